@@ -1,0 +1,1 @@
+"""Which of the guarantees in the paper hold for a game."""

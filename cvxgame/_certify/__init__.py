@@ -1,0 +1,1 @@
+"""Certificates: checks of a point that share no shortcut with the methods."""

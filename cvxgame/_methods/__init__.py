@@ -1,0 +1,1 @@
+"""The methods, each of which supplies a step to the coordinator."""

@@ -1,0 +1,1 @@
+"""Blocks of agents that answer a broadcast signal with sums."""

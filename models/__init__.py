@@ -1,0 +1,1 @@
+"""Ready-made games, written with the public interface alone."""
