@@ -1,0 +1,153 @@
+"""A group's constraints in conic form, as CVXPY compiles them for Clarabel."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Matrices, join, spread
+from cvxgame._compile import graph
+from cvxgame._compile.derivatives import Matrix, jacobian
+from cvxgame._compile.epigraph import StandIn
+from cvxgame._compile.graph import Node, Scope
+from cvxgame._sets import Cones, Sets
+from cvxgame._symbols import Constraint
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`rhs - matrix @ y` for the rows of one kind that come from one constraint."""
+
+    kind: str
+    matrix: Matrix
+    rhs: Node
+    text: str
+
+    @property
+    def is_bound(self) -> bool:
+        rows = self.matrix.pattern.rows
+        return self.kind != "cone" and np.array_equal(rows, np.arange(self.rhs.size))
+
+
+@dataclass(frozen=True)
+class ConeForm:
+    rows: tuple[Rows, ...]
+    cones: Cones
+    size: int
+
+    def at(self, scope: Scope, without: Collection[str] = ()) -> Sets:
+        """The agents' sets, leaving out the linear rows of the constraints in `without`."""
+        lower, upper = np.full((1, self.size), -np.inf), np.full((1, self.size), np.inf)
+        matrices, rhs = [(Matrices.of(sp.csr_array((0, self.size))), 0, 0)], [np.zeros((1, 0))]
+        heights = {"zero": 0, "nonneg": 0, "cone": 0}
+        for rows in self.rows:
+            if rows.kind != "cone" and rows.text in without:
+                continue
+            matrix, limit = rows.matrix.at(scope), scope(rows.rhs)
+            if rows.is_bound:
+                for sign in (1.0, -1.0) if rows.kind == "zero" else (1.0,):
+                    lower, upper = _tighten(lower, upper, matrix * sign, limit * sign)
+            else:
+                matrices.append((matrix, sum(heights.values()), 0))
+                rhs.append(limit)
+                heights[rows.kind] += matrix.shape[0]
+        stacked = Matrices.assemble(matrices, (sum(heights.values()), self.size))
+        cones = replace(self.cones, zero=heights["zero"], nonneg=heights["nonneg"])
+        return Sets(lower, upper, stacked, join(rhs), cones)
+
+
+class ConicProblem:
+    """The CVXPY problem over stand-ins, compiled. `extra` counts the variables CVXPY adds."""
+
+    def __init__(self, constraints: list[Constraint], stand_ins: list[StandIn]) -> None:
+        self._stand_ins = stand_ins
+        self._cones, self.extra = Cones(), 0
+        self._rhs: Array = np.zeros(0)
+        if not constraints:
+            return
+        data = cp.Problem(cp.Minimize(0), constraints).get_problem_data(cp.CLARABEL)[0]
+        dims = data["dims"]
+        self._cones = Cones(
+            dims.zero,
+            dims.nonneg,
+            tuple(dims.soc),
+            tuple(dims.psd),
+            dims.exp,
+            tuple(map(float, dims.p3d)),
+            tuple(tuple(map(float, weights)) for weights in dims.pnd),
+        )
+        self._matrix, self._rhs = sp.csr_array(data["A"]), data["b"]
+        starts = data["param_prob"].var_id_to_col
+        self._source = np.full(self._matrix.shape[1], len(stand_ins))
+        self._entry = np.zeros(self._matrix.shape[1], dtype=int)
+        for position, stand_in in enumerate(stand_ins):
+            variable = stand_in.variable
+            if variable.id in starts:
+                cols = slice(starts[variable.id], starts[variable.id] + variable.size)
+                self._source[cols] = position
+                self._entry[cols] = np.arange(variable.size).reshape(variable.shape).ravel("F")
+        added = self._source == len(stand_ins)
+        self.extra = int(added.sum())
+        self._entry[added] = np.arange(self.extra)
+
+    def form(self, y: Node, leaves: Mapping[str, Node], extra: Node) -> ConeForm:
+        """The rows in terms of `y`, given where each leaf and CVXPY's own variables lie in it."""
+        if not self._rhs.size:
+            return ConeForm((), self._cones, y.size)
+        nodes = [graph.substitute(stand_in.node, leaves) for stand_in in self._stand_ins] + [extra]
+        texts = [stand_in.text for stand_in in self._stand_ins] + [""]
+        entries = self._matrix.tocoo()
+        origin = np.full(len(self._rhs), len(self._stand_ins))
+        np.minimum.at(origin, entries.row, self._source[entries.col])
+        zero, linear = self._cones.zero, self._cones.linear
+        sections = [
+            (kind, rows[origin[rows] == source], texts[source])
+            for kind, rows in (("zero", np.arange(zero)), ("nonneg", np.arange(zero, linear)))
+            for source in np.unique(origin[rows])
+        ]
+        if linear < len(self._rhs):
+            involved = dict.fromkeys(texts[source] for source in origin[linear:] if texts[source])
+            sections.append(("cone", np.arange(linear, len(self._rhs)), ", ".join(involved)))
+        found = []
+        for kind, rows, text in sections:
+            slack = self._slack(rows, nodes)
+            at_zero = graph.substitute(slack, {y.detail: graph.zeros(y.size)})
+            found.append(Rows(kind, jacobian(slack, y) * -1.0, at_zero, text))
+        return ConeForm(tuple(found), self._cones, y.size)
+
+    def _slack(self, rows: Array, nodes: list[Node]) -> Node:
+        entries = self._matrix[rows].tocoo()
+        terms = [graph.constant(self._rhs[rows])]
+        for source in np.unique(self._source[entries.col]):
+            mine = self._source[entries.col] == source
+            places = (entries.row[mine], self._entry[entries.col[mine]])
+            matrix = sp.csr_array((-entries.data[mine], places), (len(rows), nodes[source].size))
+            terms.append(graph.linear(matrix, nodes[source]))
+        return graph.add(terms)
+
+
+def _tighten(lower: Array, upper: Array, matrix: Matrices, rhs: Array) -> tuple[Array, Array]:
+    """Fold rows `a * y[col] <= rhs` into the bounds."""
+    slope, cols = matrix.values, matrix.pattern.cols
+    with np.errstate(all="ignore"):
+        limit = rhs / slope
+    if not slope.all():  # 0 <= rhs bounds nothing, or leaves no room at all
+        limit = np.where(slope == 0, np.where(rhs < 0, -np.inf, np.inf), limit)
+    if (slope >= 0).any():
+        upper = _fold(np.minimum, upper, cols, np.where(slope >= 0, limit, np.inf))
+    if (slope < 0).any():
+        lower = _fold(np.maximum, lower, cols, np.where(slope < 0, limit, -np.inf))
+    return lower, upper
+
+
+def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
+    if np.array_equal(cols, np.arange(bound.shape[1])):
+        bound = tighter(bound, limit)
+        return bound
+    bound = spread(bound, max(len(bound), len(limit))).copy()
+    tighter.at(bound, (slice(None), cols), limit)
+    return bound

@@ -1,0 +1,168 @@
+"""Coupling constraints as affine rows, A y <= b or A y == b.
+
+A constraint that is nonlinear in sums over agents goes to an extra agent, the operator. It has no
+cost, chooses a copy of each sum within those constraints, and is tied to the true sums by rows.
+So every method meets affine coupling only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile import graph, structure
+from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.describe import Describer
+from cvxgame._compile.epigraph import Epigraph, Use
+from cvxgame._compile.graph import Node
+from cvxgame._compile.translate import Translator, key, kind
+from cvxgame._errors import ModelError
+from cvxgame._groups import Agent, Group, Population, check_leaves
+from cvxgame._symbols import Aggregate, Constraint, Expression, GroupSum
+
+OPERATOR = "the coupling"
+
+
+@dataclass(frozen=True)
+class Link:
+    """An affine coupling constraint, and the rows that it takes."""
+
+    constraint: Constraint
+    excess: Expression
+    text: str
+    rows: slice
+    is_equality: bool
+
+
+class Coupling:
+    def __init__(
+        self, constraints: Sequence[Constraint], names: Sequence[str | None], groups: Sequence[Group]
+    ) -> None:
+        self.constraints, self.names = constraints, names
+        self._say = Describer(constraints)
+        self._owners = {v.id: group for group in groups for v in group._variables}
+        self.texts = [
+            f"`{self._say(c)}`" if name is None else f"{name} (`{self._say(c)}`)"
+            for c, name in zip(constraints, names, strict=True)
+        ]
+        self.links: list[Link] = []
+        self.curved: list[Constraint] = []
+        self.size = 0
+        curved_texts = []
+        for constraint, text in zip(constraints, self.texts, strict=True):
+            self._check(constraint, text, groups)
+            comparison = kind(constraint) in ("Inequality", "Equality", "NonNeg", "NonPos", "Zero")
+            if comparison and structure.degree(constraint.expr, shared_too=True) <= 1:
+                self._link(constraint, text)
+            else:
+                self.curved.append(constraint)
+                curved_texts.append(text)
+        self.first_copy_row = self.size
+        self.copies: dict[int, Expression] = {}
+        self.operator = self._make_operator(", ".join(curved_texts)) if self.curved else None
+        self.is_equality: Array = np.zeros(self.size, dtype=bool)
+        for link in self.links:
+            self.is_equality[link.rows] = link.is_equality
+        self._excesses = [Translator()(link.excess) for link in self.links]
+        at_rest = {key(v): graph.zeros(v.size) for k in self.links for v in k.excess.variables()}
+        self.bound = -graph.substitute(graph.concatenate(self._excesses), at_rest)
+
+    @property
+    def is_affine(self) -> bool:
+        sums = [v for c in self.constraints for v in c.variables() if isinstance(v, GroupSum)]
+        return not self.curved and all(structure.degree(total.term) <= 1 for total in sums)
+
+    def text_of(self, rows: Array) -> str:
+        """The constraints, and their entries, that some rows belong to."""
+        found = {}
+        for link in self.links:
+            entries = rows[(rows >= link.rows.start) & (rows < link.rows.stop)] - link.rows.start
+            if entries.size:
+                some = link.rows.start < self.first_copy_row and entries.size < link.excess.size
+                shown = ", ".join(map(str, entries[:12])) + (", ..." if entries.size > 12 else "")
+                found[f"{link.text} (entries {shown})" if some else link.text] = None
+        return " and ".join(found)
+
+    def terms(self, group: Group, share: float, epigraph: Epigraph, translate: Translator) -> Node:
+        """What one agent of the group adds to each row."""
+        parts = []
+        for position, link in enumerate(self.links):
+            values, curved = {}, False
+            for variable in link.excess.variables():
+                if isinstance(variable, Aggregate) and share:
+                    values[key(variable)] = translate(group.strategy) * share
+                elif isinstance(variable, GroupSum) and variable.group is group:
+                    values[key(variable)] = epigraph.term(variable.term, link.text)
+                    curved |= structure.degree(variable.term) > 1
+                elif self._owners.get(variable.id) is group:
+                    values[key(variable)] = translate(variable)
+            if not values:
+                parts.append(graph.zeros(link.excess.size))
+                continue
+            parts.append(self._linear_part(position, values))
+            if curved:
+                epigraph.uses.append(Use(parts[-1], 0 if link.is_equality else 1, link.text))
+        return graph.concatenate(parts)
+
+    def _linear_part(self, position: int, values: Mapping[str, Node]) -> Node:
+        # By its slopes, since a difference would lose digits to a large or infinite constant.
+        excess = self._excesses[position]
+        terms = [
+            jacobian(excess, graph.leaf(name, value.size)).times(value)
+            for name, value in values.items()
+        ]
+        return graph.add(terms)
+
+    def _link(self, constraint: Constraint, text: str) -> None:
+        excess = -constraint.expr if kind(constraint) == "NonNeg" else constraint.expr
+        rows = slice(self.size, self.size + excess.size)
+        self.links.append(Link(constraint, excess, text, rows, kind(constraint) in ("Equality", "Zero")))
+        self.size = rows.stop
+
+    def _make_operator(self, text: str) -> Agent:
+        sums = {v.id: v for constraint in self.curved for v in constraint.variables()}.values()
+        swaps = {id(v): cp.Variable(v.shape, name=self._say(v)) for v in sums}
+        for total in sums:
+            copy = self.copies[total.id] = swaps[id(total)]
+            self._link(cp.Zero(total - copy), text)
+        strategy = cp.hstack([cp.vec(copy, order="C") for copy in swaps.values()])
+        constraints = [constraint.tree_copy(id_objects=swaps) for constraint in self.curved]
+        operator = Agent(strategy, 0.0, constraints, name=OPERATOR)
+        self._owners.update({copy.id: operator for copy in swaps.values()})
+        return operator
+
+    def _check(self, constraint: Constraint, text: str, groups: Sequence[Group]) -> None:
+        what = f"The coupling constraint {text}"
+        check_leaves(constraint, what)
+        if not constraint.variables():
+            raise ModelError(f"{what} involves no agent. Use the aggregate, or `group.sum(...)`.")
+        for variable in constraint.variables():
+            owner = self._owners.get(variable.id)
+            if isinstance(variable, GroupSum):
+                if not any(variable.group is group for group in groups):
+                    raise ModelError(
+                        f"{what} sums over {variable.group.name}, which is not in the game. "
+                        "Add it to the groups."
+                    )
+            elif isinstance(owner, Population):
+                raise ModelError(
+                    f"{what} uses `{self._say(variable)}`, of which each agent of {owner.name} has "
+                    f"its own. Write `{owner.name}.sum(...)` for their sum, or move the constraint "
+                    "into the population."
+                )
+            elif owner is None and not isinstance(variable, Aggregate):
+                raise ModelError(
+                    f"{what} uses `{self._say(variable)}`, which belongs to no agent of the game. "
+                    "Declare an Agent that chooses it."
+                )
+        for parameter in constraint.parameters():
+            for group in groups:
+                if parameter.value is None and any(parameter is p for p in group._data):
+                    raise ModelError(
+                        f"{what} uses `{group._describe(parameter)}`, which differs by agent. "
+                        f"Put it inside `{group.name}.sum(...)`."
+                    )

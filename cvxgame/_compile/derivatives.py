@@ -1,0 +1,194 @@
+"""Exact derivatives of a graph, as graphs.
+
+CVXPY's own `grad` is slow, handles one agent at a time and is silently wrong for some quotients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Matrices, Pattern, Sparse, merge_places
+from cvxgame._compile import graph
+from cvxgame._compile.graph import Node, Scope, apply, pick
+
+_SLOPES: dict[str, Callable[[Node], Node]] = {
+    "abs": lambda x: apply("sign", x),
+    "asinh": lambda x: (x**2.0 + 1.0) ** -0.5,
+    "atanh": lambda x: (-(x**2.0) + 1.0) ** -1.0,
+    "cos": lambda x: -apply("sin", x),
+    "cosh": lambda x: apply("sinh", x),
+    "exp": lambda x: apply("exp", x),
+    "expit": lambda x: apply("expit", x) * apply("expit", -x),
+    "log": lambda x: x**-1.0,
+    "log1p": lambda x: (x + 1.0) ** -1.0,
+    "logistic": lambda x: apply("expit", x),
+    "normcdf": lambda x: apply("exp", x**2.0 * -0.5) * float((2 * np.pi) ** -0.5),
+    "sign": lambda x: graph.zeros(x.size),
+    "sin": lambda x: apply("cos", x),
+    "sinh": lambda x: apply("cosh", x),
+    "tan": lambda x: apply("cos", x) ** -2.0,
+    "tanh": lambda x: apply("cosh", x) ** -2.0,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A sparse matrix whose entries are a node."""
+
+    pattern: Pattern
+    values: Node
+
+    @staticmethod
+    def of(matrix: Sparse) -> Matrix:
+        shared = Matrices.of(matrix)
+        return Matrix(shared.pattern, graph.constant(shared.values))
+
+    @staticmethod
+    def placed(rows: Array, cols: Array, values: Node, shape: tuple[int, int]) -> Matrix:
+        """Entries at one place add up, and constant zeros go."""
+        pattern, adder = merge_places(rows, cols, shape)
+        values = graph.linear(adder, values)
+        if values.is_constant:
+            kept = np.flatnonzero(values.detail[0])
+        elif values.op == "linear":
+            kept = np.flatnonzero(np.diff(values.detail.matrix.indptr))
+        else:
+            return Matrix(pattern, values)
+        return Matrix(Pattern(pattern.rows[kept], pattern.cols[kept], shape), pick(values, kept))
+
+    @staticmethod
+    def summed(terms: list[Matrix], shape: tuple[int, int]) -> Matrix:
+        terms = [term for term in terms if term.values.size]
+        if len(terms) <= 1:
+            nowhere = np.zeros(0, dtype=int)
+            return terms[0] if terms else Matrix(Pattern(nowhere, nowhere, shape), graph.zeros(0))
+        rows = np.concatenate([term.pattern.rows for term in terms])
+        cols = np.concatenate([term.pattern.cols for term in terms])
+        return Matrix.placed(rows, cols, graph.concatenate([term.values for term in terms]), shape)
+
+    @property
+    def T(self) -> Matrix:
+        return Matrix(self.pattern.transposed, self.values)
+
+    def __add__(self, other: Matrix) -> Matrix:
+        return Matrix.summed([self, other], self.pattern.shape)
+
+    def __mul__(self, factor: float | Node) -> Matrix:
+        return Matrix(self.pattern, self.values * factor)
+
+    def __matmul__(self, other: Matrix) -> Matrix:
+        left, right = self.pattern, other.pattern
+        if self.values.is_constant and other.values.is_constant:
+            return Matrix.of(self.at(Scope({})).first @ other.at(Scope({})).first)
+        pairs = (right.row_adder[left.cols]).tocoo()
+        values = pick(self.values, pairs.row) * pick(other.values, pairs.col)
+        shape = (left.shape[0], right.shape[1])
+        return Matrix.placed(left.rows[pairs.row], right.cols[pairs.col], values, shape)
+
+    def times(self, vector: Node) -> Node:
+        if self.values.is_constant:
+            return graph.linear(self.at(Scope({})).first, vector)
+        products = self.values * pick(vector, self.pattern.cols)
+        return graph.scatter(products, self.pattern.rows, self.pattern.shape[0])
+
+    def at(self, scope: Scope) -> Matrices:
+        return Matrices(self.pattern, scope(self.values))
+
+
+def jacobian(root: Node, of: Node) -> Matrix:
+    """The derivative of `root` in the leaf `of`: a row for each entry of `root`."""
+    known: dict[Node, Matrix] = {}
+    for node in _in_order(root, of):
+        if node.op == "leaf":
+            known[node] = _diagonal(graph.constant(np.ones(node.size)))
+        else:
+            terms = [local @ known[arg] for arg, local in _partials(node, of)]
+            known[node] = Matrix.summed(terms, (node.size, of.size))
+    return known.get(root) or Matrix.summed([], (root.size, of.size))
+
+
+def gradient(root: Node, of: Node) -> Node:
+    """The gradient of the scalar `root` in the leaf `of`."""
+    arriving: dict[Node, list[Node]] = {root: [graph.constant(1.0)]}
+    result = [graph.zeros(of.size)]
+    for node in reversed(_in_order(root, of)):
+        adjoint = graph.add(arriving.get(node) or [graph.zeros(node.size)])
+        if node.op == "leaf":
+            result.append(adjoint)
+        for arg, local in _partials(node, of):
+            arriving.setdefault(arg, []).append(local.T.times(adjoint))
+    return graph.add(result)
+
+
+def _in_order(root: Node, of: Node) -> list[Node]:
+    """The nodes that depend on the leaf, each after its arguments."""
+    seen: dict[Node, None] = {}
+
+    def visit(node: Node) -> None:
+        if of.detail in node.inputs and node not in seen:
+            for arg in node.args:
+                visit(arg)
+            seen[node] = None
+
+    visit(root)
+    return list(seen)
+
+
+def _partials(node: Node, of: Node) -> list[tuple[Node, Matrix]]:
+    return [(arg, _partial(node, k)) for k, arg in enumerate(node.args) if of.detail in arg.inputs]
+
+
+def _partial(node: Node, position: int) -> Matrix:
+    arg = node.args[position]
+    shape = (node.size, arg.size)
+    match node.op:
+        case "linear":
+            return Matrix.of(node.detail.matrix)
+        case "add":
+            return _diagonal(graph.constant(np.ones(node.size)))
+        case "multiply":
+            return _diagonal(node.args[1 - position])
+        case "power" if position == 0:
+            return _diagonal(node.args[1] * arg ** (node.args[1] - 1.0))
+        case "power":
+            return _diagonal(node * apply("log", node.args[0]))
+        case "function":
+            return _diagonal(_SLOPES[node.detail](arg))
+        case "concatenate":
+            offset = sum(earlier.size for earlier in node.args[:position])
+            return Matrix.of(sp.eye_array(*shape, k=-offset))
+        case "greatest":
+            places = np.arange(arg.size)
+            pattern = Pattern(places // node.detail, places, shape)
+            return Matrix(pattern, graph.winners(arg, node.detail))
+        case "winners":
+            return Matrix.summed([], shape)
+        case _:
+            rows, cols = np.indices(shape).reshape(2, -1)
+            values = graph.opaque(_Differences(node.detail), arg, rows.size)
+            return Matrix(Pattern(rows, cols, shape), values)
+
+
+def _diagonal(values: Node) -> Matrix:
+    places = np.arange(values.size)
+    return Matrix(Pattern(places, places, (values.size, values.size)), values)
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """Fourth-order central differences, for the rare atoms that have no rule."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, point: Array) -> Array:
+        length = 3e-4 * (np.abs(point).max() or 1.0)
+
+        def across(step: Array) -> Array:
+            return np.ravel(self.function(point + step) - self.function(point - step))
+
+        steps = length * np.eye(len(point))
+        return np.array([8 * across(step) - across(2 * step) for step in steps]).T / (12 * length)

@@ -1,0 +1,81 @@
+"""Expressions in words, for messages."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._symbols import Constraint, Expression
+
+_LONGEST = 160
+_INFIX = {"AddExpression": " + ", "MulExpression": " @ ", "multiply": " * ", "DivExpression": " / "}
+_RELATIONS = {"Inequality": " <= ", "Equality": " == "}
+
+
+def has_name(leaf: Expression) -> bool:
+    return re.fullmatch(r"(var|param)\d+", leaf.name()) is None
+
+
+class Describer:
+    """Calls unnamed leaves x, y, ... and p1, p2, ..., so that no internal id is shown."""
+
+    def __init__(self, declared: Sequence[Expression | Constraint] = ()) -> None:
+        self._names: dict[int, str] = {}
+        self._counts = {"variable": 0, "parameter": 0}
+        for part in declared:
+            for leaf in [*part.variables(), *part.parameters()]:
+                self.name(leaf)
+
+    def name(self, leaf: Expression) -> str:
+        if has_name(leaf):
+            return str(leaf.name())
+        if leaf.id not in self._names:
+            kind = "parameter" if isinstance(leaf, cp.Parameter) else "variable"
+            count = self._counts[kind] = self._counts[kind] + 1
+            letter = "xyz"[count - 1] if count <= 3 else f"x{count}"
+            self._names[leaf.id] = f"p{count}" if kind == "parameter" else letter
+        return self._names[leaf.id]
+
+    def __call__(self, part: Expression | Constraint) -> str:
+        text = self._text(part)
+        return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+
+    def _text(self, part: Expression | Constraint) -> str:
+        kind = type(part).__name__
+        if isinstance(part, cp.Variable | cp.Parameter):
+            return self.name(part)
+        if isinstance(part, cp.Constant):
+            return _number(part)
+        args = [self._text(arg) for arg in part.args]
+        if kind in ("Promote", "broadcast_to", "conj"):
+            return args[0]
+        if kind in _RELATIONS:
+            # CVXPY stores `a >= b` as `b <= a`; the side with the variables reads better first.
+            if kind == "Inequality" and not part.args[0].variables():
+                return f"{args[1]} >= {args[0]}"
+            return _RELATIONS[kind].join(args)
+        if kind in _INFIX or kind == "NegExpression":
+            if kind != "AddExpression":
+                sums = [type(arg).__name__ == "AddExpression" for arg in part.args]
+                args = [f"({a})" if is_sum else a for a, is_sum in zip(args, sums, strict=True)]
+            return _INFIX[kind].join(args).replace("+ -", "- ") if kind in _INFIX else f"-{args[0]}"
+        if kind in ("index", "special_index"):
+            key = str(part)[len(str(part.args[0])) :]
+            return args[0] + (key if key.startswith("[") else "[...]")
+        if kind.startswith("Power"):
+            exponent = self._text(part.p)
+            return f"sqrt({args[0]})" if exponent == "0.5" else f"power({args[0]}, {exponent})"
+        if kind == "quad_over_lin" and args[1] == "1":
+            return f"sum_squares({args[0]})"
+        name = {"Pnorm": "norm", "QuadForm": "quad_form", "GeoMean": "geo_mean"}
+        return f"{name.get(kind.removesuffix('Approx'), kind.lower())}({', '.join(args)})"
+
+
+def _number(constant: Expression) -> str:
+    if constant.size > 6 or not isinstance(constant.value, np.ndarray | np.generic | float):
+        return f"<{'x'.join(map(str, constant.shape))} array>"
+    entries = [f"{value:g}" for value in np.ravel(constant.value)]
+    return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"

@@ -1,0 +1,268 @@
+"""Replace each convex or concave atom by a variable that bounds it.
+
+What remains is affine in the variables, with coefficients that may be any function of the data,
+so a modeler need not follow CVXPY's rules for parameters. CVXPY sees the atoms and constraints
+over stand-in variables and turns them into cones, once for a whole population.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile import graph, structure
+from cvxgame._compile.describe import Describer
+from cvxgame._compile.graph import Node, apply
+from cvxgame._compile.translate import (
+    Translator,
+    broadcast,
+    clipped,
+    dense,
+    exponent,
+    is_elementwise,
+    is_squared_norm,
+    kind,
+    product,
+)
+from cvxgame._errors import ModelError
+from cvxgame._symbols import Constraint, Expression
+
+SCALE = graph.leaf("scale", 1)
+
+_DEGREE_ONE = (
+    "GeoMean", "Pnorm", "abs", "cummax", "kl_div", "lambda_max", "lambda_sum_largest", "max",
+    "maximum", "min", "minimum", "norm1", "normNuc", "norm_inf", "rel_entr", "sigma_max",
+    "sum_largest",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A variable above a convex atom (sense 1), below a concave one (-1), or free (0)."""
+
+    leaf: Node
+    tight: Node
+    sense: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Use:
+    """An expression that must be convex (direction 1), concave (-1) or affine (0)."""
+
+    node: Node
+    direction: int
+    text: str
+
+
+@dataclass(frozen=True)
+class StandIn:
+    variable: Expression
+    node: Node
+    text: str
+
+
+class Epigraph:
+    def __init__(self, group: str, describe: Describer, translate: Translator, own: list[Node]):
+        self._group = group
+        self._say = describe
+        self._translate = translate
+        self._own = own
+        self._context = ""
+        self.bounds: list[Bound] = []
+        self.uses: list[Use] = []
+        self.stand_ins: list[StandIn] = []
+        self.constraints: list[Constraint] = []
+
+    def cost(self, expression: Expression) -> Node:
+        """The cost as a smooth function of the variables, the bounds and the aggregate."""
+        self._context = f"the cost `{self._say(expression)}`"
+        node = self._smoothed(expression)
+        self.uses.append(Use(node, 1, self._context))
+        return node
+
+    def constraint(self, constraint: Constraint) -> None:
+        self._context = f"`{self._say(constraint)}`"
+        name = kind(constraint)
+        if name in ("Inequality", "NonPos", "NonNeg", "Equality", "Zero"):
+            equal = name in ("Equality", "Zero")
+            excess = -constraint.expr if name == "NonNeg" else constraint.expr
+            stand_in = self._stand_in(self._used(excess, 0 if equal else 1), (excess.size,))
+            self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
+        elif name == "FiniteSet":
+            raise self._error("is a finite set, which is not convex. Use an interval")
+        else:
+            args = [self._stand_in(self._used(arg, 0), arg.shape) for arg in constraint.args]
+            self.constraints.append(constraint.copy(args))
+
+    def term(self, expression: Expression, context: str) -> Node:
+        """A term of a coupling constraint, whose direction the caller records."""
+        self._context = context
+        return self._affine(expression)
+
+    def _smoothed(self, expression: Expression) -> Node:
+        if structure.degree(expression) <= 2:
+            return self._translate(expression)
+        if structure.is_weighted_sum(expression):
+            return self._translate.combine(expression, self._smoothed)
+        first = expression.args[0]
+        if structure.uses_aggregate(expression):
+            if structure.is_smooth(expression):
+                return self._translate(expression)
+            raise self._error(
+                f"has a kink where the agent's variables meet the aggregate, in "
+                f"`{self._say(expression)}`. Use a smooth form, such as `cp.huber(x - sigma, 0.01)`"
+                " or `cp.sum_squares(x - sigma)`"
+            )
+        # Squares and Huber terms stay quadratic, so that OSQP can take them.
+        squared = structure.is_square(expression) and not is_squared_norm(expression)
+        if squared and first.is_convex() and first.is_nonneg():
+            return self._translate.combine(expression, lambda arg: self._used(arg, 1))
+        if kind(expression) == "huber" and structure.degree(first) == 1:
+            return self._huber(expression)
+        fits_cones = expression.is_dcp() and not self._has_variable_exponent(expression)
+        if not fits_cones and structure.is_smooth(expression):
+            return self._translate(expression)
+        return self._affine(expression)
+
+    def _affine(self, expression: Expression) -> Node:
+        if structure.degree(expression) <= 1:
+            return self._translate(expression)
+        if structure.is_weighted_sum(expression):
+            return self._translate.combine(expression, self._affine)
+        text = self._say(expression)
+        if kind(expression) == "Power" and exponent(expression) is None:
+            raise self._error(f"has a parameter as the exponent of `{text}`. Use a number there")
+        if kind(expression) == "QuadForm":
+            return self._quadratic_form(expression)
+        convex = expression.is_atom_convex()
+        if not (convex or expression.is_atom_concave()):
+            raise self._error(
+                f"is not convex by CVXPY's rules, because of `{text}`. Write a product of "
+                "variables as an atom, such as `cp.square(x)`, `cp.quad_form(x, Q)`, "
+                "`cp.quad_over_lin(x, y)` or `cp.power(cp.abs(x), 3)`"
+            )
+        sense = 1 if convex else -1
+        args = [
+            self._used(arg, sense * (int(expression.is_incr(k)) - int(expression.is_decr(k))))
+            for k, arg in enumerate(expression.args)
+        ]
+        return self._normalized(expression, args, sense, text)
+
+    def _used(self, expression: Expression, direction: int) -> Node:
+        node = self._affine(expression)
+        if structure.degree(expression) > 1:
+            self.uses.append(Use(node, direction, self._context))
+        return node
+
+    def _normalized(self, atom: Expression, args: list[Node], sense: int, text: str) -> Node:
+        """Bound the atom of arguments of size near one: cones are not indifferent to units."""
+        name, power = kind(atom), exponent(atom)
+        unit = self._magnitude(args[0])
+        if not is_elementwise(atom) or len(args) > 1:
+            unit = graph.greatest(graph.concatenate([self._magnitude(arg) for arg in args]))
+        if power is not None:
+            # CVXPY's default replaces the exponent by a nearby fraction.
+            exact = cp.power(cp.Variable(atom.shape), power, approx=power in (2, 0.5, -1))
+            return self._bounded(exact, [args[0] / unit], sense, text) * unit**power
+        if name in _DEGREE_ONE:
+            return self._bounded(atom, [arg / unit for arg in args], sense, text) * unit
+        if name == "quad_over_lin":
+            top, bottom = (graph.greatest(self._magnitude(arg)) for arg in args)
+            bound = self._bounded(atom, [args[0] / top, args[1] / bottom], sense, text)
+            return bound * (top**2.0 / bottom)
+        if name in ("log", "log1p", "entr"):
+            inner = args[0] + 1.0 if name == "log1p" else args[0]
+            unit = self._magnitude(inner)
+            plain = (cp.entr if name == "entr" else cp.log)(cp.Variable(atom.shape))
+            bound = self._bounded(plain, [inner / unit], sense, text)
+            if name == "entr":
+                return bound * unit - inner * apply("log", unit)
+            return bound + apply("log", unit)
+        if name == "huber":
+            width = self._translate(atom.M)
+            plain = cp.huber(cp.Variable(atom.shape), 1.0)
+            return self._bounded(plain, [args[0] / width], sense, text) * width**2.0
+        return self._bounded(atom, args, sense, text)
+
+    def _quadratic_form(self, atom: Expression) -> Node:
+        vector, matrix = atom.args
+        size = vector.size
+        fixed = not matrix.parameters()
+        sign = -1.0 if fixed and np.trace(dense(matrix.value)) < 0 else 1.0
+        root = graph.opaque(_matrix_root, self._translate(matrix) * sign, size * size)
+        if root.is_constant and np.isnan(root.detail).any():
+            raise self._error(f"is not convex: the matrix in `{self._say(atom)}` is indefinite")
+        args = [product(root, self._used(vector, 0), size, size, 1), graph.constant(1.0)]
+        return self._normalized(cp.sum_squares(cp.Variable(size)), args, 1, self._say(atom)) * sign
+
+    def _huber(self, atom: Expression) -> Node:
+        """huber(u) is the least value of w^2 + 2 M |u - w|."""
+        inner, text = self._translate(atom.args[0]), self._say(atom)
+        width = broadcast(self._translate(atom.M), (), atom.shape)
+        unit = self._magnitude(inner)
+        core = self._variable(clipped(inner, width) / unit, 0, text) * unit
+        rest = self._bounded(cp.abs(cp.Variable(atom.shape)), [(inner - core) / unit], 1, text)
+        return core**2.0 + rest * unit * width * 2.0
+
+    def _bounded(self, atom: Expression, args: list[Node], sense: int, text: str) -> Node:
+        stand_ins = [
+            cp.Constant(node.detail.reshape(arg.shape))
+            if node.is_constant
+            else self._stand_in(node, arg.shape)
+            for arg, node in zip(atom.args, args, strict=True)
+        ]
+        copy = atom.copy(stand_ins)
+        nodes = {id(stand_in): node for stand_in, node in zip(stand_ins, args, strict=True)}
+        bound = self._variable(Translator().combine(copy, lambda arg: nodes[id(arg)]), sense, text)
+        level = self._stand_in(bound, atom.shape)
+        self.constraints.append(copy <= level if sense > 0 else copy >= level)
+        if not self.constraints[-1].is_dcp():
+            raise self._error(f"uses `{text}` in a way that cannot be put in conic form")
+        return bound
+
+    def _variable(self, tight: Node, sense: int, text: str) -> Node:
+        """A new variable for a quantity near one, stored at the size of the strategies."""
+        leaf = graph.leaf(f"bound{len(self.bounds)}", tight.size)
+        self.bounds.append(Bound(leaf, tight * SCALE, sense, text))
+        return leaf / SCALE
+
+    def _stand_in(self, node: Node, shape: tuple[int, ...]) -> Expression:
+        variable = cp.Variable(shape)
+        self.stand_ins.append(StandIn(variable, node, self._context))
+        return variable
+
+    def _magnitude(self, node: Node) -> Node:
+        """The size of each entry when the variables are zero or at their typical size."""
+        random = np.random.default_rng(0)
+        leaves = [*self._own, *(bound.leaf for bound in self.bounds)]
+        sizes = []
+        for length in (0.0, 1.0, 1.0):
+            point = {
+                leaf.detail: SCALE * graph.constant(length * random.uniform(0.5, 1.5, leaf.size))
+                for leaf in leaves
+            }
+            sizes.append(apply("abs", graph.substitute(node, point)))
+        return apply("or_one", graph.maximum(sizes))
+
+    def _has_variable_exponent(self, expression: Expression) -> bool:
+        if not structure.degree(expression):
+            return False
+        here = kind(expression) == "Power" and exponent(expression) is None
+        return here or any(self._has_variable_exponent(arg) for arg in expression.args)
+
+    def _error(self, fault: str) -> ModelError:
+        return ModelError(f"{self._group}: {self._context} {fault}.")
+
+
+def _matrix_root(flat: Array) -> Array:
+    """A factor R with R'R equal to the matrix; NaN where the matrix is indefinite."""
+    matrix = flat.reshape(round(len(flat) ** 0.5), -1)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    if values[0] < -1e-10 * abs(values[-1]):
+        return np.full(len(flat), np.nan)
+    root: Array = (vectors * np.sqrt(np.maximum(values, 0))).T.ravel()
+    return root

@@ -1,0 +1,269 @@
+"""One group's cost, constraints and share of the coupling, compiled once for all its agents.
+
+An agent's variables lie in one vector y: the modeler's own, then the bounds on atoms, then those
+that CVXPY adds. The aggregate is s. A program holds no CVXPY objects, so it can go to a worker.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile import graph, structure
+from cvxgame._compile.cones import ConeForm, ConicProblem
+from cvxgame._compile.derivatives import Matrix, gradient, jacobian
+from cvxgame._compile.describe import has_name
+from cvxgame._compile.epigraph import Epigraph, Use
+from cvxgame._compile.graph import Node
+from cvxgame._compile.translate import Translator, dense, key, kind
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group, Population
+from cvxgame._symbols import Constraint, Expression
+
+WEIGHT = graph.leaf("weight", 1)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one of the modeler's variables lies in y."""
+
+    id: int
+    name: str | None
+    shape: tuple[int, ...]
+    entries: slice
+
+
+@dataclass(frozen=True)
+class Sign:
+    """Coefficients of atoms, none of which may be negative if `text` is to be convex."""
+
+    values: Node
+    text: str
+    atoms: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """An agent's marginal cost, and its derivatives in y and in s."""
+
+    value: Node
+    in_own: Matrix
+    in_aggregate: Matrix
+
+
+@dataclass(eq=False)
+class Program:
+    name: str
+    count: int
+    is_population: bool
+    slots: tuple[Slot, ...]
+    y: Node
+    s: Node
+    share: float  # the aggregate's derivative in one strategy: 1/M for an average
+    strategy_shape: tuple[int, ...]
+    strategy: Node
+    cost: Node  # as written
+    smooth: Node  # with bounds in place of atoms, and weighted
+    coupling: Node
+    tightened: Node  # y with each bound at its atom's value
+    form: ConeForm
+    signs: tuple[Sign, ...]
+    excesses: tuple[tuple[str, Node, bool], ...]  # text, value, and whether it must be zero
+    cost_text: str
+    _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
+
+    @property
+    def own(self) -> int:
+        """How many entries of y are the modeler's own variables."""
+        return self.slots[-1].entries.stop
+
+    def agent(self, index: int) -> str:
+        return f"{self.name}[{index}]" if self.is_population else self.name
+
+    @cached_property
+    def strategy_matrix(self) -> Matrix:
+        return jacobian(self.strategy, self.y)
+
+    @cached_property
+    def contribution(self) -> Node:
+        """What the agent adds to the aggregate, then to each coupling row."""
+        added = self.strategy * self.share if self.share else graph.zeros(self.s.size)
+        return graph.concatenate([added, self.coupling])
+
+    @cached_property
+    def contribution_matrix(self) -> Matrix:
+        return jacobian(self.contribution, self.y)
+
+    @cached_property
+    def contribution_offset(self) -> Node:
+        return graph.substitute(self.contribution, {"y": graph.zeros(self.y.size)})
+
+    @cached_property
+    def externality(self) -> tuple[Node, Matrix]:
+        """The cost's first and second derivatives in the aggregate."""
+        first = gradient(self.smooth, self.s)
+        return first, jacobian(first, self.s)
+
+    def marginal(self, strategic: bool, as_written: bool = False) -> Marginal:
+        """The agent's part of F_N if it counts its own effect on the aggregate, else of F_W."""
+        which = (strategic, as_written and self.y.size > self.own)
+        if which not in self._marginals:
+            cost = self.cost * WEIGHT if which[1] else self.smooth
+            value = gradient(cost, self.y)
+            if strategic and self.share:
+                value += self.strategy_matrix.T.times(gradient(cost, self.s) * self.share)
+            self._marginals[which] = Marginal(value, jacobian(value, self.y), jacobian(value, self.s))
+        return self._marginals[which]
+
+    @cached_property
+    def damped(self) -> Array:
+        """The entries of y that a cost, a price or a toll acts on. The rest merely follow."""
+        marginal = self.marginal(False)
+        damped = np.zeros(self.y.size, dtype=bool)
+        priced = jacobian(self.cost, self.y), self.strategy_matrix, self.contribution_matrix
+        for matrix in (*priced, marginal.in_own, marginal.in_aggregate.T):
+            damped[matrix.pattern.cols] = True
+        return damped
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the smooth cost is quadratic in y and s together, so that models are exact."""
+        marginal = self.marginal(True)
+        slopes = (marginal.in_own, marginal.in_aggregate, self.externality[1])
+        return all(slope.values.inputs.isdisjoint({"y", "s"}) for slope in slopes)
+
+
+def compile_group(
+    group: Group,
+    name: str,
+    aggregate: Expression | None,
+    share: float,
+    coupling: Callable[[Epigraph, Translator], Node],
+) -> Program:
+    """`coupling` gives this group's terms in the coupling rows."""
+    say = group._describe
+    s = graph.leaf("s", 0 if aggregate is None else aggregate.size)
+    translate = Translator({} if aggregate is None else {aggregate.id: s})
+    own = [graph.leaf(key(variable), variable.size) for variable in group._variables]
+    if structure.degree(group.strategy) > 1:
+        raise ModelError(
+            f"{name}: the strategy `{say(group.strategy)}` is not affine. Make it a variable, and "
+            "put the nonlinear part in the cost or the constraints."
+        )
+    constraints = [*group.constraints, *(c for v in group._variables for c in _declared(v))]
+    constraints = [c for c in constraints if all(arg.size for arg in c.args)]
+    epigraph = Epigraph(name, say, translate, own)
+    smooth = epigraph.cost(group.cost)
+    for constraint in constraints:
+        epigraph.constraint(constraint)
+    rows = coupling(epigraph, translate)
+    problem = ConicProblem(epigraph.constraints, epigraph.stand_ins)
+
+    leaves = [*own, *(bound.leaf for bound in epigraph.bounds)]
+    starts = np.cumsum([0] + [leaf.size for leaf in leaves]).tolist()
+    y = graph.leaf("y", starts[-1] + problem.extra)
+    placed = {
+        leaf.detail: graph.pick(y, start + np.arange(leaf.size))
+        for leaf, start in zip(leaves, starts, strict=False)
+    }
+    tight = {leaf.detail: placed[leaf.detail] for leaf in own}
+    for bound in epigraph.bounds:
+        tight[bound.leaf.detail] = graph.substitute(bound.tight, tight)
+    extra = graph.pick(y, np.arange(starts[-1], y.size))
+
+    def place(node: Node) -> Node:
+        return graph.substitute(node, placed)
+
+    return Program(
+        name=name,
+        count=group.size,
+        is_population=isinstance(group, Population),
+        slots=tuple(
+            Slot(v.id, v.name() if has_name(v) else None, v.shape, slice(start, start + v.size))
+            for v, start in zip(group._variables, starts, strict=False)
+        ),
+        y=y,
+        s=s,
+        share=share,
+        strategy_shape=group.strategy.shape,
+        strategy=place(translate(group.strategy)),
+        cost=place(translate(group.cost)),
+        smooth=place(smooth) if group._weights is None else place(smooth) * WEIGHT,
+        coupling=place(rows),
+        tightened=graph.concatenate([*tight.values(), extra]),
+        form=problem.form(y, placed, extra),
+        signs=tuple(_signs(epigraph, [Use(place(u.node), u.direction, u.text) for u in epigraph.uses], y, starts[len(own)])),
+        excesses=tuple(
+            (say(c), place(excess(c, translate)), kind(c) in ("Equality", "Zero"))
+            for c in constraints
+        ),
+        cost_text=say(group.cost),
+    )
+
+
+def excess(constraint: Constraint, translate: Translator) -> Node:
+    """What must not be positive (for an equality: must be zero) if the constraint holds."""
+    args = constraint.args
+    match kind(constraint):
+        case "NonNeg":
+            return -translate(constraint.expr)
+        case "SOC":
+            axis = constraint.axis if args[1].ndim == 2 else None
+            return translate(cp.norm(args[1], 2, axis=axis)) - translate(args[0])
+        case "PSD":
+            return translate(cp.lambda_max(-(args[0] + args[0].T) / 2))
+        case "ExpCone":
+            inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], 1e-300))
+            return translate(cp.maximum(inside, -args[1], -args[2]))
+        case "PowCone3D":
+            x, y, z = (translate(arg) for arg in args)
+            alpha = graph.constant(dense(constraint.alpha.value))
+            left, right = (graph.maximum([side, graph.zeros(1)]) for side in (x, y))
+            mean = left**alpha * right ** (-alpha + 1.0)
+            return graph.maximum([graph.apply("abs", z) - mean, -x, -y])
+        case "Inequality" | "NonPos" | "Equality" | "Zero":
+            return translate(constraint.expr)
+    raise ModelError(
+        f"A constraint of type {kind(constraint)} is not supported. Write it as a comparison of "
+        "atoms, such as `cp.geo_mean(x, weights) >= cp.abs(z)`."
+    )
+
+
+def _declared(variable: Expression) -> list[Constraint]:
+    """The constraints that a variable's attributes stand for."""
+    found = list(variable.domain)
+    attributes = variable.attributes
+    if (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]) and variable.size > 1:
+        found.append(cp.upper_tri(variable - variable.T) == 0)
+    if attributes["diag"] or attributes["sparsity"]:
+        absent = np.ones(variable.shape, dtype=bool)
+        absent[variable.sparse_idx or np.diag_indices(variable.shape[0])] = False
+        if absent.any():
+            found.append(variable[absent] == 0)
+    return found
+
+
+def _signs(epigraph: Epigraph, uses: Sequence[Use], y: Node, first: int) -> list[Sign]:
+    bounds = epigraph.bounds
+    owner = np.full(y.size, -1)
+    sizes = [bound.leaf.size for bound in bounds]
+    owner[first : first + sum(sizes)] = np.repeat(np.arange(len(bounds)), sizes)
+    sense = np.array([bound.sense for bound in bounds] + [0])
+    signs = []
+    for use in uses if bounds else ():
+        slopes = jacobian(use.node, y)
+        atoms = owner[slopes.pattern.cols]
+        entries = np.flatnonzero(sense[atoms])
+        values = graph.pick(slopes.values, entries)
+        if use.direction:
+            values *= graph.constant(use.direction * sense[atoms[entries]])
+        else:
+            values = -graph.apply("abs", values)
+        if entries.size:
+            signs.append(Sign(values, use.text, tuple(bounds[k].text for k in atoms[entries])))
+    return signs

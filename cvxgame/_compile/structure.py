@@ -1,0 +1,74 @@
+"""How an expression depends on an agent's own variables."""
+
+from __future__ import annotations
+
+import math
+
+import cvxpy as cp
+
+from cvxgame._compile.graph import FUNCTIONS
+from cvxgame._compile.translate import PRODUCTS, exponent, is_linear, is_squared_norm, kind
+from cvxgame._symbols import Expression, Shared
+
+_SMOOTH = {*FUNCTIONS, *PRODUCTS} - {"abs", "sign"} | {
+    "DivExpression", "GeoMean", "MatrixFrac", "Power", "Prod", "QuadForm", "cumprod", "entr",
+    "huber", "kl_div", "log_det", "log_sum_exp", "quad_over_lin", "rel_entr", "tr_inv", "xexp",
+}  # fmt: skip
+
+
+def degree(expression: Expression, shared_too: bool = False) -> float:
+    """The degree as a polynomial in the own variables, infinite for any other function."""
+    if isinstance(expression, cp.Variable):
+        return 1 if shared_too or not isinstance(expression, Shared) else 0
+    if is_squared_norm(expression):
+        return 2 * degree(expression.args[0].args[0], shared_too)
+    degrees = [degree(arg, shared_too) for arg in expression.args]
+    if not any(degrees):
+        return 0
+    name = kind(expression)
+    if is_linear(expression):
+        return max(degrees)
+    if name in PRODUCTS:
+        return sum(degrees)
+    if name == "DivExpression" and not degrees[1]:
+        return degrees[0]
+    if name in ("quad_over_lin", "QuadForm") and not degrees[1]:
+        return 2 * degrees[0]
+    power = exponent(expression)
+    return power * degrees[0] if power in (1, 2) and power is not None else math.inf
+
+
+def is_weighted_sum(atom: Expression) -> bool:
+    """Whether the atom is linear in those arguments that hold own variables."""
+    if is_linear(atom) or exponent(atom) == 1:
+        return True
+    if kind(atom) == "DivExpression":
+        return not degree(atom.args[1])
+    return kind(atom) in PRODUCTS and not all(degree(arg) for arg in atom.args)
+
+
+def is_square(atom: Expression) -> bool:
+    return exponent(atom) == 2 or (kind(atom) == "quad_over_lin" and not degree(atom.args[1]))
+
+
+def uses_aggregate(expression: Expression) -> bool:
+    return any(isinstance(variable, Shared) for variable in expression.variables())
+
+
+def is_smooth(expression: Expression) -> bool:
+    """Whether the expression is continuously differentiable wherever own variables enter."""
+    if degree(expression) <= 2:
+        return True
+    if not (is_linear(expression) or kind(expression) in _SMOOTH):
+        return False
+    args = list(expression.args)
+    flat_at_zero = is_square(expression) or kind(expression) == "huber"
+    if (flat_at_zero or (exponent(expression) or 0) > 1) and _has_kink_at_zero(args[0]):
+        args = [*args[0].args, *args[1:]]
+    return all(is_smooth(arg) for arg in args)
+
+
+def _has_kink_at_zero(atom: Expression) -> bool:
+    if kind(atom) in ("maximum", "minimum"):
+        return len(atom.args) == 2 and any(arg.is_zero() for arg in atom.args)
+    return kind(atom) in ("abs", "Pnorm")

@@ -1,0 +1,115 @@
+"""Clarabel and OSQP, set up once for many agents and then given each agent's numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Matrices, Sparse, spread
+from cvxgame._errors import MethodError
+from cvxgame._sets import Cones
+from cvxgame._solvers.problems import Scaled, Solutions, Status
+
+SOLVERS = ("CLARABEL", "OSQP")
+_ACCEPTABLE = 1e-4  # a stalled solve that came this close is kept, with its error on record
+
+
+class _Columns:
+    """Each agent's matrix in the column-compressed order that both solvers want."""
+
+    def __init__(self, matrices: Matrices, count: int, upper: bool = False) -> None:
+        rows, cols = matrices.pattern.rows, matrices.pattern.cols
+        order = np.lexsort((rows, cols))
+        order = order[rows[order] <= cols[order]] if upper else order
+        self._shape = matrices.shape
+        self._places = rows[order], np.searchsorted(cols[order], np.arange(self._shape[1] + 1))
+        self.values = spread(matrices.values[:, order], count)
+        self.varies = not matrices.is_shared and order.size > 0
+
+    def matrix(self, agent: int) -> Sparse:
+        return sp.csc_matrix((self.values[agent].copy(), *self._places), shape=self._shape)
+
+
+def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solutions:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.max_threads = 1
+    for name, value in options.items():
+        setattr(settings, name, value)
+    P, A = _Columns(problems.P, problems.count, upper=True), _Columns(problems.A, problems.count)
+    found = Solutions.blank(problems)
+    solver = None
+    for agent in range(problems.count):
+        q, b = problems.q[agent], problems.b[agent]
+        if solver is None or not b.size:
+            cones = _clarabel_cones(problems.cones)
+            solver = clarabel.DefaultSolver(P.matrix(agent), q, A.matrix(agent), b, cones, settings)
+        else:
+            changed = {k: m.values[agent].tolist() for k, m in (("P", P), ("A", A)) if m.varies}
+            solver.update(q=q.tolist(), b=b.tolist(), **changed)
+        result = solver.solve()
+        found.u[agent], found.z[agent] = result.x, result.z
+        gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
+        found.error[agent] = np.max([gap, result.r_prim, result.r_dual])
+        found.status[agent] = _status(str(result.status), found.error[agent])
+    return found
+
+
+def run_osqp(problems: Scaled, tolerance: float, start: Solutions | None = None) -> Solutions:
+    import osqp
+
+    if not problems.cones.is_polyhedral:
+        raise MethodError(
+            "OSQP takes linear constraints and quadratic costs only, and this game has cones "
+            '(a norm, power, logarithm or the like). Use solver="CLARABEL".'
+        )
+    P, A = _Columns(problems.P, problems.count, upper=True), _Columns(problems.A, problems.count)
+    lower: Array = problems.b.copy()
+    lower[:, problems.cones.zero :] = -np.inf
+    found = Solutions.blank(problems)
+    solver = osqp.OSQP()
+    for agent in range(problems.count):
+        q, low, high = problems.q[agent].copy(), lower[agent], problems.b[agent].copy()
+        if agent == 0:
+            solver.setup(
+                P.matrix(0), q, A.matrix(0), low, high,
+                eps_abs=tolerance, eps_rel=tolerance, eps_prim_inf=1e-9, eps_dual_inf=1e-9,
+                max_iter=100_000, verbose=False,
+            )  # fmt: skip
+        else:
+            changed = {k: m.values[agent].copy() for k, m in (("Px", P), ("Ax", A)) if m.varies}
+            solver.update(q=q, l=low, u=high, **changed)
+        if start is not None:
+            solver.warm_start(x=start.u[agent], y=start.z[agent])
+        result = solver.solve(raise_error=False)
+        if "interrupted" in result.info.status:  # OSQP catches Ctrl-C itself
+            raise KeyboardInterrupt
+        found.u[agent], found.z[agent] = result.x, result.y
+        found.error[agent] = np.max([result.info.prim_res, result.info.dual_res])
+        found.status[agent] = _status(result.info.status, found.error[agent])
+    return found
+
+
+def _status(word: str, error: float) -> Status:
+    word = word.lower().replace(" ", "")
+    if "primalinfeasible" in word:
+        return Status.INFEASIBLE
+    if "dualinfeasible" in word:
+        return Status.UNBOUNDED
+    return Status.SOLVED if error <= _ACCEPTABLE else Status.FAILED
+
+
+def _clarabel_cones(cones: Cones) -> list[Any]:
+    return [
+        *([clarabel.ZeroConeT(cones.zero)] if cones.zero else []),
+        *([clarabel.NonnegativeConeT(cones.nonneg)] if cones.nonneg else []),
+        *(clarabel.SecondOrderConeT(size) for size in cones.second_order),
+        *(clarabel.PSDTriangleConeT(side) for side in cones.semidefinite),
+        *(clarabel.ExponentialConeT() for _ in range(cones.exponential)),
+        *(clarabel.PowerConeT(alpha) for alpha in cones.power),
+        *(clarabel.GenPowerConeT(list(weights), 1) for weights in cones.general_power),
+    ]

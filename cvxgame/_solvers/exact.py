@@ -1,0 +1,91 @@
+"""Solve, refine, and try again where the answer is not yet exact."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxgame._arrays import Array, Sparse, spread
+from cvxgame._solvers.engines import run_clarabel, run_osqp
+from cvxgame._solvers.problems import Problems, Scaled, Solutions, Status
+from cvxgame._solvers.refine import refine, sensitivity
+
+Engine = Callable[[Scaled], Solutions]
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    y: Array
+    duals: Array
+    scaled: Scaled
+    found: Solutions
+
+    @property
+    def status(self) -> Array:
+        return self.found.status
+
+    def sensitivity(self, outputs: Sparse, inputs: Sparse) -> Array:
+        return sensitivity(self.scaled, self.found, outputs, inputs)
+
+    def doubt(self, stiffness: float) -> float:
+        """A bound on the relative error of unrefined answers, for costs of this curvature."""
+        rough = np.flatnonzero(self.found.error > 0)
+        if not rough.size:
+            return 0.0
+        scaled, found = self.scaled.of_agents(rough), self.found.of_agents(rough)
+        rows = slice(scaled.cones.zero, scaled.cones.linear)
+        slack = (scaled.b - scaled.A.times(found.u))[:, rows]
+        give = found.z[:, rows] / np.minimum(stiffness * scaled.length**2 / scaled.cost, 1.0)
+        return float(max(found.error.max(), np.abs(np.minimum(slack, give)).max(initial=0.0)))
+
+
+def clarabel_attempts(**options: Any) -> list[Engine]:
+    careful = {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
+    return [
+        partial(run_clarabel, tolerance=1e-10, **options),
+        partial(run_clarabel, tolerance=1e-14, **options, **careful),
+    ]
+
+
+def solve_exactly(
+    problems: Problems,
+    solver: str | None = None,
+    last: Answers | None = None,
+    attempts: list[Engine] | None = None,
+) -> Answers:
+    """With no solver named, the active constraints of `last` are tried before Clarabel."""
+    scaled = problems.scaled()
+    found = Solutions.blank(scaled)
+    open_ = np.arange(problems.count)
+    guess = None
+    if last is not None:
+        u, z = (last.y - problems.center) / scaled.length, last.duals / scaled.dual_unit
+        guess = Solutions(u, z, found.status, found.error)
+        if solver is None:
+            better, exact = refine(scaled, guess, rounds=6)
+            found.put(open_[exact], better.of_agents(exact))
+            open_ = open_[~exact]
+    if solver == "OSQP":
+        attempts = [partial(run_osqp, tolerance=1e-7, start=guess)]
+        attempts.append(partial(run_osqp, tolerance=1e-11))
+    for engine in attempts or clarabel_attempts():
+        if not open_.size:
+            break
+        subset = scaled.of_agents(open_)
+        rough = engine(subset)
+        solved = rough.status == Status.SOLVED
+        keep = (found.status[open_] != Status.SOLVED) | (solved & (rough.error < found.error[open_]))
+        found.put(open_[keep], rough.of_agents(keep))
+        near = np.flatnonzero(solved | (rough.status == Status.FAILED))
+        if near.size:
+            better, exact = refine(subset.of_agents(near), rough.of_agents(near), rounds=10)
+            found.put(open_[near[exact]], better.of_agents(exact))
+            open_ = np.delete(open_, near[exact])
+    y = problems.center + scaled.length * found.u
+    # Rounding must not leave a volume below zero, where a price may be undefined.
+    y = np.clip(y, problems.sets.lower, problems.sets.upper)
+    return Answers(y, found.z * spread(scaled.dual_unit, problems.count), scaled, found)

@@ -1,0 +1,192 @@
+"""The faces of the cones on which a solution lies, as smooth equations.
+
+On its face each constraint is a function c(slack) = 0 with a multiplier. Newton's method on those
+equations makes a solver's answer exact, and their Jacobian gives the answer's derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Sparse
+from cvxgame._sets import Cones
+
+Boundary = Callable[[Array], tuple[Array, Array, Array]]
+_INSIDE, _BOUNDARY, _APEX, _EDGE = range(4)
+_RIGID = 1e9  # the curvature that stands for a direction in which the slack cannot move
+
+
+@dataclass
+class Equations:
+    """Rows `normals @ slack`, their values and multipliers, and the curvature they add."""
+
+    height: int
+    normals: list[Sparse] = field(default_factory=list)
+    values: list[Array] = field(default_factory=list)
+    multipliers: list[Array] = field(default_factory=list)
+    first_rows: list[Array] = field(default_factory=list)
+    curvature: Sparse | None = None
+
+    def hold(self, rows: Array, slack: Array, z: Array) -> None:
+        self.add(rows[:, None], np.ones((len(rows), 1)), slack[rows], z[rows])
+
+    def add(self, rows: Array, normals: Array, values: Array, multipliers: Array) -> None:
+        starts = np.arange(len(rows) + 1) * rows.shape[1]
+        shape = (len(rows), self.height)
+        self.normals.append(sp.csr_array((normals.ravel(), rows.ravel(), starts), shape=shape))
+        self.values.append(values)
+        self.multipliers.append(multipliers)
+        self.first_rows.append(rows[:, 0])
+
+    def bend(self, rows: Array, blocks: Array) -> None:
+        i, j = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
+        added = sp.csr_array((blocks.ravel(), (i.ravel(), j.ravel())), (self.height, self.height))
+        self.curvature = added if self.curvature is None else self.curvature + added
+
+
+class Faces:
+    """The guess at each agent's active constraints. All vectors run over all agents' rows."""
+
+    def __init__(self, cones: Cones, slack: Array, z: Array) -> None:
+        count, self._height = slack.shape
+        starts = np.cumsum((0, *cones.sections))
+        self._equal = np.tile(np.arange(self._height) < cones.zero, count)
+        self._linear = np.tile(np.arange(self._height) < cones.linear, count)
+        slack, z = slack.ravel(), z.ravel()
+        self._active = self._equal | (self._linear & (z > np.maximum(slack, 0.0)))
+        self.can_be_exact = not (cones.semidefinite or cones.general_power)
+
+        def rows(firsts: Array, size: int) -> Array:
+            firsts = (np.arange(count)[:, None] * self._height + firsts).ravel()
+            return np.asarray(firsts[:, None] + np.arange(size))
+
+        sizes = np.array(cones.second_order, dtype=int)
+        firsts = starts[2] + np.cumsum(sizes) - sizes
+        kinds: list[tuple[Array, Boundary, tuple[int, ...]]] = [
+            (rows(firsts[sizes == size], size), _second_order, ()) for size in np.unique(sizes)
+        ]
+        if cones.exponential:
+            kinds.append((rows(np.arange(starts[4], starts[5], 3), 3), _exponential, (1, 2)))
+        if cones.power:
+            boundary = partial(_power, np.tile(cones.power, count))
+            kinds.append((rows(np.arange(starts[5], starts[6], 3), 3), boundary, (0, 1)))
+        self._curved = [_Curved(*kind, slack, z) for kind in kinds]
+        self._matrices = []
+        first = starts[3]
+        for side in cones.semidefinite:
+            self._matrices.append((side, rows(np.array([first]), side * (side + 1) // 2)))
+            first += side * (side + 1) // 2
+
+    def revise(self, slack: Array, z: Array, slack_noise: Array, dual_noise: Array) -> Array:
+        """Add what is violated and drop what pulls the wrong way. Returns the agents affected."""
+        slack_noise, dual_noise = (np.repeat(n, self._height) for n in (slack_noise, dual_noise))
+        wrong = np.where(self._active, z < -dual_noise, slack < -slack_noise)
+        wrong &= self._linear & ~self._equal
+        self._active ^= wrong
+        for curved in self._curved:
+            wrong[curved.rows[curved.revise(slack, z, slack_noise, dual_noise), 0]] = True
+        return np.unique(np.flatnonzero(wrong) // max(self._height, 1))
+
+    def equations(self, slack: Array, z: Array) -> Equations:
+        equations = Equations(len(slack))
+        equations.hold(np.flatnonzero(self._active), slack, z)
+        for curved in self._curved:
+            curved.add_to(equations, slack, z)
+        for side, rows in self._matrices:
+            equations.bend(rows, _semidefinite_curvature(side, slack[rows] - z[rows]))
+        return equations
+
+
+class _Curved:
+    """Cones of one kind and size. An edge is where the coordinate `self._edge` is zero."""
+
+    def __init__(
+        self, rows: Array, boundary: Boundary, edges: tuple[int, ...], slack: Array, z: Array
+    ) -> None:
+        self.rows, self._boundary, self._edges = rows, boundary, edges
+        s, dual = np.abs(slack[rows]).max(axis=1), np.abs(z[rows]).max(axis=1)
+        value = boundary(slack[rows])[0]
+        self._state = np.where(dual <= np.maximum(value, 0.0), _INSIDE, _BOUNDARY)
+        self._edge = np.zeros(len(rows), dtype=int)
+        for edge in edges:
+            on_edge = (slack[rows[:, edge]] < 1e-8 * s) & (dual > 1e-8)
+            self._state[on_edge], self._edge[on_edge] = _EDGE, edge
+        self._state[s < 1e-6 * dual] = _APEX
+
+    def revise(self, slack: Array, z: Array, slack_noise: Array, dual_noise: Array) -> Array:
+        s, dual, state = slack[self.rows], z[self.rows], self._state
+        slack_noise, dual_noise = slack_noise[self.rows[:, 0]], dual_noise[self.rows[:, 0]]
+        value, normal, _ = self._boundary(s)
+        negative = (s[:, self._edges] < -slack_noise[:, None]).any(axis=1)
+        outside = negative | ~(value >= -slack_noise)
+        pull = np.where(state == _EDGE, dual[np.arange(len(s)), self._edge], (dual * normal).sum(1))
+        enters = np.isin(state, (_INSIDE, _EDGE)) & outside
+        leaves = np.isin(state, (_BOUNDARY, _EDGE)) & (pull < -dual_noise)
+        # Only the second-order cone is its own dual, so only its apex can be confirmed.
+        unconfirmed = ~(self._boundary(dual)[0] >= -dual_noise) | bool(self._edges)
+        slips = (state == _APEX) & unconfirmed
+        state[leaves] = _INSIDE
+        state[enters] = _BOUNDARY
+        changed: Array = enters | leaves | slips | negative
+        return changed
+
+    def add_to(self, equations: Equations, slack: Array, z: Array) -> None:
+        on_edge = np.flatnonzero(self._state == _EDGE)
+        equations.hold(self.rows[on_edge, self._edge[on_edge]], slack, z)
+        equations.hold(self.rows[self._state == _APEX].ravel(), slack, z)
+        on = self._state == _BOUNDARY
+        value, normal, hessian = (part[on] for part in self._boundary(slack[self.rows]))
+        rows = self.rows[on]
+        sound = np.isfinite(value + normal.sum(axis=1) + hessian.sum(axis=(1, 2)))
+        normal[~sound], hessian[~sound], value[~sound] = 1.0, 0.0, 1.0
+        multiplier = (z[rows] * normal).sum(axis=1) / (normal**2).sum(axis=1)
+        equations.add(rows, normal, value, multiplier)
+        equations.bend(rows, -np.maximum(multiplier, 0.0)[:, None, None] * hessian)
+
+
+def _outer(vectors: Array) -> Array:
+    return np.asarray(vectors[:, :, None] * vectors[:, None, :])
+
+
+def _second_order(s: Array) -> tuple[Array, Array, Array]:
+    norm = np.linalg.norm(s[:, 1:], axis=1)
+    direction = s[:, 1:] / norm[:, None]
+    hessian = np.zeros((len(s), s.shape[1], s.shape[1]))
+    hessian[:, 1:, 1:] = (_outer(direction) - np.eye(s.shape[1] - 1)) / norm[:, None, None]
+    return s[:, 0] - norm, np.c_[np.ones(len(s)), -direction], hessian
+
+
+def _exponential(s: Array) -> tuple[Array, Array, Array]:
+    x, y, z = s.T
+    log = np.log(z / y)
+    hessian = -_outer(np.c_[0 * x, np.ones(len(s)), -y / z]) / y[:, None, None]
+    return np.where(y == 0, 0.0, y * log) - x, np.c_[-np.ones(len(s)), log - 1, y / z], hessian
+
+
+def _power(alpha: Array, s: Array) -> tuple[Array, Array, Array]:
+    x, y, z = np.maximum(s[:, 0], 0.0), np.maximum(s[:, 1], 0.0), s[:, 2]
+    mean = x**alpha * y ** (1 - alpha)
+    normal = np.c_[alpha * mean / x, (1 - alpha) * mean / y, -np.sign(z)]
+    hessian = -(alpha * (1 - alpha) * mean)[:, None, None] * _outer(np.c_[1 / x, -1 / y, 0 * z])
+    return mean - np.abs(z), normal, hessian
+
+
+def _semidefinite_curvature(side: int, difference: Array) -> Array:
+    """How the dual matrix answers a move of the slack matrix, from the eigenvalues of both."""
+    j, i = np.tril_indices(side)
+    weight = np.where(i == j, 1.0, np.sqrt(2.0))
+    matrices = np.zeros((len(difference), side, side))
+    matrices[:, i, j] = matrices[:, j, i] = np.nan_to_num(difference) / weight
+    values, vectors = np.linalg.eigh(matrices)
+    slack, dual = np.maximum(values, 0.0), np.maximum(-values, 0.0)
+    pulls = dual[:, i] + dual[:, j]
+    stiffness = pulls / np.maximum(slack[:, i] + slack[:, j], pulls / _RIGID + 1e-300)
+    rows_i, rows_j = vectors[:, i], vectors[:, j]
+    basis = rows_i[:, :, i] * rows_j[:, :, j] + rows_i[:, :, j] * rows_j[:, :, i]
+    basis *= np.outer(weight, weight) / 2
+    return np.asarray((basis * stiffness[:, None, :]) @ basis.swapaxes(1, 2))

@@ -1,0 +1,79 @@
+"""The demand that is not charging: the paper's, or one read from a table."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxgame import ModelError
+
+from .._arrays import Floats
+from .._text import FilePath, listed
+from ._fleet import HOURS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The paper's Figure 1 gives 20:00 to 12:00. The afternoon is filled in, above all of those
+# hours' prices at equilibrium, so that it draws no charging from the night.
+BASE_LOAD: Floats = np.concatenate(
+    [
+        [7.0, 6.5, 6.3, 6.1, 6.0, 6.2, 6.5, 6.7, 7.0, 7.5, 7.6, 7.8, 8.1],
+        [8.3, 8.5, 8.7, 8.8, 8.8, 8.7, 8.5],
+        [8.3, 8.2, 7.9, 7.4],
+    ]
+)
+BASE_LOAD.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class BaseLoad:
+    """A base load, and how it was read. `str(base_load)` is that account in words."""
+
+    kw: Floats
+    """The mean load in each hour of the day."""
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes)
+
+
+def read_base_load(
+    source: "FilePath | pd.DataFrame",
+    *,
+    time: str | None = None,
+    load: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> BaseLoad:
+    """Read 24 loads from midnight on, or loads with their hours or times, averaged by hour.
+
+    `time` and `load` name columns, in place of the ones recognized. The other arguments are
+    those of `read_charges`.
+    """
+    # These import pandas, which the paper's base load does not need.
+    from .._table import read_table
+    from ._left_out import usable_rows
+    from ._load_columns import load_columns, read_hours, read_loads
+
+    table = read_table(source, encoding=encoding, sheet=sheet)
+    when, column = load_columns(table, time, load)
+    kw = read_loads(table, column, decimal)
+    hour = read_hours(table, when, date_order, timezone)
+    faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}
+    usable, _ = usable_rows(table, faults)
+    hours = hour[usable].astype(int)
+    counts = np.bincount(hours, minlength=HOURS)
+    if not counts.all():
+        lacking = listed([f"{h:02}:00" for h in np.flatnonzero(counts == 0)])
+        cause = f" ({table.row_word} {table.lines[~usable][0]} is unreadable)" * (not usable.all())
+        raise ModelError(f"{table.source} has no load for {lacking}{cause}.")
+    mean = np.bincount(hours, kw[usable], minlength=HOURS) / counts
+    total = (
+        f"{table.source}: base load from {usable.sum():,} of {len(table):,} rows, "
+        f"{mean.min():,.6g} to {mean.max():,.6g} kW."
+    )
+    return BaseLoad(mean, (total, *table.notes))

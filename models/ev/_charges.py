@@ -1,0 +1,127 @@
+"""Read a table of real charges as a fleet, one vehicle a row."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxgame import ModelError
+
+from .._arrays import Floats, Ints, one_each
+from .._text import FilePath
+from ._fleet import HOURS, Fleet, fold
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .._table import Table
+
+_LARGEST_LIKELY_KWH = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Charges:
+    """A fleet, and how it was read. `str(charges)` is that account in words."""
+
+    fleet: Fleet
+    lines: Ints
+    """The line of the file (the row of the sheet or DataFrame) that each vehicle came from."""
+    ids: NDArray[Any] | None
+    """Each vehicle's id, where the table has a column of them."""
+    left_out: dict[str, int]
+    """The number of rows left out for each reason."""
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes)
+
+
+def read_charges(
+    source: "FilePath | pd.DataFrame",
+    *,
+    start: str | None = None,
+    end: str | None = None,
+    energy: str | None = None,
+    feeder: str | None = None,
+    charger_limit: float = 7.4,
+    energy_unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Charges:
+    """Read delimited text, an xlsx workbook or a DataFrame with one charge in each row.
+
+    Each row with both times, an end after its start and positive energy becomes a vehicle on
+    a cyclic day. Partly covered hours count pro rata, a stay of over a day has the whole day,
+    and `charger_limit` (kW) is raised where a row shows more.
+
+    `start`, `end` and `energy` name columns, in place of the ones recognized; `"Date+Time"`
+    joins two. The other arguments settle what a file leaves open, and a `ModelError` asks for
+    one when it is needed.
+    """
+    # These import pandas, which a generated fleet does not need.
+    from .._table import read_table
+    from ._columns import energy_column, id_column
+    from ._left_out import usable_rows
+    from ._stays import read_stays
+
+    (limit,) = one_each(charger_limit, 1, "The charger's limit", positive=True)
+    table = read_table(source, encoding=encoding, sheet=sheet)
+    stays = read_stays(table, start, end, date_order, timezone)
+    column = energy_column(table, energy, stays.columns)
+    need = _read_energy(table, column, energy_unit, decimal)
+    faults = {
+        **stays.faults,
+        "no energy": (table.values(column) == "").to_numpy(),
+        "unreadable energy": np.isnan(need),
+        "energy not positive": ~(need > 0),
+    }
+    usable, left_out = usable_rows(table, faults)
+
+    need, length = need[usable], stays.length[usable]
+    rate, raised = fold(stays.arrival[usable], length, need, limit)
+    if long := int((length > HOURS).sum()):
+        table.notes.append(f"Stays of over a day, which have the whole day: {long:,}.")
+    if raised:
+        table.notes.append(f"Limits raised above {limit:g} kW to what the row shows: {raised:,}.")
+
+    def labels(column: int | None) -> NDArray[Any] | None:
+        return None if column is None else table.text(column).to_numpy(object)[usable]
+
+    feeders = labels(None if feeder is None else table.column(feeder, "--feeder"))
+    total = f"{table.source}: {len(need):,} of {len(table):,} rows used, {need.sum():,.2f} kWh."
+    return Charges(
+        fleet=Fleet(rate, need, feeders),
+        lines=table.lines[usable],
+        ids=labels(id_column(table, (*stays.columns, column))),
+        left_out=left_out,
+        notes=(total, *table.notes),
+    )
+
+
+def _read_energy(table: "Table", column: int, given: str | None, decimal: str | None) -> Floats:
+    """The column in kWh."""
+    from .._numbers import read_numbers, units_in_cells
+    from ._columns import KWH, energy_unit
+
+    if given is not None and given.lower() not in KWH:
+        raise ModelError(f"The unit of energy is 'Wh', 'kWh' or 'MWh', not {given!r}.")
+    in_cells = sorted(units_in_cells(table, column) & {*KWH})
+    stated = given.lower() if given else energy_unit(table, column) or next(iter(in_cells), None)
+    unit = stated or "kwh"
+    need = read_numbers(
+        table, column, decimal=decimal, units={**KWH, "": KWH[unit]}, below_thousand=unit != "wh"
+    )
+    name, positive = table.quoted([column]), need[need > 0]
+    if stated is None and positive.size and np.median(positive) > _LARGEST_LIKELY_KWH:
+        raise ModelError(
+            f"{table.source}: {name} has no unit, and its median of {np.median(positive):,.0f} "
+            "is too much for kWh; give the unit with --energy-unit."
+        )
+    spelled = {"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[unit]
+    how = f"in {spelled}" if stated else "taken to be in kWh (--energy-unit sets another)"
+    table.notes.append(f"Energy: {name}, {how}.")
+    return need

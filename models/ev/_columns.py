@@ -1,0 +1,183 @@
+"""Recognize the columns of a table of charges, from their names and their contents."""
+
+import re
+
+from cvxgame import ModelError
+
+from .._moments import Kind, kind_of
+from .._numbers import is_numeric, units_in_cells
+from .._table import Table
+from .._text import words
+
+When = tuple[int, ...]
+"""One column, or a column of dates and a column of times."""
+
+KWH = {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
+
+# Matched against a name's words, joined by spaces.
+_START = re.compile(
+    r"start|begin|\barriv|plug(?:ged)? ?in|(?<!dis)connect(?!or)|\bcreated|\bcheck ?in|\bdebut"
+    r"|\bini[cz]io|\bankunft|\banfang|\b(?:from|in|von|fra|fran|van)\b|开始|開始|시작|начал"
+)
+_END = re.compile(
+    r"\bend(?!ere)|end\b|stop|finish|\bdepart(?!ment)|plug(?:ged)? ?out|unplug|disconnect|\bleav"
+    r"|\bcheck ?out|\bslut|\beind|ende\b|\babfahrt|\b(?:to|until|out|bis|til|till|fin|fine|fim)\b"
+    r"|结束|終了|종료|конец|оконч"
+)
+_LENGTH = re.compile(r"duration|dauer|duree|varighet|elapsed|\btotal|\blength|\bidle")
+_ENERGY = re.compile(
+    r"\b[km]?wh\b|energ|consum|deliver|verbrauch|forbruk|lademenge|watt ?hour|电量|電力量|энерг"
+)
+_NOT_ENERGY = re.compile(
+    r"price|cost|\bfee|tariff|\bper\b|\brate|prei?s\b|prix|kosten|dollar|\b(?:eur|usd|gbp|nok)\b"
+    r"|request|capacity|battery|\bsoc\b|saving|\bghg\b|\bco2"
+)
+_OTHER_NUMBER = re.compile(
+    r"id\b|\b(?:no|nr|number|index|unnamed|session|kw|w|h)\b|power|hour|min|time|year|zip|post|code"
+    r"|port|station|charger|user|distance|amount|total|\blat|\blon"
+)
+
+
+def _name(table: Table, column: int) -> str:
+    return " ".join(words(table.names[column]))
+
+
+def time_columns(table: Table, start: str | None, end: str | None) -> tuple[When, When, bool]:
+    """The columns of the start and the end, and whether anything tells which is which."""
+    roles = [_role(_name(table, column)) for column in table.columns]
+    # A plain number is a date only under a name that says so, or ids would pass for dates.
+    kinds = [
+        kind_of(table, c, numbers=bool(roles[c] or re.search("dat|time", _name(table, c))))
+        for c in table.columns
+    ]
+    usable = [
+        c
+        for c in table.columns
+        if kinds[c] != "other" and not (kinds[c] == "time" and _LENGTH.search(_name(table, c)))
+    ]
+    unnamed = [c for c in usable if not roles[c]]
+    found = {}
+    for role, given in [("start", start), ("end", end)]:
+        named = [c for c in usable if roles[c] == role]
+        if given is not None:
+            found[role] = _given(table, given, role, [c for c in unnamed if kinds[c] == "date"])
+        elif options := _options(named, unnamed, kinds):
+            found[role] = _only(table, options, role)
+    if len(found) < 2:
+        taken = {c for when in found.values() for c in when}
+        rest = _options([c for c in unnamed if c not in taken], [], kinds, paired=True)
+        lacking = [role for role in ("start", "end") if role not in found]
+        if len(rest) < len(lacking):
+            raise ModelError(
+                f"{table.source} has no column with the date and time of each charge's "
+                f"{lacking[0]}, among {table.quoted(list(table.columns))}; "
+                f"name one with --{lacking[0]}."
+            )
+        if len(rest) > len(lacking):
+            _only(table, rest, lacking[0])
+        found.update(zip(lacking, rest, strict=True))
+        return found["start"], found["end"], len(lacking) < 2
+    if found["start"] == found["end"]:
+        raise ModelError(f"{table.source}: --start and --end name the same column.")
+    return found["start"], found["end"], True
+
+
+def _role(name: str) -> str:
+    start, end = bool(_START.search(name)), bool(_END.search(name))
+    if start and end:  # "connection end", "start to finish"
+        start, end = bool(re.search("start|begin", name)), bool(re.search("end|stop|finish", name))
+    return "" if start == end else "start" if start else "end"
+
+
+def _options(
+    columns: list[int], spare: list[int], kinds: list[Kind], paired: bool = False
+) -> list[When]:
+    """The ways to make a date and time of `columns`, with a `spare` one for a missing half."""
+
+    def of(kind: Kind, among: list[int]) -> list[int]:
+        return [c for c in among if kinds[c] == kind]
+
+    moments, dates, times = of("moment", columns), of("date", columns), of("time", columns)
+    if moments:
+        return [(c,) for c in moments]
+    if paired:
+        return list(zip(dates, times, strict=True)) if len(dates) == len(times) else []
+    if times:
+        return [(date, time) for date in dates or of("date", spare) for time in times]
+    return [(date, date + 1) for date in dates if date + 1 in of("time", spare)]
+
+
+def _only(table: Table, options: list[When], role: str) -> When:
+    if len(options) > 1:
+        spelled = " or ".join(describe(table, when) for when in options[:6])
+        raise ModelError(
+            f"{table.source}: the {role} of a charge could be {spelled}; choose with --{role}."
+        )
+    return options[0]
+
+
+def _given(table: Table, wanted: str, role: str, dates: list[int]) -> When:
+    parts = [wanted] if table.find(wanted) else re.split(r"[+,]", wanted, maxsplit=1)
+    when = tuple(table.column(part, f"--{role}") for part in parts)
+    kinds = [kind_of(table, column, numbers=True) for column in when]
+    if kinds == ["time"] and len(dates) == 1:
+        return (dates[0], *when)
+    if kinds == ["time", "date"]:
+        return when[::-1]
+    if kinds not in (["moment"], ["date", "time"], ["moment", "time"]):
+        raise ModelError(
+            f"{table.source}: {describe(table, when)} does not hold a date with a time of day; "
+            f"for two columns write --{role} DATE+TIME."
+        )
+    return when
+
+
+def describe(table: Table, when: When) -> str:
+    return " + ".join(table.quoted([column]) for column in when)
+
+
+def energy_column(table: Table, given: str | None, times: When) -> int:
+    if given is not None:
+        return table.column(given, "--energy")
+    numeric = [c for c in table.columns if c not in times and is_numeric(table, c)]
+    possible = [
+        c
+        for c in numeric
+        if not _NOT_ENERGY.search(_name(table, c)) and not re.search(r"/ ?k?wh", table.names[c], re.I)
+    ]
+    named = [
+        c for c in possible if _ENERGY.search(_name(table, c)) or units_in_cells(table, c) & {*KWH}
+    ]
+    # Readings of a meter at the start and at the end are not amounts.
+    amounts = [c for c in named if not re.search(r"\b(?:start|stop|end)\b", _name(table, c))]
+    found = amounts or named
+    if not found and not any(_ENERGY.search(_name(table, c)) for c in table.columns):
+        found = [c for c in possible if not _OTHER_NUMBER.search(_name(table, c))]
+    if len(found) > 1:
+        raise ModelError(
+            f"{table.source}: the energy of a charge could be {table.quoted(found, 'or')}; "
+            "choose with --energy."
+        )
+    if not found:
+        raise ModelError(
+            f"{table.source} has no column of numbers for each charge's energy, among "
+            f"{table.quoted(list(table.columns))}; name one with --energy."
+        )
+    return found[0]
+
+
+def energy_unit(table: Table, column: int) -> str | None:
+    """The unit that the column's name gives."""
+    name = re.sub(r"kilo ?watt ?hours?|\bkw h\b", "kwh", _name(table, column))
+    name = re.sub(r"mega ?watt ?hours?", "mwh", name)
+    name = re.sub(r"watt ?hours?|(?<=energy)wh\b", " wh", name)
+    return next((word for word in name.split() if word in KWH), None)
+
+
+def id_column(table: Table, taken: When) -> int | None:
+    """The first column that is named like an id and has a different value in each row."""
+    for column in table.columns:
+        named = re.search(r"id\b|^(?:session|transaction|name|vehicle|car)$", _name(table, column))
+        if named and column not in taken and table.cells[column].is_unique:
+            return column
+    return None

@@ -1,0 +1,80 @@
+"""Turn the start and end columns of a table of charges into hours of the day and lengths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgame import ModelError
+
+from .._arrays import Flags, Floats
+from .._clock import on_one_clock
+from .._moments import DAY, ORDERS, Moments, possible_orders, read_moments
+from .._table import Table
+from ._columns import When, describe, time_columns
+
+
+class Stays(NamedTuple):
+    arrival: Floats
+    """The hour of the day."""
+    length: Floats
+    """In hours."""
+    faults: dict[str, Flags]
+    columns: When
+
+
+def read_stays(
+    table: Table, start: str | None, end: str | None, date_order: str | None, timezone: str | None
+) -> Stays:
+    """Read the stays, and add each choice that was made to the table's notes."""
+    starts, ends, told_apart = time_columns(table, start, end)
+    first, last = read_moments(table, starts), read_moments(table, ends)
+    orders = possible_orders(table, [first, last], date_order)
+    if not told_apart:
+        lengths = _lengths(first, last, orders[0])
+        if (lengths < 0).sum() > (lengths > 0).sum():
+            starts, ends, first, last = ends, starts, last, first
+    table.notes.append(f"Start: {describe(table, starts)}. End: {describe(table, ends)}.")
+    length = _settled_lengths(table, first, last, orders)
+    if starts[0] == ends[0] and (overnight := length < 0).any():
+        length[overnight] += DAY
+        table.notes.append(
+            f"Start and end share a date: {overnight.sum():,} ends earlier in the day than "
+            "their starts are taken to be on the next day."
+        )
+    began = first.seconds(orders[0])
+    clock, note = on_one_clock(began, first.offset, timezone)
+    table.notes.append(note)
+    faults = {
+        "no start time": first.missing,
+        "unreadable start time": np.isnan(began),
+        "no end time": last.missing,
+        "unreadable end time": np.isnan(length),
+        "does not end after it starts": ~(length > 0),
+    }
+    return Stays(clock % DAY / 3600, length / 3600, faults, starts + ends)
+
+
+def _lengths(first: Moments, last: Moments, order: str) -> Floats:
+    """Seconds that really passed, also when the offset changed during the stay."""
+    change = np.nan_to_num(last.offset - first.offset)
+    return np.round(last.seconds(order) - first.seconds(order) - change, 6)
+
+
+def _settled_lengths(table: Table, first: Moments, last: Moments, orders: list[str]) -> Floats:
+    """The lengths, unless they depend on an order of day and month that the file leaves open."""
+    length = _lengths(first, last, orders[0])
+    for other in orders[1:]:
+        differs = ~np.isclose(length, _lengths(first, last, other), equal_nan=True)
+        if differs.any():
+            row = int(differs.argmax())
+            raise ModelError(
+                f"{table.at(row)}: the dates {first.date.iloc[row]!r} and {last.date.iloc[row]!r} "
+                f"could be {ORDERS[orders[0]]} or {ORDERS[other]}; say which with "
+                f"--date-order {orders[0]} or --date-order {other}."
+            )
+    if len(orders) > 1:
+        either = " or ".join(ORDERS[order] for order in orders)
+        table.notes.append(f"Dates: {either} (--date-order); the stays are the same either way.")
+    elif orders != ["ymd"]:
+        table.notes.append(f"Dates: {ORDERS[orders[0]]}.")
+    return length
