@@ -62,7 +62,9 @@ class Group:
         return total + 0
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.name!r}, size={self.size}, shape={self.strategy.shape})"
+        return (
+            f"{type(self).__name__}({self.name!r}, size={self.size}, shape={self.strategy.shape})"
+        )
 
     def _as_cost(self, cost: Any) -> Expression:
         if isinstance(cost, cp.Minimize | cp.Maximize):

@@ -71,7 +71,9 @@ class Sets:
         )
         order = np.r_[height + first, np.arange(zero), height + second, np.arange(zero, height)]
         cones = replace(self.cones, zero=zero + len(first), nonneg=self.cones.nonneg + len(second))
-        return Sets(self.lower, self.upper, stacked.of_rows(order), join([self.rhs, rhs])[:, order], cones)
+        return Sets(
+            self.lower, self.upper, stacked.of_rows(order), join([self.rhs, rhs])[:, order], cones
+        )
 
     @cached_property
     def as_rows(self) -> tuple[Matrices, Array, Cones]:

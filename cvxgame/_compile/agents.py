@@ -127,7 +127,9 @@ class Agents:
 
     def _refuse(self, wrong: Array, text: str) -> None:
         if wrong.any():
-            who = self.label(int(wrong.any(axis=1).argmax())) if len(wrong) > 1 else self.program.name
+            who = (
+                self.label(int(wrong.any(axis=1).argmax())) if len(wrong) > 1 else self.program.name
+            )
             raise ModelError(
                 f"{who}: {text} has a coefficient that is infinite or undefined. Look for a "
                 "division by zero, or a matrix that is not positive semidefinite, in the data."

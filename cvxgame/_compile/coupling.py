@@ -40,7 +40,10 @@ class Link:
 
 class Coupling:
     def __init__(
-        self, constraints: Sequence[Constraint], names: Sequence[str | None], groups: Sequence[Group]
+        self,
+        constraints: Sequence[Constraint],
+        names: Sequence[str | None],
+        groups: Sequence[Group],
     ) -> None:
         self.constraints, self.names = constraints, names
         self._say = Describer(constraints)
@@ -120,7 +123,9 @@ class Coupling:
     def _link(self, constraint: Constraint, text: str) -> None:
         excess = -constraint.expr if kind(constraint) == "NonNeg" else constraint.expr
         rows = slice(self.size, self.size + excess.size)
-        self.links.append(Link(constraint, excess, text, rows, kind(constraint) in ("Equality", "Zero")))
+        self.links.append(
+            Link(constraint, excess, text, rows, kind(constraint) in ("Equality", "Zero"))
+        )
         self.size = rows.stop
 
     def _make_operator(self, text: str) -> Agent:

@@ -78,7 +78,9 @@ class Model:
         for position, (member, name) in enumerate(zip(self.groups, self.names, strict=True)):
             if group is member or (isinstance(group, str) and group == name):
                 return position
-        raise ModelError(f"{group!r} is not in this game, whose groups are {', '.join(self.names)}.")
+        raise ModelError(
+            f"{group!r} is not in this game, whose groups are {', '.join(self.names)}."
+        )
 
     def instance(self, concept: str) -> Instance:
         if concept not in CONCEPTS:
@@ -165,7 +167,9 @@ class Model:
 def _names(groups: Sequence[Group]) -> list[str]:
     """Groups without a name are told apart by their positions."""
     if len({id(group) for group in groups}) < len(groups):
-        raise ModelError("A group is listed twice. For identical agents, use a Population's `size`.")
+        raise ModelError(
+            "A group is listed twice. For identical agents, use a Population's `size`."
+        )
     counts = Counter(group.name for group in groups)
     names = [
         group.name if group._is_named or counts[group.name] == 1 else f"{group.name}_{position}"

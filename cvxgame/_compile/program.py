@@ -117,7 +117,9 @@ class Program:
             value = gradient(cost, self.y)
             if strategic and self.share:
                 value += self.strategy_matrix.T.times(gradient(cost, self.s) * self.share)
-            self._marginals[which] = Marginal(value, jacobian(value, self.y), jacobian(value, self.s))
+            self._marginals[which] = Marginal(
+                value, jacobian(value, self.y), jacobian(value, self.s)
+            )
         return self._marginals[which]
 
     @cached_property
@@ -197,7 +199,14 @@ def compile_group(
         coupling=place(rows),
         tightened=graph.concatenate([*tight.values(), extra]),
         form=problem.form(y, placed, extra),
-        signs=tuple(_signs(epigraph, [Use(place(u.node), u.direction, u.text) for u in epigraph.uses], y, starts[len(own)])),
+        signs=tuple(
+            _signs(
+                epigraph,
+                [Use(place(u.node), u.direction, u.text) for u in epigraph.uses],
+                y,
+                starts[len(own)],
+            )
+        ),
         excesses=tuple(
             (say(c), place(excess(c, translate)), kind(c) in ("Equality", "Zero"))
             for c in constraints

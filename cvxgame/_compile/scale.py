@@ -22,7 +22,9 @@ def guess_scale(
     sample = max(len(value) for value in leaves.values())
     each = np.repeat(np.arange(sample), len(_LENGTHS))
     fixed = Scope({name: rows_of(value, each) for name, value in leaves.items()})
-    ray = np.tile(_LENGTHS, sample)[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, program.y.size)
+    ray = np.tile(_LENGTHS, sample)[:, None] * np.random.default_rng(0).uniform(
+        0.5, 1.5, program.y.size
+    )
     marginals, excesses = [], []
     for y in (ray, -ray):
         strategy = fixed.at(y=y)(program.strategy)

@@ -35,7 +35,9 @@ def is_linear(atom: Expression) -> bool:
 
 def exponent(atom: Expression) -> float | None:
     """The exponent of a power, where it is a fixed number."""
-    return float(atom.p.value) if kind(atom) == "Power" and isinstance(atom.p, cp.Constant) else None
+    return (
+        float(atom.p.value) if kind(atom) == "Power" and isinstance(atom.p, cp.Constant) else None
+    )
 
 
 def is_squared_norm(atom: Expression) -> bool:

@@ -86,7 +86,16 @@ class BoxKernel:
             from cvxgame._responses.box_compiled import search
 
             self._y = np.empty(center.shape)
-            arrays = (self._give, gradient, center, box.lower, box.upper, box.row, box.least, box.most)
+            arrays = (
+                self._give,
+                gradient,
+                center,
+                box.lower,
+                box.upper,
+                box.row,
+                box.least,
+                box.most,
+            )
             search(*map(np.ascontiguousarray, arrays), self._multiplier, self._y)
         else:
             self._y = _search(box, self._give, center - gradient * self._give, self._multiplier)

@@ -78,7 +78,9 @@ def solve_exactly(
         subset = scaled.of_agents(open_)
         rough = engine(subset)
         solved = rough.status == Status.SOLVED
-        keep = (found.status[open_] != Status.SOLVED) | (solved & (rough.error < found.error[open_]))
+        keep = (found.status[open_] != Status.SOLVED) | (
+            solved & (rough.error < found.error[open_])
+        )
         found.put(open_[keep], rough.of_agents(keep))
         near = np.flatnonzero(solved | (rough.status == Status.FAILED))
         if near.size:

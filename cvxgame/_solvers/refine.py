@@ -64,7 +64,9 @@ class _System:
     def __init__(self, hessian: Sparse, rows: Sparse, shift: Array, variables: Array, held: Array):
         self.variables, self.held = variables, held
         self._matrix = sp.block_array([[hessian, rows.T], [rows, None]], format="csc")
-        self._factor = splu(self._matrix + sp.diags_array(shift, format="csc"), relax=1, panel_size=1)
+        self._factor = splu(
+            self._matrix + sp.diags_array(shift, format="csc"), relax=1, panel_size=1
+        )
 
     def solve(self, rhs: Array, corrections: int) -> Array:
         step: Array = self._factor.solve(rhs)
