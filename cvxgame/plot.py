@@ -1,0 +1,209 @@
+"""Pictures of a result. Each function draws on the Matplotlib axes given, or on new ones.
+
+Entries of a vector lie along the horizontal axis; those of a matrix follow each other row by row.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group
+from cvxgame._result import Equilibrium
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["aggregate", "convergence", "strategies"]
+
+_MOST_LINES = 30  # more agents are drawn as bands
+_MOST_BARS = 60
+_MOST_TICKS = 12
+_TITLES = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium", "social": "Social optimum"}
+
+
+def aggregate(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+    """The aggregate against the limits that the coupling sets, with tolls on a second scale.
+
+    A game without an `Average` or `Total` is drawn by the sum of its strategies.
+    """
+    _check(eq)
+    values, label = (eq.aggregate, "aggregate") if eq.aggregate is not None else _summed(eq)
+    ax = _axes(ax)
+    flat, edges = np.ravel(values), _edges(values.size)
+    if flat.size <= _MOST_BARS:
+        ax.bar(np.arange(flat.size), flat, width=0.85, color="C0", alpha=0.6, label=label)
+    else:
+        ax.stairs(flat, edges, fill=True, color="C0", alpha=0.6, label=label)
+    if eq._aggregate_limits is not None:
+        for limit, name, style in zip(
+            eq._aggregate_limits.reshape(2, -1), ("floor", "cap"), (":", "--"), strict=True
+        ):
+            if np.isfinite(limit).any():
+                shown = np.where(np.isfinite(limit), limit, np.nan)
+                ax.hlines(shown, edges[:-1], edges[1:], "black", style, label=name)  # type: ignore[arg-type]
+    ax.use_sticky_edges = bool((flat >= 0).all())
+    ax.set_ylabel(label)
+    _name_entries(ax, values.shape)
+    scales = [ax]
+    tolls = _mean_toll(eq)
+    if tolls is not None:
+        toll, name = tolls
+        right = ax.twinx()
+        size = 6 if flat.size <= _MOST_BARS else 2
+        paid = np.where(np.abs(toll) > 1e-9 * np.abs(toll).max(), toll, np.nan)
+        right.plot(paid, "D", color="C3", markersize=size, label=f"{name} (right scale)")
+        right.set_ylabel(f"{name}, in cost per unit of strategy", color="C3")
+        right.set_ylim(1.25 * min(toll.min(), 0.0), 1.25 * max(toll.max(), 0.0))
+        scales.append(right)
+    _finish(scales, _title(eq))
+    return ax
+
+
+def strategies(eq: Equilibrium, group: Group | str, ax: Axes | None = None) -> Axes:
+    """A group's strategies: each agent's where they are few, else their mean and spread."""
+    _check(eq)
+    found = eq._group(group)
+    rows = np.broadcast_to(found.strategies, (len(found.values), found.strategies.shape[1]))
+    count, width = rows.shape
+    ax = _axes(ax)
+    if width == 1 and count > _MOST_BARS:
+        finite = rows[np.isfinite(rows)]
+        low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+        margin = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * (abs(high) or 1.0)
+        ax.hist(finite, bins=41, range=(low - margin, high + margin), color="C0")
+        ax.set(xlabel="strategy", ylabel="number of agents")
+    elif width == 1:
+        ax.bar(np.arange(count), rows[:, 0], color="C0")
+        ax.set_ylabel("strategy")
+        _name_entries(ax, (count,), "agent")
+    else:
+        _profiles(ax, rows)
+        ax.set_ylabel("strategy")
+        _name_entries(ax, found.shape)
+    _finish([ax], f"{found.name}: {_title(eq)}")
+    return ax
+
+
+def convergence(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+    """The residual after each round. Draw several results on the same axes to compare them."""
+    from matplotlib.ticker import MaxNLocator
+
+    _check(eq)
+    ax = _axes(ax)
+    residuals = np.array([record.residual for record in eq.history] or [eq.residual])
+    # A logarithmic scale has no place for an exact answer.
+    shown = np.maximum(residuals, np.finfo(float).eps)
+    label = f"{eq.method}, {eq.concept}" + ("" if eq.converged else " (not converged)")
+    rounds = np.arange(1, len(shown) + 1)
+    ax.plot(rounds, shown, marker="o" if len(shown) <= 50 else "", markersize=4, label=_text(label))
+    if np.isfinite(shown).any():
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.set(xlabel="round", ylabel="residual")
+    ax.grid(True, alpha=0.3)
+    _finish([ax], "Convergence")
+    return ax
+
+
+def _profiles(ax: Axes, rows: Array) -> None:
+    count, width = rows.shape
+    edges = _edges(width)
+    if count > _MOST_LINES:
+        # Column by column, so that a million agents are never copied at once.
+        levels = np.array([np.quantile(column, [0, 0.1, 0.9, 1]) for column in rows.T]).T
+        for low, high, alpha, label in ((0, 3, 0.15, "all agents"), (1, 2, 0.35, "middle 80%")):
+            band = {"fill": True, "color": "C0", "alpha": alpha, "label": label}
+            ax.stairs(levels[high], edges, baseline=levels[low], **band)
+    elif count > 1:
+        for agent, row in enumerate(rows):
+            label = "each agent" if agent == 0 else ""
+            ax.stairs(row, edges, baseline=None, color="C0", alpha=0.5, label=label)
+    label = "mean" if count > 1 else ""
+    ax.stairs(rows.mean(axis=0), edges, baseline=None, color="black", linewidth=2, label=label)
+    ax.use_sticky_edges = False
+
+
+def _summed(eq: Equilibrium) -> tuple[Array, str]:
+    if len({group.strategies.shape[1] for group in eq._groups}) > 1:
+        raise ModelError(
+            "This game has no aggregate, and its strategies differ in size, so they have no sum. "
+            "Draw one group with `plot.strategies(eq, group)`."
+        )
+    total = sum(group.strategies.mean(axis=0) * len(group.values) for group in eq._groups)
+    return np.reshape(total, eq._groups[0].shape), "sum of strategies"
+
+
+def _mean_toll(eq: Equilibrium) -> tuple[Array, str] | None:
+    """The toll on each entry, and its name; None if nobody pays one."""
+    counts = [len(group.values) for group in eq._groups]
+    mean = np.average([group.tolls.mean(axis=0) for group in eq._groups], axis=0, weights=counts)
+    if not np.isfinite(mean).all() or not mean.any():
+        return None
+    extremes = [pick(group.tolls, axis=0) for group in eq._groups for pick in (np.min, np.max)]
+    same = np.ptp(extremes, axis=0).max() <= 1e-9 * np.abs(mean).max()
+    return mean, "toll" if same else "mean toll"
+
+
+def _check(eq: Any) -> None:
+    if not isinstance(eq, Equilibrium):
+        raise ModelError(
+            f"Plots take the result of `game.solve` or `cvxgame.load`, not {type(eq).__name__}."
+        )
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
+
+
+def _edges(size: int) -> Array:
+    return np.arange(size + 1) - 0.5
+
+
+def _name_entries(ax: Axes, shape: tuple[int, ...], label: str = "entry") -> None:
+    size = int(np.prod(shape))
+    ticks = np.arange(0, size, -(-size // _MOST_TICKS))
+    if len(shape) > 1:
+        label = "entry (row, column)" if len(shape) == 2 else "entry"
+        ax.set_xticks(ticks, [",".join(map(str, np.unravel_index(t, shape))) for t in ticks])
+    elif size <= _MOST_BARS:
+        ax.set_xticks(ticks)
+    margin = 1.5 if size == 1 else 0.6
+    ax.set(xlabel=label, xlim=(-margin, size - 1 + margin))
+
+
+def _title(eq: Equilibrium) -> str:
+    return _TITLES[eq.concept] + ("" if eq.converged else " (NOT converged)")
+
+
+def _text(text: str) -> str:
+    """Matplotlib would read what lies between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _finish(scales: list[Axes], title: str) -> None:
+    """The legend goes between the title and the axes, where it hides nothing."""
+    entries = [pair for ax in scales for pair in zip(*ax.get_legend_handles_labels(), strict=True)]
+    lines = 0
+    if entries:
+        handles, labels = zip(*entries, strict=True)
+        columns = 4 if max(map(len, labels)) < 24 else 2
+        lines = -(-len(entries) // columns)
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+        scales[0].legend(
+            handles,
+            labels,
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+            **place,
+        )
+    scales[0].set_title(_text(title), pad=8 + 14 * lines)
