@@ -1,1 +1,7 @@
-"""Model."""
+"""Static traffic assignment, on networks in the TNTP format or given as arrays."""
+
+from ._files import read_flows, read_network, read_positions, read_trips
+from ._game import Assignment
+from ._links import Network
+
+__all__ = ["Assignment", "Network", "read_flows", "read_network", "read_positions", "read_trips"]

@@ -1,0 +1,59 @@
+"""The paper's travel time: the free-flow time plus a smoothed mean wait in a queue."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxgame import ModelError
+
+from .._arrays import Floats, one_each
+
+CAPACITY = 0.004
+"""The paper's f: the share of all drivers that an edge lets through in a second."""
+
+PEAK = 30.0
+"""The paper's h, in seconds. Its own 7,200 makes f h = 28.8, which no share of drivers reaches."""
+
+
+def travel_time(
+    share: Any,
+    free_time: ArrayLike = 0.0,
+    *,
+    capacity: ArrayLike = CAPACITY,
+    peak: float = PEAK,
+    smoothing: ArrayLike | None = None,
+) -> Any:
+    """Seconds on an edge that a `share` sigma of the drivers takes.
+
+    With f the `capacity`, h the `peak` and Delta the `smoothing`, the wait in the queue is
+
+        0                                      up to f h - Delta
+        (sigma - f h + Delta)^2 / (8 f Delta)  in between
+        (sigma - f h) / (2 f)                  from f h + Delta on.
+
+    Delta defaults to the paper's, but to no more than f h, so that an empty road has no queue.
+    Numbers give an array, and a CVXPY expression gives an expression.
+    """
+    symbolic = isinstance(share, cp.Expression)
+    sigma = share if symbolic else cp.Constant(np.asarray(share, dtype=float))
+
+    def each(value: ArrayLike, what: str, positive: bool = True) -> Floats:
+        return one_each(value, sigma.size, what, positive=positive).reshape(sigma.shape)
+
+    if sigma.ndim > 1:
+        raise ModelError(f"The shares must be one number or a vector, not of shape {sigma.shape}.")
+    f = each(capacity, "The capacity")
+    served = f * each(peak, "The peak's duration")
+    if smoothing is None:
+        delta = np.minimum((np.sqrt(served**2 + 4 * served) - served) / 2, served)
+    else:
+        delta = each(smoothing, "The smoothing")
+    # huber(u) is u^2 up to 1 and 2 u - 1 from there on, and u = 1 at the end of the band.
+    into_band = cp.pos(sigma - (served - delta)) / (2 * delta)
+    wait = cp.multiply(delta / (2 * f), cp.huber(into_band))
+    time = each(free_time, "The free-flow time", positive=False) + wait
+    return time if symbolic else np.asarray(time.value)

@@ -1,0 +1,188 @@
+"""Read and write the files of the Transportation Networks collection (TNTP)."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict, deque
+from decimal import Decimal
+from math import fsum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxgame import ModelError
+from cvxgame._files import written_whole
+
+from .._arrays import Floats, one_each
+from .._network_columns import FROM, NODE_COLUMNS, TO
+from .._text import FilePath, listed
+from ._lines import Row, TntpFile, without_comment
+from ._links import Network
+
+_LINK_COLUMNS = {
+    "init_node": FROM,
+    "term_node": TO,
+    "capacity": "capacity cap",
+    "length": "length distance",
+    "free_flow_time": "freeflowtime freetime fft fftt",
+    "b": "b alpha",
+    "power": "power beta",
+    "speed": "speed speedlimit",
+    "toll": "toll tolls",
+}
+_FLOW_COLUMNS = {"from": FROM, "to": TO, "volume": "volume flow"}
+_ORIGIN = re.compile(r"origin[\s:;]*([^\s;]+)(.*)", re.I)
+
+
+def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
+    """The links of a `*_net.tntp` file, in its order."""
+    file = TntpFile(path, encoding)
+    links, nodes = file.count("NUMBER OF LINKS"), file.count("NUMBER OF NODES")
+    file.count("NUMBER OF ZONES")
+    if any(_ORIGIN.match(line.text) for line in file.lines[:5]):
+        raise ModelError(f"{file.name} holds trips, not links. The network file comes first.")
+    rows = file.rows(_LINK_COLUMNS, list(_LINK_COLUMNS), 7, "network")
+    if links is not None and links != len(rows):
+        cause = "the file may be cut short" if len(rows) < links else "correct one or the other"
+        raise file.error(
+            file.metadata["NUMBER OF LINKS"].number,
+            f"the header announces {links:,} links, but there are {len(rows):,}; {cause}",
+        )
+    ends = np.array([_ends(file, row, "init_node", "term_node") for row in rows])
+    if nodes is not None and len(np.unique(ends)) > nodes:
+        row = int(ends.max(axis=1).argmax())
+        raise file.error(
+            rows[row].line,
+            f"node {ends[row].max()} is unknown: the header announces {nodes:,} nodes, and the "
+            f"links join {len(np.unique(ends)):,}",
+        )
+    capacity, free_time, b, power, length, toll = (
+        np.array([file.number(row.line, row.cells.get(name, "0"), f"the {name}") for row in rows])
+        for name in ("capacity", "free_flow_time", "b", "power", "length", "toll")
+    )
+    blocked = (capacity == 0) & (free_time * b * power > 0)
+    if blocked.any():
+        raise file.error(
+            rows[blocked.argmax()].line,
+            "the capacity is 0, so the link's time is undefined; give it one or remove the link",
+        )
+    first_thru = None
+    if "FIRST THRU NODE" in file.metadata:
+        first_thru = file.whole(*file.metadata["FIRST THRU NODE"], "<FIRST THRU NODE>")
+    else:
+        file.notes.append(f"{file.name} has no <FIRST THRU NODE>, so any node may be crossed.")
+    for key, option in [("TOLL FACTOR", "toll"), ("DISTANCE FACTOR", "length")]:
+        if key in file.metadata and file.number(*file.metadata[key], f"<{key}>"):
+            file.notes.append(
+                f"{file.name} has <{key}> {file.metadata[key].text}, which applies only if it "
+                f"is given as the {option} weight."
+            )
+    tails, heads = ends.T
+    notes = tuple(file.notes)
+    return Network(tails, heads, capacity, free_time, b, power, length, toll, first_thru, notes)
+
+
+def read_trips(
+    path: FilePath, network: Network | None = None, *, encoding: str | None = None
+) -> dict[tuple[int, int], float]:
+    """The positive demands of a `*_trips.tntp` file, by (origin, destination).
+
+    With a `network`, a trip from or to a node that it lacks is an error that cites the line.
+    """
+    file = TntpFile(path, encoding)
+    file.count("NUMBER OF ZONES")
+    known = None if network is None else {*network.tails.tolist(), *network.heads.tolist()}
+    trips: dict[tuple[int, int], float] = {}
+    origin, origin_line, last_entry = None, 0, ""
+    for line, text in file.lines:
+        text = without_comment(text)
+        if heading := _ORIGIN.match(text):
+            origin, origin_line, text = file.whole(line, heading[1], "the origin"), line, heading[2]
+        if origin is None:
+            if re.match(r"\d+\s*:\s*[\d.]+\s*(;|$)", text):
+                raise file.error(line, "there are trips before the first `Origin` line")
+            continue
+        for entry in re.sub(r"\s*:\s*", ":", text).replace(";", " ").split():
+            end, colon, amount = entry.partition(":")
+            if not colon or not amount:
+                raise file.error(line, f"{entry[:40]!r} is not of the form `destination : trips;`")
+            pair, last_entry = (origin, file.whole(line, end, "the destination")), text
+            demand = file.number(line, amount, f"the demand from {pair[0]} to {pair[1]}")
+            if pair in trips:
+                raise file.error(line, f"the demand from {pair[0]} to {pair[1]} is given twice")
+            trips[pair] = demand
+            if demand and known is not None and not known.issuperset(pair):
+                at, node = (line, pair[1]) if origin in known else (origin_line, origin)
+                raise file.error(at, f"node {node} has trips, but is on no link of the network")
+    if origin is None:
+        raise ModelError(f"{file.name} has no `Origin` line. Is it a TNTP trips file?")
+    _check_total(file, fsum(trips.values()), ends_cleanly=last_entry.rstrip().endswith(";"))
+    return {pair: demand for pair, demand in trips.items() if demand}
+
+
+def _check_total(file: TntpFile, total: float, ends_cleanly: bool) -> None:
+    if "TOTAL OD FLOW" not in file.metadata:
+        return
+    line, cell = file.metadata["TOTAL OD FLOW"]
+    stated = file.number(line, cell, "<TOTAL OD FLOW>")
+    last_digit = 10.0 ** min(int(Decimal(cell).as_tuple().exponent), 300)
+    # Published totals were often taken before the entries were rounded.
+    if abs(total - stated) > max(last_digit / 2, (1e-5 if ends_cleanly else 1e-12) * stated):
+        cause = "the file may be cut short; if not, " if total < stated else ""
+        raise file.error(
+            line,
+            f"the header announces {stated:,.10g} trips, but there are {total:,.10g}; {cause}"
+            "correct or remove this line",
+        )
+
+
+def read_positions(
+    path: FilePath, *, encoding: str | None = None
+) -> dict[int, tuple[float, float]]:
+    """The (x, y) of each node in a `*_node.tntp` file."""
+    file = TntpFile(path, encoding)
+    places: dict[int, tuple[float, float]] = {}
+    for line, cells in file.rows(NODE_COLUMNS, list(NODE_COLUMNS), 3, "node"):
+        node = file.whole(line, cells["node"], "the node")
+        x, y = (file.number(line, cells[axis], axis, signed=True) for axis in "xy")
+        if places.setdefault(node, (x, y)) != (x, y):
+            raise file.error(line, f"node {node} has a second, different position")
+    return places
+
+
+def read_flows(path: FilePath, network: Network, *, encoding: str | None = None) -> Floats:
+    """The volumes of a `*_flow.tntp` file, in the order of the network's links."""
+    file = TntpFile(path, encoding)
+    waiting: dict[tuple[int, int], deque[int]] = defaultdict(deque)
+    for link, ends in enumerate(zip(network.tails.tolist(), network.heads.tolist(), strict=True)):
+        waiting[ends].append(link)
+    volumes = np.zeros(len(network))
+    for row in file.rows(_FLOW_COLUMNS, list(_FLOW_COLUMNS), 3, "flow"):
+        tail, head = ends = _ends(file, row, "from", "to")
+        if not waiting.get(ends):
+            further = "further " * (ends in waiting)
+            raise file.error(row.line, f"the network has no {further}link from {tail} to {head}")
+        volumes[waiting[ends].popleft()] = file.number(row.line, row.cells["volume"], "the volume")
+    if missing := [f"{tail} to {head}" for (tail, head), links in waiting.items() if links]:
+        raise ModelError(f"{file.name} may be cut short: it has no volume from {listed(missing)}.")
+    return volumes
+
+
+def write_flows(path: FilePath, network: Network, volume: ArrayLike, cost: ArrayLike) -> None:
+    """Write a `*_flow.tntp` file, whole or not at all, with every digit of each number."""
+    columns = (
+        network.tails.tolist(),
+        network.heads.tolist(),
+        one_each(volume, len(network), "The volume").tolist(),
+        one_each(cost, len(network), "The cost").tolist(),
+    )
+    rows = [("From", "To", "Volume", "Cost"), *zip(*columns, strict=True)]
+    with written_whole(path) as temporary:
+        temporary.write_text("".join("\t".join(map(str, row)) + "\n" for row in rows), "ascii")
+
+
+def _ends(file: TntpFile, row: Row, tail: str, head: str) -> tuple[int, int]:
+    return (
+        file.whole(row.line, row.cells[tail], "the link's first node"),
+        file.whole(row.line, row.cells[head], "the link's second node"),
+    )

@@ -1,0 +1,73 @@
+"""A road network with the link times of the TNTP collection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxgame import ModelError
+
+from .._arrays import Floats, Ints, one_each
+
+
+@dataclass(init=False, eq=False)
+class Network:
+    """Directed links between numbered nodes. The time on a link is
+
+        free_time * (1 + b * (volume / capacity) ** power).
+
+    Each quantity is one number, or one for each link. Nodes below `first_thru_node` may start
+    or end a trip, but not be crossed. `notes` lists what a reader assumed.
+    """
+
+    tails: Ints
+    heads: Ints
+    capacity: Floats
+    free_time: Floats
+    b: Floats
+    power: Floats
+    length: Floats
+    toll: Floats
+    first_thru_node: int | None
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        tails: ArrayLike,
+        heads: ArrayLike,
+        capacity: ArrayLike,
+        free_time: ArrayLike,
+        b: ArrayLike = 0.15,
+        power: ArrayLike = 4.0,
+        length: ArrayLike = 0.0,
+        toll: ArrayLike = 0.0,
+        first_thru_node: int | None = None,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        ends = np.asarray(tails), np.asarray(heads)
+        count = ends[0].size
+        if not count or any(end.shape != (count,) or end.dtype.kind not in "iu" for end in ends):
+            raise ModelError("`tails` and `heads` must each hold one whole number for every link.")
+        self.tails, self.heads = (end.astype(np.int64) for end in ends)
+        self.capacity = one_each(capacity, count, "The capacity")
+        self.free_time = one_each(free_time, count, "The free-flow time")
+        self.b = one_each(b, count, "The factor b")
+        self.power = one_each(power, count, "The power")
+        self.length = one_each(length, count, "The length")
+        self.toll = one_each(toll, count, "The toll")
+        self.first_thru_node, self.notes = first_thru_node, notes
+        blocked = (self.capacity == 0) & (self.free_time * self.b * self.power > 0)
+        if blocked.any():
+            link = blocked.argmax()
+            raise ModelError(
+                f"The link from {self.tails[link]} to {self.heads[link]} has capacity 0, so its "
+                "time is undefined. Give it a capacity, or remove it."
+            )
+
+    def __len__(self) -> int:
+        return len(self.tails)
+
+    def __repr__(self) -> str:
+        return f"Network({len(np.union1d(self.tails, self.heads)):,} nodes, {len(self):,} links)"
