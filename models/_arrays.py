@@ -1,5 +1,7 @@
 """Check the numbers that a model is given."""
 
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -10,14 +12,19 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 
-def one_each(value: ArrayLike, size: int, what: str, *, positive: bool = False) -> Floats:
-    """One finite number, not negative, for each of `size` things. A single number serves all."""
+def as_floats(value: ArrayLike, what: str) -> Floats:
     try:
-        array = np.asarray(value, dtype=float)
+        return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be numbers.") from None
+
+
+def one_each(value: ArrayLike, size: int, what: str, *, positive: bool = False) -> Floats:
+    """One finite number, not negative, for each of `size` things. A single number serves all."""
+    array = as_floats(value, what)
     if array.shape not in [(), (1,), (size,)]:
-        raise ModelError(f"{what} must be one number or {size:,}, not of shape {array.shape}.")
+        wanted = "one number" + f" or {size:,}" * (size != 1)
+        raise ModelError(f"{what} must be {wanted}, not of shape {array.shape}.")
     bad = ~np.isfinite(array) | (array <= 0 if positive else array < 0)
     if bad.any():
         rule = "positive" if positive else "not negative"
@@ -26,6 +33,6 @@ def one_each(value: ArrayLike, size: int, what: str, *, positive: bool = False) 
 
 
 def generator(seed: int) -> np.random.Generator:
-    if seed < 0:
-        raise ModelError(f"The seed must not be negative, but is {seed}.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ModelError(f"The seed must be a whole number from 0 up, not {seed!r}.")
     return np.random.default_rng(seed)

@@ -41,11 +41,11 @@ def is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _MOMENT.fullmatch(cell))
 
 
-def split_text(text: str, name: str) -> Rows:
+def split_text(text: str, name: str, decimal: str | None = None) -> Rows:
     # Code fences and Excel's `sep=` line are blanked, so that lines keep their numbers.
     declared = re.match(r'"?sep=(.)"?\s*?\n', text, re.I)
     text = re.sub(r'(?mi)^(?:```\w*|"?sep=."?) *$', "", text)
-    separator = declared[1] if declared else _separator(text)
+    separator = declared[1] if declared else _separator(text, decimal)
     if separator == _SPACES:
         split = [line.split() for line in text.split("\n")]
         return Rows(split, list(range(1, len(split) + 1)), separator)
@@ -73,7 +73,7 @@ def _swallowed_rows(row: list[str], separator: str) -> bool:
     return any(sum(map(is_value, part.split(separator))) >= 3 for part in later_lines)
 
 
-def _separator(text: str) -> str:
+def _separator(text: str, decimal: str | None) -> str:
     """The separator that yields the most numbers and dates."""
     lines = [line[:20_000] for line in text.split("\n", SAMPLE)[:SAMPLE] if line.strip()]
 
@@ -92,22 +92,22 @@ def _separator(text: str) -> str:
     if not any(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", line) for line in lines[-20:]):
         candidates.append(_SPACES)
     best = max(candidates, key=score)
-    if best == "," and _is_one_column_with_decimal_commas(lines):
+    if best == "," and _is_one_column_with_decimal_commas(lines, decimal):
         return _SINGLE
     return best
 
 
-def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
+def _is_one_column_with_decimal_commas(lines: list[str], decimal: str | None) -> bool:
     numbers = [bool(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line)) for line in lines]
     first = numbers.index(True) if any(numbers) else 0
-    return first > 0 and all(numbers[first:]) and "," not in lines[first - 1]
+    return all(numbers[first:]) and ("," not in lines[first - 1] if first else decimal == ",")
 
 
 def is_workbook(raw: bytes) -> bool:
     return raw.startswith(b"PK\x03\x04") and b"xl/workbook" in raw
 
 
-def split_workbook(raw: bytes, name: str, sheet: str | None) -> tuple[Rows, str]:
+def split_workbook(raw: bytes, name: str, sheet: str | None, option: str) -> tuple[Rows, str]:
     """The rows of one sheet, and its name."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -134,7 +134,7 @@ def split_workbook(raw: bytes, name: str, sheet: str | None) -> tuple[Rows, str]
             raise ModelError(f"{name} has no sheet with numbers or dates.")
         if len(found) > 1:
             titles = listed([repr(title) for title in found])
-            raise ModelError(f"{name} has data on sheets {titles}; choose one with --sheet.")
+            raise ModelError(f"{name} has data on sheets {titles}; choose one with {option}.")
     else:
         found = [title for title in sheets if title.casefold() == sheet.casefold()]
         if not found:

@@ -6,11 +6,10 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from cvxgame import ModelError
 
-Floats = NDArray[np.float64]
+from ._arrays import Floats
 
 
 def on_one_clock(seconds: Floats, offset: Floats, timezone: str | None) -> tuple[Floats, str]:

@@ -10,19 +10,25 @@ from numpy.typing import NDArray
 
 from cvxgame import ModelError
 
+from ._arrays import Floats
 from ._table import Table
+from ._text import words
 
-Floats = NDArray[np.float64]
 Kind = Literal["moment", "date", "time", "other"]
 
 DAY = 86_400.0
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
+# Hours ahead of UTC: the names of RFC 2822, and those of Europe that mean one thing only.
+_ZONES = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
 _TIME = (
     r"^(?P<before>|.*?[\s,t_\u65e5])(?P<hour>\d\d?)"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
     r" ?(?:(?P<half>[ap])\.? ?m\b\.?)?"
-    r" ?(?P<utc>z\b|utc|gmt)?"
+    rf" ?(?P<zone>(?:{'|'.join(_ZONES)})\b)?"
     r" ?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?"
     r"(?P<after>|[\s,\[(].*|(?<= )[a-z].*)$"
 )
@@ -50,6 +56,7 @@ _MONTHS = [
         "d[eé][czs]|dic",
     ]
 ]
+_YEARS = range(1900, 2200)  # others stand for "unknown", as 9999 does
 _SPREADSHEET_EPOCH = 25_569  # the serial number of 1970-01-01
 
 
@@ -89,13 +96,23 @@ def read_moments(table: Table, columns: tuple[int, ...]) -> Moments:
     first = _split(table.values(columns[0]), numbers=True)
     if len(columns) == 1:
         # Spreadsheets drop the time at midnight, and only then.
-        bare = np.isnan(first.time) & ~first.date.str.contains(":").to_numpy(bool)
-        bare &= (first.date != "").to_numpy()
-        return Moments(first.date, np.where(bare, 0.0, first.time), first.offset, first.missing)
-    cells = table.values(columns[1]).str.replace(r"^(\d\d?)\.([0-5]\d)$", r"\1:\2", regex=True)
-    fractions = table.values(columns[1]).str.fullmatch(r"0(?:[.,]\d+)?|").all()
-    second = _split(table.values(columns[1]) if fractions else cells, numbers=True)
-    return Moments(first.date, second.time, second.offset, first.missing | second.missing)
+        bare = np.isnan(first.time) & first.date.str.fullmatch(r"[^:]*\d[^:]*").to_numpy(bool)
+        if bare.any():
+            table.notes.append(
+                f"Dates without a time in {table.quoted([columns[0]])}, taken as 00:00: "
+                f"{bare.sum():,}, first on {table.row_word} {table.lines[bare][0]}."
+            )
+        time, offset, missing = np.where(bare, 0.0, first.time), first.offset, first.missing
+    else:
+        cells = table.values(columns[1])
+        if not cells.str.fullmatch(r"0(?:[.,]\d+)?|").all():  # unless fractions of a day
+            cells = cells.str.replace(r"^(\d\d?)\.([0-5]\d)$", r"\1:\2", regex=True)
+        second = _split(cells, numbers=True)
+        time, offset, missing = second.time, second.offset, first.missing | second.missing
+    name = table.names[columns[-1]]
+    if {"utc", "gmt"} & {*words(name)} and not re.search(r"(?i:utc|gmt) ?[-+]\d", name):
+        offset = np.nan_to_num(offset)
+    return Moments(first.date, time, offset, missing)
 
 
 def possible_orders(table: Table, columns: list[Moments], given: str | None) -> list[str]:
@@ -134,8 +151,8 @@ def _split(cells: "pd.Series[str]", numbers: bool) -> Moments:
     parts = cells.str.extract(_TIME)
 
     def number(name: str) -> Floats:
-        text = parts[name].fillna("0").astype(str).str.replace(",", ".")
-        return pd.to_numeric(text, errors="coerce").to_numpy(float)
+        codes, distinct = pd.factorize(parts[name].fillna("0"))
+        return np.array([float(text.replace(",", ".")) for text in distinct])[codes]
 
     timed, half = parts["hour"].notna().to_numpy(), parts["half"].notna().to_numpy()
     hour, minute, second = number("hour"), number("minute"), number("second")
@@ -146,7 +163,8 @@ def _split(cells: "pd.Series[str]", numbers: bool) -> Moments:
     offset = 3600 * number("zone_hour") + 60 * number("zone_minute")
     valid &= offset <= 14 * 3600
     offset = np.where(parts["sign"] == "-", -offset, offset)
-    offset[(parts["sign"].isna() & parts["utc"].isna()).to_numpy()] = np.nan
+    named = 3600 * parts["zone"].map(_ZONES).to_numpy(float)
+    offset = np.where(parts["sign"].isna(), named, offset)
     time[~valid] = np.nan
 
     rest = parts["before"].fillna("").str.replace(r"(?<=\d)t$", "", regex=True)
@@ -207,4 +225,5 @@ def _as_iso(text: str, order: str) -> str:
     if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
         return ""
     # The century makes no difference to hours of the day or to lengths of stay.
-    return f"{int(year) + 2000 * (int(year) < 100)}-{int(month):02}-{int(day):02}"
+    full = int(year) + 2000 * (int(year) < 100)
+    return f"{full}-{int(month):02}-{int(day):02}" if full in _YEARS else ""

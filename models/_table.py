@@ -1,8 +1,9 @@
 """Find the table in a file: its header, its rows and the line that each row came from."""
 
-import re
+import os
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,14 @@ from numpy.typing import NDArray
 
 from cvxgame import ModelError
 
-from ._cells import SAMPLE, Rows, is_value, is_workbook, split_frame, split_text, split_workbook
-from ._text import FilePath, decode, listed, read_bytes, words
+from ._cells import SAMPLE, Rows, is_workbook, split_frame, split_text, split_workbook
+from ._header import MISSING, find_header
+from ._text import MAX_BYTES, FilePath, decode, listed, read_bytes, words
 
 MAX_COLUMNS = 2_000
+MAX_CELLS = 200_000_000
 
-_MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--"])
-_UNIT = re.compile(
-    r"[\[(]?(?:[km]?wh?|h|hours?|min|s|m|km|utc|%|-|[dmyhs]{2,4}(?:[-/.: ][dmyhs]{2,4})+)[\])]?",
-    re.I,
-)
+Source: TypeAlias = "FilePath | IO[str] | IO[bytes] | pd.DataFrame | pd.Series[Any]"
 
 
 @dataclass
@@ -35,6 +34,8 @@ class Table:
     separator: str | None = None
     has_header: bool = True
     notes: list[str] = field(default_factory=list)
+    cut_short: bool = False
+    """Whether the file stops in the middle of its last row."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -110,28 +111,52 @@ class Table:
 
 def _plain(cells: "pd.Series[str]") -> "pd.Series[str]":
     plain = cells.str.normalize("NFKC").str.strip().str.lower().str.replace("\u2212", "-")
-    return plain.mask(plain.isin(_MISSING), "")
+    return plain.mask(plain.isin(MISSING), "")
 
 
 def read_table(
-    source: FilePath | pd.DataFrame, *, encoding: str | None = None, sheet: str | None = None
+    source: Source,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    sheet_option: str = "--sheet",
 ) -> Table:
     """Read delimited text, an xlsx workbook or a DataFrame."""
-    if isinstance(source, pd.DataFrame):
-        names, rows = split_frame(source)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        names, rows = split_frame(pd.DataFrame(source))
         return _table("The DataFrame", names, _without_blanks(rows), [])
-    name, raw = str(source), read_bytes(source)
+    if isinstance(source, str | os.PathLike):
+        name, raw = str(source), read_bytes(source)
+    elif hasattr(source, "read"):
+        name, content = str(getattr(source, "name", "The file")), source.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise ModelError(f"{name} is over the limit of {MAX_BYTES // 10**6} MB.")
+        raw, encoding = (
+            (content.encode(), "utf-8") if isinstance(content, str) else (content, encoding)
+        )
+    else:
+        raise ModelError(
+            f"A table is a path, an open file or a DataFrame, not {type(source).__name__}."
+        )
     if is_workbook(raw):
-        rows, title = split_workbook(raw, name, sheet)
-        notes = [f"Sheet: {title!r}."]
+        rows, title = split_workbook(raw, name, sheet, sheet_option)
+        notes, ended = [f"Sheet: {title!r}."], True
+    elif sheet is not None:
+        raise ModelError(f"{name} is not a workbook, so {sheet_option} does not apply.")
     else:
         text, notes = decode(raw, name, encoding)
-        rows = split_text(text, name)
+        rows, ended = split_text(text, name, decimal), text.endswith("\n")
     rows = _without_blanks(rows)
-    header, above, start = _header(rows.cells[:SAMPLE], name)
+    header, above, start = find_header(rows.cells[:SAMPLE], name)
     if above:
         notes.append(f"Skipped {above} row{'s' * (above > 1)} of text above the table.")
-    return _table(name, header, Rows(rows.cells[start:], rows.lines[start:], rows.separator), notes)
+    body = Rows(rows.cells[start:], rows.lines[start:], rows.separator)
+    table = _table(name, header, body, notes)
+    widths = [len(row) for row in body.cells]
+    table.cut_short = not ended and widths[-1] < min([len(table.names), *widths[:-1]])
+    table.cut_short &= len(widths) > 1
+    return table
 
 
 def _without_blanks(rows: Rows) -> Rows:
@@ -142,12 +167,11 @@ def _without_blanks(rows: Rows) -> Rows:
 def _table(source: str, header: list[str] | None, rows: Rows, notes: list[str]) -> Table:
     if not rows.cells:
         raise ModelError(f"{source} has no rows of data.")
-    if header is None:
-        width = Counter(map(len, rows.cells)).most_common(1)[0][0]
-    else:
-        width = len(header)
+    width = len(header) if header else Counter(map(len, rows.cells)).most_common(1)[0][0]
     if width > MAX_COLUMNS:
         raise ModelError(f"{source} has {width:,} columns; the limit is {MAX_COLUMNS:,}.")
+    if width * len(rows.cells) > MAX_CELLS:
+        raise ModelError(f"{source} has more cells than the limit of {MAX_CELLS:,}.")
     names = [" ".join(name.split()) for name in header or [""] * width]
     table = Table(
         source=source,
@@ -164,51 +188,3 @@ def _table(source: str, header: list[str] | None, rows: Rows, notes: list[str]) 
     if table.overfull.mean() > 0.5:
         table.refuse_overfull()
     return table
-
-
-def _header(rows: list[list[str]], source: str) -> tuple[list[str] | None, int, int]:
-    """The header, the number of title rows above it, and the first row of data.
-
-    Rows of data hold numbers or dates in the same columns. The header is the nearest row
-    above the first of them that has names in those columns.
-    """
-    patterns = [frozenset(i for i, cell in enumerate(row) if is_value(cell)) for row in rows]
-    counts = Counter(filter(None, patterns))
-    if not counts:
-        raise ModelError(f"{source} has no rows of data: no cell holds a number or a date.")
-    usual = max(counts, key=lambda pattern: counts[pattern] * len(pattern) ** 2)
-    first = next(i for i, pattern in enumerate(patterns) if pattern >= usual)
-
-    def names_columns(i: int) -> bool:
-        named = sum(c < len(rows[i]) and bool(rows[i][c].strip()) for c in usual)
-        return not patterns[i] and named > len(usual) / 2 and not _is_units(rows[i])
-
-    found = [i for i in range(first) if names_columns(i)]
-    if not found:
-        # Only what cannot be a damaged row of data is passed over as a title.
-        start = next(i for i, row in enumerate(rows) if patterns[i] or i == first)
-        if start and _is_units(rows[start - 1]):
-            return rows[start - 1], start - 1, start
-        return None, start, start
-    top = found[-1]
-    header, start = list(rows[top]), top + 1
-    if _is_units(rows[start]):
-        for column, unit in enumerate(rows[start][: len(header)]):
-            header[column] += f" ({unit.strip('[]() ')})" if unit.strip(" -") else ""
-        start += 1
-    filled = [name.strip().casefold() for name in header if name.strip()]
-    if top and len(set(filled)) < len(filled):
-        # Repeated names (Date, Time, Date, Time) are told apart by the groups above them.
-        top, group = top - 1, ""
-        for column, name in enumerate(header):
-            above = rows[top][column].strip() if column < len(rows[top]) else ""
-            group = above or group
-            if above or filled.count(name.strip().casefold()) > 1:
-                header[column] = f"{group} {name}"
-    return header, top, start
-
-
-def _is_units(row: list[str]) -> bool:
-    filled = [cell.strip() for cell in row if cell.strip()]
-    named = [cell for cell in filled if not _UNIT.fullmatch(cell)]
-    return all(cell[0] in "[(" for cell in named) and any(cell != "-" for cell in filled)

@@ -85,7 +85,9 @@ def _unmarked(raw: bytes) -> str:
 def words(name: str) -> list[str]:
     """The lower-case words of a column's name, without accents: `kWhTotal` gives kwh, total."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    plain = re.sub(r"(?i:kwh)|MWh|(?<![A-Z])Wh(?![a-z])|kW|MW", lambda m: f" {m[0].lower()} ", plain)
+    plain = re.sub(
+        r"(?i:kwh)|MWh|(?<![A-Z])Wh(?![a-z])|kW|MW", lambda m: f" {m[0].lower()} ", plain
+    )
     plain = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", plain)
     return re.findall(r"[^\W_]+", plain.casefold())
 

@@ -8,11 +8,11 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._text import FilePath, listed
+from .._text import listed
 from ._fleet import HOURS
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from .._table import Source
 
 # The paper's Figure 1 gives 20:00 to 12:00. The afternoon is filled in, above all of those
 # hours' prices at equilibrium, so that it draws no charging from the night.
@@ -39,7 +39,7 @@ class BaseLoad:
 
 
 def read_base_load(
-    source: "FilePath | pd.DataFrame",
+    source: "Source",
     *,
     time: str | None = None,
     load: str | None = None,
@@ -57,12 +57,16 @@ def read_base_load(
     # These import pandas, which the paper's base load does not need.
     from .._table import read_table
     from ._left_out import usable_rows
-    from ._load_columns import load_columns, read_hours, read_loads
+    from ._load_columns import load_columns, read_loads, upright
+    from ._load_times import read_hours
 
-    table = read_table(source, encoding=encoding, sheet=sheet)
+    table = read_table(
+        source, encoding=encoding, sheet=sheet, decimal=decimal, sheet_option="--base-sheet"
+    )
+    table = upright(table)
     when, column = load_columns(table, time, load)
-    kw = read_loads(table, column, decimal)
     hour = read_hours(table, when, date_order, timezone)
+    kw = read_loads(table, column, hour, decimal)
     faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}
     usable, _ = usable_rows(table, faults)
     hours = hour[usable].astype(int)
@@ -76,4 +80,4 @@ def read_base_load(
         f"{table.source}: base load from {usable.sum():,} of {len(table):,} rows, "
         f"{mean.min():,.6g} to {mean.max():,.6g} kW."
     )
-    return BaseLoad(mean, (total, *table.notes))
+    return BaseLoad(mean, (total, *dict.fromkeys(table.notes)))

@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 from cvxgame import ModelError
 
 from .._arrays import Floats, Ints, one_each
-from .._text import FilePath
 from ._fleet import HOURS, Fleet, fold
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from .._table import Source, Table
 
-    from .._table import Table
-
+MAX_KWH = 10_000
 _LARGEST_LIKELY_KWH = 1_000
 
 
@@ -38,7 +36,7 @@ class Charges:
 
 
 def read_charges(
-    source: "FilePath | pd.DataFrame",
+    source: "Source",
     *,
     start: str | None = None,
     end: str | None = None,
@@ -78,6 +76,7 @@ def read_charges(
         "no energy": (table.values(column) == "").to_numpy(),
         "unreadable energy": np.isnan(need),
         "energy not positive": ~(need > 0),
+        f"energy over {MAX_KWH:,} kWh": need > MAX_KWH,
     }
     usable, left_out = usable_rows(table, faults)
 
@@ -86,7 +85,11 @@ def read_charges(
     if long := int((length > HOURS).sum()):
         table.notes.append(f"Stays of over a day, which have the whole day: {long:,}.")
     if raised:
-        table.notes.append(f"Limits raised above {limit:g} kW to what the row shows: {raised:,}.")
+        shown = need / np.minimum(length, HOURS)
+        table.notes.append(
+            f"Limits raised above {limit:g} kW to what the row shows: {raised:,}, the highest to "
+            f"{shown.max():,.1f} kW on {table.row_word} {table.lines[usable][shown.argmax()]}."
+        )
 
     def labels(column: int | None) -> NDArray[Any] | None:
         return None if column is None else table.text(column).to_numpy(object)[usable]
@@ -98,7 +101,7 @@ def read_charges(
         lines=table.lines[usable],
         ids=labels(id_column(table, (*stays.columns, column))),
         left_out=left_out,
-        notes=(total, *table.notes),
+        notes=(total, *dict.fromkeys(table.notes)),
     )
 
 

@@ -35,6 +35,7 @@ _NOT_ENERGY = re.compile(
 _OTHER_NUMBER = re.compile(
     r"id\b|\b(?:no|nr|number|index|unnamed|session|kw|w|h)\b|power|hour|min|time|year|zip|post|code"
     r"|port|station|charger|user|distance|amount|total|\blat|\blon"
+    r"|odo|\bkm\b|mile|temp|percent|duration"
 )
 
 
@@ -103,7 +104,10 @@ def _options(
     if paired:
         return list(zip(dates, times, strict=True)) if len(dates) == len(times) else []
     if times:
-        return [(date, time) for date in dates or of("date", spare) for time in times]
+        days = dates or of("date", spare)
+        if "date" not in kinds and "moment" not in kinds:
+            return [(time,) for time in times]
+        return [(date, time) for date in days for time in times]
     return [(date, date + 1) for date in dates if date + 1 in of("time", spare)]
 
 
@@ -124,9 +128,9 @@ def _given(table: Table, wanted: str, role: str, dates: list[int]) -> When:
         return (dates[0], *when)
     if kinds == ["time", "date"]:
         return when[::-1]
-    if kinds not in (["moment"], ["date", "time"], ["moment", "time"]):
+    if kinds not in (["moment"], ["time"], ["date", "time"], ["moment", "time"]):
         raise ModelError(
-            f"{table.source}: {describe(table, when)} does not hold a date with a time of day; "
+            f"{table.source}: {describe(table, when)} does not hold a time of day; "
             f"for two columns write --{role} DATE+TIME."
         )
     return when
@@ -143,14 +147,15 @@ def energy_column(table: Table, given: str | None, times: When) -> int:
     possible = [
         c
         for c in numeric
-        if not _NOT_ENERGY.search(_name(table, c)) and not re.search(r"/ ?k?wh", table.names[c], re.I)
+        if not _NOT_ENERGY.search(_name(table, c))
+        and not re.search(r"/ ?k?wh", table.names[c], re.I)
     ]
     named = [
         c for c in possible if _ENERGY.search(_name(table, c)) or units_in_cells(table, c) & {*KWH}
     ]
     # Readings of a meter at the start and at the end are not amounts.
     amounts = [c for c in named if not re.search(r"\b(?:start|stop|end)\b", _name(table, c))]
-    found = amounts or named
+    found = amounts or [c for c in named if not re.search("meter|reading", _name(table, c))]
     if not found and not any(_ENERGY.search(_name(table, c)) for c in table.columns):
         found = [c for c in possible if not _OTHER_NUMBER.search(_name(table, c))]
     if len(found) > 1:
@@ -171,7 +176,13 @@ def energy_unit(table: Table, column: int) -> str | None:
     name = re.sub(r"kilo ?watt ?hours?|\bkw h\b", "kwh", _name(table, column))
     name = re.sub(r"mega ?watt ?hours?", "mwh", name)
     name = re.sub(r"watt ?hours?|(?<=energy)wh\b", " wh", name)
-    return next((word for word in name.split() if word in KWH), None)
+    unit = next((word for word in name.split() if word in KWH), None)
+    if unit is None and re.search(r"\b(?:[kmg] ?j|j|joules?|ah|gwh)\b", name):
+        raise ModelError(
+            f"{table.source}: {table.quoted([column])} is not in Wh, kWh or MWh; convert it, or "
+            "give its unit with --energy-unit."
+        )
+    return unit
 
 
 def id_column(table: Table, taken: When) -> int | None:

@@ -1,6 +1,7 @@
 """Fleets of vehicles: generated, or folded from real stays onto a cyclic day."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -60,6 +61,8 @@ def generate_fleet(
     needs from U[0.5, 1.5] kWh and random windows, lengthened where too short for the need.
     With `feeders`, vehicles are dealt in turn to feeders 1, 2, ...
     """
+    if not isinstance(size, Integral) or not isinstance(feeders, Integral | None):
+        raise ModelError("The numbers of vehicles and of feeders must be whole numbers.")
     if not 1 <= size <= MAX_VEHICLES:
         raise ModelError(f"A fleet has from 1 to {MAX_VEHICLES:,} vehicles, not {size:,}.")
     if feeders is not None and not 1 <= feeders <= size:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 import cvxgame as cg
 
-from .._arrays import one_each
+from .._arrays import as_floats, one_each
 from .._text import listed
 from ._base_load import BASE_LOAD
 from ._fleet import HOURS, Fleet
@@ -36,10 +36,10 @@ def charging_game(
         "quadratic"  0.05 |x|^2 + (d + sigma) @ x
 
     `cap` bounds sigma. `feeder_caps` bounds the total kW on each feeder that it names. Each
-    cap is one number or 24. The coupling constraints are `cap`, then the feeders' in order.
+    cap is one number or 24. The coupling constraints are named "cap" and "cap on feeder A".
     """
     base = _base(base_load, positive=cost == "sqrt")
-    sigma, x = cg.Average(HOURS), cp.Variable(HOURS, name="x")
+    sigma, x = cg.Average(HOURS, name="mean_charge"), cp.Variable(HOURS, name="x")
     rate, need = cp.Parameter(HOURS, name="rate"), cp.Parameter(name="need")
     if cost == "sqrt":
         bill = 0.15 * cp.sqrt((base + sigma) / 12) @ x
@@ -72,7 +72,7 @@ def charging_game(
 
 
 def _base(base_load: ArrayLike, positive: bool) -> ArrayLike:
-    base = np.asarray(base_load, dtype=float)
+    base = as_floats(base_load, "The base load")
     if base.shape != (HOURS,) or not np.isfinite(base).all():
         raise cg.ModelError(f"The base load must be {HOURS} finite numbers, one for each hour.")
     if positive and base.min() < 0:

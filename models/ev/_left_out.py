@@ -13,11 +13,15 @@ def usable_rows(table: Table, faults: dict[str, Flags]) -> tuple[Flags, dict[str
     """The rows without a fault, and counts of the others, each under its first fault."""
     usable = np.ones(len(table), dtype=bool)
     counts, reasons = {}, []
-    for reason, faulty in {"more fields than the header": table.overfull, **faults}.items():
+    damage = {
+        "more fields than the header": table.overfull,
+        "the file stops in mid-row": table.cut_short & (table.lines == table.lines[-1]),
+    }
+    for reason, faulty in (damage | faults).items():
         lines = table.lines[usable & faulty]
         usable &= ~faulty
         if lines.size:
-            counts[reason] = lines.size
+            counts[reason] = int(lines.size)
             places = listed([str(line) for line in lines], most=3)
             word = table.row_word + "s" * (lines.size > 1)
             reasons.append(f"{lines.size:,} ({reason}): {word} {places}")

@@ -1,5 +1,6 @@
 """Turn the start and end columns of a table of charges into hours of the day and lengths."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._clock import on_one_clock
 from .._moments import DAY, ORDERS, Moments, possible_orders, read_moments
 from .._table import Table
 from ._columns import When, describe, time_columns
+
+_ANY_DAY = "2000-01-01"
 
 
 class Stays(NamedTuple):
@@ -28,6 +31,16 @@ def read_stays(
     """Read the stays, and add each choice that was made to the table's notes."""
     starts, ends, told_apart = time_columns(table, start, end)
     first, last = read_moments(table, starts), read_moments(table, ends)
+    undated = [(moments.date == "").all() for moments in (first, last)]
+    if undated[0] != undated[1]:
+        raise ModelError(
+            f"{table.source}: only one of {describe(table, starts)} and {describe(table, ends)} "
+            "has dates; give --start and --end as DATE+TIME."
+        )
+    if undated[0]:
+        if timezone is not None and np.isfinite(first.offset).any():
+            raise ModelError(f"{table.source} has no dates, which --timezone needs.")
+        first, last = (replace(m, date=m.date + _ANY_DAY) for m in (first, last))
     orders = possible_orders(table, [first, last], date_order)
     if not told_apart:
         lengths = _lengths(first, last, orders[0])
@@ -35,11 +48,11 @@ def read_stays(
             starts, ends, first, last = ends, starts, last, first
     table.notes.append(f"Start: {describe(table, starts)}. End: {describe(table, ends)}.")
     length = _settled_lengths(table, first, last, orders)
-    if starts[0] == ends[0] and (overnight := length < 0).any():
+    if (undated[0] or starts[0] == ends[0]) and (overnight := length < 0).any():
         length[overnight] += DAY
         table.notes.append(
-            f"Start and end share a date: {overnight.sum():,} ends earlier in the day than "
-            "their starts are taken to be on the next day."
+            "Ends without a date of their own that are earlier than their starts, taken to be "
+            f"on the next day: {overnight.sum():,}."
         )
     began = first.seconds(orders[0])
     clock, note = on_one_clock(began, first.offset, timezone)

@@ -1,0 +1,100 @@
+"""Read the time of day of each row in a table of base loads."""
+
+import numpy as np
+import pandas as pd
+
+from cvxgame import ModelError
+
+from .._arrays import Floats
+from .._clock import on_one_clock
+from .._moments import DAY, kind_of, possible_orders, read_moments
+from .._table import Table
+from .._text import words
+from ._fleet import HOURS
+
+ROWS_OF_A_DAY = (HOURS, 2 * HOURS, 4 * HOURS)
+
+_COUNT = r"^(\d{1,4}(?:[.,]\d+)?) ?h?(?: ?(?:-|\u2013|to) ?\d\d?)?$"
+_SPAN = r"^(\d\d?)[:.](\d\d) ?(?:-|\u2013|to) ?\d\d?[:.]\d\d$"
+
+
+def counted_hours(table: Table, column: int) -> Floats:
+    """Cells such as `7`, `7.5`, `07h`, `7-8` or `07:00-08:00`; NaN for others."""
+    cells = table.values(column)
+    counts = pd.to_numeric(cells.str.extract(_COUNT)[0].str.replace(",", ".")).to_numpy(float)
+    hour, minute = cells.str.extract(_SPAN).to_numpy(float).T
+    # `07:00-05:00` could be one time with an offset, but offsets hardly vary.
+    if len(cells.str[-5:].unique()) < HOURS / 2:
+        return counts
+    return np.where(np.isnan(counts), hour + minute / 60, counts)
+
+
+def read_hours(
+    table: Table, column: int | None, date_order: str | None, timezone: str | None
+) -> Floats:
+    """The hours after midnight at which each row's interval starts; NaN where unreadable."""
+    if column is None:
+        if len(table) not in ROWS_OF_A_DAY:
+            raise ModelError(
+                f"{table.source} has {len(table):,} rows and no column of times; give a row for "
+                "each hour, half hour or quarter of an hour of one day, or use --base-time."
+            )
+        table.notes.append("Time: no column, so the rows are one day from midnight on.")
+        return np.arange(len(table)) * HOURS / len(table)
+    hours = counted_hours(table, column)
+    # Spreadsheets keep a time of day as a fraction of the day.
+    if np.isfinite(hours).mean() >= 0.5 and np.nanmax(hours) > 1:
+        return _from_counts(table, column, hours)
+    return _from_times(table, column, date_order, timezone)
+
+
+def _from_counts(table: Table, column: int, hours: Floats) -> Floats:
+    name, least, most = table.quoted([column]), np.nanmin(hours), np.nanmax(hours)
+    is_named = {"hour", "hours", "h", "hr"} & {*words(table.names[column])}
+    is_dense = len(np.unique(hours[np.isfinite(hours)])) > (most - least) / 2  # 0100 is no count
+    if most > HOURS and not (is_named and is_dense):
+        raise ModelError(
+            f"{table.source}: {name} counts up to {most:g}, and its unit is not clear; write "
+            "times such as 01:00 in it, or name it 'hour' if it counts hours."
+        )
+    first = int(least == 1 and most % HOURS == 0)
+    table.notes.append(f"Time: {name}, where hour {first} is 00:00 to 01:00.")
+    return (hours - first) % HOURS
+
+
+def _from_times(table: Table, column: int, date_order: str | None, timezone: str | None) -> Floats:
+    moments = read_moments(table, (column,))
+    seconds = moments.time
+    # A day that runs to 24:00 and has no 00:00 is labelled by the ends of its intervals.
+    ends = bool({"end", "ending"} & {*words(table.names[column])})
+    ends |= bool((seconds == DAY).any() and not (seconds == 0).any())
+    if timezone is not None and np.isfinite(moments.offset).any():
+        seconds = _with_dates(table, column, date_order)
+    elif (moments.date != "").any():
+        seconds = np.where(moments.date.str.contains(r"\d"), seconds, np.nan)
+    which = "end" if ends else "start"
+    table.notes.append(f"Time: {table.quoted([column])}, the {which} of each row's interval.")
+    seconds, note = on_one_clock(seconds, moments.offset, timezone)
+    table.notes.append(note)
+    if ends:
+        distinct = np.unique(seconds[np.isfinite(seconds)] % DAY)
+        seconds = seconds - np.diff(distinct).min(initial=3600)
+    return seconds % DAY / 3600
+
+
+def _with_dates(table: Table, column: int, date_order: str | None) -> Floats:
+    """Only the change to another zone, with its summer time, depends on the date."""
+    dates = [c for c in table.columns if kind_of(table, c, numbers=False) == "date"]
+    if kind_of(table, column, numbers=True) != "time":
+        moments = read_moments(table, (column,))
+    elif len(dates) == 1:
+        moments = read_moments(table, (dates[0], column))
+    else:
+        raise ModelError(f"{table.source} needs one column of dates for --timezone.")
+    orders = possible_orders(table, [moments], date_order)
+    if len(orders) > 1:
+        raise ModelError(
+            f"{table.at(0)}: {moments.date.iloc[0]!r} could be day first or month first; "
+            "say which with --date-order."
+        )
+    return moments.seconds(orders[0])
