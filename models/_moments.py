@@ -129,7 +129,9 @@ def possible_orders(table: Table, columns: list[Moments], given: str | None) -> 
     readable = reads["dmy"] | reads["mdy"] | reads["ymd"]
     orders = [order for order in ORDERS if (reads[order] == readable).all()]
     if not orders:
-        rows = [int(open_.index[(readable & ~reads[o]).argmax()]) for o in ("mdy", "dmy")]
+        rows = [
+            int(open_.index.to_numpy()[(readable & ~reads[o]).argmax()]) for o in ("mdy", "dmy")
+        ]
         raise ModelError(
             f"{table.at(rows[0] % len(table))}: {dates[rows[0]]!r} and {dates[rows[1]]!r} "
             f"({table.row_word} {table.lines[rows[1] % len(table)]}) do not have the day and the "

@@ -1,6 +1,7 @@
 """Read a column of numbers, whatever its decimal mark, its thousands and its unit."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from cvxgame import ModelError
 
 from ._table import Table
+
+Size = Literal["small", "large"] | None
 
 _CELL = r"^([-+]?[\d.,][\d.,' \u2019]*?(?:e[-+]?\d+)?) ?([km]?wh?)?$"
 # `1,234` is a thousand and more in one country and just over one in the next.
@@ -33,12 +36,12 @@ def read_numbers(
     *,
     decimal: str | None = None,
     units: Mapping[str, float] | None = None,
-    below_thousand: bool = False,
+    size: Size = None,
 ) -> NDArray[np.float64]:
     """The column's numbers, with NaN where a cell is empty or is not a finite number.
 
     `units` gives the factor for each unit that may follow a number, and under "" for none.
-    `below_thousand` says that the quantity is too small for `1,234` to mean 1234.
+    `size` says that the quantity is too "small" for `1,234` to mean 1234, or too "large" not to.
     """
     if decimal not in (None, ".", ","):
         raise ModelError(f"The decimal mark is '.' or ',', not {decimal!r}.")
@@ -46,7 +49,7 @@ def read_numbers(
     point, comma = _readable(digits)
     if decimal is None:
         either = digits.str.fullmatch(_EITHER).to_numpy(bool)
-        mark = _mark(table, column, digits, either, below_thousand) if either.any() else "."
+        mark = _mark(table, column, digits, either, size) if either.any() else "."
         use_comma = comma & (~point | (mark == ","))
         point = point & ~use_comma
     else:
@@ -78,7 +81,7 @@ def _marks_shown(digits: "pd.Series[str]") -> set[str]:
 
 
 def _mark(
-    table: Table, column: int, digits: "pd.Series[str]", either: NDArray[np.bool_], small: bool
+    table: Table, column: int, digits: "pd.Series[str]", either: NDArray[np.bool_], size: Size
 ) -> str:
     """The decimal mark for cells that allow both: from the column, the table, or the separator."""
     shown = _marks_shown(digits)
@@ -89,9 +92,15 @@ def _mark(
         used = {mark for mark in ".," if digits[either].str.contains(mark, regex=False).any()}
         if len(used) == 1:
             (mark,) = used
+            if not shown and size == "large":
+                table.notes.append(
+                    f"Took {mark!r} in {table.quoted([column])} to set off thousands "
+                    "(--decimal sets the decimal mark)."
+                )
+                return "," if mark == "." else "."
             if not shown and (mark == ",") == (table.separator == ";"):
                 return mark
-            if small and shown != used:
+            if size == "small" and shown != used:
                 table.notes.append(
                     f"Took {mark!r} in {table.quoted([column])} as the decimal mark "
                     "(--decimal sets it)."

@@ -160,7 +160,10 @@ def read_table(
 
 
 def _without_blanks(rows: Rows) -> Rows:
-    kept = [i for i, row in enumerate(rows.cells) if "".join(row).strip()]
+    """A rule of dashes across several cells is blank too."""
+    kept = [
+        i for i, row in enumerate(rows.cells) if "".join(row).strip().strip(" -" * bool(row[1:]))
+    ]
     return Rows([rows.cells[i] for i in kept], [rows.lines[i] for i in kept], rows.separator)
 
 

@@ -89,7 +89,9 @@ def words(name: str) -> list[str]:
         r"(?i:kwh)|MWh|(?<![A-Z])Wh(?![a-z])|kW|MW", lambda m: f" {m[0].lower()} ", plain
     )
     plain = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", plain)
-    return re.findall(r"[^\W_]+", plain.casefold())
+    # Tools that split names at capitals turn `kWh` into `K Wh`, a thousandth of it.
+    plain = re.sub(r"(?<![^\W_])([kmg])[ _]+(wh?)(?![^\W_])", r"\1\2", plain.casefold())
+    return re.findall(r"[^\W_]+", plain)
 
 
 def listed(items: list[str], last: str = "and", most: int = 8) -> str:

@@ -116,7 +116,11 @@ def _read_energy(table: "Table", column: int, given: str | None, decimal: str | 
     stated = given.lower() if given else energy_unit(table, column) or next(iter(in_cells), None)
     unit = stated or "kwh"
     need = read_numbers(
-        table, column, decimal=decimal, units={**KWH, "": KWH[unit]}, below_thousand=unit != "wh"
+        table,
+        column,
+        decimal=decimal,
+        units={**KWH, "": KWH[unit]},
+        size="large" if unit == "wh" else "small",
     )
     name, positive = table.quoted([column]), need[need > 0]
     if stated is None and positive.size and np.median(positive) > _LARGEST_LIKELY_KWH:

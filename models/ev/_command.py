@@ -113,7 +113,8 @@ def _fleet(options: argparse.Namespace) -> tuple[Fleet, Charges | None, list[str
     if options.charges:
         charges = read_charges(options.charges, **_given(options, _CHARGES + _EITHER_FILE))
         return charges.fleet, charges, list(charges.notes)
-    settings = {"agents": 100, "preset": "figure", "seed": 0} | _given(options, _GENERATED)
+    settings: dict[str, Any] = {"agents": 100, "preset": "figure", "seed": 0}
+    settings |= _given(options, _GENERATED)
     note = "Generated fleet: preset {preset!r}, seed {seed}.".format_map(settings)
     return generate_fleet(settings.pop("agents"), **settings), None, [note]
 

@@ -6,11 +6,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from cvxgame.models import ev
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
 from cvxgame._cli.main import main
-from cvxgame.models import ev
 
 CHARGES = """id,site,start,end,kwh
 =1+1,@north,2024-03-14 22:00,2024-03-15 06:00,16
