@@ -1,0 +1,70 @@
+"""What `verify` returns."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CLAIMS = {
+    "nash": "a variational Nash equilibrium",
+    "wardrop": "a variational Wardrop equilibrium",
+    "social": "a social optimum",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate:
+    """An independent check of some strategies. It is true in a condition only if `ok`.
+
+    `violation` is in the units of its constraint, and `epsilon` and `gap` in those of the costs.
+    `relative_violation` and `residual` have no units; `ok` holds both to `tol`.
+    """
+
+    ok: bool
+    concept: str
+    tol: float
+    agents: int
+    violation: float  # the most by which any constraint fails
+    relative_violation: float
+    worst_constraint: str | None
+    epsilon: float  # the most that one agent gains by a feasible deviation
+    epsilon_is_exact: bool  # otherwise an upper bound
+    epsilon_agent: str | None
+    gap: float  # an upper bound on the variational inequality's gap function
+    residual: float  # the longest projected gradient step of any agent, relative to its size
+    worst_agent: str | None
+    reason: str | None  # why the point is not accepted
+
+    @property
+    def sampled(self) -> bool:
+        """Whether only some agents were checked. All of them are, in a game of any size."""
+        return False
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row with a column for each field, so that certificates stack with `pd.concat`."""
+        import pandas as pd
+
+        return pd.DataFrame([asdict(self)])
+
+    def __repr__(self) -> str:
+        verdict = "ok," if self.ok else "NOT verified as"
+        agents = f"{self.agents:,} agent{'s' * (self.agents > 1)}"
+        gain = "exact" if self.epsilon_is_exact else "upper bound"
+        rows = [
+            ("violation", self.violation, [self.worst_constraint]),
+            ("epsilon", self.epsilon, [gain, self.epsilon_agent]),
+            ("gap", self.gap, []),
+            ("residual", self.residual, [self.worst_agent]),
+        ]
+        lines = [f"Certificate: {verdict} {_CLAIMS[self.concept]} of {agents} (tol {self.tol:g})"]
+        for name, value, notes in rows:
+            # In an accepted point, the worst place is only where the rounding fell.
+            said = [note for note in notes if note and (not self.ok or note is gain)]
+            lines.append(f"  {name:<12}{value:.1e}" + (f" ({', '.join(said)})" if said else ""))
+        return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))
