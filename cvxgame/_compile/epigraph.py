@@ -89,9 +89,12 @@ class Epigraph:
         name = kind(constraint)
         if name in ("Inequality", "NonPos", "NonNeg", "Equality", "Zero"):
             equal = name in ("Equality", "Zero")
-            excess = -constraint.expr if name == "NonNeg" else constraint.expr
-            stand_in = self._stand_in(self._used(excess, 0 if equal else 1), (excess.size,))
-            self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
+            excesses = [-constraint.expr if name == "NonNeg" else constraint.expr]
+            if name == "Inequality":
+                excesses = structure.pieces(*constraint.args)
+            for excess in excesses:
+                stand_in = self._stand_in(self._used(excess, 0 if equal else 1), (excess.size,))
+                self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
         elif name == "FiniteSet":
             raise self._error("is a finite set, which is not convex. Use an interval")
         else:

@@ -68,6 +68,26 @@ def is_smooth(expression: Expression) -> bool:
     return all(is_smooth(arg) for arg in args)
 
 
+def pieces(low: Expression, high: Expression) -> list[Expression]:
+    """Expressions that are all at most zero just when `low <= high`.
+
+    A bound on a maximum is a bound on each piece, which needs no further variable. So
+    `abs(x) <= 1` stays a box, and a ramp limit stays two rows.
+    """
+    below, above = kind(low), kind(high)
+    if degree(low) > 1 and degree(high) <= 1:
+        entrywise = below in ("abs", "maximum")
+        if entrywise or (below in ("norm_inf", "max") and low.size == 1 == high.size):
+            if below in ("max", "maximum"):
+                return [piece for arg in low.args for piece in pieces(arg, high)]
+            if degree(low.args[0]) <= 1:
+                return [low.args[0] - high, -low.args[0] - high]
+    is_least = above == "minimum" or (above == "min" and low.size == 1 == high.size)
+    if is_least and degree(high) > 1 and degree(low) <= 1:
+        return [piece for arg in high.args for piece in pieces(low, arg)]
+    return [low - high]
+
+
 def _has_kink_at_zero(atom: Expression) -> bool:
     if kind(atom) in ("maximum", "minimum"):
         return len(atom.args) == 2 and any(arg.is_zero() for arg in atom.args)

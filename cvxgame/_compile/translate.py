@@ -129,7 +129,9 @@ def clipped(node: Node, limit: Node) -> Node:
 
 
 def broadcast(node: Node, shape: tuple[int, ...], to: tuple[int, ...]) -> Node:
-    return node if shape == to else pick(node, np.broadcast_to(_places(shape), to))
+    if node.size == np.prod(to):  # also where CVXPY calls a one-entry vector a scalar
+        return node
+    return pick(node, np.broadcast_to(_places(shape), to))
 
 
 def product(left: Node, right: Node, rows: int, inner: int, cols: int) -> Node:
@@ -251,6 +253,8 @@ class _Numeric:
             return np.full(self._atom.size, np.nan)
         parts = np.split(flat, np.cumsum([arg.size for arg in self._atom.args])[:-1])
         values = [p.reshape(a.shape) for p, a in zip(parts, self._atom.args, strict=True)]
+        if kind(self._atom) == "tr_inv":  # infinite off the symmetric matrices, so without slopes
+            values = [(values[0] + values[0].T) / 2]
         try:
             return dense(self._atom.numeric(values)).ravel()
         except (ValueError, np.linalg.LinAlgError):  # outside the atom's domain
