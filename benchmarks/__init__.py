@@ -1,0 +1,1 @@
+"""Benchmarks of cvxgame beside its peers. `python benchmarks/run.py` runs them all."""
