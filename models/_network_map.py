@@ -59,7 +59,9 @@ def draw_map(
     def points(width: Any) -> Any:
         return thickest * (0.15 + 0.85 * width / widest)
 
-    figure = Figure(figsize=(1.5 + 6 * len(panels), 7), layout="constrained")
+    across, up = np.ptp(places, axis=0) * [1, stretch] + 1e-300
+    inches = np.maximum(6 * np.array([across, up]) / max(across, up), [4.5, 2.5])
+    figure = Figure(figsize=(2 + inches[0] * len(panels), 1.5 + inches[1]), layout="compressed")
     row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for axes, panel in zip(row, panels, strict=True):
         widths = points(panel.width)
@@ -121,7 +123,7 @@ def _beside(roads: Digraph, places: Floats, stretch: float, widths: Floats) -> F
     for position, (edge, width) in enumerate(zip(roads.edges, widths, strict=True)):
         inner = taken.get(edge[:2], 0.2)
         offsets[position], taken[edge[:2]] = inner + width / 2, inner + width + 0.4
-    one_point = np.ptp(even, axis=0).max() / 360  # a panel is about five inches across
+    one_point = np.ptp(even, axis=0).max() / 390  # a panel is about six inches across
     moved: Floats = (segments + (one_point * offsets[:, None] * right)[:, None]) / [1, stretch]
     return moved
 

@@ -37,6 +37,7 @@ def read_roads(
     main_classes: Collection[object] = (0, 1, 2),
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Any:
     """A NetworkX `MultiGraph` of two-way roads, keyed by their ids.
 
@@ -47,8 +48,8 @@ def read_roads(
     """
     import networkx as nx
 
-    points = _Columns(nodes, NODE_COLUMNS, encoding, decimal)
-    lines = _Columns(edges, _EDGE_COLUMNS, encoding, decimal)
+    points = _Columns(nodes, NODE_COLUMNS, encoding, decimal, sheet)
+    lines = _Columns(edges, _EDGE_COLUMNS, encoding, decimal, sheet)
     node_ids, edge_ids = points.unique_ids("node"), lines.unique_ids("edge")
     x, y, lengths = points.numbers("x"), points.numbers("y"), lines.numbers("length")
     if (lengths < 0).any():
@@ -59,7 +60,7 @@ def read_roads(
 
     main = np.zeros(len(edge_ids), dtype=bool)
     if classes is not None:
-        kinds = _Columns(classes, _CLASS_COLUMNS, encoding, decimal)
+        kinds = _Columns(classes, _CLASS_COLUMNS, encoding, decimal, sheet)
         kinds.unique_ids("edge")
         classed = kinds.references("edge", edge_ids, "edge", lines)
         wanted = {_plain_id(str(kind)).casefold() for kind in main_classes}
@@ -72,7 +73,11 @@ def read_roads(
         if not main.any():
             notes.append(f"No road is in a main class ({listed(sorted(wanted), 'or')}).")
 
-    inside = _inside(x, y, crop)
+    joined = np.isin(np.arange(len(x)), tails + heads)
+    if not joined.all():
+        lone = [repr(name) for name, row in node_ids.items() if not joined[row]]
+        notes.append(f"Nodes left out as they are on no road: {listed(lone)}.")
+    inside = joined & _inside(x, y, crop)
     kept = inside[tails] & inside[heads]
     loops = kept & np.equal(tails, heads)
     if loops.any():
@@ -82,7 +87,8 @@ def read_roads(
             f"No road joins two nodes{'' if crop is None else ' inside the crop'}. The nodes span "
             f"x from {x.min():g} to {x.max():g} and y from {y.min():g} to {y.max():g}."
         )
-    labels, keys = _labels(node_ids), _labels(edge_ids)
+    labels = _labels({name: row for name, row in node_ids.items() if joined[row]})
+    keys = _labels(edge_ids)
     graph: Any = nx.MultiGraph(notes=notes)
     for node in np.flatnonzero(inside):
         graph.add_node(labels[node], x=float(x[node]), y=float(y[node]))
@@ -106,17 +112,21 @@ class _Columns:
         spellings: Mapping[str, str],
         encoding: str | None,
         decimal: str | None,
+        sheet: str | None,
     ) -> None:
         from .._table import read_table
 
-        self.table = table = read_table(source, encoding=encoding)
+        self.table = table = read_table(source, encoding=encoding, sheet=sheet)
         self.decimal = decimal
         table.refuse_overfull()
         names = list(table.names)
         if names[0] in ("#", "%", "~", "//") and not table.text(len(names) - 1).any():
             names = names[1:]  # a header written as a comment
         named, order = named_columns(names, spellings), list(spellings)
-        width = max((c + 1 for c in table.columns if table.text(c).any()), default=0)
+        if named.keys() == {"from", "to", "length"}:
+            order.remove("edge")
+        filled = (c + 1 for c in table.columns if table.text(c).any())
+        width = max([*filled, *(c + 1 for c in named.values())], default=0)
         found = place_columns(named, order)
         # With columns to spare and no names, nothing shows which ones are meant.
         if found is None or width < len(order) or (width > len(order) and not named):
@@ -131,6 +141,8 @@ class _Columns:
         return [f"{self.table.source}: {note}" for note in self.table.notes]
 
     def ids(self, quantity: str) -> list[str]:
+        if quantity not in self.columns:  # roads without ids are numbered from 0
+            return [str(row) for row in range(len(self.table))]
         ids = [_plain_id(cell) for cell in self.table.text(self.columns[quantity])]
         if "" in ids:
             raise ModelError(f"{self.table.at(ids.index(''))}: `{quantity}` is missing.")
@@ -176,11 +188,10 @@ def _plain_id(cell: str) -> str:
     return (whole[1] or whole[2]) if whole else cell
 
 
-def _labels(ids: Collection[str]) -> list[Hashable]:
-    """Integers where that loses nothing, and otherwise text."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in ids):
-        return [int(name) for name in ids]
-    return list(ids)
+def _labels(ids: Mapping[str, int]) -> dict[int, Hashable]:
+    """Each row's label: integers where that loses nothing, and otherwise text."""
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in ids)
+    return {row: int(name) if whole else name for name, row in ids.items()}
 
 
 def _inside(x: Floats, y: Floats, crop: Sequence[float] | None) -> Any:

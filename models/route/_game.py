@@ -62,6 +62,7 @@ class RouteChoice:
         self._place(drivers)
         self.preferred = self._quickest_routes()
         self._capped, self._limits = roads.cap_rows({} if caps is None else caps)
+        self._cap_names = list(caps or {})
         self.game = self._declare()
 
     def _declare(self) -> cg.Game:
@@ -127,6 +128,17 @@ class RouteChoice:
             }
             for driver, flow in enumerate(flows)
             for route in self._routes(driver, flow, times)
+        )
+
+    def cap_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
+        """A row for each cap: the share of drivers under it, and its toll on each of them."""
+        import pandas as pd
+
+        share = self._capped @ self._flows(eq).mean(axis=0)
+        # The constraint is on the average, so its multiplier is M times the toll.
+        tolls = eq.multiplier("caps") / len(self._origins) if self._cap_names else []
+        return pd.DataFrame(
+            {"edges": self._cap_names, "cap": self._limits, "share": share, "toll_seconds": tolls}
         )
 
     def draw(self, eq: cg.Equilibrium, *, before: cg.Equilibrium | None = None) -> Figure:

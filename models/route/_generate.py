@@ -38,8 +38,8 @@ def random_drivers(graph: Any, count: int = 60, *, seed: int = 0) -> Drivers:
         raise ModelError(f"The number of drivers must be a whole number from 1 up, not {count!r}.")
     roads = directed(graph)
     check_size(int(count), len(roads.edges), "drivers")
-    parts = nx.strongly_connected_components(nx.DiGraph([edge[:2] for edge in roads.edges]))
-    largest = max(parts, key=len)
+    simple: Any = nx.DiGraph([edge[:2] for edge in roads.edges])
+    largest = max(nx.strongly_connected_components(simple), key=len)
     nodes = [node for node in roads.nodes if node in largest]
     if len(nodes) < 2:
         raise ModelError(

@@ -22,7 +22,8 @@ def directed(graph: Any) -> Digraph:
     if not isinstance(graph, nx.Graph):
         raise ModelError(f"The roads must be a NetworkX graph, not {type(graph).__name__}.")
     edges: list[Edge] = []
-    for tail, head, *key in graph.edges:
+    roads: list[Edge] = list(graph.edges)
+    for tail, head, *key in roads:
         if tail != head:
             edges.append((tail, head, *key))
             if not graph.is_directed():

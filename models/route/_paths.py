@@ -29,7 +29,8 @@ def split_into_routes(
     start = roads.nodes[origin]
     if origin == destination:
         return [Route((start,), (), 1.0, 0.0)]
-    left, routes = flow.copy(), []
+    left = flow.copy()
+    routes: list[Route] = []
     while True:
         costs = np.divide(1, left, out=np.full(len(left), np.inf), where=left > NEGLIGIBLE)
         path = roads.trace(roads.shortest_paths(origin, costs)[1], destination)

@@ -68,7 +68,9 @@ class Assignment:
         self._closed = self._closed_links()
         self._check_reachable()
         self._capped, self._limits = self._roads.cap_rows({} if caps is None else caps)
+        self._cap_names = list(caps or {})
         if cap_ratio is not None:
+            self._cap_names += [(link,) for link in self._roads.edges]
             ratio = one_each(cap_ratio, 1, "The cap ratio", positive=True)
             self._capped = sp.vstack([self._capped, sp.eye_array(len(network))], format="csr")
             self._limits = np.r_[self._limits, ratio * network.capacity]
@@ -99,7 +101,8 @@ class Assignment:
 
     def link_costs(self, volume: ArrayLike) -> Floats:
         """Each link's time at these volumes, plus its weighted toll and length."""
-        return self._empty + self._congestion(self._checked(volume))
+        costs: Floats = self._empty + self._congestion(self._checked(volume))
+        return costs
 
     def objective(self, volume: ArrayLike) -> float:
         """Beckmann's function, which the user equilibrium minimizes: the costs' integrals."""
@@ -153,6 +156,16 @@ class Assignment:
                 "cost": self._least_costs(costs)[pairs],
                 "free_cost": self._least_costs(self._empty)[pairs],
             }
+        )
+
+    def cap_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
+        """A row for each of `caps`, and then for each link under `cap_ratio`."""
+        import pandas as pd
+
+        volume = self._capped @ self._flows(eq).sum(axis=0)
+        tolls = eq.multiplier("caps") if self._cap_names else []
+        return pd.DataFrame(
+            {"links": self._cap_names, "cap": self._limits, "volume": volume, "toll": tolls}
         )
 
     def write_flows(self, eq: cg.Equilibrium, path: FilePath) -> None:

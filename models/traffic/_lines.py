@@ -102,7 +102,7 @@ class TntpFile:
             raise self.error(
                 top,
                 f"a row of a TNTP {kind} file has {listed(list(order[:needed]))}, set apart by "
-                f"tabs or spaces, but this one has {width} field{'s' * (width > 1)}",
+                f"tabs, spaces or commas, but this one has {width} field{'s' * (width > 1)}",
             )
         for number, cells in split:
             if len(cells) != width:
@@ -132,7 +132,7 @@ class TntpFile:
         if not first:
             return usual
         number, text = self.lines[first - 1]
-        for separator in (r"[\t;]", r"[\s;]"):
+        for separator in (r"[\t;,]", r"[\s;,]"):
             names = [name for name in re.split(separator, text.lstrip("~#")) if name.strip()]
             if len(names) == width and (named := named_columns(names, spellings)):
                 placed = place_columns(named, order[:needed])
@@ -151,4 +151,9 @@ def without_comment(text: str) -> str:
 
 
 def _cells(text: str) -> list[str]:
-    return text.replace(";", " ").replace(":", " ").split()
+    text = text.replace(";", " ").replace(":", " ")
+    # Commas part the cells only where nothing else does, as they may also be decimal marks.
+    by_commas = [cell.split() for cell in text.split(",")]
+    if len(by_commas) > 2 and all(len(cell) <= 1 for cell in by_commas):
+        return [cell[0] for cell in by_commas if cell]
+    return text.split()
