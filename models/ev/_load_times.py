@@ -36,7 +36,8 @@ def read_hours(
     if column is None:
         if len(table) not in ROWS_OF_A_DAY:
             raise ModelError(
-                f"{table.source} has {len(table):,} rows and no column of times; give a row for "
+                f"{table.source} has {len(table):,} rows of data (from {table.row_word} "
+                f"{table.lines[0]}) and no column of times; give a row for "
                 "each hour, half hour or quarter of an hour of one day, or use --base-time."
             )
         table.notes.append("Time: no column, so the rows are one day from midnight on.")

@@ -76,7 +76,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(text, message, optio
 
 
 REFUSALS = {
-    "3 rows and no column of times": "load\n1\n2\n3\n",
+    r"3 rows of data \(from line 2\) and no column of times": "load\n1\n2\n3\n",
     r"no load for 03:00 \(line 5": table("hour,kw", lambda h, kw: f"{h},{'?' if h == 3 else kw}"),
     "counts up to 48": table("period,kw", lambda h, kw: f"{2 * h + 1},{kw}\n{2 * h + 2},{kw}"),
     "counts up to 2300": table("hour,kw", lambda h, kw: f"{h:02}00,{kw}"),

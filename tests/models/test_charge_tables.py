@@ -227,7 +227,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(text, message, optio
     with pytest.raises(ModelError, match=message):
         read(text)
     fleet = read(text, **options).fleet
-    assert_allclose([fleet.need[0], fleet.rate.sum()], [need, 7.4 * hours])
+    assert_allclose([fleet.need[0], fleet.rate[0].sum()], [need, 7.4 * hours])
 
 
 @pytest.mark.parametrize(
