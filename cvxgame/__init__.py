@@ -1,7 +1,9 @@
-"""CVXPY for games."""
+"""CVXPY for games: Nash and Wardrop equilibria of aggregative games with shared constraints."""
 
 from pkgutil import extend_path
 
+from cvxgame._certify.certificate import Certificate
+from cvxgame._coordinator import Coordinator
 from cvxgame._errors import (
     ConvergenceWarning,
     GameError,
@@ -10,15 +12,30 @@ from cvxgame._errors import (
     ModelError,
     UnboundedError,
 )
+from cvxgame._game import Game
+from cvxgame._groups import Agent, Population
+from cvxgame._result import Equilibrium, Round, load
+from cvxgame._symbols import Average, Total, power
 
 # Python started in a checkout must still find the installed `cvxgame.models`.
 __path__ = extend_path(__path__, __name__)
 
 __all__ = [
+    "Agent",
+    "Average",
+    "Certificate",
     "ConvergenceWarning",
+    "Coordinator",
+    "Equilibrium",
+    "Game",
     "GameError",
     "InfeasibleError",
     "MethodError",
     "ModelError",
+    "Population",
+    "Round",
+    "Total",
     "UnboundedError",
+    "load",
+    "power",
 ]

@@ -134,6 +134,16 @@ class Matrices:
         return Matrices(self.pattern.transposed, self.values)
 
     @cached_property
+    def symmetric(self) -> Matrices:
+        """The symmetric part, which is this very object if there is no other."""
+        if self.pattern.is_diagonal:
+            return self
+        skew = self + self.T * -1.0
+        if largest(skew.values) <= 1e-15 * largest(self.values):
+            return self
+        return (self + self.T) * 0.5
+
+    @cached_property
     def magnitudes(self) -> Matrices:
         return Matrices(self.pattern, np.abs(self.values))
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
+from cvxgame import _storage
 from cvxgame._arrays import Array, spread
 from cvxgame._errors import ModelError
 from cvxgame._groups import Group
@@ -201,9 +202,7 @@ class Equilibrium(_Frozen):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
-        from cvxgame._storage import write
-
-        write(path, {item.name: getattr(self, item.name) for item in fields(self)})
+        _storage.write(path, {item.name: getattr(self, item.name) for item in fields(self)})
 
     def __repr__(self) -> str:
         what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
@@ -230,6 +229,28 @@ class Equilibrium(_Frozen):
             elif group.name == (key.name if isinstance(key, Group) else key):
                 return group
         raise _Missing(f"{key!r} is not in this result, whose groups are {', '.join(self.names)}.")
+
+
+def load(path: str | os.PathLike[str]) -> Equilibrium:
+    """Read a result that `Equilibrium.save` wrote. Index it by the names of groups and variables."""
+    found = _storage.read(
+        path, {kind.__name__: kind for kind in (Place, GroupResult, ConstraintResult)}
+    )
+    try:
+        columns = found["history"]
+        found["history"] = tuple(
+            Round(**{name: _entry(name, rows, k) for name, rows in columns.items()})
+            for k in range(len(columns.get("index", ())))
+        )
+        return Equilibrium(**found)
+    except (AttributeError, LookupError, TypeError) as error:
+        raise _storage.damaged(path) from error
+
+
+def _entry(name: str, rows: Array | None, position: int) -> Any:
+    if rows is None:
+        return None
+    return rows[position, ...] if name in ("aggregate", "multipliers") else rows[position].item()
 
 
 class _Missing(ModelError, KeyError):

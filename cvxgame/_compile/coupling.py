@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arrays import Array
+from cvxgame._arrays import Array, Sparse
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.describe import Describer
 from cvxgame._compile.epigraph import Epigraph, Use
-from cvxgame._compile.graph import Node
+from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.translate import Translator, key, kind
 from cvxgame._errors import ModelError
 from cvxgame._groups import Agent, Group, Population, check_leaves
@@ -89,6 +89,14 @@ class Coupling:
                 shown = ", ".join(map(str, entries[:12])) + (", ..." if entries.size > 12 else "")
                 found[f"{link.text} (entries {shown})" if some else link.text] = None
         return " and ".join(found)
+
+    def aggregate_rows(self, aggregate: Expression, scope: Scope) -> tuple[Sparse, Array]:
+        """Each row's coefficients on the aggregate, and which rows hold nothing else."""
+        leaf = graph.leaf(key(aggregate), aggregate.size)
+        alone = np.zeros(self.size, dtype=bool)
+        for link in self.links:
+            alone[link.rows] = len(link.excess.variables()) == 1
+        return jacobian(graph.concatenate(self._excesses), leaf).at(scope).first, alone
 
     def terms(self, group: Group, share: float, epigraph: Epigraph, translate: Translator) -> Node:
         """What one agent of the group adds to each row."""

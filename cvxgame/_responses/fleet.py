@@ -64,7 +64,9 @@ class LocalFleet:
         return self.each(method, [args] * len(self._blocks))
 
     def each(self, method: str, args: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return self._run([(getattr(b, method), *a) for b, a in zip(self._blocks, args, strict=True)])
+        return self._run(
+            [(getattr(b, method), *a) for b, a in zip(self._blocks, args, strict=True)]
+        )
 
     def close(self) -> None:
         if self._pool is not None:

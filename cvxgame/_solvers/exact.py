@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -57,7 +57,11 @@ def solve_exactly(
     last: Answers | None = None,
     attempts: list[Engine] | None = None,
 ) -> Answers:
-    """With no solver named, the active constraints of `last` are tried before Clarabel."""
+    """With no solver named, the active constraints of `last` are tried before Clarabel.
+
+    A curvature that is not symmetric makes the problem a variational inequality. The solver takes
+    its symmetric part, and only the answers that refinement makes exact (error 0) solve all of it.
+    """
     scaled = problems.scaled()
     found = Solutions.blank(scaled)
     open_ = np.arange(problems.count)
@@ -76,7 +80,7 @@ def solve_exactly(
         if not open_.size:
             break
         subset = scaled.of_agents(open_)
-        rough = engine(subset)
+        rough = engine(replace(subset, P=subset.P.symmetric))
         solved = rough.status == Status.SOLVED
         keep = (found.status[open_] != Status.SOLVED) | (
             solved & (rough.error < found.error[open_])

@@ -1,0 +1,128 @@
+"""From the agents' last point to a result, and from a result back to a start."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.model import Instance
+from cvxgame._errors import ModelError
+from cvxgame._responses.crowd import Crowd, State
+from cvxgame._responses.report import Report
+from cvxgame._result import ConstraintResult, Equilibrium, GroupResult, Place
+
+
+def gather(crowd: Crowd, state: State) -> dict[str, Any]:
+    """The fields of an `Equilibrium` that describe the point."""
+    instance, model = crowd.instance, crowd.instance.model
+    on_aggregate, limits = np.zeros(0), None
+    if model.aggregate is not None:
+        scope = Scope(instance.rosters[-1].shared)
+        rows, alone = model.coupling.aggregate_rows(model.aggregate, scope)
+        on_aggregate = rows.T @ state.duals
+        limits = _limits(instance, rows, alone).reshape(2, *model.aggregate.shape)
+    parts = crowd.fleet.call("report", state.serial, state.aggregate, state.duals, on_aggregate)
+    reports = [
+        Report.joined([r for r, p in zip(parts, crowd.fleet.parts, strict=True) if p.group == k])
+        for k in range(len(instance.rosters))
+    ]
+    return {
+        "aggregate": shaped_aggregate(instance, state),
+        "_groups": tuple(_group(instance, k, reports[k]) for k in range(len(instance.players))),
+        "_constraints": _constraints(instance, state, reports[-1].values[0]),
+        "_duals": state.duals.copy(),
+        "_aggregate_limits": limits,
+    }
+
+
+def shaped_aggregate(instance: Instance, state: State) -> Array | None:
+    symbol = instance.model.aggregate
+    return None if symbol is None else state.aggregate.reshape(symbol.shape).copy()
+
+
+def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Array | None], Array]:
+    """The values and multipliers of an earlier result, as far as this game has their owners."""
+    model = instance.model
+    values: list[Array | None] = [None] * len(instance.rosters)
+    duals = np.zeros(model.coupling.size)
+    if start is None:
+        return values, duals
+    if not isinstance(start, Equilibrium):
+        raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
+    for position, (group, name) in enumerate(zip(model.groups, model.names, strict=True)):
+        same = [g for g in start._groups if g.token == group._token]
+        for earlier in same or [g for g in start._groups if g.name == name]:
+            if earlier.values.shape == (group.size, model.programs[position].own):
+                values[position] = np.nan_to_num(earlier.values)
+    if all(rows is None for rows in values):
+        raise ModelError(
+            f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "
+            f"has the name, size and variables of one here ({', '.join(model.names)})."
+        )
+    if start._duals.shape == duals.shape:
+        duals = start._duals.copy()
+    for link in model.coupling.links:
+        for known in start._constraints:
+            if known.id == link.constraint.id and known.multiplier.size == link.excess.size:
+                duals[link.rows] = known.multiplier.ravel()
+    return values, np.nan_to_num(duals)
+
+
+def _group(instance: Instance, position: int, report: Report) -> GroupResult:
+    program = instance.model.programs[position]
+    return GroupResult(
+        program.name,
+        instance.model.groups[position]._token,
+        program.is_population,
+        program.strategy_shape,
+        tuple(Place(slot.id, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
+        report.values,
+        report.values if report.strategies is None else report.strategies,
+        report.tolls + 0.0,
+        report.costs,
+    )
+
+
+def _constraints(instance: Instance, state: State, chosen: Array) -> tuple[ConstraintResult, ...]:
+    """`chosen` holds the operator's variables, if there is an operator."""
+    coupling, levels = instance.model.coupling, state.total[instance.width :]
+    found: dict[int, tuple[Array, Array | None, Array | None]] = {}
+    for link in coupling.links:
+        multiplier, level, limit = (
+            rows[link.rows].reshape(link.excess.shape).copy()
+            for rows in (state.duals + 0.0, levels, instance.bound)
+        )
+        # A constraint that is listed twice is paid for twice.
+        earlier = found[link.constraint.id][0] if link.constraint.id in found else 0.0
+        found[link.constraint.id] = (np.asarray(multiplier + earlier), level, limit)
+    if coupling.curved:
+        from cvxgame._compile.multipliers import curved_multipliers
+
+        slots = {slot.id: slot for slot in instance.model.programs[-1].slots}
+        copies = {
+            total: chosen[slots[copy.id].entries].reshape(copy.shape)
+            for total, copy in coupling.copies.items()
+        }
+        multipliers = curved_multipliers(coupling, copies, state.duals)
+        for constraint, multiplier in zip(coupling.curved, multipliers, strict=True):
+            found[constraint.id] = (np.array(multiplier, dtype=float), None, None)
+    return tuple(
+        ConstraintResult(c.id, name, text.split("`")[-2], *found[c.id])
+        for c, name, text in zip(coupling.constraints, coupling.names, coupling.texts, strict=True)
+    )
+
+
+def _limits(instance: Instance, rows: Any, alone: Array) -> Array:
+    """The least and the most that rows on a single entry allow the aggregate."""
+    limits = np.repeat([[-np.inf], [np.inf]], instance.width, axis=1)
+    rows = rows.copy()
+    rows.eliminate_zeros()
+    single = np.flatnonzero(alone & (np.diff(rows.indptr) == 1))
+    slopes, entries = rows.data[rows.indptr[single]], rows.indices[rows.indptr[single]]
+    values, equal = instance.bound[single] / slopes, instance.is_equality[single]
+    np.maximum.at(limits[0], entries, np.where((slopes < 0) | equal, values, -np.inf))
+    np.minimum.at(limits[1], entries, np.where((slopes > 0) | equal, values, np.inf))
+    return limits

@@ -1,0 +1,176 @@
+"""A game: its groups and shared constraints, and all that can be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from cvxgame._arrays import Array
+from cvxgame._compile.model import Instance, Model
+from cvxgame._coordinator import Coordinator
+from cvxgame._errors import GameError, ModelError
+from cvxgame._groups import Group, as_constraints
+from cvxgame._result import Equilibrium
+from cvxgame._symbols import Constraint
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cvxgame._analysis.report import Report
+    from cvxgame._certify.certificate import Certificate
+
+
+class Game:
+    """Agents that each minimize J_i(x_i, sigma) over their own set, under shared constraints.
+
+    `groups` are Agents and Populations. `coupling` is a list of constraints, or a mapping that
+    names them. The game is compiled here, once; parameters may change between solves.
+    """
+
+    def __init__(
+        self,
+        groups: Iterable[Group],
+        coupling: Iterable[Constraint] | Mapping[str, Constraint] = (),
+    ) -> None:
+        self._groups = tuple(groups) if isinstance(groups, Iterable) else (groups,)
+        if not self._groups or not all(isinstance(group, Group) for group in self._groups):
+            raise ModelError("A Game needs a list of one or more Agents and Populations.")
+        names: list[str | None] | None = None
+        if isinstance(coupling, Mapping):
+            names, coupling = [str(name) for name in coupling], list(coupling.values())
+        self._coupling = as_constraints(coupling, "coupling")
+        self._model = Model(self._groups, self._coupling, names or [None] * len(self._coupling))
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self._groups
+
+    @property
+    def coupling(self) -> tuple[Constraint, ...]:
+        return self._coupling
+
+    @property
+    def size(self) -> int:
+        """The number of agents (the paper's M)."""
+        return self._model.size
+
+    def solve(
+        self,
+        concept: str,
+        *,
+        method: str = "auto",
+        solver: str | None = None,
+        tol: float = 1e-6,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        start: Equilibrium | None = None,
+        verbose: bool = False,
+        client: Any = None,
+        step: float | str | None = None,
+        dual_step: float | None = None,
+        inner_weight: float | str | None = None,
+        stop: str = "residual",
+    ) -> Equilibrium:
+        """Find x in the feasible set Q with F(x)'(y - x) >= 0 for all y in Q.
+
+        F stacks the marginal costs: with each agent's effect on the aggregate for `"nash"`,
+        without it for `"wardrop"`, and with its effect on everyone for `"social"`.
+
+        `solver` ("CLARABEL" or "OSQP") sends every agent problem to that solver. `start` is an
+        earlier result, and `client` a Dask client. The first-order methods take `step` (a number
+        or "theory") and `dual_step`; Algorithm 1 takes `inner_weight` (a number or "harmonic").
+        `stop="change"` ends them by the paper's rule. A run that stops short of `tol` warns, and
+        returns its last point with `converged` false.
+        """
+        with Coordinator(
+            self, concept, method, solver=solver, tol=tol, max_iters=max_iters,
+            time_limit=time_limit, start=start, verbose=verbose, client=client, step=step,
+            dual_step=dual_step, inner_weight=inner_weight, stop=stop,
+        ) as coordinator:  # fmt: skip
+            return coordinator.run()
+
+    def verify(
+        self,
+        point: Equilibrium | Mapping[Group | str, Any],
+        concept: str | None = None,
+        *,
+        tol: float = 1e-5,
+        client: Any = None,
+    ) -> Certificate:
+        """Check a result, or strategies from anywhere, by means that no method shares."""
+        from cvxgame._certify.verify import verify
+
+        return verify(self._model, point, concept, tol, client)
+
+    def analyze(self, eq: Equilibrium | None = None) -> Report:
+        """Which of the paper's guarantees hold. With a result, also whether its tolls are unique."""
+        from cvxgame._analysis.report import analyze
+
+        return analyze(self._model, eq)
+
+    def cross_check(self, concept: str, **options: Any) -> pd.DataFrame:
+        """Solve by every method that applies, and tabulate distances, rounds and times."""
+        from cvxgame._analysis.compare import cross_check
+
+        return cross_check(self, concept, **options)
+
+    def compare(self, **options: Any) -> pd.DataFrame:
+        """Nash, Wardrop and the social optimum side by side."""
+        from cvxgame._analysis.compare import compare
+
+        return compare(self, **options)
+
+    def price_of_anarchy(self, concept: str, **options: Any) -> float:
+        """The equilibrium's total cost over the least possible, at least 1. Takes `solve`'s options.
+
+        Where both totals are negative they are gains, and the ratio is the best over the reached.
+        """
+        results = [self.solve(which, **options) for which in (concept, "social")]
+        for result in results:
+            if not result.converged:
+                raise GameError(
+                    f"The price of anarchy is unknown, as the {result.concept} solve did not "
+                    f"converge ({result.status})."
+                )
+        reached, best = (result.total_cost for result in results)
+        noise = 1e-9 * max(float(abs(r.costs(name)).sum()) for r in results for name in r.names)
+        if reached - best <= noise:
+            return 1.0
+        if best > noise:
+            return reached / best
+        if reached < -noise:
+            return best / reached
+        if reached <= noise or best >= -noise:
+            return float("inf")
+        raise GameError(
+            f"The price of anarchy is no ratio here: the total cost is {reached:.6g} in "
+            f"equilibrium and {best:.6g} at best. Compare their difference."
+        )
+
+    def best_response(
+        self,
+        group: Group | str,
+        aggregate: Any = None,
+        toll: Any = None,
+        *,
+        solver: str | None = None,
+    ) -> Array:
+        """Each agent's argmin of J_i(x, aggregate) + toll'x over its own set."""
+        from cvxgame._responses.single import best_response
+
+        return best_response(self._model, group, aggregate, toll, solver)
+
+    def project(self, group: Group | str, points: Any, *, solver: str | None = None) -> Array:
+        """Each agent's feasible strategy that is nearest to its point."""
+        from cvxgame._responses.single import project
+
+        return project(self._model, group, points, solver)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self._model.names[:6]) + (", ..." if len(self._groups) > 6 else "")
+        return f"Game({self.size:,} agents in {names}; {len(self._coupling)} coupling constraints)"
+
+    def _theory_step(self, instance: Instance, method: str) -> float:
+        from cvxgame._analysis.steps import theory_step
+
+        return theory_step(instance, method)

@@ -1,0 +1,69 @@
+"""A solve's options, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from cvxgame._errors import MethodError, ModelError
+from cvxgame._solvers.engines import SOLVERS
+
+FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
+METHODS = ("auto", "newton", *FIRST_ORDER, "potential", "central", "paths")
+
+
+class Stop(Exception):
+    """A method cannot go on. The argument is the reason, for the result's status."""
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    solver: str | None = None
+    tol: float = 1e-6
+    max_iters: int | None = None
+    time_limit: float | None = None
+    step: float | str | None = None
+    dual_step: float | None = None
+    inner_weight: float | str | None = None
+    stop: str = "residual"
+    is_warm: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise _Unknown(f"The method must be one of {', '.join(METHODS)}, not {self.method!r}.")
+        if self.solver is not None and self.solver not in SOLVERS:
+            raise _Unknown(f"The solver must be 'CLARABEL', 'OSQP' or None, not {self.solver!r}.")
+        if self.stop not in ("residual", "change"):
+            raise ModelError(f"`stop` must be 'residual' or 'change', not {self.stop!r}.")
+        _check_positive("tol", self.tol, below=1.0)
+        for name in ("max_iters", "time_limit", "step", "dual_step", "inner_weight"):
+            word = {"step": "theory", "inner_weight": "harmonic"}.get(name)
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, str) and value == word):
+                _check_positive(name, value, word=word)
+        if isinstance(self.inner_weight, numbers.Real) and float(self.inner_weight) > 1:
+            raise ModelError(f"`inner_weight` must be at most 1, not {self.inner_weight!r}.")
+        takers = {"step": FIRST_ORDER, "dual_step": FIRST_ORDER, "inner_weight": FIRST_ORDER[:1]}
+        for name, methods in takers.items():
+            if getattr(self, name) is not None and self.method not in methods:
+                raise MethodError(
+                    f"`{name}` does not apply to method={self.method!r}. Leave it out, or choose "
+                    f"{' or '.join(map(repr, methods))}."
+                )
+
+
+class _Unknown(ModelError, MethodError):
+    pass
+
+
+def _check_positive(
+    name: str, value: object, below: float = math.inf, word: str | None = None
+) -> None:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        unlimited = name == "time_limit" and value == math.inf
+        if 0 < float(value) < below or unlimited:
+            return
+    wanted = "a positive number" + (f" below {below:g}" if below < math.inf else "")
+    raise ModelError(f"`{name}` must be {wanted}{f' or {word!r}' if word else ''}, not {value!r}.")

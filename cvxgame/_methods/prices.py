@@ -1,0 +1,158 @@
+"""Newton's method on the prices: the inner problem of the `newton` method.
+
+Given the agents' linear models at an anchor, find a shift of the aggregate and multipliers with
+
+    signal + shift = aggregate(shift, duals)
+    0 <= duals  _|_  (duals - anchor's duals) / penalty - (A y - b)(shift, duals) >= 0.
+
+The responses are piecewise smooth, and their derivative comes with them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxgame._arrays import Array, largest
+from cvxgame._methods.complementarity import solve_complementarity
+from cvxgame._responses.crowd import Crowd, State
+from cvxgame._responses.sums import Reply, Slopes
+
+_MOST_PASSES = 24
+_INEXACT = 0.5  # the error that may remain, relative to the length of the outer step
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    shift: Array
+    duals: Array
+    reply: Reply
+    surplus: Array  # of the broadcast aggregate over the true one
+    slack: Array  # of the coupling rows, with the penalty's allowance
+
+
+class PriceSearch:
+    def __init__(
+        self, crowd: Crowd, state: State, slopes: Slopes, rho: float, gamma: float, tol: float
+    ) -> None:
+        self._crowd, self._state, self._rho, self._tol = crowd, state, rho, tol
+        self._felt = slopes.felt
+        self._rows = crowd.limited & (slopes.give > 0)
+        self._softness = np.where(self._rows, slopes.give, 1.0) / gamma  # 1 / penalty
+        self._aggregate_size = crowd.aggregate_size(state.seen)
+        self._row_sizes = crowd.row_sizes(state.seen)
+        self._price = crowd.price_slope(slopes.price) / (crowd.instance.model.share or 1.0)
+        self._price_weights = np.abs(self._price).sum(axis=0) if crowd.width else np.zeros(0)
+        self.passes = 0
+
+    def run(self, shift: Array | None = None, duals: Array | None = None) -> Guess | None:
+        """None if Newton's method does not get there; a larger proximal weight then will."""
+        shift = np.zeros(self._crowd.width) if shift is None else shift
+        guess = self._ask(shift, self._state.duals if duals is None else duals)
+        least = np.inf
+        while not self._is_close(guess):
+            least = min(least, self._error(guess))
+            try:
+                following = self._search(guess, *self._newton_step(guess), least)
+            except np.linalg.LinAlgError:
+                return None
+            if following is None:
+                return None
+            guess = following
+        return guess
+
+    def _ask(self, shift: Array, duals: Array) -> Guess:
+        crowd, state = self._crowd, self._state
+        has_signal = bool(self._felt.any() or self._rows.any())
+        reply = crowd.respond(shift, duals, self._rho, with_slopes=has_signal)
+        self.passes += 1
+        true_shift = reply.total[: crowd.width] - state.signal
+        shift = np.where(self._felt, shift, true_shift)
+        slack = (duals - state.duals) * self._softness - crowd.excess(reply.total)
+        return Guess(shift, duals, reply, shift - true_shift, slack * self._rows)
+
+    def _unmet(self, guess: Guess) -> Array:
+        """The part of the slack that breaks complementarity."""
+        tight = self._crowd.instance.is_equality | (guess.duals > 0)
+        return np.where(tight, guess.slack, np.minimum(guess.slack, 0.0))
+
+    def _error(self, guess: Guess) -> float:
+        relative = np.r_[guess.surplus / self._aggregate_size, self._unmet(guess) / self._row_sizes]
+        return largest(relative)
+
+    def _is_close(self, guess: Guess) -> bool:
+        """Rockafellar's test for an inexact proximal step, in the cost's units and relative."""
+        error = self._error(guess)
+        if error <= 0.01 * self._tol:
+            return True
+        moved = (guess.duals - self._state.duals) ** 2 * self._softness
+        energy = guess.reply.energy + moved.sum() + self._price_weights @ guess.shift**2
+        missed = self._price_weights @ guess.surplus**2
+        missed += (self._unmet(guess) ** 2 / self._softness).sum()
+        travel = np.sqrt(guess.reply.travel / self._crowd.instance.model.size)
+        travel += largest(self._crowd.excess(guess.reply.total) * (moved > 0) / self._row_sizes)
+        is_final = error <= 0.5 * self._tol and travel <= 1e3 * self._tol
+        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= _INEXACT * travel))
+
+    def _newton_step(self, guess: Guess) -> tuple[Array, Array]:
+        """Eliminate the shift, and solve the complementarity problem in the multipliers."""
+        slopes, width = guess.reply.slopes, self._crowd.width
+        assert slopes is not None
+        felt, rows = np.flatnonzero(self._felt), np.flatnonzero(self._rows)
+        sensed, tolled = slopes[felt], slopes[width + rows]
+        solved = np.linalg.solve(
+            np.eye(len(felt)) - sensed[:, felt],
+            np.c_[-guess.surplus[felt], sensed[:, width + rows]],
+        )
+        matrix = np.diag(self._softness[rows]) - tolled[:, width + rows]
+        matrix -= tolled[:, felt] @ solved[:, 1:]
+        value = guess.slack[rows] - tolled[:, felt] @ solved[:, 0]
+        duals, shift = guess.duals.copy(), guess.shift.copy()
+        is_free = self._crowd.instance.is_equality[rows]
+        duals[rows] = solve_complementarity(matrix, value, guess.duals[rows], is_free)
+        shift[felt] += solved[:, 0] + solved[:, 1:] @ (duals - guess.duals)[rows]
+        if not np.isfinite(shift.sum() + duals.sum()):
+            raise np.linalg.LinAlgError
+        return shift, duals
+
+    def _search(self, start: Guess, shift: Array, duals: Array, least: float) -> Guess | None:
+        """Go along the step until the dual function's slope has fallen, or the error has."""
+        along_shift, along_duals = shift - start.shift, duals - start.duals
+        along_price = self._price @ along_shift
+        toward, along = np.r_[along_price, along_duals], np.r_[along_shift, along_duals]
+        own_rate = along_price @ along_shift + along_duals**2 @ self._softness
+
+        def slope(guess: Guess) -> float:
+            return float(along_price @ guess.surplus + along_duals @ guess.slack)
+
+        first = slope(start)
+        is_monotone = first < 0 and along_price @ along_shift >= 0
+        low, high, t = (0.0, first), (1.0, np.inf), 1.0
+        while self.passes < _MOST_PASSES:
+            point = duals if t == 1 else start.duals + t * along_duals
+            guess = self._ask(start.shift + t * along_shift, point)
+            value = slope(guess)
+            if self._error(guess) <= (1 - t / 2) * least or self._is_close(guess):
+                return guess
+            if not is_monotone:
+                t /= 3
+                continue
+            if value <= -0.2 * first and (t == 1 or value >= 0.7 * first):
+                return guess
+            low, high = ((t, value), high) if value < 0 else (low, (t, value))
+            assert guess.reply.slopes is not None
+            t = _next_length(t, value, own_rate - toward @ guess.reply.slopes @ along, low, high)
+        return None
+
+
+def _next_length(
+    t: float, value: float, rate: float, low: tuple[float, float], high: tuple[float, float]
+) -> float:
+    """Newton's guess at the root if it lies in the bracket, else the secant's, kept off the ends."""
+    width = high[0] - low[0]
+    newton = t - value / rate if rate > 0 else np.nan
+    if low[0] < newton < high[0]:
+        return newton
+    share = low[1] / (low[1] - high[1])
+    return low[0] + width * float(np.clip(share, 0.02, 0.3 if low[0] == 0 else 0.7))

@@ -1,0 +1,263 @@
+"""Some agents of one group. They keep their data and strategies, and report sums.
+
+A block holds an anchor, at which its marginal costs are linearized, and a trial point. A response
+sets the trial point, `assess` examines it, and `accept` makes it the next anchor.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest, spread
+from cvxgame._compile.agents import Agents, Roster
+from cvxgame._responses.infeasible import EmptySets
+from cvxgame._responses.local import Externality, Linearizer, Local
+from cvxgame._responses.norms import bounds
+from cvxgame._responses.optimality import Move, optimality
+from cvxgame._responses.report import Report, report
+from cvxgame._responses.responder import Responder
+from cvxgame._responses.sums import Assessment, Bounds, Reply, Slopes
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Makes blocks, wherever they are to run."""
+
+    concept: str
+    solver: str | None
+    agents: int  # in the whole game
+
+    def __call__(self, roster: Roster) -> Block:
+        return Block(roster, self)
+
+
+class Block:
+    def __init__(self, roster: Roster, setup: Setup) -> None:
+        self.agents = Agents(roster)
+        self._setup = setup
+        self._linearizer = Linearizer(self.agents, setup.concept)
+        self._size = roster.scale  # of a typical agent's largest variable
+        self.stiffness = 0.0  # a typical curvature, in which proximal weights are given
+        self._is_costless = False
+        self._move: Move | None = None
+        self._prepared: tuple[Local, float, Matrices, Matrices] | None = None
+
+    def begin(self, multiple: float, values: Array | None) -> Reply | EmptySets:
+        """Start from the feasible point nearest to `values`, or to a multiple of the scale."""
+        agents, program = self.agents, self.agents.program
+        point = np.full((agents.count, program.y.size), multiple * agents.roster.scale)
+        if values is not None:
+            point[:, : program.own] = values
+        if program.y.size > program.own:
+            tight = agents.tightened(point)
+            point = np.where(np.isfinite(tight), tight, point)
+        try:
+            self.responder = Responder(agents, self._setup.solver)
+            self.trial, self._move = self.responder.project(point), None
+        except EmptySets as error:
+            return error
+        return Reply(self._total())
+
+    def gram(self) -> Sparse:
+        """The sum of S S', where S maps y to the strategy."""
+        agents, width = self.agents, self.agents.program.s.size
+        matrix = agents.strategy_matrix
+        if not agents.program.share:
+            return sp.csr_array((width, width))
+        if matrix.is_shared:
+            return matrix.first @ matrix.first.T * agents.count
+        across = matrix.tiled(agents.count, down=False, across=True)
+        return across @ across.T
+
+    def externality(self, s: Array) -> tuple[Array, Sparse, Sparse]:
+        return self._linearizer.externality(self.trial, s)
+
+    def assess(
+        self, serial: int, s: Array, aggregate_error: Array, externality: Externality | None
+    ) -> Assessment | None:
+        """Examine the trial point at the broadcast aggregate. None if it is outside the domain."""
+        local = self._linearizer.at(serial, self.trial, s, externality)
+        if local is None:
+            return None
+        self.candidate, agents, move = local, self.agents, self._move
+        magnitudes = np.abs(local.y)
+        sizes = magnitudes[:, : agents.program.own].max(axis=1, keepdims=True)
+        typical = max(float(sizes.mean()), 1e-6 * agents.roster.scale)
+        self._seen_size = typical
+        rows = agents.contribution[0].magnitudes
+        found = Assessment(
+            row_sizes=rows.summed_times(magnitudes, agent_sum(magnitudes, agents.count)),
+            row_reach=agent_sum(rows.row_norms(), agents.count) * typical,
+            growth=float(sizes.max()) / agents.roster.scale,
+        )
+        if move is None:
+            return found
+        least_force = self.stiffness * typical * (1.0 if self._is_costless else 1e-6)
+        sizes = np.maximum(sizes, 1e-2 * typical)
+        own, prices = optimality(local, move, sizes, least_force, aggregate_error)
+        before, after = self.anchor.marginal - move.implied, local.marginal - move.implied
+        mismatch = after + (move.proximal * self.responder.damped) * move.step
+        return replace(
+            found,
+            optimality=max(own, self.responder.doubt(self.stiffness)),
+            mispricing=prices,
+            slope_before=float(np.vdot(before, move.step)),
+            slope_after=float(np.vdot(after, move.step)),
+            mismatch=float(np.vdot(mismatch, mismatch)) / self.stiffness,
+            forecast=float(np.vdot(before, before)) / self.stiffness,
+            change=largest(move.step[:, : agents.program.own]),
+        )
+
+    def accept(self) -> None:
+        self.anchor, self._move = self.candidate, None
+
+    def reject(self) -> None:
+        self.candidate = self.anchor
+
+    def measure(self, cost_unit: float | None) -> Slopes:
+        """Accept the trial point, renew the units, and sum up the slopes there.
+
+        `cost_unit` is the size of the whole game's cost, for agents that have none of their own.
+        """
+        self.accept()
+        agents, anchor = self.agents, self.anchor
+        self._size = max(self._seen_size, 0.1 * self._size)
+        few = slice(None, None, -(-agents.count // 16))
+        own = np.abs(anchor.in_own.of_agents(few).diagonal())
+        reach = agents.program.share * self._setup.agents
+        curvatures = own + anchor.in_aggregate.of_agents(few).row_norms() * reach
+        linear = float(row_largest(spread(anchor.marginal, agents.count)[few]).mean()) / self._size
+        if curvatures.any():
+            self.stiffness = max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
+        elif linear:
+            self.stiffness = 0.1 * linear
+        elif not self.stiffness or self._is_costless:
+            self._is_costless = True
+            share = self._setup.agents if agents.program.share or agents.count > 1 else 1
+            self.stiffness = (cost_unit or 1.0) / share / self._size**2
+        squares = replace(agents.coupling_matrix, values=agents.coupling_matrix.values**2)
+        felt = np.zeros(len(anchor.s), dtype=bool)
+        felt[anchor.in_aggregate.pattern.cols[anchor.in_aggregate.values.any(axis=0)]] = True
+        return Slopes(
+            price=self._linearizer.price_slopes(anchor.in_aggregate),
+            felt=felt,
+            give=agent_sum(squares.row_norms(), agents.count) / self.stiffness,
+            cost_unit=0.0 if self._is_costless else self.stiffness * self._size**2 * agents.count,
+        )
+
+    def bounds(self) -> Bounds:
+        return bounds(self.agents, self.anchor, self.stiffness)
+
+    def respond(self, shift: Array, duals: Array, rho: float, with_slopes: bool) -> Reply:
+        """The proximal response to the anchor's model, with the aggregate moved by `shift`."""
+        anchor, proximal = self.anchor, rho * self.stiffness
+        curvature, inputs = self._prepare(proximal)
+        marginal = anchor.marginal + anchor.in_aggregate.times(shift[None])
+        reply = self._solve(curvature, marginal, duals, proximal)
+        if not with_slopes:
+            return reply
+        return replace(
+            reply, slopes=self.responder.sensitivity(self.agents.contribution[0], inputs)
+        )
+
+    def descend(self, duals: Array, step: float, relative: bool) -> Reply:
+        """Project a step from the anchor, along the marginal cost that was assessed last."""
+        proximal = (self.stiffness if relative else 1.0) / step
+        curvature = Matrices.from_diagonal(proximal * self.responder.damped)
+        return self._solve(curvature, self.candidate.marginal, duals, proximal)
+
+    def optimize(self, s: Array, duals: Array) -> Reply:
+        """The optimal response to a frozen aggregate, by as many quadratic models as it takes."""
+        is_exact = "y" not in self.agents.program.marginal(False).in_own.values.inputs
+        start = self.anchor
+        for _ in range(50):
+            local = self._linearizer.at(start.serial, self.trial, s, None)
+            if local is None:
+                self.trial = (self.trial + self.anchor.y) / 2
+                continue
+            self.anchor = local
+            reply = self._solve(self._prepare(0.0)[0], local.marginal, duals, 0.0)
+            if is_exact or largest(self.trial - local.y) <= 1e-9 * self._size:
+                break
+        self.anchor = start
+        return reply if self._move is not None else Reply(self._total())
+
+    def adopt(self, y: Array, move: Move | None) -> Reply:
+        """Take a trial point that a central solve found."""
+        self.trial, self._move = y, move
+        return Reply(self._total())
+
+    def retreat(self, share: float) -> Reply:
+        """Keep only this share of the way from the anchor to the trial point."""
+        self.trial = self.anchor.y + share * (self.trial - self.anchor.y)
+        return Reply(self._total())
+
+    def push(self, duals: Array) -> Array:
+        """The sums if the agents cared for these tolls alone, and for distance in their units."""
+        toll = self.agents.coupling_matrix.T.times(duals[None])
+        curvature = Matrices.from_diagonal(self.responder.damped / self._size**2)
+        last = self.responder.last
+        pushed = self.responder.solve(curvature, toll, self.anchor.y)
+        self.responder.last = last
+        return self._total(pushed)
+
+    def runaway(self, s: Array, duals: Array) -> str | None:
+        """An agent that has gone very far, and would gain by going on whatever the others do."""
+        agents, y = self.agents, self.anchor.y
+        sizes = row_largest(y[:, : agents.program.own])[:, 0]
+        far = int(sizes.argmax())
+        if sizes[far] < 1e6 * agents.roster.scale:
+            return None
+        scope, point = agents.scope_of(np.array([far])), y[far : far + 1]
+        strategic = self._setup.concept != "wardrop"
+        if strategic and agents.program.share:
+            s = s + agents.program.share * scope.at(y=point)(agents.program.strategy)[0]
+        marginal = agents.program.marginal(strategic, as_written=True).value
+        toll = agents.coupling_matrix.of_agents(np.array([far])).T.times(duals[None])
+        slope = np.vdot(scope.at(y=point, s=s[None])(marginal) + toll, point)
+        return agents.label(far) if slope < 0 else None
+
+    def check_signs(self) -> None:
+        if self.agents.program.signs:
+            tight = self.agents.tightened(self.candidate.y)
+            self.agents.check_signs(self.agents.at(tight, self.candidate.s))
+
+    def report(self, serial: int, aggregate: Array, duals: Array, on_aggregate: Array) -> Report:
+        local = self.candidate if self.candidate.serial == serial else self.anchor
+        return report(self.agents, local.y, aggregate, duals, on_aggregate)
+
+    def _prepare(self, proximal: float) -> tuple[Matrices, Matrices]:
+        """The model's curvature, and how the broadcast signal enters its gradient."""
+        anchor = self.anchor
+        if (
+            self._prepared is None
+            or self._prepared[0] is not anchor
+            or self._prepared[1] != proximal
+        ):
+            curvature = Matrices.from_diagonal(proximal * self.responder.damped)
+            if not anchor.in_own.is_empty:
+                curvature = curvature + anchor.convex
+            tolls, width = self.agents.coupling_matrix.T, len(anchor.s)
+            shape = (tolls.shape[0], width + tolls.shape[1])
+            inputs = Matrices.assemble([(anchor.in_aggregate, 0, 0), (tolls, 0, width)], shape)
+            self._prepared = (anchor, proximal, curvature, inputs)
+        return self._prepared[2:]
+
+    def _solve(self, curvature: Matrices, marginal: Array, duals: Array, proximal: float) -> Reply:
+        toll = self.agents.coupling_matrix.T.times(duals[None])
+        self.trial = self.responder.solve(curvature, marginal + toll, self.anchor.y)
+        step = self.trial - self.anchor.y
+        resistance = self.responder.stiffened(curvature, step)
+        energy = float(np.vdot(resistance, step))
+        resistance += marginal
+        self._move = Move(step, resistance, proximal, toll)
+        moved = step if self.responder.damped.all() else step * self.responder.damped
+        return Reply(self._total(), energy, float(np.vdot(moved, moved)) / self._size**2)
+
+    def _total(self, y: Array | None = None) -> Array:
+        y = self.trial if y is None else y
+        (matrix, offset), count = self.agents.contribution, self.agents.count
+        return matrix.summed_times(y, agent_sum(y, count)) + agent_sum(offset, count)

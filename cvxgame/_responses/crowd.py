@@ -1,0 +1,223 @@
+"""All agents, as the coordinator sees them: it broadcasts a signal and gets sums back."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Sparse, largest
+from cvxgame._compile.agents import Agents, Roster
+from cvxgame._compile.model import Instance
+from cvxgame._errors import InfeasibleError, ModelError
+from cvxgame._responses.block import Setup
+from cvxgame._responses.box import Box
+from cvxgame._responses.fleet import cores, open_fleet
+from cvxgame._responses.infeasible import EmptySets
+from cvxgame._responses.local import Externality
+from cvxgame._responses.optimality import Move
+from cvxgame._responses.sums import Assessment, Reply, Slopes, combined
+
+_KERNEL_BLOCK = 100_000  # variables: a block's arrays then stay in the cache
+_SOLVER_BLOCK = 20_000
+
+
+class OutOfTime(Exception):
+    """The time limit passed in the middle of a round."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A point that the agents hold, with the multipliers that they answered."""
+
+    serial: int
+    signal: Array  # the aggregate that they were told
+    total: Array
+    duals: Array
+    seen: Assessment
+    inconsistency: float  # between the signal and the true aggregate
+    infeasibility: float  # violated coupling, or a toll on a row with room
+
+    @property
+    def aggregate(self) -> Array:
+        return self.total[: len(self.signal)]
+
+    @property
+    def residual(self) -> float:
+        parts = (self.seen.optimality, self.seen.mispricing, self.inconsistency, self.infeasibility)
+        return float(np.nan_to_num(np.max(parts), nan=np.inf, posinf=np.inf))
+
+
+class Crowd:
+    def __init__(self, instance: Instance, solver: str | None, client: Any = None) -> None:
+        self.instance, self.width = instance, instance.width
+        self.solver, self.is_local = solver, client is None
+        self.passes = self.dual_updates = 0
+        self.deadline = np.inf
+        self.limited = np.isfinite(instance.bound)
+        self._serial = 0
+        self._cost_unit: float | None = None
+        workers = cores() if client is None else max(sum(client.nthreads().values()), 1)
+        parts = [part for r in instance.rosters for part in _blocks(r, solver, workers)]
+        self.fleet = open_fleet(parts, Setup(instance.concept, solver, instance.model.size), client)
+
+    def begin(self, values: Sequence[Array | None] | None, duals: Array) -> State:
+        """Find a start at which every marginal cost is defined."""
+        for multiple in (1.0, -1.0, 1e-2, 1e2, 1e-4, 1e4, 0.0):
+            starts = [(multiple, _rows(values, part)) for part in self.fleet.parts]
+            replies = self.fleet.each("begin", starts)
+            self._refuse_empty(replies)
+            state = self.assess(combined(replies), duals)
+            if state is not None:
+                self.fleet.call("check_signs")
+                return state
+            values = None
+        costs = ", ".join(
+            f"{r.program.name}: `{r.program.cost_text}`" for r in self.instance.players
+        )
+        raise ModelError(
+            f"A cost has no finite slope at any feasible point that was tried ({costs}). Look for "
+            "a root, power, logarithm or division whose argument the constraints do not keep valid."
+        )
+
+    def assess(self, reply: Reply, duals: Array, signal: Array | None = None) -> State | None:
+        """Examine the trial point, by default at its true aggregate. None outside the domain."""
+        aggregate = reply.total[: self.width]
+        signal = aggregate if signal is None else signal
+        externality = self._externality(signal)
+        if externality is not None and not np.isfinite(externality.price).all():
+            return None
+        self._serial += 1
+        parts = self.fleet.call("assess", self._serial, signal, aggregate - signal, externality)
+        if any(part is None for part in parts):
+            return None
+        seen = combined(parts)
+        inconsistency = largest(aggregate - signal) / self.aggregate_size(seen)
+        excess = self.excess(reply.total) / self.row_sizes(seen)
+        tight = self.instance.is_equality | (duals > 0)
+        infeasibility = largest(np.where(tight, excess, np.maximum(excess, 0.0)))
+        return State(self._serial, signal, reply.total, duals, seen, inconsistency, infeasibility)
+
+    def forget(self) -> None:
+        """After the blocks have been made anew."""
+        self._cost_unit = None
+
+    def accept(self) -> None:
+        self.fleet.call("accept")
+
+    def measure(self) -> Slopes:
+        """Accept the trial point, and sum up the slopes there."""
+        slopes: Slopes = combined(self.fleet.call("measure", self._cost_unit))
+        is_first, self._cost_unit = self._cost_unit is None, slopes.cost_unit
+        return self.measure() if is_first else slopes
+
+    def respond(self, shift: Array, duals: Array, rho: float, with_slopes: bool = True) -> Reply:
+        return self._pass("respond", shift, duals, rho, with_slopes)
+
+    def descend(self, duals: Array, step: float, relative: bool) -> Reply:
+        return self._pass("descend", duals, step, relative)
+
+    def optimize(self, signal: Array, duals: Array) -> Reply:
+        return self._pass("optimize", signal, duals)
+
+    def retreat(self, share: float) -> Reply:
+        reply: Reply = combined(self.fleet.call("retreat", share))
+        return reply
+
+    def adopt(self, points: Sequence[tuple[Array, Move | None]]) -> Reply:
+        """Hand each block its part of a central solution."""
+        reply: Reply = combined(self.fleet.each("adopt", points))
+        return reply
+
+    def update_duals(self, duals: Array, move: Array) -> Array:
+        self.dual_updates += bool(self.limited.any())
+        return self.admissible(duals + move)
+
+    def count_pass(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise OutOfTime
+        self.passes += 1
+
+    def excess(self, total: Array) -> Array:
+        """A y - b, and 0 in rows without a limit."""
+        return np.where(self.limited, total[self.width :] - self.instance.bound, 0.0)
+
+    def admissible(self, duals: Array) -> Array:
+        """The nearest valid multipliers."""
+        return np.where(self.instance.is_equality, duals, np.maximum(duals, 0.0)) * self.limited
+
+    def aggregate_size(self, seen: Assessment) -> float:
+        sizes, reach = seen.row_sizes[: self.width], seen.row_reach[: self.width]
+        return max(largest(sizes), 1e-3 * largest(reach)) or 1.0
+
+    def row_sizes(self, seen: Assessment) -> Array:
+        sizes = np.maximum(seen.row_sizes, 1e-3 * seen.row_reach)[self.width :]
+        sizes = np.maximum(sizes, np.where(self.limited, np.abs(self.instance.bound), 0.0))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def price_slope(self, summed: Sparse) -> Sparse:
+        """The P that best explains the agents' slopes in the aggregate as D = S'P."""
+        return self._inverse_gram @ summed
+
+    def _pass(self, method: str, *args: Any) -> Reply:
+        self.count_pass()
+        reply: Reply = combined(self.fleet.call(method, *args))
+        return reply
+
+    @cached_property
+    def _inverse_gram(self) -> Sparse:
+        gram = sp.csr_array(sum(self.fleet.call("gram")))
+        diagonal = gram.diagonal()
+        if np.count_nonzero(gram.data) > np.count_nonzero(diagonal) and self.width <= 3000:
+            return sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True, rtol=1e-12))
+        return sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf), format="csr")
+
+    def _externality(self, signal: Array) -> Externality | None:
+        if self.instance.concept != "social" or not self.width:
+            return None
+        parts = self.fleet.call("externality", signal)
+        first, second, slopes = (sum(terms) for terms in zip(*parts, strict=True))
+        share = self.instance.model.share
+        return Externality(share * first, self.price_slope(slopes).T + share * second)
+
+    def _refuse_empty(self, replies: list[Any]) -> None:
+        pairs = zip(self.fleet.parts, replies, strict=True)
+        errors = [(part.group, reply) for part, reply in pairs if isinstance(reply, EmptySets)]
+        if not errors:
+            return
+        group, first = errors[0]
+        if group >= len(self.instance.players):
+            raise InfeasibleError(f"The coupling cannot be met: {first.conflict.split(': ', 1)[1]}")
+        agents = np.concatenate([error.agents for k, error in errors if k == group])
+        raise InfeasibleError(str(EmptySets(first.conflict, agents, first.among)))
+
+
+def has_kernel(roster: Roster) -> bool:
+    """Whether a sample of the agents fits the kernel. Each block still decides for itself."""
+    program = roster.program
+    if not program.marginal(True).in_own.pattern.is_diagonal:
+        return False
+    with np.errstate(all="ignore"):
+        return Box.of(Agents(roster.part(slice(0, 4))).sets) is not None
+
+
+def _blocks(roster: Roster, solver: str | None, workers: int) -> list[Roster]:
+    width = roster.program.y.size
+    variables = len(roster) * width
+    if variables < 8_000:
+        return [roster]
+    most = _KERNEL_BLOCK if solver is None and has_kernel(roster) else _SOLVER_BLOCK
+    if variables < most // 2.5:
+        return [roster]
+    count = workers * -(-variables // (most * workers))
+    return list(roster.split(-(-len(roster) // count)))
+
+
+def _rows(values: Sequence[Array | None] | None, part: Roster) -> Array | None:
+    rows = None if values is None else values[part.group]
+    return None if rows is None else rows[part.indices.start : part.indices.stop]

@@ -1,0 +1,112 @@
+"""The agents' marginal costs near a point: F + H (y - y0) + D (s - s0)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._arrays import Array, Matrices, Pattern, Sparse, largest
+from cvxgame._compile.agents import Agents
+from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.graph import Scope
+
+
+@dataclass(frozen=True, eq=False)
+class Externality:
+    """What one unit of strategy adds to everyone's cost, and its derivative in the aggregate."""
+
+    price: Array
+    slope: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    serial: int
+    y: Array
+    s: Array
+    marginal: Array
+    in_own: Matrices
+    in_aggregate: Matrices
+
+    @cached_property
+    def convex(self) -> Matrices:
+        """H, raised where it curves down. The residual accounts for the difference."""
+        least = self.in_own.symmetric.least_eigenvalues()
+        if not least.any():
+            return self.in_own
+        return self.in_own + Matrices.from_diagonal(-least * np.ones((1, self.y.shape[1])))
+
+
+class Linearizer:
+    _MANY = 500  # agents, from which a shared D is worth looking for
+
+    def __init__(self, agents: Agents, concept: str) -> None:
+        self._agents = agents
+        self._marginal = agents.program.marginal(concept == "nash")
+        self._in_aggregate: Matrix | None = None
+
+    def at(self, serial: int, y: Array, s: Array, externality: Externality | None) -> Local | None:
+        """None where a marginal cost is undefined."""
+        scope = self._agents.at(y, s)
+        marginal = scope(self._marginal.value)
+        if not np.isfinite(marginal.sum()):
+            return None
+        if self._in_aggregate is None:
+            self._in_aggregate = self._cheapest_slope(scope)
+        in_own = self._finite(self._marginal.in_own, scope)
+        in_aggregate = self._finite(self._in_aggregate, scope)
+        if externality is not None and self._agents.program.share:
+            spreading = self._agents.strategy_matrix.T
+            marginal = marginal + spreading.times(externality.price[None])
+            in_aggregate = in_aggregate + _product(spreading, externality.slope)
+        return Local(serial, y, s, marginal, in_own, in_aggregate)
+
+    def externality(self, y: Array, s: Array) -> tuple[Array, Sparse, Sparse]:
+        """Sums of the cost's first and second derivatives in s, and of S D."""
+        agents, (first, second) = self._agents, self._agents.program.externality
+        scope = agents.at(y, s)
+        felt = np.broadcast_to(scope(first), (agents.count, len(s))).sum(axis=0)
+        slopes = self.price_slopes(self._finite(self._marginal.in_aggregate, scope))
+        return felt, self._finite(second, scope).total(agents.count), slopes
+
+    def price_slopes(self, in_aggregate: Matrices) -> Sparse:
+        """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the price slope P."""
+        agents, width = self._agents, in_aggregate.shape[1]
+        if not agents.program.share:
+            return sp.csr_array((width, width))
+        if agents.strategy_matrix.is_shared:
+            return agents.strategy_matrix.first @ in_aggregate.total(agents.count)
+        across = agents.strategy_matrix.tiled(agents.count, down=False, across=True)
+        return across @ in_aggregate.tiled(agents.count, down=True, across=False)
+
+    def _cheapest_slope(self, scope: Scope) -> Matrix:
+        """In a large population an agent's own effect barely changes D, which then is shared."""
+        exact = self._marginal.in_aggregate
+        if self._agents.count < self._MANY or "y" not in exact.values.inputs:
+            return exact
+        shared = self._agents.program.marginal(False).in_aggregate
+        values = shared.at(scope)
+        difference = exact.at(scope) + values * -1.0
+        close = largest(difference.values) <= 1e-3 * largest(values.values)
+        return shared if values.is_shared and close else exact
+
+    def _finite(self, slopes: Matrix, scope: Scope) -> Matrices:
+        """An infinite slope gives way to the slope close by."""
+        values = scope(slopes.values)
+        if not np.isfinite(values.sum()):
+            y, s, scale = scope.leaves["y"], scope.leaves["s"], self._agents.roster.scale
+            nearby = self._agents.at(y + 1e-6 * scale, s + 1e-6 * (largest(s) or scale))
+            other = np.nan_to_num(nearby(slopes.values), nan=0.0, posinf=0.0, neginf=0.0)
+            values = np.where(np.isfinite(values), values, other)
+        return Matrices(slopes.pattern, values)
+
+
+def _product(left: Matrices, right: Sparse) -> Matrices:
+    if left.is_shared:
+        return Matrices.of(left.first @ right)
+    full = left.dense() @ right.toarray()
+    rows, cols = np.nonzero(full.any(axis=0))
+    return Matrices(Pattern(rows, cols, full.shape[1:]), full[:, rows, cols])
