@@ -116,7 +116,7 @@ def _profiles(ax: Axes, rows: Array) -> None:
         # Column by column, so that a million agents are never copied at once.
         levels = np.array([np.quantile(column, [0, 0.1, 0.9, 1]) for column in rows.T]).T
         for low, high, alpha, label in ((0, 3, 0.15, "all agents"), (1, 2, 0.35, "middle 80%")):
-            band = {"fill": True, "color": "C0", "alpha": alpha, "label": label}
+            band: dict[str, Any] = {"fill": True, "color": "C0", "alpha": alpha, "label": label}
             ax.stairs(levels[high], edges, baseline=levels[low], **band)
     elif count > 1:
         for agent, row in enumerate(rows):

@@ -1,0 +1,134 @@
+"""One game solved several ways, side by side."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from cvxgame._analysis.findings import Report
+from cvxgame._compile.model import CONCEPTS
+from cvxgame._errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._result import Equilibrium
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The first that converges is the reference, so the central ones lead.
+_METHODS = ("potential", "newton", "optimal_response", "asymmetric_projection", "extragradient")
+_STEP_OPTIONS = {"step", "dual_step", "inner_weight", "stop"}
+_SECONDS = 20.0  # for each method, unless the caller sets a limit
+
+
+class Solvable(Protocol):
+    def solve(self, concept: str) -> Equilibrium: ...
+
+    def analyze(self) -> Report: ...
+
+
+def cross_check(game: Solvable, concept: str, **options: Any) -> pd.DataFrame:
+    """Solve by every method that applies, and measure each answer against the central one.
+
+    The reference is the minimum of the potential. A game without one takes the first method that
+    converges. `frame.attrs["skipped"]` says why each missing method does not apply.
+    """
+    import pandas as pd
+
+    if "method" in options:
+        raise ModelError("`cross_check` runs every method. For one of them, use `solve`.")
+    if options.get("time_limit") is None and options.get("max_iters") is None:
+        options["time_limit"] = _SECONDS
+    results: dict[str, Equilibrium] = {}
+    skipped = {}
+    for method in _METHODS:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so
+                results[method] = _solve(game, concept, method=method, **_for(method, options))
+        except MethodError as reason:
+            skipped[method] = str(reason)
+    if not results:
+        raise MethodError("No method applies to this game. " + " ".join(skipped.values()))
+    reference = next((eq for eq in results.values() if eq.converged), None)
+    rows = {
+        method: {
+            "converged": eq.converged,
+            "reference": eq is reference,
+            **_distances(eq, reference),
+            "residual": eq.residual,
+            "rounds": eq.iterations,
+            "primal_updates": eq.primal_updates,
+            "dual_updates": eq.dual_updates,
+            "seconds": eq.seconds,
+        }
+        for method, eq in results.items()
+    }
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+    frame.attrs["skipped"] = skipped
+    return frame
+
+
+def compare(game: Solvable, **options: Any) -> pd.DataFrame:
+    """Nash, Wardrop and the social optimum, each with its distance from the Nash equilibrium.
+
+    Wardrop's row has the bounds of Theorem 1, where they are proved. A concept that the method
+    cannot solve is left out, and `frame.attrs["skipped"]` says why.
+    """
+    import pandas as pd
+
+    results: dict[str, Equilibrium] = {}
+    skipped = {}
+    for concept in CONCEPTS:
+        try:
+            results[concept] = _solve(game, concept, **options)
+        except (MethodError, ModelError) as reason:
+            # A bad option fails for every concept, and is raised below.
+            skipped[concept] = reason
+    if not results:
+        raise skipped["nash"]
+    nash, social = (results.get(concept) for concept in ("nash", "social"))
+    nash = nash if nash is not None and nash.converged else None
+    least = social.total_cost if social is not None and social.converged else np.nan
+    report = game.analyze()
+    bounds = np.array([report.distance_bound, report.aggregate_distance_bound], dtype=float)
+    rows = {}
+    for concept, eq in results.items():
+        distances = _distances(eq, nash)
+        bound, aggregate_bound = bounds if concept == "wardrop" else (np.nan, np.nan)
+        rows[concept] = {
+            "converged": eq.converged,
+            "total_cost": eq.total_cost,
+            "excess_cost": eq.total_cost - least,
+            "distance": distances["distance"],
+            "distance_bound": bound,
+            "aggregate_distance": distances["aggregate_distance"],
+            "aggregate_distance_bound": aggregate_bound,
+            "rounds": eq.iterations,
+            "seconds": eq.seconds,
+        }
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("concept")
+    frame.attrs["skipped"] = {concept: str(reason) for concept, reason in skipped.items()}
+    return frame
+
+
+def _solve(game: Solvable, concept: str, **options: Any) -> Equilibrium:
+    return game.solve(concept, **options)
+
+
+def _for(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the method takes."""
+    unused = _STEP_OPTIONS if method in ("potential", "newton") else {"inner_weight"}
+    unused = set() if method == "optimal_response" else unused
+    return {name: value for name, value in options.items() if name not in unused}
+
+
+def _distances(eq: Equilibrium, other: Equilibrium | None) -> dict[str, float]:
+    """Euclidean, between all strategies at once and between the aggregates."""
+    strategies = aggregates = np.nan
+    if other is not None:
+        each = [np.linalg.norm(np.ravel(eq[name] - other[name])) for name in eq.names]
+        strategies = float(np.linalg.norm(each))
+        if eq.aggregate is not None and other.aggregate is not None:
+            aggregates = float(np.linalg.norm(np.ravel(eq.aggregate - other.aggregate)))
+    return {"distance": strategies, "aggregate_distance": aggregates}

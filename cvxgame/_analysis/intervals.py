@@ -1,0 +1,150 @@
+"""Interval arithmetic: bounds on a graph's value that hold over a whole box.
+
+NaN says that nothing is known. Rounding is not directed, so a bound may be off by its last digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgame._arrays import Array, Sparse, join
+from cvxgame._compile.graph import FUNCTIONS, Node, Scope
+
+_RISING = {"asinh", "atanh", "exp", "expit", "log", "log1p", "logistic", "normcdf", "sinh", "tanh"}
+
+
+class Interval(NamedTuple):
+    low: Array
+    high: Array
+
+    @property
+    def magnitude(self) -> Array:
+        return np.asarray(np.maximum(np.abs(self.low), np.abs(self.high)))
+
+    def plus(self, other: Interval) -> Interval:
+        return Interval(self.low + other.low, self.high + other.high)
+
+    def times(self, other: Interval) -> Interval:
+        with np.errstate(all="ignore"):
+            ends = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in self for b in other]
+        return Interval(np.minimum.reduce(ends), np.maximum.reduce(ends))
+
+
+class Enclosure:
+    """Evaluates graphs with some leaves in boxes, and the rest as in `scope`.
+
+    At a kink inside the box a slope spans both sides. With `mark_kinks` it is NaN instead.
+    """
+
+    def __init__(
+        self, scope: Scope, boxes: Mapping[str, Interval], mark_kinks: bool = False
+    ) -> None:
+        self._scope, self._boxes, self._mark_kinks = scope, boxes, mark_kinks
+        self._known: dict[Node, Interval] = {}
+
+    def __call__(self, node: Node) -> Interval:
+        if node.inputs.isdisjoint(self._boxes):
+            return Interval(self._scope(node), self._scope(node))
+        if node not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[node] = self._compute(node, [self(arg) for arg in node.args])
+        return self._known[node]
+
+    def _compute(self, node: Node, args: list[Interval]) -> Interval:
+        match node.op:
+            case "leaf":
+                return self._boxes[node.detail]
+            case "linear":
+                return _linear(node.detail.matrix, args[0])
+            case "add":
+                return Interval(*(sum(ends[1:], ends[0]) for ends in zip(*args, strict=True)))
+            case "multiply":
+                return args[0].times(args[1])
+            case "power":
+                return _power(*args)
+            case "concatenate":
+                return Interval(*(join(list(ends)) for ends in zip(*args, strict=True)))
+            case "greatest":
+                return Interval(*(_runs(end, node.detail).max(axis=2) for end in args[0]))
+            case "winners":
+                return self._winners(args[0], node.detail)
+            case "function":
+                return self._function(node.detail, args[0])
+        unknown = np.full((1, node.size), np.nan)
+        return Interval(unknown, unknown)
+
+    def _function(self, name: str, x: Interval) -> Interval:
+        function = FUNCTIONS[name]
+        if name in _RISING:
+            return _joined(function(x.low), function(x.high))
+        if name in ("abs", "cosh"):
+            return _joined(function(np.clip(0.0, x.low, x.high)), function(x.magnitude))
+        if name == "sign":
+            low, high = np.sign(x.low), np.sign(x.high)
+            return _joined(np.where(self._mark_kinks & (low != high), np.nan, low), high)
+        if name in ("sin", "cos"):
+            middle, reach = function((x.low + x.high) / 2), (x.high - x.low) / 2
+            return Interval(np.fmax(middle - reach, -1.0), np.fmin(middle + reach, 1.0))
+        return _joined(x.low * np.nan, x.high)
+
+    def _winners(self, x: Interval, run: int) -> Interval:
+        low, high = _runs(x.low, run), _runs(x.high, run)
+        possible = ~(high < low.max(axis=2, keepdims=True))
+        # Among constants that tie, the first wins throughout.
+        settled = (~possible | (low == high)).all(axis=2, keepdims=True)
+        possible &= ~settled | (possible.cumsum(axis=2) == 1)
+        contested = possible & (possible.sum(axis=2, keepdims=True) > 1)
+        least = np.where(contested, np.nan if self._mark_kinks else 0.0, possible)
+        return _joined(least.reshape(len(low), -1), possible.reshape(len(low), -1) * 1.0)
+
+
+def has_kinks(root: Node, leaves: set[str]) -> bool:
+    """Whether the slope in these leaves may jump."""
+    return any(
+        node.op in ("greatest", "winners", "opaque")
+        or (node.op == "function" and node.detail in ("abs", "sign"))
+        for node in _nodes(root, leaves)
+    )
+
+
+def has_jumps(root: Node, leaves: set[str]) -> bool:
+    """Whether the value itself may jump."""
+    return any(node.op == "function" and node.detail == "sign" for node in _nodes(root, leaves))
+
+
+def _nodes(root: Node, leaves: set[str]) -> Iterator[Node]:
+    waiting, seen = [root], set()
+    while waiting:
+        node = waiting.pop()
+        if node not in seen and not node.inputs.isdisjoint(leaves):
+            seen.add(node)
+            waiting.extend(node.args)
+            yield node
+
+
+def _runs(values: Array, run: int) -> Array:
+    return values.reshape(len(values), -1, run)
+
+
+def _joined(first: Array, second: Array) -> Interval:
+    return Interval(np.minimum(first, second), np.maximum(first, second))
+
+
+def _linear(matrix: Sparse, x: Interval) -> Interval:
+    rising, falling = matrix.maximum(0), matrix.minimum(0)
+    rising.eliminate_zeros()
+    falling.eliminate_zeros()
+    low, high = (end.T for end in np.broadcast_arrays(*x))
+    return Interval((rising @ low + falling @ high).T, (rising @ high + falling @ low).T)
+
+
+def _power(base: Interval, exponents: Interval) -> Interval:
+    exponent = exponents.low
+    low, high = _joined((base.low + 0.0) ** exponent, (base.high + 0.0) ** exponent)
+    crosses = (base.low < 0) & (base.high >= 0)
+    low = np.where(crosses & (exponent > 0) & (exponent % 2 == 0), 0.0, low)
+    undefined = (crosses & (exponent < 0)) | ((base.low < 0) & (exponent % 1 != 0))
+    return _joined(np.where(undefined | (exponent != exponents.high), np.nan, low), high)

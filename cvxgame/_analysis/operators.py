@@ -1,0 +1,123 @@
+"""The report's statements about one operator, and about the methods that rest on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from cvxgame._analysis import conditions
+from cvxgame._analysis.constants import Constants, constants
+from cvxgame._analysis.facts import Facts
+from cvxgame._analysis.findings import OperatorReport, Statement, Status
+from cvxgame._analysis.sampling import Estimate, Sample
+from cvxgame._analysis.steps import STEPPED, NoBound, step_bound
+
+_THEOREMS = {
+    "optimal_response": "Theorem 2",
+    "asymmetric_projection": "Theorem 3",
+    "extragradient": "1/L of the extended operator",
+}
+
+
+class OperatorStudy:
+    def __init__(self, facts: Facts, concept: str, sample: Callable[[], Sample]) -> None:
+        self._facts, self._strategic = facts, concept == "nash"
+        self._topic = f"{concept.capitalize()} operator"
+        self.statements: list[Statement] = []
+        self.bounds: dict[str, float] = {}
+        known = self.constants = constants(facts, self._strategic)
+        complete = None not in (known.alpha, known.lipschitz, known.integrable)
+        seen = None if complete or not facts.is_continuous else sample().estimate(self._strategic)
+        self._monotonicity(known, seen)
+        self._lipschitz(known, seen)
+        integrable = self._integrability(known, seen)
+        unique = self._uniqueness(known)
+        methods = STEPPED[1:] if self._strategic else STEPPED
+        guaranteed = tuple(method for method in methods if self._converges(method))
+        step = self.bounds.get("asymmetric_projection")
+        self.report = OperatorReport(
+            known.alpha, known.lipschitz, known.is_exact, integrable, step, unique, guaranteed
+        )
+
+    def _say(self, status: Status, text: str) -> None:
+        self.statements.append(Statement(self._topic, status, text))
+
+    def _monotonicity(self, known: Constants, seen: Estimate | None) -> None:
+        if known.alpha is not None:
+            verdict = "Strongly monotone" if known.alpha > 0 else "Monotone"
+            verdict = verdict if known.is_monotone else "Not monotone"
+            value = f"alpha {'=' if known.is_exact else '>='} {known.alpha:.4g}"
+            self._say("proved", f"{verdict}: {value} ({known.source}).")
+        elif seen is not None:
+            verdict = "monotone" if seen.alpha >= 0 else "not monotone"
+            value = f"the Jacobian's least eigenvalue at {seen.points} points is {seen.alpha:.4g}"
+            self._say("estimated", f"Appears {verdict}: {value}.")
+        else:
+            self._say("unknown", "Whether it is monotone.")
+
+    def _lipschitz(self, known: Constants, seen: Estimate | None) -> None:
+        if known.lipschitz is not None:
+            relation = "=" if known.is_exact else "<="
+            self._say("proved", f"Lipschitz: L {relation} {known.lipschitz:.4g}.")
+        elif seen is not None:
+            self._say(
+                "estimated",
+                f"The Jacobian's largest norm at {seen.points} points is {seen.lipschitz:.4g}. "
+                "There may be no Lipschitz constant.",
+            )
+        else:
+            self._say("unknown", "Whether it is Lipschitz.")
+
+    def _integrability(self, known: Constants, seen: Estimate | None) -> bool | None:
+        integrable = known.integrable
+        if integrable is None and seen is not None and seen.is_whole and not seen.is_symmetric:
+            integrable = False  # one point of the game is enough
+        if integrable:
+            self._say("proved", "Integrable: the game has a potential.")
+        elif integrable is not None:
+            self._say("proved", "Not integrable: the Jacobian is not symmetric.")
+        elif seen is not None and seen.is_symmetric:
+            self._say("estimated", f"Appears integrable: symmetric at {seen.points} points.")
+        elif seen is not None:
+            self._say("estimated", "Appears not integrable: not symmetric for a sample of agents.")
+        else:
+            self._say("unknown", "Whether it is integrable.")
+        return integrable
+
+    def _uniqueness(self, known: Constants) -> Literal["equilibrium", "aggregate"] | None:
+        if known.modulus:
+            self._say("proved", "The variational equilibrium is unique (Lemma 1).")
+            return "equilibrium"
+        price = self._facts.price
+        # With an affine price, F_N is F_W plus a monotone term.
+        alike = not self._strategic or (price is not None and price.is_affine and price.is_whole)
+        if alike and conditions.price_modulus(self._facts):
+            text = "The aggregate is unique, though the strategies need not be (Theorem 1, part 3)."
+            self._say("proved", text)
+            return "aggregate"
+        self._say("unknown", "Whether the equilibrium, or its aggregate, is unique.")
+        return None
+
+    def _converges(self, method: str) -> bool:
+        facts, source = self._facts, _THEOREMS[method]
+        try:
+            bound = self.bounds[method] = step_bound(facts, self.constants, method)
+        except NoBound as reason:
+            self._say("unknown", f"Whether {method} converges: {reason}.")
+            return False
+        steps = f"steps below {bound:.4g}" if math.isfinite(bound) else "any step"
+        if method == "optimal_response":
+            settles = conditions.why_responses_settle(facts)
+            if settles is None or not facts.is_bounded:
+                lack = "Assumption 4 is" if settles is None else "bounded sets are"
+                text = f"{lack} not established. {source} would allow {steps}"
+                self._say("unknown", f"Whether {method} converges: {text}.")
+                return False
+            self._say("proved", f"Assumption 4 holds ({settles}).")
+        elif not (facts.is_bounded or self.constants.modulus):
+            text = f"it does with {steps} if an equilibrium exists, which is not established"
+            self._say("unknown", f"Whether {method} converges: {text}.")
+            return False
+        self._say("proved", f"{method} converges with {steps} ({source}).")
+        return True

@@ -1,0 +1,144 @@
+"""Recognize costs of the form v_i(x) + p(sigma) @ x, with one price p for all agents."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import norm as sparse_norm
+
+from cvxgame._analysis.members import Member
+from cvxgame._arrays import Sparse
+from cvxgame._compile import graph
+from cvxgame._compile.derivatives import Matrix, gradient, jacobian
+from cvxgame._compile.graph import Node, Scope
+from cvxgame._compile.program import WEIGHT
+
+_MOST_DENSE = 1_500
+
+Terms = dict[bytes, tuple[Node, Sparse]]  # a sum of matrices times nodes, by the nodes' digests
+
+
+@dataclass(frozen=True)
+class Price:
+    value: Node  # p, up to a constant, as a graph in the aggregate alone
+    aggregate: Node
+    is_whole: bool  # no other term of a cost has the aggregate
+    least_gain: float  # the least squared singular value of the map from variables to strategy
+
+    @cached_property
+    def slope(self) -> Matrix:
+        return jacobian(self.value, self.aggregate)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.slope.values.is_constant
+
+    @property
+    def is_separable(self) -> bool:
+        return self.slope.pattern.is_diagonal
+
+    @cached_property
+    def is_symmetric(self) -> bool | None:
+        if self.is_separable or not self.is_affine:
+            return self.is_separable or None
+        matrix = self.slope.at(Scope({})).first
+        return _equal(matrix, matrix.T)
+
+
+def find_price(members: Sequence[Member]) -> Price | None:
+    """Read the price off the graph of each marginal cost, which must be v_i'(y) + S' p(s)."""
+    first: Terms | None = None
+    is_whole, least_gain = True, np.inf
+    for member in members:
+        program = member.program
+        strategy = member.folded(program.strategy_matrix.values)
+        terms = _Expander()(member.folded(program.marginal(False, True).value))
+        if not strategy.is_constant or any(node.inputs != {"s"} for node, _ in terms.values()):
+            return None
+        matrix = Matrix(program.strategy_matrix.pattern, strategy).at(Scope({})).first
+        solved = _per_unit_of_strategy(terms, matrix)
+        if solved is None or (first is not None and not _same(first, solved[0])):
+            return None
+        first = solved[0]
+        least_gain = min(least_gain, solved[1] if matrix.shape[0] == len(member.entries) else 0.0)
+        externality = member.folded(gradient(program.cost * WEIGHT, program.s))
+        is_whole &= graph.substitute(externality, {"y": graph.zeros(program.y.size)}).is_zero
+    aggregate = members[0].program.s
+    parts = [graph.linear(matrix, node) for node, matrix in (first or {}).values()]
+    return Price(graph.add([graph.zeros(aggregate.size), *parts]), aggregate, is_whole, least_gain)
+
+
+def _per_unit_of_strategy(terms: Terms, strategy: Sparse) -> tuple[Terms, float] | None:
+    """The p with S' p equal to the terms, and the least eigenvalue of S S'."""
+    gram = strategy @ strategy.T
+    diagonal = gram.diagonal()
+    if gram.count_nonzero() == np.count_nonzero(diagonal):
+        inverse = sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf))
+        least = diagonal.min()
+    elif len(diagonal) <= _MOST_DENSE:
+        inverse = sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True))
+        least = max(np.linalg.eigvalsh(gram.toarray())[0], 0.0)
+    else:
+        return None
+    price = {key: (node, inverse @ strategy @ matrix) for key, (node, matrix) in terms.items()}
+    fits = all(_equal(strategy.T @ price[key][1], terms[key][1]) for key in terms)
+    return (price, float(least)) if fits else None
+
+
+def _same(first: Terms, second: Terms) -> bool:
+    return first.keys() == second.keys() and all(_equal(first[k][1], second[k][1]) for k in first)
+
+
+def _equal(first: Sparse, second: Sparse) -> bool:
+    """Row by row, so that a small price is not lost beside a large one."""
+    sizes = sparse_norm(first, 1, axis=1) + sparse_norm(second, 1, axis=1)
+    return bool((sparse_norm(first - second, 1, axis=1) <= 1e-13 * sizes).all())
+
+
+class _Expander:
+    """Writes the part of a node that has the aggregate as a linear map of nonlinear nodes."""
+
+    def __init__(self) -> None:
+        self._terms: dict[Node, Terms] = {}
+        self._digests: dict[Node, bytes] = {}
+
+    def __call__(self, node: Node) -> Terms:
+        if node not in self._terms:
+            self._terms[node] = self._expand(node) if "s" in node.inputs else {}
+        return self._terms[node]
+
+    def _expand(self, node: Node) -> Terms:
+        match node.op:
+            case "linear":
+                maps = [node.detail.matrix]
+            case "add":
+                maps = [sp.eye_array(node.size)] * len(node.args)
+            case "concatenate":
+                starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
+                pairs = zip(node.args, starts, strict=True)
+                maps = [sp.eye_array(node.size, arg.size, k=-start) for arg, start in pairs]
+            case _:
+                return {self._digest(node): (node, sp.eye_array(node.size, format="csr"))}
+        terms: Terms = {}
+        for outer, arg in zip(maps, node.args, strict=True):
+            for key, (atom, inner) in self(arg).items():
+                matrix = sp.csr_array(outer @ inner)
+                terms[key] = (atom, matrix + terms[key][1] if key in terms else matrix)
+        return {key: term for key, term in terms.items() if term[1].count_nonzero()}
+
+    def _digest(self, node: Node) -> bytes:
+        """Equal for graphs that were built alike, as each group builds its own."""
+        if node not in self._digests:
+            if node.op == "linear":
+                matrix = node.detail.matrix
+                parts = [a.tobytes() for a in (matrix.data, matrix.indices, matrix.indptr)]
+            else:
+                parts = [node.detail.tobytes() if node.is_constant else repr(node.detail).encode()]
+            parts += [f"{node.op} {node.size}".encode(), *map(self._digest, node.args)]
+            self._digests[node] = hashlib.sha256(b"|".join(parts)).digest()
+        return self._digests[node]
