@@ -59,6 +59,8 @@ def _write_table(table: Callable[[], Any], path: Path) -> None:
     for position, kind in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):
             frame.isetitem(position, frame.iloc[:, position].map(_as_text).to_numpy(object))
+        elif pd.api.types.is_float_dtype(kind):
+            frame.isetitem(position, frame.iloc[:, position].to_numpy() + 0.0)  # no -0.0
     frame.to_csv(path, index=False, encoding="utf-8", errors="replace", lineterminator="\r\n")
 
 

@@ -122,9 +122,9 @@ def _entries(values: Any, name: str) -> dict[str, Any]:
 
 def _multipliers(eq: cg.Equilibrium) -> list[dict[str, Any]]:
     return [
-        {"constraint": position, "entry": entry, "multiplier": value}
-        for position, values in enumerate(eq.multipliers)
-        for entry, value in zip(*_entries(values, "multiplier").values(), strict=True)
+        {"constraint": shared.name or shared.text, "entry": entry, "multiplier": value}
+        for shared in eq._constraints
+        for entry, value in zip(*_entries(shared.multiplier, "value").values(), strict=True)
     ]
 
 
@@ -135,7 +135,8 @@ def _draw(eq: cg.Equilibrium) -> Figure:
 
     figure = Figure(figsize=(11, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    if np.size(eq.aggregate) > 1 or (eq.aggregate is not None and len(eq.names) > 1):
+    sizes = {group.strategies.shape[1] for group in eq._groups}
+    if len(sizes) == 1 and (sizes != {1} or len(eq.names) > 1):
         plot.aggregate(eq, ax=left)
     else:
         plot.strategies(eq, eq.names[0], ax=left)

@@ -64,11 +64,17 @@ def charging_game(
         | {on[feeder]: _members(fleet, feeder) for feeder in feeder_caps},
         name="cars",
     )
-    coupling = {} if cap is None else {"cap": sigma <= one_each(cap, HOURS, "The cap")}
+    coupling = {} if cap is None else {"cap": sigma <= _limit(cap, "The cap")}
     for feeder, kw in feeder_caps.items():
-        limit = one_each(kw, HOURS, f"The cap on feeder {feeder}")
+        limit = _limit(kw, f"The cap on feeder {feeder}")
         coupling[f"cap on feeder {feeder}"] = cars.sum(on[feeder] * x) <= limit
     return cg.Game([cars], coupling=coupling)
+
+
+def _limit(kw: ArrayLike, what: str) -> ArrayLike:
+    """One number where all hours agree, so that messages can quote it."""
+    hourly = one_each(kw, HOURS, what)
+    return hourly if np.ptp(hourly) else float(hourly[0])
 
 
 def _base(base_load: ArrayLike, positive: bool) -> ArrayLike:

@@ -44,7 +44,9 @@ def draw_load(
     tolls.stairs(toll, edges, fill=True, color="C2", label="Toll")
 
     load.set(ylabel="Load\n(kW per vehicle)")
-    load.set_title(f"{eq.concept.capitalize()} solution for {len(eq['cars']):,} vehicles")
+    what = "optimum" if eq.concept == "social" else "equilibrium"
+    title = f"{eq.concept.capitalize()} {what}, fleet of {len(eq['cars']):,}"
+    load.set_title(title + " (NOT converged)" * (not eq.converged))
     charging.set(ylabel="Charging\n(kW per vehicle)")
     tolls.set(ylabel="Toll\n(price per kWh)", xlabel="Time of day", xlim=(0, HOURS))
     tolls.set_ylim(0, max(1.1 * toll.max(), 1e-3))

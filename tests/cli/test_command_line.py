@@ -202,6 +202,17 @@ def test_a_faulty_model_file_is_explained(run, tmp_path, source, message):
     assert message in err
 
 
+def test_a_scheduler_gives_the_same_result(solved):
+    distributed = pytest.importorskip("distributed")
+    alone = solved("ev --agents 30")
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        shared = solved("ev --agents 30 --scheduler", cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks > 0
+    assert_allclose(shared["aggregate"], alone["aggregate"], atol=1e-5)
+
+
 def test_help_lists_every_command():
     done = subprocess.run([sys.executable, "-m", "cvxgame"], capture_output=True, text=True)
     assert done.returncode == 0
