@@ -60,8 +60,8 @@ def draw_map(
         return thickest * (0.15 + 0.85 * width / widest)
 
     across, up = np.ptp(places, axis=0) * [1, stretch] + 1e-300
-    inches = np.maximum(6 * np.array([across, up]) / max(across, up), [4.5, 2.5])
-    figure = Figure(figsize=(2 + inches[0] * len(panels), 1.5 + inches[1]), layout="compressed")
+    inches = np.maximum(6 * np.array([across, up]) / max(across, up), [5.5, 2.5])
+    figure = Figure(figsize=(2 + inches[0] * len(panels), 1.5 + inches[1]), layout="constrained")
     row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for axes, panel in zip(row, panels, strict=True):
         widths = points(panel.width)
@@ -73,6 +73,7 @@ def draw_map(
         _lines(axes, segments[used], widths[used], scale.to_rgba(panel.colour[used]))
         if len(roads.nodes) <= MAX_LABELS:
             _label_nodes(axes, roads, places)
+            _point_one_way_edges(axes, roads, segments)
         axes.autoscale_view()
         axes.set(title=panel.title, aspect=stretch)
         if positions is None:
@@ -109,6 +110,15 @@ def _label_nodes(axes: Axes, roads: Digraph, places: Floats) -> None:
     for node, (x, y) in zip(roads.nodes, places, strict=True):
         text = str(node) if len(str(node)) <= 14 else f"{str(node)[:13]}\u2026"
         axes.text(x, y, text, size=7, ha="center", va="center", bbox=box, parse_math=False)
+
+
+def _point_one_way_edges(axes: Axes, roads: Digraph, segments: Floats) -> None:
+    pairs = {edge[:2] for edge in roads.edges}
+    arrow = {"arrowstyle": "-|>", "mutation_scale": 22, "facecolor": "white", "linewidth": 0.8}
+    for edge, (start, end) in zip(roads.edges, segments, strict=True):
+        if (edge[1], edge[0]) not in pairs:
+            tip, base = start + 0.62 * (end - start), start + 0.61 * (end - start)
+            axes.annotate("", tip, base, arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
 
 
 def _beside(roads: Digraph, places: Floats, stretch: float, widths: Floats) -> Floats:

@@ -90,9 +90,9 @@ def read_roads(
     labels = _labels({name: row for name, row in node_ids.items() if joined[row]})
     keys = _labels(edge_ids)
     graph: Any = nx.MultiGraph(notes=notes)
-    for node in np.flatnonzero(inside):
+    for node in np.flatnonzero(inside).tolist():
         graph.add_node(labels[node], x=float(x[node]), y=float(y[node]))
-    for road in np.flatnonzero(kept & ~loops):
+    for road in np.flatnonzero(kept & ~loops).tolist():
         graph.add_edge(
             labels[tails[road]],
             labels[heads[road]],

@@ -136,7 +136,7 @@ class RouteChoice:
 
         share = self._capped @ self._flows(eq).mean(axis=0)
         # The constraint is on the average, so its multiplier is M times the toll.
-        tolls = eq.multiplier("caps") / len(self._origins) if self._cap_names else []
+        tolls = eq.multiplier("caps") / len(self._origins) if self._cap_names else np.zeros(0)
         return pd.DataFrame(
             {"edges": self._cap_names, "cap": self._limits, "share": share, "toll_seconds": tolls}
         )
@@ -160,7 +160,7 @@ class RouteChoice:
             colour_label="Queueing time (s)",
             width_label="{:g}% of drivers",
             marked=self._capped.sum(axis=0) > 0,
-            marked_label="Capped",
+            marked_label="Site of a cap",
             in_degrees=self._in_degrees,
         )
 

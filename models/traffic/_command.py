@@ -65,7 +65,7 @@ def _run(options: argparse.Namespace) -> cli.Report:
         report.notes.append("--toll-weight has no effect, as no link has a toll.")
     _add_findings(report, model, len(caps))
     if reference is not None:
-        errors = abs(report.eq.aggregate - reference)
+        errors = abs(np.asarray(report.eq.aggregate) - reference)
         worst = errors.argmax()
         report.fields["largest_difference"] = errors[worst]
         report.lines.append(

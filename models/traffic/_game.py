@@ -163,7 +163,7 @@ class Assignment:
         import pandas as pd
 
         volume = self._capped @ self._flows(eq).sum(axis=0)
-        tolls = eq.multiplier("caps") if self._cap_names else []
+        tolls = eq.multiplier("caps") if self._cap_names else np.zeros(0)
         return pd.DataFrame(
             {"links": self._cap_names, "cap": self._limits, "volume": volume, "toll": tolls}
         )
