@@ -47,6 +47,8 @@ def cross_check(game: Solvable, concept: str, **options: Any) -> pd.DataFrame:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so
                 results[method] = _solve(game, concept, method=method, **_for(method, options))
         except MethodError as reason:
+            if isinstance(reason, ModelError):  # a bad option, whatever the method
+                raise
             skipped[method] = str(reason)
     if not results:
         raise MethodError("No method applies to this game. " + " ".join(skipped.values()))

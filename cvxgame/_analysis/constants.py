@@ -101,13 +101,15 @@ def _nash_price_term(facts: Facts, slopes: Slopes) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         # No agent has more than the aggregate leaves once the others have their least.
         most = np.fmin(high, slopes.cells.high / share - (size - 1) * low)
-        felt = slopes.first.plus(slopes.second.times(Interval(low * share, most * share)))
+        bend = slopes.second.times(Interval(low * share, most * share))
+        norm = (slopes.first.magnitude + size * slopes.first.plus(bend).magnitude).max()
+        # A larger p' only adds a semidefinite term.
+        felt = Interval(*(slopes.first.low + end for end in bend))
         span, total = felt.high - felt.low, felt.high + felt.low
         inner = (span > 0) & (total > -2 * felt.low)  # else the worst has every a_i at l
         spread = np.where(inner, span**2 / (4 * total), np.maximum(-2 * felt.low, 0.0))
         worst = felt.low if size == 1 else -size * np.nan_to_num(spread, nan=np.inf) / 2
         least = (slopes.first.low + worst).min()
-        norm = (slopes.first.magnitude + size * felt.magnitude).max()
     return share * float(least), share * float(norm)
 
 

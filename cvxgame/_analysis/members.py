@@ -121,8 +121,9 @@ class Member:
         if not has_kinks(program.cost, {"y"}):
             written = self.range_of(program.marginal(False, True).in_own, aggregate, own, own)
             least, norm = written.least, written.norm
-        certain = all("s" not in sign.values.inputs for sign in program.signs)
-        if self.is_lifted and certain and not has_kinks(program.smooth, {"y"}):
+        signs = (bound for s in program.signs for bound in self.enclosures(s.values, aggregate))
+        is_convex = self.is_lifted and all((bound.low >= 0).all() for bound in signs)
+        if is_convex and not has_kinks(program.smooth, {"y"}):
             # The atoms are convex by CVXPY's rules, so they can only add to the rest's curvature.
             hessian = program.marginal(False).in_own
             atoms = np.arange(program.own, program.y.size)

@@ -42,8 +42,9 @@ class Kinds:
             part(program.strategy_matrix.at(scope).T, entries, goods) * program.share,
         ]
         values = join([matrix.values for matrix in matrices])
-        rows = [row.tobytes() for row in values]
-        _, first, counts = np.unique(np.array(rows, object), return_index=True, return_counts=True)
+        padded = np.ascontiguousarray(np.c_[values, np.zeros(len(values))])
+        rows = padded.view(f"V{padded[0].nbytes}").ravel()  # far quicker to sort than rows
+        _, first, counts = np.unique(rows, return_index=True, return_counts=True)
         own, felt, caused = (matrix.of_agents(first) for matrix in matrices)
         return Kinds(own, felt, caused, counts * member.count / len(values))
 
