@@ -1,14 +1,139 @@
-"""Check some strategies against the definition of an equilibrium."""
+"""Check some strategies against the definition of an equilibrium.
+
+A point is a variational equilibrium if it is feasible, and if there are multipliers of the binding
+coupling rows under whose tolls no agent wants to move (Proposition 3 of the paper).
+"""
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._certify import together
+from cvxgame._certify.block import Block
 from cvxgame._certify.certificate import Certificate
+from cvxgame._certify.epsilon import epsilon
+from cvxgame._certify.panel import Panel
+from cvxgame._certify.point import Point, read_point
+from cvxgame._certify.tolls import Tolled, best_tolls, gap
 from cvxgame._compile.model import Model
+from cvxgame._errors import GameError, ModelError
+from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
+from cvxgame._responses.fleet import BlocksLost, open_fleet
+from cvxgame._result import Equilibrium
+
+_BLOCK = 100_000  # variables
+_ATTEMPTS = 3
 
 
 def verify(
     model: Model, point: Any, concept: str | None = None, tol: float = 1e-5, client: Any = None
 ) -> Certificate:
-    raise NotImplementedError("The certificate is not written yet.")
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise ModelError(f"`tol` must be a number between 0 and 1, such as 1e-5, not {tol!r}.")
+    given = read_point(model, point)
+    if concept is None and not isinstance(point, Equilibrium):
+        raise ModelError(
+            "Say what the strategies should be, as in `game.verify(strategies, 'nash')`. The "
+            "concepts are 'nash', 'wardrop' and 'social'."
+        )
+    instance = model.instance(point.concept if concept is None else concept)
+    parts = [
+        part
+        for roster in instance.players
+        for part in roster.split(max(_BLOCK // roster.program.y.size, 1))
+    ]
+    fleet = open_fleet(parts, partial(Block, concept=instance.concept, tol=float(tol)), client)
+    try:
+        for _ in range(_ATTEMPTS):
+            try:
+                with np.errstate(all="ignore"):
+                    return _examine(Panel(instance, fleet, given.strategies, float(tol)), given)
+            except BlocksLost:
+                continue
+    finally:
+        fleet.close()
+    raise GameError(
+        f"Workers were lost {_ATTEMPTS} times during the check. Give them more memory, or verify "
+        "without `client`."
+    )
+
+
+def _examine(panel: Panel, point: Point) -> Certificate:
+    """The first choice of private variables that passes, or else the one that comes nearest."""
+    tried = []
+    for values in _completions(panel, point):
+        panel.place(values)
+        tolled = best_tolls(panel, point.duals)
+        error = max(panel.violation.relative, tolled.residual)
+        tried.append(((panel.violation.relative > panel.tol, error), values, tolled))
+        if error <= panel.tol:
+            break
+    _, values, tolled = min(tried, key=lambda attempt: attempt[0])
+    if tolled is not tried[-1][2]:
+        panel.place(values)
+    return _certificate(panel, tolled)
+
+
+def _completions(panel: Panel, point: Point) -> Iterator[Sequence[Array | None]]:
+    yield point.values
+    if not panel.has_open_variables:
+        return
+    if any(values is not None for values in point.values):
+        yield [None] * len(point.values)
+    small = panel.widths.sum() <= together.LARGEST
+    if small and together.couples_private_variables(panel, point.strategies):
+        found = together.cheapest_together(panel)
+        if found is not None:
+            yield found
+
+
+def _doubt(panel: Panel, tolled: Tolled) -> str | None:
+    """A stationary point is an answer only where costs are convex."""
+    try:
+        refuse_nonconvex(panel.instance)
+        doubt = convexity_doubt(panel.instance, panel.values(), tolled.duals)
+    except ModelError as error:
+        return str(error)
+    return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
+
+
+def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
+    violation, tol = panel.violation, panel.tol
+    worst = panel.label(int(tolled.standing.residual.argmax())) if tolled.residual else None
+    gain, doubt = epsilon(panel, tolled), None
+    if violation.relative <= tol and np.isfinite(tolled.residual):
+        doubt = _doubt(panel, tolled)
+    if violation.relative > tol:
+        reason = f"The point is not feasible: it breaks {violation.where}."
+    elif not np.isfinite(tolled.residual):
+        reason = (
+            f"The cost of {worst} or its slope is not finite here, or its problem has no solution."
+        )
+    elif tolled.residual > tol:
+        tolls = " under the tolls that fit best" if panel.binding.any() else ""
+        reason = f"The point is not stationary: {worst} would move{tolls}."
+    else:
+        reason = doubt
+    return Certificate(
+        ok=reason is None,
+        concept=panel.instance.concept,
+        tol=tol,
+        agents=panel.count,
+        violation=violation.absolute,
+        relative_violation=violation.relative,
+        worst_constraint=violation.where,
+        # Both the bounds and the search for a deviation rest on convexity.
+        epsilon=gain.value if doubt is None else np.inf,
+        epsilon_is_exact=gain.is_exact and doubt is None,
+        epsilon_agent=gain.agent if doubt is None else None,
+        gap=gap(panel, tolled, tighten=tolled.residual > tol),
+        residual=tolled.residual,
+        worst_agent=worst,
+        reason=reason,
+    )

@@ -1,0 +1,207 @@
+"""Some agents of one group under examination. The calls come in the order of the methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxgame._arrays import Array, Matrices, agent_sum, join, row_largest, spread
+from cvxgame._certify import completion, sizes
+from cvxgame._certify.descent import OwnCost, descend
+from cvxgame._certify.frame import Frame, admitting_zero, beside, least_moves
+from cvxgame._certify.stationarity import Standing, stand, without_infinite_slopes
+from cvxgame._certify.violation import Violation, own_violation, worst
+from cvxgame._compile.agents import Agents, Roster
+from cvxgame._sets import Sets
+from cvxgame._solvers.problems import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some agents' linearized problems, in moves of one length."""
+
+    sets: Sets
+    slopes: Array
+    stakes: Array
+    coupling: Matrices
+    own: int
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Of the aggregate's entries, then of the coupling rows."""
+
+    given: Array
+    inside: Array  # with every variable within its bounds
+    gross: Array  # of magnitudes
+    reach: Array  # of moves by one length
+
+
+class Block:
+    def __init__(self, roster: Roster, concept: str, tol: float) -> None:
+        self.agents, self._concept, self._tol = Agents(roster), concept, tol
+        self._program, self._count = roster.program, len(roster)
+
+    def receive(self, strategies: Array) -> tuple[Array, bool]:
+        """The block's part of the aggregate, and whether strategies leave variables open."""
+        self._strategies = strategies
+        self._cols, self._read = completion.read_off(self.agents, strategies)
+        part = agent_sum(strategies, self._count) * self._program.share
+        is_open = len(self._cols) < self._program.own
+        return part if self._program.share else np.zeros(self._program.s.size), is_open
+
+    def place(self, hint: Array | None, s: Array) -> Array:
+        """Settle all variables. Returns each agent's size."""
+        agents, values = self.agents, self._read
+        if len(self._cols) < self._program.own:
+            if hint is not None and completion.matches(agents, hint, self._strategies):
+                values = hint.copy()
+            else:
+                values = completion.cheapest(agents, self._strategies, s)
+            values[:, self._cols] = self._read
+        self._given = self.y = completion.lifted(agents, values)
+        lower, upper = (b[:, : self._program.own] for b in (agents.sets.lower, agents.sets.upper))
+        if (values < lower).any() or (values > upper).any():  # a price may be undefined there
+            inside = np.clip(values, lower, upper)
+            self.y = completion.lifted(agents, np.where(np.isfinite(inside), inside, values))
+        return sizes.strategy_sizes(self._program, self.y)[:, 0]
+
+    def measure(self, least: float | Array) -> tuple[Violation, Sums]:
+        """`least` is the smallest length of any agent, or the operator's length for each sum."""
+        agents, y = self.agents, self.y
+        if isinstance(least, float):
+            length = np.maximum(sizes.strategy_sizes(self._program, y), least)
+            lengths = sizes.variable_lengths(agents, y, length)
+            strict = sizes.variable_lengths(agents, y, length, private=1e-3)
+        else:
+            lengths = strict = sizes.variable_lengths(agents, y, np.ones((1, 1))) * np.ones(y.shape)
+            lengths[:, : self._program.own] = least
+        self.frame = Frame(y, lengths)
+        violation = own_violation(agents, self._given, y, strict)
+        if self._read is not self._strategies:
+            violation = worst([violation, self._mismatch(strict)])
+        matrix, offset = agents.contribution
+        inside = self._summed(matrix, y) + agent_sum(offset, self._count)
+        given = inside
+        if self._given is not y:
+            finite = np.where(np.isfinite(self._given), self._given, y)
+            given = self._summed(matrix, finite) + agent_sum(offset, self._count)
+        gross = self._summed(matrix.magnitudes, np.abs(y)) + agent_sum(np.abs(offset), self._count)
+        reach = self._summed(matrix.magnitudes, np.broadcast_to(strict, y.shape))
+        return violation, Sums(given, inside, gross, reach)
+
+    def externality(self, s: Array) -> Array:
+        """How the block's total cost changes with the aggregate."""
+        return agent_sum(self.agents.at(self.y, s)(self._program.externality[0]), self._count)
+
+    def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
+        """Linearize. Returns two sums whose ratio is each row's multiplier that rivals the costs."""
+        agents, program, y, lengths = self.agents, self._program, self.y, self.frame.lengths
+        self._s, scope = s, agents.at(y, s)
+        marginal = scope(program.marginal(self._concept == "nash").value)
+        stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
+        if externality is not None and program.share:
+            imposed = agents.strategy_matrix.T.times(externality[None] * program.share)
+            marginal = marginal + imposed
+            stakes = stakes + np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
+        self._slopes = spread(marginal * lengths, self._count)
+        self._undefined = spread(~np.isfinite(scope(program.cost)), self._count)[:, 0]
+        self._undefined = self._undefined | ~np.isfinite(y).all(axis=1)
+        self._typical = sizes.typical_stake(stakes, y, lengths)
+        self._stakes = np.maximum(stakes, self._typical)
+        rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
+        spans = np.broadcast_to(lengths * used, y.shape)
+        squares = Matrices(rows.pattern, rows.values**2)
+        return self._summed(rows, spans * self._typical), self._summed(squares, spans**2)
+
+    def share_stakes(self, units: Array, fallback: float) -> None:
+        """Tolls weigh on an agent too, which may have no cost of its own."""
+        rows, own = self.agents.coupling_matrix.magnitudes.T, self._program.own
+        if units.any():
+            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0)[None] * 1.0)
+            tolls = rows.times(units[None]) / np.maximum(touching, 1.0) * self.frame.lengths
+            self._stakes = np.maximum(self._stakes, tolls[:, :own])
+        if not self._stakes.all():
+            most = row_largest(self._stakes)
+            self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
+
+    def typical_stake(self) -> float:
+        return float(self._typical.sum())
+
+    def stand(self, duals: Array) -> Standing:
+        """Every agent's standing under the tolls of these multipliers."""
+        piece, loosened, undefined = self._piece(slice(None))
+        slopes = piece.slopes
+        if duals.any():
+            slopes = slopes + self.agents.coupling_matrix.T.times(duals[None]) * self.frame.lengths
+        found = stand(piece.sets, slopes, piece.stakes, piece.own, self._tol)
+        if self._given is not self.y:
+            clipped = np.abs(self._given - self.y) / self.frame.lengths
+            loosened = np.maximum(loosened, clipped[:, : piece.own].max(axis=1))
+        found.residual = np.maximum(found.residual, loosened)
+        for values in vars(found).values():
+            values[undefined] = np.inf
+        return found
+
+    def piece(self, who: Array) -> Piece | None:
+        if not who.size:
+            return None
+        coupling = self.frame.of_agents(who).matrix(self.agents.coupling_matrix.of_agents(who))
+        return replace(self._piece(who)[0], coupling=coupling)
+
+    def deviate(
+        self, who: Array, reach: Array, room: Array, equal: Array, operator: Piece | None
+    ) -> Array:
+        """What each of these agents gains by its best move within the coupling's `room`, or NaN."""
+        piece = self.piece(who)
+        if piece is None:
+            return np.zeros(0)
+        limit = np.where(np.arange(self.y.shape[1]) < piece.own, reach[:, None], np.inf)
+        sets, rows = piece.sets.within(-limit, limit), piece.coupling
+        if operator is not None:
+            sets = beside(sets, operator.sets)
+            parts = [(rows, 0, 0), (operator.coupling, 0, rows.shape[1])]
+            rows = Matrices.assemble(parts, (len(room), sets.matrix.shape[1]))
+        kept = np.flatnonzero(np.isfinite(room) & rows.row_norms().any(axis=0))
+        sets = sets.with_rows(rows.of_rows(kept), room[None, kept], equal[kept])
+        frame = self.frame.of_agents(who)
+        cost = OwnCost(self.agents, who, frame, self._s, self._concept == "nash")
+        moves, status = descend(cost, sets, len(who), least_moves, 1e-10)
+        gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0) / self.weights()[who]
+        return np.select(
+            [status == Status.SOLVED, status == Status.UNBOUNDED], [gains, np.inf], np.nan
+        )
+
+    def weights(self) -> Array:
+        return spread(self.agents.scope.leaves["weight"], self._count)[:, 0]
+
+    def values(self) -> Array:
+        return self.y[:, : self._program.own]
+
+    def _piece(self, who: Array | slice) -> tuple[Piece, Array, Array]:
+        """Also by how much each set was loosened to hold the point, and who has no slopes."""
+        frame = Frame(self.y[who], spread(self.frame.lengths, self._count)[who])
+        if self._undefined.any():
+            frame = Frame(
+                *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(frame).values())
+            )
+        sets = frame.sets(self.agents.sets.of_agents(who))
+        sets, loosened = admitting_zero(sets, sizes.known_entries(self._program))
+        sets, slopes, steep = without_infinite_slopes(sets, self._slopes[who], self._tol)
+        stakes, own = self._stakes[who], self._program.own
+        if own < slopes.shape[1]:
+            stakes = join([stakes, np.zeros((1, slopes.shape[1] - own))])
+        piece = Piece(sets, slopes, stakes, self.agents.coupling_matrix, own)
+        return piece, loosened, steep | self._undefined[who]
+
+    def _mismatch(self, lengths: Array) -> Violation:
+        """By how much the strategies differ from any that the variables can make."""
+        agents, y = self.agents, self._given
+        size = agents.strategy_matrix.magnitudes.times(np.broadcast_to(lengths, y.shape))
+        size = np.where(size > 0, size, row_largest(size))
+        missed = np.abs(agents.strategies(y) - self._strategies)
+        return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")
+
+    def _summed(self, matrix: Matrices, vectors: Array) -> Array:
+        return matrix.summed_times(vectors, vectors.sum(axis=0))

@@ -1,0 +1,89 @@
+"""The strategies to check, from a result or from a mapping."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile.model import Model
+from cvxgame._data import as_numbers, listed
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group
+from cvxgame._result import Equilibrium
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One flat row for each agent of each group. Only the strategies are taken on trust."""
+
+    strategies: list[Array]
+    values: list[Array | None]  # a hint at all the modeler's variables
+    duals: Array | None  # a hint at the coupling rows' multipliers
+
+
+def read_point(model: Model, point: Any) -> Point:
+    if isinstance(point, Equilibrium):
+        return _from_result(model, point)
+    if not isinstance(point, Mapping):
+        raise ModelError(
+            f"`verify` takes a result, or a mapping such as {{{model.names[0]!r}: strategies}}, "
+            f"not a {type(point).__name__}."
+        )
+    given = _in_order(model, list(point.items()))
+    return Point([_rows(model, k, rows) for k, rows in enumerate(given)], [None] * len(given), None)
+
+
+def _from_result(model: Model, result: Equilibrium) -> Point:
+    # A result from a file, or from a game that was declared again, is known by its names.
+    known: dict[str | None, Group] = {group._token: group for group in model.groups}
+    groups = _in_order(model, [(known.get(g.token, g.name), g) for g in result._groups])
+    strategies = [_rows(model, k, group.strategies) for k, group in enumerate(groups)]
+    values = [
+        group.values if group.values.shape == (program.count, program.own) else None
+        for group, program in zip(groups, model.programs, strict=False)
+    ]
+    duals = np.asarray(result._duals, dtype=float)
+    usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
+    return Point(strategies, values, duals if usable else None)
+
+
+def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:
+    found: dict[int, Any] = {}
+    for group, item in items:
+        position = model.position(group)
+        if position in found:
+            raise ModelError(f"The strategies of {model.names[position]} are given twice.")
+        found[position] = item
+    missing = [name for position, name in enumerate(model.names) if position not in found]
+    if missing:
+        raise ModelError(
+            f"There are no strategies for {listed(np.array(missing))}. Give those of every group."
+        )
+    return [found[position] for position in range(len(found))]
+
+
+def _rows(model: Model, position: int, given: Any) -> Array:
+    program = model.programs[position]
+    what = f"The strategies of {program.name}"
+    count, shape, size = program.count, program.strategy_shape, program.strategy.size
+    columns = list(getattr(given, "columns", ()))
+    if len(columns) == size + 1 and columns[-1] == "cost":  # as `to_frame` writes them
+        given = given.iloc[:, :-1]
+    is_ready = type(given) is np.ndarray and given.dtype == float
+    rows: Array = given if is_ready else as_numbers(given, what)
+    fitting = [(count, *shape), (count, size), *([(count,)] if size == 1 else [])]
+    if count == 1:
+        fitting += [shape, (size,), *([()] if size == 1 else [])]
+    if rows.shape not in fitting:
+        wanted = f"{(count, *shape)}: one row for each agent" if program.is_population else shape
+        raise ModelError(f"{what} have shape {rows.shape}, but need shape {wanted}.")
+    rows = rows.reshape(count, size)
+    if not np.isfinite(rows).all():
+        agents = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+        where = f" for agent {listed(agents)}" if program.is_population else ""
+        raise ModelError(f"{what} hold NaN or infinity{where}. Give finite numbers.")
+    return rows

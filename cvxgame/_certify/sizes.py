@@ -1,0 +1,99 @@
+"""The sizes against which errors are judged, so that no unit matters.
+
+All of them follow from the game and the strategies. A hint never widens a tolerance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cvxgame._arrays import Array, row_dot, row_largest, spread
+from cvxgame._compile.agents import Agents
+from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.program import Program
+
+_NEGLIGIBLE = 1e-6
+_SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
+
+
+def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float]:
+    """For each group, from its agents' sizes and the scale that its declaration suggests."""
+    real = [s[s > _NEGLIGIBLE * scale] for s, scale in zip(sizes, scales, strict=True)]
+    if not any(found.size for found in real):
+        return [_SMALLEST * scale for scale in scales]
+    game = float(np.median(np.concatenate(real)))
+    groups = [float(np.median(found)) if found.size else 0.0 for found in real]
+    return [_SMALLEST * min(game, max(pair)) for pair in zip(groups, scales, strict=True)]
+
+
+def strategy_sizes(program: Program, y: Array) -> Array:
+    """Each agent's largest variable among those that make up its strategy."""
+    cols = np.unique(program.strategy_matrix.pattern.cols)
+    return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
+
+
+def variable_lengths(agents: Agents, y: Array, length: Array, private: float = 1.0) -> Array:
+    """A length for each entry of y. Private variables have at least `private` times `length`."""
+    program = agents.program
+    if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
+        return np.maximum(length, row_largest(y))
+    lengths = np.maximum(np.abs(y), agents.roster.scale)
+    lengths[:, known_entries(program) :] = 1.0
+    strategic = np.zeros(program.y.size, dtype=bool)
+    strategic[program.strategy_matrix.pattern.cols] = True
+    for slot in program.slots:
+        least = np.maximum(row_largest(y[:, slot.entries]), private * length)
+        lengths[:, slot.entries] = np.where(strategic[slot.entries], length, least)
+    return np.asarray(lengths)
+
+
+@lru_cache(maxsize=8)
+def known_entries(program: Program) -> int:
+    """How many entries of y follow from the modeler's variables: all but those CVXPY added."""
+    if program.y.size == program.own:
+        return program.own
+    read = jacobian(program.tightened, program.y).pattern.cols  # tightening passes those through
+    return int(read[read >= program.own].min(initial=program.y.size))
+
+
+def stakes(
+    agents: Agents, y: Array, lengths: Array, s: Array, s_size: Array, strategic: bool
+) -> Array:
+    """For each of the modeler's variables, the cost that rides on moving it by its length.
+
+    That is the marginal cost plus its change when the agent or the aggregate moves, since at an
+    interior optimum the marginal cost alone is zero. Secants stay finite where slopes do not.
+    """
+    program = agents.program
+    node = program.marginal(strategic, as_written=True).value
+    here = agents.at(y, s)(node)
+    random = np.random.default_rng(0)
+    own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
+    shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
+    total = _finite(np.abs(here))
+    for leaf in {"y", "s"} & node.inputs:
+        change: Array = np.full((1, 1), np.nan)
+        for step in (
+            (0.3,) if program.is_quadratic and program.y.size == program.own else (0.3, 0.01)
+        ):
+            if leaf == "y":
+                there = agents.at(y + (step * own_move) * lengths, s)(node)
+            else:
+                there = agents.at(y, s + step * shared_move)(node)
+            change = np.fmin(change, np.abs(there - here) / step)
+        total = total + _finite(change)
+    return spread(total * lengths, agents.count)[:, : program.own]
+
+
+def typical_stake(stakes: Array, y: Array, lengths: Array) -> Array:
+    """Each agent's stake in the variables that it uses. A dear option left unused adds nothing."""
+    use = (np.abs(y) / lengths)[:, : stakes.shape[1]]
+    typical = row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0)
+    return np.asarray(np.maximum(typical[:, None], _NEGLIGIBLE * row_largest(stakes)))
+
+
+def _finite(values: Array) -> Array:
+    return values if np.isfinite(values.max()) else np.where(np.isfinite(values), values, 0.0)
