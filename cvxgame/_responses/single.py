@@ -111,7 +111,7 @@ def _descend(agents: Agents, s: Array, tolls: Array, solver: str | None) -> Arra
         step = (last.y - y) * unsettled[:, None]
         before, falls = scope(program.smooth)[:, 0], row_dot(gradient, step)
         rounding = 1e-13 * (np.abs(before) + row_dot(np.abs(gradient) + np.abs(tolls), np.abs(y)))
-        share = np.ones((agents.count, 1))
+        share, stiffest = np.ones((agents.count, 1)), 1e3 * (curvature.diagonal() + slope / length)
         for _ in range(60):
             trial = agents.at(y + share * step, s)
             change = trial(program.smooth)[:, 0] - before + row_dot(tolls, share * step)
@@ -120,6 +120,9 @@ def _descend(agents: Agents, s: Array, tolls: Array, solver: str | None) -> Arra
             good = change <= 1e-4 * share[:, 0] * falls + rounding
             good |= (row_dot(after, step) <= 0) | (row_largest(step / length)[:, 0] <= 1e-10)
             good &= is_defined(program, trial, home) & np.isfinite(after).all(axis=1)
+            # Next to a wall such as that of x log x, a model's steps would be too short to leave.
+            bends = marginal.in_own.at(trial).diagonal()
+            good &= ~((bends > stiffest) & np.isfinite(bends)).any(axis=1)
             if good.all():
                 break
             share[~good] /= 2
