@@ -18,7 +18,7 @@ from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
 from cvxgame._compile.describe import has_name
-from cvxgame._compile.epigraph import Epigraph, Use
+from cvxgame._compile.epigraph import SCALE, Epigraph, Use
 from cvxgame._compile.graph import Node
 from cvxgame._compile.translate import Translator, dense, key, kind
 from cvxgame._errors import ModelError
@@ -198,7 +198,8 @@ def compile_group(
         smooth=place(smooth) if group._weights is None else place(smooth) * WEIGHT,
         coupling=place(rows),
         tightened=graph.concatenate([*tight.values(), extra]),
-        form=problem.form(y, placed, extra),
+        # CVXPY's own variables are near one, and are stored at the size of the strategies.
+        form=problem.form(y, placed, extra / SCALE if extra.size else extra),
         signs=tuple(
             _signs(
                 epigraph,
