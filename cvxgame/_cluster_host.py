@@ -1,0 +1,90 @@
+"""What runs on a Dask worker: its blocks of agents, which stay there between rounds."""
+
+from __future__ import annotations
+
+import pickle
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile.agents import Roster
+from cvxgame._data import check_rows
+from cvxgame._errors import GameError
+from cvxgame._responses.fleet import Maker, answer
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """One worker's parts, without their lazy data. In one pickle they share their programs."""
+
+    parts: Sequence[Roster]
+    make: Maker
+    threads: int
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What a block raised, in place of its answer."""
+
+    error: BaseException
+    trace: str
+
+
+class Host:
+    """A Dask actor. Requests and answers are pickles, which Dask passes on without a look."""
+
+    def __init__(self, shipment: Shipment, computed: Sequence[dict[str, Array]]) -> None:
+        self._waiting = list(zip(shipment.parts, computed, strict=True))
+        self._make, self._threads = shipment.make, min(shipment.threads, len(shipment.parts))
+        self._blocks: list[Any] = []
+
+    def build(self) -> bytes:
+        waiting, self._waiting = self._waiting, []
+        self._blocks = self._run([partial(self._block, *pair) for pair in waiting])
+        return pack([block if isinstance(block, Failure) else None for block in self._blocks])
+
+    def call(self, request: bytes) -> bytes:
+        """A request has a method, and arguments: a tuple for all blocks, or a list of tuples."""
+        method, args = pickle.loads(request)
+        each = args if isinstance(args, list) else [args] * len(self._blocks)
+        pairs = zip(self._blocks, each, strict=True)
+        return pack(self._run([partial(_invoke, block, method, a) for block, a in pairs]))
+
+    def _block(self, part: Roster, computed: dict[str, Array]) -> Any:
+        data = {name: np.asarray(rows, dtype=float) for name, rows in computed.items()}
+        for name, rows in data.items():
+            check_rows(rows, *part.checks[name], part.indices)
+        return self._make(replace(part, data={**part.data, **data}))
+
+    def _run(self, calls: list[Callable[[], Any]]) -> list[Any]:
+        if self._threads == 1:
+            return [_guarded(call) for call in calls]
+        with ThreadPoolExecutor(self._threads, "cvxgame") as pool:
+            return list(pool.map(_guarded, calls))
+
+
+def pack(message: Any) -> bytes:
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(message))
+
+
+def _invoke(block: Any, method: str, args: tuple[Any, ...]) -> Any:
+    return getattr(block, method)(*args)
+
+
+def _guarded(call: Callable[[], Any]) -> Any:
+    try:
+        return answer(call)
+    except Exception as error:
+        trace = traceback.format_exc()
+        try:  # the copy holds no frames, which would keep the blocks alive
+            return Failure(pickle.loads(pack(error)), trace)
+        except Exception:
+            return Failure(GameError(f"{type(error).__name__} on a worker: {error}"), trace)
