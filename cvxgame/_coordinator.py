@@ -15,7 +15,7 @@ import numpy as np
 from cvxgame._assembly import gather, shaped_aggregate, start_from
 from cvxgame._compile.model import Instance, Model
 from cvxgame._errors import ConvergenceWarning, GameError, ModelError
-from cvxgame._methods.choice import METHODS, candidates, check_applies
+from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
 from cvxgame._methods.diagnosis import NOT_MONOTONE, unsolved_text
 from cvxgame._methods.newton import newton
 from cvxgame._methods.options import FIRST_ORDER, Options, Stop
@@ -26,7 +26,7 @@ from cvxgame._responses.responder import Unsolved
 from cvxgame._result import Equilibrium, Round
 
 _ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000
-_SUSPICIOUS = 200  # rounds after which a first-order run without progress is examined
+_SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _MOST_RESTARTS = 10
 
 
@@ -86,10 +86,12 @@ class Coordinator:
         self._progress: Any = None
         self._restarts = 0
         try:
+            self._methods = candidates(self._crowd, self._options)
             self._begin(self._crowd.admissible(duals))
         except BaseException:
             self.close()
             raise
+        self._earlier, self._is_examined = self._state, False
         self._seconds = time.perf_counter() - began
 
     def __iter__(self) -> Iterator[Round]:
@@ -160,14 +162,13 @@ class Coordinator:
         self.close()
 
     def _begin(self, duals: Any) -> None:
+        self._method, self._states = self._methods[0], None
         try:
-            self._state = self._crowd.begin(self._values, duals)
+            self._state = self._crowd.begin(self._values, duals, self._method in ROUGH_START)
         except Unsolved as failure:
             raise GameError(f"No start was found: {unsolved_text(failure)}.") from None
         except BlocksLost:
-            return self._recover(duals)
-        self._methods: list[str] = []
-        self._states = None
+            self._recover(duals)
 
     def _recover(self, duals: Any = None) -> None:
         self._restarts += 1
@@ -196,30 +197,32 @@ class Coordinator:
             self._status = "converged"
         elif index >= (options.max_iters or limit):
             self._status = "max_iters reached" + ("" if options.max_iters else f"; {NOT_MONOTONE}")
-        elif index == _SUSPICIOUS and state.residual > 0.3 * self._history[index // 4].residual:
-            self._examine()
+        elif index % _SUSPICIOUS == 0:
+            earlier, self._earlier = self._earlier, state
+            is_stuck = state.infeasibility > max(0.5 * earlier.infeasibility, 1e3 * options.tol)
+            if index > _SUSPICIOUS and (is_stuck or state.seen.growth > 1.2 * earlier.seen.growth):
+                self._examine()
 
     def _next_state(self) -> State:
         while True:
             try:
                 if self._states is None:
-                    self._methods = self._methods or candidates(self._crowd, self._options)
-                    self._method = self._methods.pop(0)
                     self._states = METHODS[self._method](self._crowd, self._state, self._options)
                 return next(self._states)
             except BlocksLost:
                 self._recover()
             except (Stop, Unsolved) as stop:
-                if not self._methods:
+                if len(self._methods) == 1:
                     raise Stop(stop if isinstance(stop, Stop) else unsolved_text(stop)) from None
-                methods = self._methods
+                del self._methods[0]
                 self._begin(0 * self._state.duals)
-                self._methods = methods
 
     def _examine(self) -> None:
         """Only Newton's method can tell an infeasible or unbounded game from a slow one."""
-        if self._method not in FIRST_ORDER or self._state.residual <= 1e3 * self._options.tol:
+        is_near = self._state.residual <= 1e3 * self._options.tol
+        if self._method not in FIRST_ORDER or is_near or self._is_examined:
             return
+        self._is_examined = True
         crowd = Crowd(self._crowd.instance, None, self._client)
         crowd.deadline = self._crowd.deadline
         with closing(crowd.fleet), suppress(Stop, Unsolved, BlocksLost), np.errstate(all="ignore"):

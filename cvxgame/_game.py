@@ -103,7 +103,7 @@ class Game:
         return verify(self._model, point, concept, tol, client)
 
     def analyze(self, eq: Equilibrium | None = None) -> Report:
-        """Which of the paper's guarantees hold. With a result, also whether its tolls are unique."""
+        """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
         from cvxgame._analysis.report import analyze
 
         return analyze(self._model, eq)
@@ -121,7 +121,7 @@ class Game:
         return compare(self, **options)
 
     def price_of_anarchy(self, concept: str, **options: Any) -> float:
-        """The equilibrium's total cost over the least possible, at least 1. Takes `solve`'s options.
+        """The equilibrium's total cost over the least possible, with `solve`'s options.
 
         Where both totals are negative they are gains, and the ratio is the best over the reached.
         """

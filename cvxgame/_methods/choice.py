@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+from cvxgame._compile.agents import Agents
 from cvxgame._compile.model import Instance
 from cvxgame._errors import MethodError
+from cvxgame._flows.network import Network
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
+from cvxgame._methods.central import central
 from cvxgame._methods.cross_checked import potential
 from cvxgame._methods.extragradient import extragradient
 from cvxgame._methods.newton import newton
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
-from cvxgame._responses.crowd import Crowd, State
+from cvxgame._methods.paths import paths
+from cvxgame._responses.crowd import Crowd, State, has_kernel
 
 Method = Callable[[Crowd, State, Options], Iterator[State]]
 
@@ -22,7 +26,14 @@ METHODS: dict[str, Method] = {
     "asymmetric_projection": asymmetric_projection,
     "extragradient": extragradient,
     "potential": potential,
+    "central": central,
+    "paths": paths,
 }
+# These find a feasible point themselves.
+ROUGH_START = ("central", "paths")
+
+# Variables in a game without kernels, between which a central solve beats passes through a solver.
+_CENTRAL_SIZES = (1_500, 600_000)
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:
@@ -36,6 +47,16 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
             f"method={options.method!r} solves one central problem, so it cannot use a cluster. "
             "Leave out `client`, or use another method."
         )
+    if options.method in ROUGH_START and options.solver is not None:
+        raise MethodError(
+            f"method={options.method!r} has no agent problems to send to {options.solver}. Leave "
+            'out `solver`, or use method="newton".'
+        )
+    if options.method == "paths" and not _is_flow(instance):
+        raise MethodError(
+            "method='paths' needs every agent's constraints to be bounds and flow conservation "
+            '(`B @ x == b` with an incidence matrix B). Use method="auto".'
+        )
     if options.method == "potential":
         from cvxgame._methods.potential import check_potential
 
@@ -45,5 +66,18 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
 def candidates(crowd: Crowd, options: Options) -> list[str]:
     """A later one takes over if an earlier one gives up."""
     if options.method != "auto":
-        return [options.method]
-    return ["newton"]
+        return [options.method, "newton"] if options.method in ROUGH_START else [options.method]
+    rosters = crowd.instance.rosters
+    variables = sum(len(roster) * roster.program.y.size for roster in rosters)
+    if options.solver is not None or not crowd.is_local or variables < 100:
+        return ["newton"]
+    slow = sum(len(r) * r.program.y.size for r in rosters if not has_kernel(r))
+    if slow and _is_flow(crowd.instance):
+        return ["paths", "newton"]
+    pays = _CENTRAL_SIZES[0] <= slow and variables <= min(_CENTRAL_SIZES[1], 5 * slow)
+    return ["central", "newton"] if pays and not options.is_warm else ["newton"]
+
+
+def _is_flow(instance: Instance) -> bool:
+    samples = (Agents(roster.part(slice(0, 4))) for roster in instance.rosters)
+    return all(Network.of(agents.sets) is not None for agents in samples)

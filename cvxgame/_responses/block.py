@@ -39,14 +39,17 @@ class Block:
         self.agents = Agents(roster)
         self._setup = setup
         self._linearizer = Linearizer(self.agents, setup.concept)
-        self._size = roster.scale  # of a typical agent's largest variable
+        self.size = roster.scale  # of a typical agent's largest variable
         self.stiffness = 0.0  # a typical curvature, in which proximal weights are given
         self._is_costless = False
         self._move: Move | None = None
         self._prepared: tuple[Local, float, Matrices, Matrices] | None = None
 
-    def begin(self, multiple: float, values: Array | None) -> Reply | EmptySets:
-        """Start from the feasible point nearest to `values`, or to a multiple of the scale."""
+    def begin(self, multiple: float, values: Array | None, roughly: bool) -> Reply | EmptySets:
+        """Start from the feasible point nearest to `values`, or to a multiple of the scale.
+
+        A rough start keeps to the bounds only.
+        """
         agents, program = self.agents, self.agents.program
         point = np.full((agents.count, program.y.size), multiple * agents.roster.scale)
         if values is not None:
@@ -56,7 +59,9 @@ class Block:
             point = np.where(np.isfinite(tight), tight, point)
         try:
             self.responder = Responder(agents, self._setup.solver)
-            self.trial, self._move = self.responder.project(point), None
+            self.trial, self._move = np.clip(point, agents.sets.lower, agents.sets.upper), None
+            if not roughly:
+                self.trial = self.responder.project(point)
         except EmptySets as error:
             return error
         return Reply(self._total())
@@ -124,12 +129,12 @@ class Block:
         """
         self.accept()
         agents, anchor = self.agents, self.anchor
-        self._size = max(self._seen_size, 0.1 * self._size)
+        self.size = max(self._seen_size, 0.1 * self.size)
         few = slice(None, None, -(-agents.count // 16))
         own = np.abs(anchor.in_own.of_agents(few).diagonal())
         reach = agents.program.share * self._setup.agents
         curvatures = own + anchor.in_aggregate.of_agents(few).row_norms() * reach
-        linear = float(row_largest(spread(anchor.marginal, agents.count)[few]).mean()) / self._size
+        linear = float(row_largest(spread(anchor.marginal, agents.count)[few]).mean()) / self.size
         if curvatures.any():
             self.stiffness = max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
         elif linear:
@@ -137,7 +142,7 @@ class Block:
         elif not self.stiffness or self._is_costless:
             self._is_costless = True
             share = self._setup.agents if agents.program.share or agents.count > 1 else 1
-            self.stiffness = (cost_unit or 1.0) / share / self._size**2
+            self.stiffness = (cost_unit or 1.0) / share / self.size**2
         squares = replace(agents.coupling_matrix, values=agents.coupling_matrix.values**2)
         felt = np.zeros(len(anchor.s), dtype=bool)
         felt[anchor.in_aggregate.pattern.cols[anchor.in_aggregate.values.any(axis=0)]] = True
@@ -145,8 +150,15 @@ class Block:
             price=self._linearizer.price_slopes(anchor.in_aggregate),
             felt=felt,
             give=agent_sum(squares.row_norms(), agents.count) / self.stiffness,
-            cost_unit=0.0 if self._is_costless else self.stiffness * self._size**2 * agents.count,
+            cost_unit=0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
         )
+
+    def curvature(self, rho: float) -> Matrices:
+        return self._prepare(rho * self.stiffness)[0]
+
+    def itself(self) -> Block:
+        """For the central methods, which run where the blocks are."""
+        return self
 
     def bounds(self) -> Bounds:
         return bounds(self.agents, self.anchor, self.stiffness)
@@ -180,7 +192,7 @@ class Block:
                 continue
             self.anchor = local
             reply = self._solve(self._prepare(0.0)[0], local.marginal, duals, 0.0)
-            if is_exact or largest(self.trial - local.y) <= 1e-9 * self._size:
+            if is_exact or largest(self.trial - local.y) <= 1e-9 * self.size:
                 break
         self.anchor = start
         return reply if self._move is not None else Reply(self._total())
@@ -198,10 +210,10 @@ class Block:
     def push(self, duals: Array) -> Array:
         """The sums if the agents cared for these tolls alone, and for distance in their units."""
         toll = self.agents.coupling_matrix.T.times(duals[None])
-        curvature = Matrices.from_diagonal(self.responder.damped / self._size**2)
-        last = self.responder.last
+        curvature = Matrices.from_diagonal(self.responder.damped / self.size**2)
+        hint = self.responder.hint
         pushed = self.responder.solve(curvature, toll, self.anchor.y)
-        self.responder.last = last
+        self.responder.hint = hint
         return self._total(pushed)
 
     def runaway(self, s: Array, duals: Array) -> str | None:
@@ -255,7 +267,7 @@ class Block:
         resistance += marginal
         self._move = Move(step, resistance, proximal, toll)
         moved = step if self.responder.damped.all() else step * self.responder.damped
-        return Reply(self._total(), energy, float(np.vdot(moved, moved)) / self._size**2)
+        return Reply(self._total(), energy, float(np.vdot(moved, moved)) / self.size**2)
 
     def _total(self, y: Array | None = None) -> Array:
         y = self.trial if y is None else y

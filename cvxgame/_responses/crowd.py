@@ -15,7 +15,7 @@ from cvxgame._arrays import Array, Sparse, largest
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.model import Instance
 from cvxgame._errors import InfeasibleError, ModelError
-from cvxgame._responses.block import Setup
+from cvxgame._responses.block import Block, Setup
 from cvxgame._responses.box import Box
 from cvxgame._responses.fleet import cores, open_fleet
 from cvxgame._responses.infeasible import EmptySets
@@ -66,10 +66,12 @@ class Crowd:
         parts = [part for r in instance.rosters for part in _blocks(r, solver, workers)]
         self.fleet = open_fleet(parts, Setup(instance.concept, solver, instance.model.size), client)
 
-    def begin(self, values: Sequence[Array | None] | None, duals: Array) -> State:
+    def begin(
+        self, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
+    ) -> State:
         """Find a start at which every marginal cost is defined."""
         for multiple in (1.0, -1.0, 1e-2, 1e2, 1e-4, 1e4, 0.0):
-            starts = [(multiple, _rows(values, part)) for part in self.fleet.parts]
+            starts = [(multiple, _rows(values, part), roughly) for part in self.fleet.parts]
             replies = self.fleet.each("begin", starts)
             self._refuse_empty(replies)
             state = self.assess(combined(replies), duals)
@@ -129,6 +131,10 @@ class Crowd:
         reply: Reply = combined(self.fleet.call("retreat", share))
         return reply
 
+    def blocks(self) -> list[Block]:
+        """The agents themselves, which only the central methods may see."""
+        return self.fleet.call("itself")
+
     def adopt(self, points: Sequence[tuple[Array, Move | None]]) -> Reply:
         """Hand each block its part of a central solution."""
         reply: Reply = combined(self.fleet.each("adopt", points))
@@ -159,6 +165,9 @@ class Crowd:
         sizes = np.maximum(seen.row_sizes, 1e-3 * seen.row_reach)[self.width :]
         sizes = np.maximum(sizes, np.where(self.limited, np.abs(self.instance.bound), 0.0))
         return np.where(sizes > 0, sizes, 1.0)
+
+    def row_units(self, seen: Assessment) -> Array:
+        return np.r_[np.full(self.width, self.aggregate_size(seen)), self.row_sizes(seen)]
 
     def price_slope(self, summed: Sparse) -> Sparse:
         """The P that best explains the agents' slopes in the aggregate as D = S'P."""

@@ -21,6 +21,7 @@ class Responder:
         self._agents, self._solver = agents, solver
         self._kernel: BoxKernel | None = None
         self.last: Answers | None = None
+        self.hint: tuple[Array, Array] | None = None  # a point and duals near the next answer
         self._used_kernel = False
         program, sets = agents.program, agents.sets
         box = Box.of(sets)
@@ -41,12 +42,12 @@ class Responder:
             return self._kernel.solve(curvature.values, gradient, center)
         agents = self._agents
         problems = Problems(curvature, gradient, center, agents.sets, agents.roster.scale)
-        answers = solve_exactly(problems, self._solver, self.last)
+        answers = solve_exactly(problems, self._solver, self.hint)
         unsolved = np.flatnonzero(answers.status != Status.SOLVED)
         if unsolved.size:
             status = Status(answers.status[unsolved[0]])
             raise Unsolved(agents.label(unsolved[0]), status)
-        self.last = answers
+        self.last, self.hint = answers, (answers.y, answers.duals)
         return answers.y
 
     def project(self, points: Array) -> Array:

@@ -54,7 +54,7 @@ def clarabel_attempts(**options: Any) -> list[Engine]:
 def solve_exactly(
     problems: Problems,
     solver: str | None = None,
-    last: Answers | None = None,
+    last: Answers | tuple[Array, Array] | None = None,
     attempts: list[Engine] | None = None,
 ) -> Answers:
     """With no solver named, the active constraints of `last` are tried before Clarabel.
@@ -67,7 +67,8 @@ def solve_exactly(
     open_ = np.arange(problems.count)
     guess = None
     if last is not None:
-        u, z = (last.y - problems.center) / scaled.length, last.duals / scaled.dual_unit
+        y, duals = (last.y, last.duals) if isinstance(last, Answers) else last
+        u, z = (y - problems.center) / scaled.length, duals / scaled.dual_unit
         guess = Solutions(u, z, found.status, found.error)
         if solver is None:
             better, exact = refine(scaled, guess, rounds=6)
