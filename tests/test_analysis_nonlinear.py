@@ -159,6 +159,11 @@ def test_a_slope_that_touches_zero_is_not_strongly_monotone(price):
     assert priced(price, 5).analyze().aggregate_distance_bound is None
 
 
+def test_the_aggregate_is_unique_only_if_the_price_has_no_flat_stretch():
+    assert priced(lambda s: s**4, 5).analyze().wardrop.unique == "aggregate"
+    assert priced(PRICES["queue"][0], 5).analyze().wardrop.unique is None
+
+
 @pytest.mark.parametrize(("second_factor", "alpha"), [(1.0, 0.0), (3.0, None)])
 def test_groups_must_share_the_price(second_factor, alpha):
     sigma, groups = cg.Average(2), []
@@ -167,6 +172,28 @@ def test_groups_must_share_the_price(second_factor, alpha):
         cost = factor * cp.exp(sigma) @ (x - y) + cp.sum(y)
         groups.append(cg.Population(x - y, cost, size=3))
     assert cg.Game(groups).analyze().wardrop.alpha == alpha
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_paths_priced_by_their_links(sign):
+    links = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 0]])
+    sigma, x = cg.Average(3), cp.Variable(3, nonneg=True)
+    price = links.T @ (1 + sign * (links @ sigma / 2) ** 4)
+    found = cg.Game([cg.Population(x, price @ x, [cp.sum(x) == 1], size=30)]).analyze().wardrop
+    assert (found.alpha, found.integrable) == (0 if sign > 0 else None, True)
+    assert found.lipschitz == pytest.approx(2 * np.linalg.norm(links, 2) ** 2)
+
+
+def test_bounds_by_agent_and_an_empty_set():
+    sigma, x, top = cg.Average(2), cp.Variable(2, nonneg=True), cp.Parameter()
+
+    def analyze(tops):
+        group = cg.Population(x, sigma @ x, [x[0] <= top, x[1] <= 2 * x[0]], {top: tops})
+        return cg.Game([group]).analyze()
+
+    assert analyze([1.0, 2.0]).epsilon_bound == pytest.approx(2 * (2**2 + 4**2) / 2)
+    with pytest.raises(cg.InfeasibleError, match=r"population\[1\]"):
+        analyze([1.0, -2.0])
 
 
 def test_convex_atoms_add_to_the_curvature():
@@ -208,7 +235,8 @@ def test_measured_distances_are_under_their_bounds_and_fall(cost):
     measured = []
     for size in (10, 100, 800):
         game = ev.charging_game(ev.generate_fleet(size), cost=cost, cap=0.5)
-        report, nash, wardrop = game.analyze(), game.solve("nash"), game.solve("wardrop")
+        report = game.analyze()
+        nash, wardrop = (game.solve(concept, tol=1e-9) for concept in ("nash", "wardrop"))
         aggregates = np.linalg.norm(nash.aggregate - wardrop.aggregate)
         epsilon = game.verify(wardrop, "nash").epsilon
         assert epsilon <= report.epsilon_bound

@@ -11,7 +11,7 @@ from cvxgame._sets import Sets
 
 def bounding_box(sets: Sets, wanted: Array) -> Interval:
     """The declared bounds, narrowed for as long as that makes more `wanted` entries finite."""
-    box, finite = Interval(sets.lower, sets.upper), -1
+    box, finite = Interval(*np.broadcast_arrays(sets.lower, sets.upper)), -1
     while not sets.matrix.is_empty and not all(np.isfinite(end[:, wanted]).all() for end in box):
         with np.errstate(all="ignore"):
             box = _narrowed(sets, box)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from cvxgame._analysis.facts import Facts, product
-from cvxgame._analysis.intervals import Interval
+from cvxgame._analysis.intervals import Interval, has_kinks
 from cvxgame._analysis.slopes import Slopes, slopes_of
 
 
@@ -28,6 +28,17 @@ def price_modulus(facts: Facts) -> float:
     """The price's constant of strong monotonicity if the agents' own terms are convex, else 0."""
     slope = facts.price_range
     return max(slope.least, 0.0) if slope is not None and facts.curvature.least >= 0 else 0.0
+
+
+def price_rises_strictly(facts: Facts) -> bool:
+    """With convex own terms. An analytic price that never falls is either constant or rising."""
+    if price_modulus(facts):
+        return True
+    price, slopes = facts.price, facts.slopes
+    if price is None or slopes is None or has_kinks(price.value, {"s"}):
+        return False
+    rises = (slopes.first.low > 0).any(axis=0) | (facts.domain.low == facts.domain.high)
+    return bool(facts.curvature.least >= 0 and slopes.first.low.min() >= 0 and rises.all())
 
 
 def aggregate_distance_bound(facts: Facts) -> float | None:

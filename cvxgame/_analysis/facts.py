@@ -90,6 +90,8 @@ class Facts:
         if self.slopes is not None:
             first = self.slopes.first
             return Range(float(first.low.min()), float(first.magnitude.max()))
+        if self.price.ridges is not None:
+            return self.price.ridges.range_over(self.domain)
         slope = self.price.slope
         ends = Enclosure(Scope({}), {"s": self.domain})(slope.values)
         dense = self.instance.width <= _MOST_DENSE

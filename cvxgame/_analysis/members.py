@@ -15,6 +15,7 @@ from cvxgame._compile import graph
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
+from cvxgame._errors import InfeasibleError
 
 ROUNDING = 1e-13  # relative size under which an eigenvalue counts as zero
 _BLOCK_ENTRIES = 1_000_000
@@ -75,6 +76,12 @@ class Member:
         total = np.zeros((2, 1, self.program.strategy.size))
         for agents in self.blocks(self.program.y.size):
             box = bounding_box(agents.sets, self.entries)
+            empty = (box.low - box.high > 1e-9 * self.roster.scale).any(axis=1)
+            if empty.any():
+                raise InfeasibleError(
+                    f"{agents.label(int(empty.argmax()))} has no feasible strategy, so there is "
+                    "nothing to analyze. `game.solve` names the constraints that conflict."
+                )
             strategy = Enclosure(agents.scope, {"y": box})(self.program.strategy)
             variables.append(_hull([box]))
             strategies.append(_hull([strategy]))

@@ -13,6 +13,7 @@ from cvxgame._analysis.findings import OperatorReport, Statement, Status
 from cvxgame._analysis.sampling import Estimate, Sample
 from cvxgame._analysis.steps import STEPPED, NoBound, step_bound
 
+_NOT_MONOTONE = "Not monotone, unless the constraints rule out the directions at fault"
 _THEOREMS = {
     "optimal_response": "Theorem 2",
     "asymmetric_projection": "Theorem 3",
@@ -46,7 +47,7 @@ class OperatorStudy:
     def _monotonicity(self, known: Constants, seen: Estimate | None) -> None:
         if known.alpha is not None:
             verdict = "Strongly monotone" if known.alpha > 0 else "Monotone"
-            verdict = verdict if known.is_monotone else "Not monotone"
+            verdict = verdict if known.is_monotone else _NOT_MONOTONE
             value = f"alpha {'=' if known.is_exact else '>='} {known.alpha:.4g}"
             self._say("proved", f"{verdict}: {value} ({known.source}).")
         elif seen is not None:
@@ -92,8 +93,8 @@ class OperatorStudy:
         price = self._facts.price
         # With an affine price, F_N is F_W plus a monotone term.
         alike = not self._strategic or (price is not None and price.is_affine and price.is_whole)
-        if alike and conditions.price_modulus(self._facts):
-            text = "The aggregate is unique, though the strategies need not be (Theorem 1, part 3)."
+        if alike and conditions.price_rises_strictly(self._facts):
+            text = "The aggregate is unique, as the price rises strictly; strategies need not be."
             self._say("proved", text)
             return "aggregate"
         self._say("unknown", "Whether the equilibrium, or its aggregate, is unique.")

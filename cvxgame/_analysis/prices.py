@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm as sparse_norm
 
 from cvxgame._analysis.members import Member
+from cvxgame._analysis.ridges import Ridges
+from cvxgame._analysis.terms import Terms, terms_of
 from cvxgame._arrays import Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
@@ -19,8 +20,6 @@ from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.program import WEIGHT
 
 _MOST_DENSE = 1_500
-
-Terms = dict[bytes, tuple[Node, Sparse]]  # a sum of matrices times nodes, by the nodes' digests
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,16 @@ class Price:
 
     @cached_property
     def is_symmetric(self) -> bool | None:
-        if self.is_separable or not self.is_affine:
-            return self.is_separable or None
+        if self.is_separable:
+            return True
+        if not self.is_affine:
+            return True if self.ridges is not None else None
         matrix = self.slope.at(Scope({})).first
         return _equal(matrix, matrix.T)
+
+    @cached_property
+    def ridges(self) -> Ridges | None:
+        return None if self.is_separable or self.is_affine else Ridges.of(self.slope)
 
 
 def find_price(members: Sequence[Member]) -> Price | None:
@@ -57,7 +62,7 @@ def find_price(members: Sequence[Member]) -> Price | None:
     for member in members:
         program = member.program
         strategy = member.folded(program.strategy_matrix.values)
-        terms = _Expander()(member.folded(program.marginal(False, True).value))
+        terms = terms_of(member.folded(program.marginal(False, True).value))
         if not strategy.is_constant or any(node.inputs != {"s"} for node, _ in terms.values()):
             return None
         matrix = Matrix(program.strategy_matrix.pattern, strategy).at(Scope({})).first
@@ -98,47 +103,3 @@ def _equal(first: Sparse, second: Sparse) -> bool:
     """Row by row, so that a small price is not lost beside a large one."""
     sizes = sparse_norm(first, 1, axis=1) + sparse_norm(second, 1, axis=1)
     return bool((sparse_norm(first - second, 1, axis=1) <= 1e-13 * sizes).all())
-
-
-class _Expander:
-    """Writes the part of a node that has the aggregate as a linear map of nonlinear nodes."""
-
-    def __init__(self) -> None:
-        self._terms: dict[Node, Terms] = {}
-        self._digests: dict[Node, bytes] = {}
-
-    def __call__(self, node: Node) -> Terms:
-        if node not in self._terms:
-            self._terms[node] = self._expand(node) if "s" in node.inputs else {}
-        return self._terms[node]
-
-    def _expand(self, node: Node) -> Terms:
-        match node.op:
-            case "linear":
-                maps = [node.detail.matrix]
-            case "add":
-                maps = [sp.eye_array(node.size)] * len(node.args)
-            case "concatenate":
-                starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
-                pairs = zip(node.args, starts, strict=True)
-                maps = [sp.eye_array(node.size, arg.size, k=-start) for arg, start in pairs]
-            case _:
-                return {self._digest(node): (node, sp.eye_array(node.size, format="csr"))}
-        terms: Terms = {}
-        for outer, arg in zip(maps, node.args, strict=True):
-            for key, (atom, inner) in self(arg).items():
-                matrix = sp.csr_array(outer @ inner)
-                terms[key] = (atom, matrix + terms[key][1] if key in terms else matrix)
-        return {key: term for key, term in terms.items() if term[1].count_nonzero()}
-
-    def _digest(self, node: Node) -> bytes:
-        """Equal for graphs that were built alike, as each group builds its own."""
-        if node not in self._digests:
-            if node.op == "linear":
-                matrix = node.detail.matrix
-                parts = [a.tobytes() for a in (matrix.data, matrix.indices, matrix.indptr)]
-            else:
-                parts = [node.detail.tobytes() if node.is_constant else repr(node.detail).encode()]
-            parts += [f"{node.op} {node.size}".encode(), *map(self._digest, node.args)]
-            self._digests[node] = hashlib.sha256(b"|".join(parts)).digest()
-        return self._digests[node]

@@ -17,7 +17,7 @@ from cvxgame._analysis.members import Member, part, snapped
 from cvxgame._arrays import Array, Matrices, join, spread
 from cvxgame._compile.graph import Scope
 
-MOST_ENTRIES = 300_000  # of U, for agents that all differ
+MOST_ENTRIES = 500_000  # of U, for agents that all differ
 _MOST_SIDE = 1_200
 _SMALL = 200
 
@@ -82,7 +82,7 @@ class Jacobian:
         separable = len(set(widths)) == 1 and all(kinds.is_separable for kinds in groups)
         side = 1 if separable else max(*widths, groups[0].felt.shape[1])
         rows = sum(len(kinds.counts) * kinds.own.shape[0] for kinds in groups)
-        if (rows * side > MOST_ENTRIES and rows > _MOST_SIDE) or side > _MOST_SIDE:
+        if (rows * max(side, 4) > MOST_ENTRIES and rows > _MOST_SIDE) or side > _MOST_SIDE:
             return None
         return Jacobian(groups, separable)
 
@@ -94,7 +94,7 @@ class Jacobian:
         half = through + caused @ (felt.mT @ felt) / 2
         squares = [-least_eigenvalue([-d.mT @ d for d in self._own], -half, caused)]
         squares += [np.linalg.eigvalsh(d.mT @ d).max() for d in self._differences]
-        return float(np.sqrt(max(*squares, 0.0)))
+        return float(np.sqrt(max(0.0, *squares)))
 
     def modulus(self, norm: float) -> float:
         """The monotonicity constant: the least eigenvalue of (J + J') / 2."""
