@@ -91,7 +91,7 @@ NOT_A_GAME = {
     ),
     "an infinite cost": (
         lambda: cars(need * cp.sum(x), data={need: [1, np.inf]}),
-        r"cars\[1\].*(infinite|undefined)",
+        r"no finite slope.*cars.*`need \* sum\(x\)`",
     ),
     "a division by zero": (
         lambda: cars(constraints=[*BOX, cp.sum(x) / need <= 1], data={need: [1, 0]}),
@@ -108,6 +108,14 @@ NOT_A_GAME = {
     "an unnamed parameter without a value": (
         lambda: cars(cp.Parameter() * cp.sum(x)),
         r"cars: the parameter `p1` in `p1 \* sum\(x\)` has no value",
+    ),
+    "an unnamed variable beside a named one": (
+        lambda: cars(constraints=[cp.norm(cp.Variable(3) - x) >= 1]),
+        r"`norm\(y - x\) >= 1`",
+    ),
+    "a product that is convex for some agents only": (
+        lambda: cars(constraints=[need * (x @ x) <= 1], data={need: [1, -1]}),
+        r"cars\[1\]: .*not positive semidefinite",
     ),
     "a cost that is a vector": (
         lambda: cars(cp.multiply(s, x)),
@@ -189,7 +197,7 @@ def vans():
 
 
 BAD_GAMES = {
-    "no groups": (lambda: cg.Game([]), "(?i)at least one|no group"),
+    "no groups": (lambda: cg.Game([]), "one or more Agents"),
     "a variable as a group": (lambda: cg.Game([x]), "Agent.*Population"),
     "a variable owned twice": (
         lambda: solve(cars(), cars(name="vans")),
@@ -333,7 +341,7 @@ def test_a_cap_that_can_just_be_met(method):
 def test_an_unbounded_agent_is_named(options):
     group = cars(need * cp.sum(x), [x >= 0], {need: [1, 2, -1]})
     message = refusal(cg.UnboundedError, lambda: solve(group, **options))
-    assert "cars[2] is unbounded" in message
+    assert re.match(r"cars\[2\] (is unbounded|can lower its cost without limit)", message)
 
 
 def test_an_unbounded_private_variable():
@@ -417,7 +425,8 @@ def test_a_cost_that_falls_ever_more_slowly_has_no_equilibrium(cost):
 
 def test_a_price_that_is_nowhere_defined():
     group = cars(cp.log(s - 5) @ x)
-    assert re.search("cars.*(undefined|not defined)", refusal(cg.GameError, lambda: solve(group)))
+    message = refusal(cg.ModelError, lambda: solve(group))
+    assert re.search(r"no finite slope at any feasible point.*cars: `log\(s - 5\) @ x`", message)
 
 
 def test_a_tolerance_below_rounding_is_reported():

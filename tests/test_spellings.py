@@ -37,7 +37,7 @@ QUADRATICS = {
     "x.T @ Q @ x": lambda x, s, d: x.T @ Q @ x + x.T @ C @ s + d.T @ x,
     "one product": lambda x, s, d: (Q @ x + C @ s + d) @ x,
     "a triangle of Q": lambda x, s, d: (
-        x @ (np.triu(2 * Q) - np.diag(Q.diagonal())) @ x + (C @ s + d) @ x
+        x @ ((np.triu(2 * Q) - np.diag(Q.diagonal())) @ x) + (C @ s + d) @ x
     ),
     "sum of multiply": lambda x, s, d: cp.sum(cp.multiply(Q @ x + C @ s + d, x)),
     "sum_squares": lambda x, s, d: cp.sum_squares(ROOT @ x) + cp.vdot(C @ s + d, x),
@@ -170,6 +170,15 @@ PRODUCTS = {
     "x @ x": (lambda x: x @ x <= 1, lambda x: cp.sum_squares(x) <= 1),
     "x @ Q @ x": (lambda x: x @ Q @ x <= 1, lambda x: cp.quad_form(x, Q) <= 1),
     "x * x": (lambda x: cp.multiply(x, x) <= 0.25, lambda x: cp.abs(x) <= 0.5),
+    "a polynomial": (
+        lambda x: x[0] * x[0] + x[0] * x[1] + x[1] ** 2 - x[2] <= 0,
+        lambda x: cp.quad_form(x[:2], np.array([[1, 0.5], [0.5, 1]])) <= x[2],
+    ),
+    "concave": (lambda x: cp.multiply(x, 1 - x) >= 0.16, lambda x: cp.abs(x - 0.5) <= 0.3),
+    "partly linear": (
+        lambda x: cp.multiply(x, cp.hstack([x[0], 1, 0])) <= 0.25,
+        lambda x: cp.hstack([cp.abs(x[0]) / 2, x[1]]) <= 0.25,
+    ),
     "a scalar x * x": (lambda x: x[1] * x[1] + x[2] <= 1, lambda x: x[1] ** 2 + x[2] <= 1),
 }
 
@@ -182,6 +191,13 @@ def test_convex_products_in_constraints(name):
     np.testing.assert_allclose(
         eq[x], by_potential(lambda x, d: 0, lambda x, d: [plain(x)]), atol=1e-4
     )
+
+
+def test_products_with_data_in_own_and_coupling_constraints():
+    x, gain = cp.Variable(), cp.Parameter()
+    firms = cg.Population(x, -x, [gain * x * x <= 4], {gain: [16, 1, 0]})
+    eq = certified(firms, "nash", [firms.sum(x * x) <= 2.25])
+    np.testing.assert_allclose([*eq[x], eq.multiplier(0)], [0.5, 1, 1, 0.5], atol=1e-5)
 
 
 @pytest.mark.parametrize(

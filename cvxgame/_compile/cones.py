@@ -146,8 +146,7 @@ def _tighten(lower: Array, upper: Array, matrix: Matrices, rhs: Array) -> tuple[
 
 def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
     if np.array_equal(cols, np.arange(bound.shape[1])):
-        bound = tighter(bound, limit)
-        return bound
+        return np.asarray(tighter(bound, limit))
     bound = spread(bound, max(len(bound), len(limit))).copy()
-    tighter.at(bound, (slice(None), cols), limit)
+    tighter.at(bound.T, cols, limit.T)
     return bound

@@ -81,7 +81,7 @@ class Coupling:
 
     def text_of(self, rows: Array) -> str:
         """The constraints, and their entries, that some rows belong to."""
-        found = {}
+        found: dict[str, None] = {}
         for link in self.links:
             entries = rows[(rows >= link.rows.start) & (rows < link.rows.stop)] - link.rows.start
             if entries.size:

@@ -191,4 +191,4 @@ class _Differences:
             return np.ravel(self.function(point + step) - self.function(point - step))
 
         steps = length * np.eye(len(point))
-        return np.array([8 * across(step) - across(2 * step) for step in steps]).T / (12 * length)
+        return np.array([(8 * across(h) - across(2 * h)) / (12 * length) for h in steps]).T

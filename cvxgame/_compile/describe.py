@@ -25,18 +25,21 @@ class Describer:
     def __init__(self, declared: Sequence[Expression | Constraint] = ()) -> None:
         self._names: dict[int, str] = {}
         self._counts = {"variable": 0, "parameter": 0}
-        for part in declared:
-            for leaf in [*part.variables(), *part.parameters()]:
-                self.name(leaf)
+        leaves = [leaf for part in declared for leaf in [*part.variables(), *part.parameters()]]
+        self._taken = {leaf.name() for leaf in leaves}
+        for leaf in leaves:
+            self.name(leaf)
 
     def name(self, leaf: Expression) -> str:
         if has_name(leaf):
             return str(leaf.name())
-        if leaf.id not in self._names:
+        while leaf.id not in self._names:
             kind = "parameter" if isinstance(leaf, cp.Parameter) else "variable"
             count = self._counts[kind] = self._counts[kind] + 1
             letter = "xyz"[count - 1] if count <= 3 else f"x{count}"
-            self._names[leaf.id] = f"p{count}" if kind == "parameter" else letter
+            name = f"p{count}" if kind == "parameter" else letter
+            if name not in self._taken:
+                self._names[leaf.id] = name
         return self._names[leaf.id]
 
     def __call__(self, part: Expression | Constraint) -> str:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arrays import Array
 from cvxgame._compile import graph, structure
 from cvxgame._compile.describe import Describer
 from cvxgame._compile.graph import Node, apply
+from cvxgame._compile.squares import as_squares, matrix_root
 from cvxgame._compile.translate import (
     Translator,
     broadcast,
@@ -31,6 +31,12 @@ from cvxgame._errors import ModelError
 from cvxgame._symbols import Constraint, Expression
 
 SCALE = graph.leaf("scale", 1)
+
+_MOST_PRODUCTS = 500  # entries that are taken apart one by one
+_ATOMS = (
+    "Write products and quotients of variables as atoms: `cp.square(x)`, `cp.quad_form(x, Q)`, "
+    "`cp.geo_mean(x) >= 1`, `cp.inv_pos(x)`, `cp.quad_over_lin(x, y)` or `cp.power(x, 3)`"
+)
 
 _DEGREE_ONE = (
     "GeoMean", "Pnorm", "abs", "cummax", "kl_div", "lambda_max", "lambda_sum_largest", "max",
@@ -131,9 +137,11 @@ class Epigraph:
             return self._translate(expression)
         return self._affine(expression)
 
-    def _affine(self, expression: Expression) -> Node:
-        if structure.degree(expression) <= 1:
+    def _affine(self, expression: Expression, direction: int = 1) -> Node:
+        if (degree := structure.degree(expression)) <= 1:
             return self._translate(expression)
+        if degree == 2 and structure.has_product(expression):
+            return self._products(expression, direction)
         if structure.is_weighted_sum(expression):
             return self._translate.combine(expression, self._affine)
         text = self._say(expression)
@@ -143,11 +151,7 @@ class Epigraph:
             return self._quadratic_form(expression)
         convex = expression.is_atom_convex()
         if not (convex or expression.is_atom_concave()):
-            raise self._error(
-                f"is not convex by CVXPY's rules, because of `{text}`. Write a product of "
-                "variables as an atom, such as `cp.square(x)`, `cp.quad_form(x, Q)`, "
-                "`cp.quad_over_lin(x, y)` or `cp.power(cp.abs(x), 3)`"
-            )
+            raise self._error(f"is not convex by CVXPY's rules, because of `{text}`. {_ATOMS}")
         sense = 1 if convex else -1
         args = [
             self._used(arg, sense * (int(expression.is_incr(k)) - int(expression.is_decr(k))))
@@ -156,7 +160,7 @@ class Epigraph:
         return self._normalized(expression, args, sense, text)
 
     def _used(self, expression: Expression, direction: int) -> Node:
-        node = self._affine(expression)
+        node = self._affine(expression, direction or 1)
         if structure.degree(expression) > 1:
             self.uses.append(Use(node, direction, self._context))
         return node
@@ -196,11 +200,26 @@ class Epigraph:
         size = vector.size
         fixed = not matrix.parameters()
         sign = -1.0 if fixed and np.trace(dense(matrix.value)) < 0 else 1.0
-        root = graph.opaque(_matrix_root, self._translate(matrix) * sign, size * size)
+        root = graph.opaque(matrix_root, self._translate(matrix) * sign, size * size)
         if root.is_constant and np.isnan(root.detail).any():
             raise self._error(f"is not convex: the matrix in `{self._say(atom)}` is indefinite")
         args = [product(root, self._used(vector, 0), size, size, 1), graph.constant(1.0)]
         return self._normalized(cp.sum_squares(cp.Variable(size)), args, 1, self._say(atom)) * sign
+
+    def _products(self, expression: Expression, direction: int) -> Node:
+        """A quadratic that is written with products, such as `x @ x`."""
+        text = self._say(expression)
+        if expression.size > _MOST_PRODUCTS:
+            raise self._error(f"has over {_MOST_PRODUCTS} entries with products. {_ATOMS}")
+        found = as_squares(self._translate(expression), self._own, direction)
+        if found is None:
+            raise self._error(f"is not convex by CVXPY's rules, because of its products. {_ATOMS}")
+        terms = []
+        for sign, vector in found[1]:
+            atom, args = cp.sum_squares(cp.Variable(vector.size)), [vector, graph.constant(1.0)]
+            flat = vector.is_zero
+            terms.append(graph.zeros(1) if flat else self._normalized(atom, args, 1, text) * sign)
+        return found[0] + graph.concatenate(terms)
 
     def _huber(self, atom: Expression) -> Node:
         """huber(u) is the least value of w^2 + 2 M |u - w|."""
@@ -259,13 +278,3 @@ class Epigraph:
 
     def _error(self, fault: str) -> ModelError:
         return ModelError(f"{self._group}: {self._context} {fault}.")
-
-
-def _matrix_root(flat: Array) -> Array:
-    """A factor R with R'R equal to the matrix; NaN where the matrix is indefinite."""
-    matrix = flat.reshape(round(len(flat) ** 0.5), -1)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    if values[0] < -1e-10 * abs(values[-1]):
-        return np.full(len(flat), np.nan)
-    root: Array = (vectors * np.sqrt(np.maximum(values, 0))).T.ravel()
-    return root

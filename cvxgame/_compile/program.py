@@ -80,7 +80,7 @@ class Program:
     @property
     def own(self) -> int:
         """How many entries of y are the modeler's own variables."""
-        return self.slots[-1].entries.stop
+        return int(self.slots[-1].entries.stop)
 
     def agent(self, index: int) -> str:
         return f"{self.name}[{index}]" if self.is_population else self.name

@@ -47,6 +47,12 @@ def is_weighted_sum(atom: Expression) -> bool:
     return kind(atom) in PRODUCTS and not all(degree(arg) for arg in atom.args)
 
 
+def has_product(expression: Expression) -> bool:
+    """Whether own variables are multiplied with each other anywhere in the expression."""
+    here = kind(expression) in PRODUCTS and not is_weighted_sum(expression)
+    return here or any(has_product(arg) for arg in expression.args)
+
+
 def is_square(atom: Expression) -> bool:
     return exponent(atom) == 2 or (kind(atom) == "quad_over_lin" and not degree(atom.args[1]))
 
