@@ -96,7 +96,7 @@ class Block:
         return agent_sum(self.agents.at(self.y, s)(self._program.externality[0]), self._count)
 
     def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
-        """Linearize. Returns two sums whose ratio is each row's multiplier that rivals the costs."""
+        """Linearize. Returns two sums, whose ratio is a typical multiplier for each row."""
         agents, program, y, lengths = self.agents, self._program, self.y, self.frame.lengths
         self._s, scope = s, agents.at(y, s)
         marginal = scope(program.marginal(self._concept == "nash").value)
@@ -108,6 +108,8 @@ class Block:
         self._slopes = spread(marginal * lengths, self._count)
         self._undefined = spread(~np.isfinite(scope(program.cost)), self._count)[:, 0]
         self._undefined = self._undefined | ~np.isfinite(y).all(axis=1)
+        if program.y.size > program.own:
+            self._kept = spread(sizes.kept_curvature(program, scope, lengths), self._count)
         self._typical = sizes.typical_stake(stakes, y, lengths)
         self._stakes = np.maximum(stakes, self._typical)
         rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
@@ -191,7 +193,7 @@ class Block:
         sets, slopes, steep = without_infinite_slopes(sets, self._slopes[who], self._tol)
         stakes, own = self._stakes[who], self._program.own
         if own < slopes.shape[1]:
-            stakes = join([stakes, np.zeros((1, slopes.shape[1] - own))])
+            stakes = join([stakes, self._kept[who]])
         piece = Piece(sets, slopes, stakes, self.agents.coupling_matrix, own)
         return piece, loosened, steep | self._undefined[who]
 

@@ -93,5 +93,4 @@ def _lengths(agents: Agents, values: Array) -> Array:
     lengths = spread(np.where(length > 1e-3 * scale, length, scale), agents.count)
     lengths = lengths * np.ones((1, program.y.size))
     lengths[:, program.own :] = scale
-    lengths[:, known_entries(program) :] = 1.0
     return lengths

@@ -12,7 +12,7 @@ from cvxgame._certify.tolls import Tolled, unused_room
 
 # Budgets, in variables of the agents whose deviations are solved for.
 _BUDGET = 100_000
-_BUDGET_IF_NEGLIGIBLE = 5_000
+_BUDGET_IF_STATIONARY = 5_000
 _LEADERS = 8
 
 
@@ -27,8 +27,8 @@ def epsilon(panel: Panel, tolled: Tolled) -> Epsilon:
     """Bound every agent's gain, then solve for those whose bounds leave the maximum open."""
     gains = _bounds(panel, tolled)
     solved = np.zeros(panel.count, dtype=bool)
-    negligible = gains.max() <= 0.1 * panel.tol * panel.stake
-    budget = _BUDGET_IF_NEGLIGIBLE if negligible else _BUDGET
+    stationary = tolled.residual <= panel.tol
+    budget = _BUDGET_IF_STATIONARY if stationary else _BUDGET
 
     def solve(agents: Array) -> None:
         found = _deviations(panel, agents, tolled.standing.reach)
@@ -37,7 +37,7 @@ def epsilon(panel: Panel, tolled: Tolled) -> Epsilon:
 
     defined = np.isfinite(tolled.standing.residual[: panel.count])
     if panel.instance.concept != "social":
-        if not negligible and panel.count > _LEADERS:
+        if not stationary and panel.count > _LEADERS:
             leaders = np.sort(np.argpartition(-gains, _LEADERS)[:_LEADERS])
             solve(leaders[defined[leaders]])
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))

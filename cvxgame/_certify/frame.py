@@ -11,6 +11,9 @@ from cvxgame._sets import Cones, Sets
 from cvxgame._solvers.engines import run_clarabel
 from cvxgame._solvers.problems import Problems, Status
 
+_ROUGH = 1e-7
+_LEEWAY = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -69,10 +72,14 @@ def problems(curvature: Matrices, gradient: Array, sets: Sets) -> Problems:
 
 
 def least_moves(curvature: Matrices, gradient: Array, sets: Sets) -> tuple[Array, Array]:
-    """Minimizers that are good for their value, and each agent's status. Quicker than exact ones."""
+    """Minimizers that are accurate in their value only, and each agent's status."""
     scaled = problems(curvature, gradient, sets).scaled()
     found = run_clarabel(scaled, 1e-11)
-    status = np.where(
-        (found.status == Status.SOLVED) & (found.error > 1e-7), Status.FAILED, found.status
-    )
-    return np.clip(found.u * scaled.length, sets.lower, sets.upper), status
+    rough = np.flatnonzero((found.status != Status.UNBOUNDED) & ~(found.error <= _ROUGH))
+    if rough.size:  # at an equilibrium the moves often have no interior, which a solver needs
+        again = scaled.of_agents(rough)
+        again.b[:, again.cones.zero : again.cones.linear] += _LEEWAY
+        found.put(rough, run_clarabel(again, 1e-11))
+    failed = (found.status != Status.UNBOUNDED) & ~(found.error <= _ROUGH)
+    moves = np.clip(found.u * scaled.length, sets.lower, sets.upper)
+    return moves, np.where(failed, Status.FAILED, found.status)

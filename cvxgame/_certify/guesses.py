@@ -16,7 +16,7 @@ _MOST_SWEEPS = 500
 
 
 def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
-    """For one row: the multiplier that best cancels the slopes of the variables off their bounds."""
+    """For one row: the multiplier that best cancels the slopes of variables off their bounds."""
     row = sets.matrix.dense()[:, 0]
     weights = np.minimum(np.minimum(-sets.lower, sets.upper), 1.0) / stakes * row
     fitted = -row_dot(weights, slopes) / np.maximum(row_dot(weights, row), 1e-300)
@@ -64,7 +64,7 @@ def _root(row: Array, start: Array, rate: Array, lower: Array, upper: Array, sla
 
 
 def as_network(sets: Sets) -> tuple[Array, Array] | None:
-    """Each variable's tail and head, if the rows conserve a flow. A missing end is an extra node."""
+    """Each variable's tail and head, if the rows conserve a flow. A missing end is a new node."""
     matrix, nodes = sets.matrix, sets.matrix.shape[0]
     if not matrix.is_shared or sets.cones.zero != nodes or matrix.is_empty:
         return None

@@ -13,9 +13,11 @@ import numpy as np
 from cvxgame._arrays import Array, row_dot, row_largest, spread
 from cvxgame._compile.agents import Agents
 from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
 
 _NEGLIGIBLE = 1e-6
+_LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a linear cost has
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
 
@@ -41,7 +43,6 @@ def variable_lengths(agents: Agents, y: Array, length: Array, private: float = 1
     if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
         return np.maximum(length, row_largest(y))
     lengths = np.maximum(np.abs(y), agents.roster.scale)
-    lengths[:, known_entries(program) :] = 1.0
     strategic = np.zeros(program.y.size, dtype=bool)
     strategic[program.strategy_matrix.pattern.cols] = True
     for slot in program.slots:
@@ -64,8 +65,8 @@ def stakes(
 ) -> Array:
     """For each of the modeler's variables, the cost that rides on moving it by its length.
 
-    That is the marginal cost plus its change when the agent or the aggregate moves, since at an
-    interior optimum the marginal cost alone is zero. Secants stay finite where slopes do not.
+    An error in the strategies shows as a change in the marginal cost, so that is the yardstick:
+    its change when the agent or the aggregate moves. Secants stay finite where slopes do not.
     """
     program = agents.program
     node = program.marginal(strategic, as_written=True).value
@@ -73,7 +74,7 @@ def stakes(
     random = np.random.default_rng(0)
     own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
     shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
-    total = _finite(np.abs(here))
+    total = _LEVEL * _finite(np.abs(here))
     for leaf in {"y", "s"} & node.inputs:
         change: Array = np.full((1, 1), np.nan)
         for step in (
@@ -86,6 +87,16 @@ def stakes(
             change = np.fmin(change, np.abs(there - here) / step)
         total = total + _finite(change)
     return spread(total * lengths, agents.count)[:, : program.own]
+
+
+def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
+    """Of the plain squares among the bounds on atoms. Linearized, a Huber cost has a flat ray."""
+    hessian = program.marginal(False).in_own
+    rows, cols = hessian.pattern.rows, hessian.pattern.cols
+    plain = np.full(program.y.size, "y" not in hessian.values.inputs)
+    plain[rows[rows != cols]] = False
+    curvature = _finite(hessian.at(scope).diagonal()).clip(0.0) * plain * lengths**2
+    return np.asarray(curvature[:, program.own :])
 
 
 def typical_stake(stakes: Array, y: Array, lengths: Array) -> Array:

@@ -36,7 +36,7 @@ class Standing:
 
 
 def stand(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Standing:
-    """The sets hold u = 0. Variables after the first `own` only follow, and have no stake."""
+    """The sets hold u = 0. After the first `own` variables, `stakes` is true curvature."""
     count, height = len(slopes), sets.matrix.shape[0]
     if own < slopes.shape[1] or not sets.cones.is_polyhedral:
         return _by_solver(sets, slopes, stakes, own, tol)
@@ -72,22 +72,16 @@ def _by_duality(sets: Sets, slopes: Array, stakes: Array, duals: Array, tol: flo
 
 
 def _by_solver(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Standing:
-    moves, error = _steps(sets, slopes, stakes)
-    again = np.flatnonzero(~np.isfinite(error))
-    if again.size and own < slopes.shape[1]:  # a follower's cost can be flat along a whole ray
-        damped = np.maximum(stakes[again], 1e-6 * stakes[again, :own].min(axis=1, keepdims=True))
-        moves[again], error[again] = _steps(sets.of_agents(again), slopes[again], damped)
-    # The step is optimal, so -(slopes + pull) is normal to the set there. That bounds the gap.
-    pull = stakes * moves
-    residual = np.maximum(row_largest(moves[:, :own])[:, 0], error)
-    base = np.where(np.isfinite(error), -row_dot(slopes + pull, moves), np.inf)
-    return _standing(residual, base, pull[:, :own], sets.lower[:, :own], sets.upper[:, :own], tol)
-
-
-def _steps(sets: Sets, slopes: Array, stakes: Array) -> tuple[Array, Array]:
     answers = solve_exactly(problems(Matrices.from_diagonal(stakes), slopes, sets))
     solved = answers.status == Status.SOLVED
-    return np.where(solved[:, None], answers.y, 0.0), np.where(solved, answers.found.error, np.inf)
+    moves = np.where(solved[:, None], answers.y, 0.0)
+    error = np.maximum(answers.found.error, 1e-12 * row_largest(moves)[:, 0])
+    residual = np.where(solved, np.maximum(row_largest(moves[:, :own])[:, 0], error), np.inf)
+    # The step is optimal for a cost with `pull` added to its slopes. That bounds the gap.
+    pull = stakes * moves
+    base = row_dot(pull[:, own:], moves[:, own:]) / 2 - row_dot(slopes + pull, moves)
+    lower, upper = sets.lower[:, :own], sets.upper[:, :own]
+    return _standing(residual, np.where(solved, base, np.inf), pull[:, :own], lower, upper, tol)
 
 
 def _standing(

@@ -79,13 +79,14 @@ def gap(panel: Panel, tolled: Tolled, tighten: bool) -> float:
     pieces = panel.pieces(np.arange(panel.count))
     rows = np.flatnonzero(np.isfinite(panel.room))
     sets = coupled(panel, pieces, rows, panel.room[rows])
-    boxed = [np.where(np.arange(p.slopes.shape[1]) < p.own, 1.0, np.inf) for p in pieces]
+    own = [np.arange(p.slopes.shape[1]) + np.zeros(p.slopes.shape) < p.own for p in pieces]
+    kept = np.where(in_a_row(own), 0.0, in_a_row([piece.stakes for piece in pieces]))
     if panel.operator is not None:
-        boxed[-1] = boxed[-1] * np.inf
-    box = in_a_row([side + 0 * p.slopes for side, p in zip(boxed, pieces, strict=True)])
-    slopes = in_a_row([piece.slopes for piece in pieces])
-    moves, status = least_moves(Matrices.from_diagonal(0 * slopes), slopes, sets.within(-box, box))
-    return max(-float(np.vdot(slopes, moves)), 0.0) if status[0] == Status.SOLVED else bound
+        own[-1][:] = False
+    box, slopes = np.where(in_a_row(own), 1.0, np.inf), in_a_row([p.slopes for p in pieces])
+    moves, status = least_moves(Matrices.from_diagonal(kept), slopes, sets.within(-box, box))
+    value = -float(np.vdot(slopes + kept * moves / 2, moves))
+    return max(value, 0.0) if status[0] == Status.SOLVED else bound
 
 
 def unused_room(panel: Panel, duals: Array) -> float:

@@ -109,6 +109,7 @@ def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
     gain, doubt = epsilon(panel, tolled), None
     if violation.relative <= tol and np.isfinite(tolled.residual):
         doubt = _doubt(panel, tolled)
+    reason: str | None
     if violation.relative > tol:
         reason = f"The point is not feasible: it breaks {violation.where}."
     elif not np.isfinite(tolled.residual):
