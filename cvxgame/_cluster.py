@@ -206,29 +206,28 @@ class ClusterFleet:
                     f"The worker at {post.address} cannot load the game ({error}). Install the "
                     "same version of cvxgame on the scheduler and on every worker."
                 ) from None
+            computed = _computing(client, parts)
+            key = f"cvxgame-{token}-{number}"
             post.future = client.submit(
-                Host,
-                sent,
-                _computing(client, parts),
-                key=f"cvxgame-{token}-{number}",
-                workers=[post.address],
-                actor=True,
+                Host, sent, computed, key=key, workers=[post.address], actor=True
             )
+            # The scheduler keeps them until the actor is made; a traceback must not keep them.
+            del sent, computed
         for post in self._posts:
             post.actor = self._created(post)
 
     def _created(self, post: _Post) -> Any:
-        while True:
-            try:
-                with self._client.as_current():  # an actor answers to the current client
-                    return post.future.result(timeout=_POLL)
-            except (CancelledError, _distributed().KilledWorker):
-                raise _Died from None
-            except TimeoutError:
-                if post.future.status == "error":  # raised by the code behind lazy data
-                    raise
-                if post.address not in _workers(self._client):
-                    raise _Died from None
+        distributed = _distributed()
+        while not post.future.done():
+            with suppress(TimeoutError, CancelledError), self._client.as_current():
+                distributed.wait([post.future], timeout=_POLL)
+            if not post.future.done() and post.address not in _workers(self._client):
+                raise _Died
+        try:
+            with self._client.as_current():  # an actor answers to the current client
+                return post.future.result()
+        except (CancelledError, distributed.KilledWorker):
+            raise _Died from None
 
     def _release(self) -> None:
         """Never blocks, since the garbage collector may call it from the client's own thread."""

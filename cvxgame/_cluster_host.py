@@ -84,7 +84,7 @@ def _guarded(call: Callable[[], Any]) -> Any:
         return answer(call)
     except Exception as error:
         trace = traceback.format_exc()
-        try:  # the copy holds no frames, which would keep the blocks alive
-            return Failure(pickle.loads(pack(error)), trace)
+        try:  # without its frames, which would keep the blocks alive
+            return Failure(pickle.loads(pack(error.with_traceback(None))), trace)
         except Exception:
             return Failure(GameError(f"{type(error).__name__} on a worker: {error}"), trace)

@@ -152,7 +152,7 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
         return None
     flat = found.duals[0, :slacks] * price_unit / np.repeat(units, counts)
     signed = np.repeat([kind(constraint) in _CONES for constraint in constraints], counts)
-    return np.where(signed, flat, np.maximum(flat, 0.0))
+    return np.asarray(np.where(signed, flat, np.maximum(flat, 0.0)))
 
 
 def _loosened(constraint: Constraint, slack: Expression, unit: float) -> Constraint:

@@ -5,18 +5,15 @@ Quadratic costs are settled before a solve. Others can only be examined at sampl
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, agent_sum, largest, rows_of, spread
+from cvxgame._arrays import Array, Matrices, spread
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.derivatives import Matrix
-from cvxgame._compile.graph import Node
 from cvxgame._compile.model import Instance
-from cvxgame._data import is_lazy
 from cvxgame._errors import ModelError
 from cvxgame._responses.curvature import (
     Sample,
@@ -27,15 +24,20 @@ from cvxgame._responses.curvature import (
 )
 from cvxgame._responses.deviations import Allowed, Standing, nearby
 from cvxgame._responses.domain import is_defined, sides
-from cvxgame._solvers.engines import run_clarabel
-from cvxgame._solvers.joint import joint_set
-from cvxgame._solvers.problems import Problems, Status
+from cvxgame._responses.sampling import (
+    CHUNK,
+    aggregate,
+    coupling_load,
+    feasible,
+    has_lazy_data,
+    padded,
+    reading,
+    sampled,
+)
 
 # Budgets, in entries of the agents' Hessians or variables.
 _SCANNED = 30_000_000  # a pass over diagonals
 _FACTORED = 200_000
-_SAMPLED = 10_000  # at each of a dozen points
-_CHUNK = 250_000
 
 
 def refuse_nonconvex(instance: Instance) -> None:
@@ -85,11 +87,11 @@ def _first_nonconvex(roster: Roster, terms: Sequence[Matrix]) -> str | None:
     entries = sum(term.values.size for term in terms)
     if not entries:
         return None
-    roster = _reading(roster, (term.values for term in terms))
-    is_cheap = all(t.pattern.is_diagonal for t in terms) and not _has_lazy_data(roster)
-    budget = _SCANNED if is_cheap else _FACTORED * (1 if _has_lazy_data(roster) else 10)
+    roster = reading(roster, (term.values for term in terms))
+    is_cheap = all(t.pattern.is_diagonal for t in terms) and not has_lazy_data(roster)
+    budget = _SCANNED if is_cheap else _FACTORED * (1 if has_lazy_data(roster) else 10)
     sample = roster.sample(max(budget // entries, 2) if roster.data else 1)
-    for part in sample.split(max(_CHUNK // entries, 1)):
+    for part in sample.split(max(CHUNK // entries, 1)):
         agents = Agents(part)
         found = curves_down([term.at(agents.scope) for term in terms])
         if found.any():
@@ -117,7 +119,7 @@ def _constant_samples(instance: Instance) -> list[Sample]:
     groups = []
     for roster in instance.players:
         terms = (*hessian_terms(roster.program, "social"), roster.program.strategy_matrix)
-        roster = _reading(roster, (term.values for term in terms))
+        roster = reading(roster, (term.values for term in terms))
         most = _FACTORED // sum(term.values.size + 1 for term in terms) if roster.data else 2
         agents = Agents(roster.sample(max(most, 2)))
         groups.append(Sample(roster.program, agents.scope, agents.count, len(roster)))
@@ -133,12 +135,12 @@ def _agent_doubt(instance: Instance, values: Sequence[Array], duals: Array) -> s
             program.y.size == program.own or not _first_nonconvex(roster, terms)
         ):
             continue
-        s = _aggregate(instance, values) if s is None else s
-        agents, y = _sampled(roster, own, terms)
+        s = aggregate(instance, values) if s is None else s
+        agents, y = sampled(roster, own, terms)
         standing = Standing(agents, instance.concept, y, s, np.zeros((1, y.shape[1])))
         if not (suspects := standing.suspects()).size:
             continue
-        slack = instance.bound - _load(instance, values) if slack is None else slack
+        slack = instance.bound - coupling_load(instance, values) if slack is None else slack
         matrix = agents.coupling_matrix
         rows = np.arange(instance.model.coupling.first_copy_row)
         equal, affine = instance.is_equality[rows], matrix.of_rows(rows)
@@ -162,7 +164,7 @@ def _curved_test(instance: Instance, matrix: Matrices, slack: Array) -> Allowed 
     operator, first = Agents(instance.rosters[-1]), instance.model.coupling.first_copy_row
 
     def excesses(sums: Array) -> Array:
-        scope = operator.at(_padded(sums, operator.roster))
+        scope = operator.at(padded(sums, operator.roster))
         return np.hstack([spread(scope(n), len(sums)) for _, n, _ in operator.program.excesses])
 
     def allowed(who: Array, moves: Array) -> Array:
@@ -180,13 +182,13 @@ def _total_doubt(instance: Instance, values: Sequence[Array]) -> str | None:
         or not total_curves_down([_constant_samples(instance)])
     ):
         return None
-    samples = [_sampled(*each) for each in zip(instance.players, values, terms, strict=True)]
+    samples = [sampled(*each) for each in zip(instance.players, values, terms, strict=True)]
     points = [nearby(y, agents.sets, agents.roster.scale) for agents, y in samples]
     if not total_curves_down(_defined(instance, samples, points)):
         return None
     # Those points only kept to the bounds, and what is not feasible does not count.
-    feasible = _defined(instance, samples, _feasible(instance, samples, points))
-    if not total_curves_down(feasible, as_written=True):
+    allowed = _defined(instance, samples, feasible(instance, samples, points))
+    if not total_curves_down(allowed, as_written=True):
         return None
     return "the total cost is not convex, so this point may be a local optimum only"
 
@@ -209,84 +211,3 @@ def _defined(
         if all(is_defined(c.program, c.scope, h).all() for c, h in zip(groups, homes, strict=True)):
             found.append(groups)
     return found
-
-
-def _feasible(
-    instance: Instance, samples: Sequence[tuple[Agents, Array]], points: Sequence[Array]
-) -> list[Array]:
-    """The points, projected on all constraints of the game that the sampled agents stand for."""
-    members = [agents for agents, _ in samples]
-    members += [Agents(roster) for roster in instance.rosters[len(members) :]]
-    blocks, bound = [], instance.bound
-    for roster, agents in zip(instance.rosters, members, strict=True):
-        each = len(roster) / agents.count
-        blocks.append(agents.coupling_matrix.tiled(agents.count, down=False, across=True) * each)
-        bound = bound - agent_sum(agents.contribution[1], agents.count)[instance.width :] * each
-    matrix = sp.hstack(blocks, format="csr")
-    flat = np.hstack([point.reshape(len(point), -1) for point in points])
-    flat = np.pad(flat, [(0, 0), (0, matrix.shape[1] - flat.shape[1])])
-    # A sample may miss a limit that the whole game meets.
-    load, affine = matrix @ flat[0], np.arange(len(bound)) < instance.model.coupling.first_copy_row
-    bound = np.where(affine, np.where(instance.is_equality, load, np.maximum(bound, load)), bound)
-    sets = joint_set([(agents.sets, agents.count) for agents in members])
-    sets = sets.with_rows(Matrices.of(matrix), bound[None], instance.is_equality)
-    own = [np.tile(np.arange(a.program.y.size) < a.program.own, a.count) for a, _ in samples]
-    counts = np.pad(np.concatenate(own), (0, flat.shape[1] - sum(map(len, own))))[None] * 1.0
-    center = spread(flat[:1], len(flat))
-    scale = largest(flat[0]) or instance.rosters[0].scale
-    problems = Problems(
-        Matrices.from_diagonal(counts), (center - flat) * counts, center, sets, scale
-    )
-    scaled = problems.scaled()
-    found = run_clarabel(scaled, 1e-9)
-    moves = (scaled.length * found.u)[1:][found.status[1:] == Status.SOLVED]
-    # A little short of the boundary, where a solver's error could leave the set.
-    flat = flat[0] + np.concatenate([0 * flat[:1], 0.5 * moves, 0.999 * moves])
-    parts = np.split(flat, np.cumsum([y.size for _, y in samples]), axis=1)
-    return [part.reshape(-1, *y.shape) for part, (_, y) in zip(parts, samples, strict=False)]
-
-
-def _sampled(roster: Roster, own: Array, terms: Sequence[Matrix]) -> tuple[Agents, Array]:
-    entries = max(roster.program.y.size, *(term.values.size for term in terms))
-    agents = Agents(roster.sample(max(_SAMPLED // entries, 4)))
-    y = rows_of(own, slice(None, None, agents.roster.indices.step))
-    return agents, agents.tightened(_padded(y, roster))
-
-
-def _aggregate(instance: Instance, values: Sequence[Array]) -> Array:
-    s = np.zeros(instance.width)
-    for roster, own in zip(instance.players, values, strict=True) if instance.width else ():
-        s += _summed(roster, own, roster.program.strategy, tighten=False) * roster.program.share
-    return s
-
-
-def _load(instance: Instance, values: Sequence[Array]) -> Array:
-    """What the players add to each coupling row."""
-    load = np.zeros(len(instance.bound))
-    for roster, own in zip(instance.players, values, strict=True) if load.size else ():
-        load += _summed(roster, own, roster.program.coupling, tighten=True)
-    return load
-
-
-def _summed(roster: Roster, own: Array, node: Node, tighten: bool) -> Array:
-    roster = _reading(roster, [node, roster.program.tightened] if tighten else [node])
-    total = np.zeros(node.size)
-    for part in roster.split(max(_CHUNK // roster.program.y.size, 1)):
-        agents, y = Agents(part), _padded(own[part.indices.start : part.indices.stop], roster)
-        total += agent_sum(agents.at(agents.tightened(y) if tighten else y)(node), len(part))
-    return total
-
-
-def _padded(own: Array, roster: Roster) -> Array:
-    missing = roster.program.y.size - own.shape[1]
-    return np.hstack([own, np.zeros((len(own), missing))]) if missing else own
-
-
-def _reading(roster: Roster, nodes: Iterable[Node]) -> Roster:
-    """The roster with only the data that the nodes read, so that no other is computed."""
-    read = frozenset[str]().union(*(node.inputs for node in nodes))
-    return replace(roster, data={name: rows for name, rows in roster.data.items() if name in read})
-
-
-def _has_lazy_data(roster: Roster) -> bool:
-    return any(is_lazy(rows) for rows in roster.data.values())

@@ -36,7 +36,8 @@ def nearby(y: Array, sets: Sets, scale: float) -> Array:
     common[1::2] *= random.choice([-1.0, 1.0], common[1::2].shape)
     each = random.uniform(0.5, 1.5, (len(RADII), len(y), 1)) * lengths(y, scale)
     moves = RADII[:, None, None] * common * each
-    return np.clip(np.concatenate([y[None], y + moves, y - moves]), sets.lower, sets.upper)
+    points: Array = np.concatenate([y[None], y + moves, y - moves])
+    return np.clip(points, sets.lower, sets.upper, out=points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,8 @@ class Standing:
         if found.any():
             found = found & is_defined(program, scope, rows_of(self._home, who))
         found = spread(found, len(who)).reshape(-1, count)
-        return np.r_[np.flatnonzero(found[0]), np.flatnonzero(found.any(axis=0) & ~found[0])]
+        elsewhere = found.any(axis=0) & ~found[0]
+        return np.concatenate([np.flatnonzero(found[0]), np.flatnonzero(elsewhere)])
 
     def best_deviation(
         self, suspects: Array, sets: Sets, allowed: Allowed | None = None
