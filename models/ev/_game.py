@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 import cvxgame as cg
 
-from .._arrays import as_floats, one_each
+from .._arrays import Floats, as_floats, one_each
 from .._text import listed
 from ._base_load import BASE_LOAD
 from ._fleet import HOURS, Fleet
@@ -77,7 +77,7 @@ def _limit(kw: ArrayLike, what: str) -> ArrayLike:
     return hourly if np.ptp(hourly) else float(hourly[0])
 
 
-def _base(base_load: ArrayLike, positive: bool) -> ArrayLike:
+def _base(base_load: ArrayLike, positive: bool) -> Floats:
     base = as_floats(base_load, "The base load")
     if base.shape != (HOURS,) or not np.isfinite(base).all():
         raise cg.ModelError(f"The base load must be {HOURS} finite numbers, one for each hour.")

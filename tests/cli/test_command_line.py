@@ -170,7 +170,7 @@ def test_solve_runs_a_modelers_file(solved, tmp_path):
     result = solved("solve model.py --out out")
     assert result["strategies"] == pytest.approx({"../a": 0.75, "$b^$": 0.25}, abs=1e-5)
     assert result["multipliers"] == pytest.approx([0.5], abs=1e-5)
-    assert pd.read_csv(tmp_path / "out/strategies__a.csv").iloc[0, -1] == pytest.approx(0.75, 1e-5)
+    assert pd.read_csv(tmp_path / "out/strategies__a.csv")["x"][0] == pytest.approx(0.75, 1e-5)
     assert pd.read_csv(tmp_path / "out/multipliers.csv").iloc[0, -1] == pytest.approx(0.5, 1e-5)
 
 
