@@ -56,6 +56,9 @@ class Network:
         """What each node still lacks."""
         return np.asarray(self.demand - (self._incidence @ flows.T).T)
 
+    def inflows(self, flows: Array) -> Array:
+        return np.asarray((self._incidence.maximum(0) @ flows.T).T)
+
     def reach(self, costs: Array, labels: Array, is_pinned: Array) -> tuple[Array, Array, Array]:
         """Shortest paths from the pinned labels, by Bellman and Ford, since costs may be negative.
 

@@ -10,7 +10,7 @@ from cvxgame._flows.forest import Forest
 from cvxgame._flows.network import Network
 from cvxgame._sets import Sets
 
-_PATIENCE = 2  # rounds for which an idle arc is kept
+_PATIENCE = 1  # rounds for which an idle arc is kept
 
 
 class WorkingArcs:
@@ -37,8 +37,8 @@ class WorkingArcs:
         is_valid = errors.max(axis=1) <= 1e-12 * self._supply[:, 0]
         return np.clip(flows, self._lower, self._upper), is_valid
 
-    def search(self, flows: Array, costs: Array) -> Array:
-        """Take up the paths that beat those in use, and return each arc's error in cost.
+    def search(self, flows: Array, costs: Array, most: int) -> Array:
+        """Take up at most so many paths that beat those in use. Returns the error in costs.
 
         The flows are exactly optimal for `costs` less that error.
         """
@@ -59,6 +59,13 @@ class WorkingArcs:
         error = np.where(reduced > 0, is_used, has_room) * reduced
         better = ~is_used & (error < 0)
         agents, arcs = np.nonzero(better)
+        if len(arcs) > most:  # those that save the most, on the flow that they could take over
+            inflows = network.inflows(flows - self._lower)[agents, network.heads[arcs]]
+            kept = np.argsort(error[agents, arcs] * (inflows + near[agents, 0]))[:most]
+            agents, arcs = agents[kept], arcs[kept]
+            better[:] = False
+            better[agents, arcs] = True
+            self._idle[self._idle > 0] = _PATIENCE + 1
         network.trace(into, agents, network.tails[arcs], better)
         network.trace(into, *np.nonzero(falling), better)
         self._idle[better] = 0

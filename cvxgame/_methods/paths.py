@@ -28,6 +28,9 @@ from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 
 _PATIENCE = 25  # rounds without progress
+# The model's factor is dense in the links or in the cycles, so in a large network few paths join
+# in one round.
+_DENSE = 600
 
 
 def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
@@ -35,7 +38,7 @@ def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
     routers = [_Router(block, options.tol) for block in crowd.blocks()]
     loaded = crowd.adopt([(router.start(options.is_warm), None) for router in routers])
     reached = crowd.assess(loaded, state.duals)
-    rho, gamma, best, waited = 0.0, 1e2, np.inf, 0
+    rho, gamma, best, waited = 0.0, 1e2, np.full(2, np.inf), 0
     while reached is not None and waited < _PATIENCE:
         last, state = state, _searched(crowd, routers, reached)
         yield state
@@ -52,8 +55,10 @@ def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
         shift = reply.total[: crowd.width] - state.signal
         settled = settle(crowd, state, reply, shift, solution.duals, options.tol)
         reached = settled and settled[0]
-        progress = max(state.residual, 0.0)
-        best, waited = (progress, 0) if progress < 0.7 * best else (best, waited + 1)
+        # Far from the answer the residual says little, but what a step gains still shrinks.
+        progress = np.array([state.residual, abs(reached.seen.slope_before) if reached else np.inf])
+        is_better = progress < 0.7 * best
+        best, waited = np.where(is_better, progress, best), 0 if is_better.any() else waited + 1
         rho = max(4 * rho, 1e-4) if waited > 8 else rho / 4
     raise Stop("the search for paths stalled")
 
@@ -61,8 +66,10 @@ def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
 def _searched(crowd: Crowd, routers: list[_Router], state: State) -> State:
     """The same point, with its residual measured on the whole network."""
     crowd.count_pass()
+    size = crowd.instance.model.size
+    each = np.inf if crowd.width <= _DENSE else max(_DENSE / size, 2.0)
     found = crowd.assess(
-        crowd.adopt([router.search(state.duals) for router in routers]), state.duals
+        crowd.adopt([router.search(state.duals, each) for router in routers]), state.duals
     )
     assert found is not None
     leakage = max(router.arcs.leakage(router.block.trial) for router in routers)
@@ -72,9 +79,10 @@ def _searched(crowd: Crowd, routers: list[_Router], state: State) -> State:
 def _step(
     crowd: Crowd, routers: list[_Router], state: State, price: Sparse, rho: float, softness: Array
 ) -> tuple[Reply, Solution]:
+    is_near = state.residual < 0.1
     while True:
         pieces = [router.piece() for router in routers]
-        solution = solve_stacked(crowd, state, pieces, price, rho, softness, exactly=True)
+        solution = solve_stacked(crowd, state, pieces, price, rho, softness, is_near)
         crowd.dual_updates += bool(crowd.limited.any())
         flows = [
             router.arcs.take(router.block.anchor.y + step, duals / router.block.size)
@@ -119,10 +127,11 @@ class _Router:
             flows[others] = answers.y
         return flows
 
-    def search(self, duals: Array) -> tuple[Array, Move]:
+    def search(self, duals: Array, each: float) -> tuple[Array, Move]:
         local = self.block.candidate
         toll = self.block.agents.coupling_matrix.T.times(duals[None])
-        error = self.arcs.search(local.y, local.marginal + toll)
+        most = int(min(each * len(local.y), local.y.size))
+        error = self.arcs.search(local.y, local.marginal + toll, most)
         return local.y, Move(np.zeros(local.y.shape), local.marginal - error, 0.0, toll)
 
     def piece(self) -> Piece:

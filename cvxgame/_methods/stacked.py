@@ -110,7 +110,9 @@ def solve_stacked(
     own = Cones(zero=int(is_equal.sum()), nonneg=int((~is_equal).sum()))
     cones = _product([*(piece.cones for piece in pieces), own])
     sections = np.concatenate([*(piece.sections for piece in pieces), 1 - is_equal])
-    t, z = _solve(hessian, gradient, rows, rhs, cones, sections, exactly)
+    t, z = _solve(
+        hessian, gradient, rows, rhs, cones, sections, exactly, len(shared), softness is not None
+    )
     duals = np.zeros(len(instance.bound))
     duals[tolled] = z[len(z) - len(tolled) :] / unit[width + tolled]
     ts = np.split(t, np.cumsum([piece.directions.shape[1] for piece in pieces]))
@@ -146,6 +148,8 @@ def _solve(
     cones: Cones,
     sections: Array,
     exactly: bool,
+    shared: int,
+    is_reduced: bool,
 ) -> tuple[Array, Array]:
     if not gradient.size:
         return gradient, np.zeros(len(rhs))
@@ -166,8 +170,9 @@ def _solve(
         one,
         one,
     )
-    method = "auto" if exactly else "qdldl"
-    found = run_clarabel(problem, 1e-11 if exactly else 1e-8, direct_solve_method=method)
+    # Many agents that meet in few rows factor fastest without supernodes.
+    method = "qdldl" if shared <= 300 else "auto"
+    found = run_clarabel(problem, 1e-11 if is_reduced else 1e-8, direct_solve_method=method)
     if exactly and found.status[0] in (Status.SOLVED, Status.FAILED):
         better, is_exact = refine(problem, found, rounds=4)
         found = better if is_exact[0] else found
