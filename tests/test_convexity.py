@@ -223,3 +223,11 @@ def test_a_saturating_price_makes_the_total_cost_doubtful_where_it_is_feasible()
     assert doubt("social", users, values, [mean <= 0.39]) is None
     assert doubt("social", users, values, [cp.square(mean) <= 0.15]) is None
     assert doubt("wardrop", users, values) is None
+
+
+def test_the_total_cost_of_a_game_without_an_aggregate():
+    x = cp.Variable(3)
+    assert doubt("social", Population(x, cp.sum_squares(x), size=2), np.zeros(6)) is None
+    assert "not convex" in doubt(
+        "social", Population(x, cp.sum(well(x[0]) + x), size=2), np.ones(6)
+    )

@@ -130,7 +130,7 @@ def total_curves_down(points: Sequence[Sequence[Sample]], as_written: bool = Fal
             own, cross, in_s = (
                 term.at(sample.scope) for term in hessian_terms(program, "social", as_written)
             )
-            adds = program.strategy_matrix.at(sample.scope).T * program.share
+            adds = (program.strategy_matrix.at(sample.scope) * program.share).T if width else cross
             # Two of many like agents show both their joint move and a trade between them.
             alike = own.is_shared and cross.is_shared and adds.is_shared
             count = min(sample.count, 2) if alike else sample.count
