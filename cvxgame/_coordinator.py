@@ -16,7 +16,7 @@ from cvxgame._assembly import gather, shaped_aggregate, start_from
 from cvxgame._compile.model import Instance, Model
 from cvxgame._errors import ConvergenceWarning, GameError, ModelError
 from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
-from cvxgame._methods.diagnosis import NOT_MONOTONE, unsolved_text
+from cvxgame._methods.diagnosis import NOT_MONOTONE, refuse_unbounded, unsolved_text
 from cvxgame._methods.newton import newton
 from cvxgame._methods.options import FIRST_ORDER, Options, Stop
 from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
@@ -28,6 +28,10 @@ from cvxgame._result import Equilibrium, Round
 _ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _MOST_RESTARTS = 10
+_INACCURATE = (
+    "inaccurate: the solver's answers to the agents' problems fail the certificate; check that "
+    "each cost has a minimum, and that its numbers are of like size"
+)
 
 
 @runtime_checkable
@@ -35,6 +39,8 @@ class _Game(Protocol):
     _model: Model
 
     def _theory_step(self, instance: Instance, method: str) -> float: ...
+
+    def _confirm(self, result: Equilibrium, tol: float, client: Any) -> bool: ...
 
 
 class Coordinator:
@@ -76,7 +82,7 @@ class Coordinator:
             options = replace(options, step=game._theory_step(instance, method))
         self._options, self._verbose = replace(options, is_warm=start is not None), verbose
         self._values, duals = start_from(instance, start)
-        self._client, self._method = client, method
+        self._game, self._client, self._method = game, client, method
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
@@ -134,7 +140,8 @@ class Coordinator:
         if not self._close.alive:
             raise GameError("This Coordinator was closed before it gave a result. Make a new one.")
         try:
-            result = self._equilibrium()
+            with np.errstate(all="ignore"):
+                result = self._equilibrium()
         except BlocksLost:
             self._recover()
             self._status, has_ended = None, self._status == "converged"
@@ -235,12 +242,13 @@ class Coordinator:
         began, crowd, state = time.perf_counter(), self._crowd, self._state
         point = gather(crowd, state)
         converged, status = state.residual <= self._options.tol, self._status or "running"
-        if converged:
+        if converged or NOT_MONOTONE in status:
             crowd.fleet.call("check_signs")
             values = [group.values for group in point["_groups"]]
             doubt = convexity_doubt(crowd.instance, values, state.duals)
-            converged, status = doubt is None, doubt or "converged"
-        return Equilibrium(
+            status = doubt or ("converged" if converged else status)
+            converged = converged and doubt is None
+        result = Equilibrium(
             concept=crowd.instance.concept,
             method=self._method,
             converged=converged,
@@ -250,6 +258,14 @@ class Coordinator:
             history=tuple(self._history),
             **point,
         )
+        # The residual rests on the agents' answers. Where a solver's word is all that vouches for
+        # those, the certificate must agree.
+        if converged and state.seen.is_rough:
+            if self._game._confirm(result, self._options.tol, self._client):
+                return result
+            refuse_unbounded(crowd, state, state)
+            return replace(result, converged=False, status=_INACCURATE)
+        return result
 
     def _show(self) -> None:
         if not self._verbose:

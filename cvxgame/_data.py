@@ -19,6 +19,8 @@ def is_lazy(values: Any) -> bool:
 def as_numbers(values: Any, what: str) -> Array:
     """A float copy of an array, list or pandas object."""
     try:
+        if np.ma.is_masked(values):
+            values = values.astype(float).filled(np.nan)
         raw = np.asarray(values.toarray() if sp.issparse(values) else values)
         if raw.dtype.kind in "cmM":
             raise TypeError(f"they are of type {raw.dtype}")

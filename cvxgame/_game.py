@@ -168,7 +168,10 @@ class Game:
 
     def __repr__(self) -> str:
         names = ", ".join(self._model.names[:6]) + (", ..." if len(self._groups) > 6 else "")
-        return f"Game({self.size:,} agents in {names}; {len(self._coupling)} coupling constraints)"
+        return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
+
+    def _confirm(self, result: Equilibrium, tol: float, client: Any) -> bool:
+        return self.verify(result, tol=min(max(10 * tol, 1e-5), 0.5), client=client).ok
 
     def _theory_step(self, instance: Instance, method: str) -> float:
         from cvxgame._analysis.steps import theory_step

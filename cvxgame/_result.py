@@ -232,7 +232,7 @@ class Equilibrium(_Frozen):
 
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
-    """Read a result that `Equilibrium.save` wrote. Index it by the names of groups and variables."""
+    """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
     found = _storage.read(
         path, {kind.__name__: kind for kind in (Place, GroupResult, ConstraintResult)}
     )

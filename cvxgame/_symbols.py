@@ -60,12 +60,13 @@ def power(base: Expression, exponent: Any) -> Expression:
             raise ModelError("The exponents of `power` must be finite numbers.")
         if values.ndim == 0:
             return cp.power(base, float(values), approx=False)
-        exponent = cp.Parameter(values.shape, value=values, name="exponent")
+        exponent = cp.Constant(values)
     if exponent.shape not in ((), np.shape(base)):
         raise ModelError(
             f"`power` got a base of shape {np.shape(base)} and exponents of shape "
             f"{exponent.shape}: give one exponent, or one for each entry."
         )
-    if isinstance(exponent, cp.Parameter):
+    if isinstance(exponent, cp.Parameter) and not exponent.shape:
         return cp.power(base, exponent, approx=False)
+    # The compiler reads this as a power, so a base of zero is valid.
     return cp.exp(cp.multiply(exponent, cp.log(base)))

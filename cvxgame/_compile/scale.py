@@ -59,6 +59,7 @@ def _crossing(values: Array) -> Array:
     with np.errstate(all="ignore"):
         changes = (np.sign(before) * np.sign(after) < 0) | ((after == 0) & (np.abs(before) > 0))
         share = np.nan_to_num(np.abs(before) / (np.abs(before) + np.abs(after)), nan=0.5)
+    changes[..., 0] = False  # a kink or a jump at zero has no length
     lengths = _LENGTHS[:-1] + share * np.diff(_LENGTHS)
     first = np.take_along_axis(lengths, changes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
     return np.where(changes.any(axis=-1), first, np.nan)

@@ -79,6 +79,9 @@ class Translator:
             norm = atom.args[0]
             squares = node_of(norm.args[0]) ** 2.0
             return graph.total(*_in_runs(norm, squares))
+        if name == "exp" and (parts := _base_and_exponent(atom.args[0])):
+            base, power = (broadcast(node_of(part), part.shape, atom.shape) for part in parts)
+            return base**power
         if name == "MulExpression":
             return _matrix_product(atom, node_of)
         args = [node_of(arg) for arg in atom.args]
@@ -138,6 +141,15 @@ def product(left: Node, right: Node, rows: int, inner: int, cols: int) -> Node:
     """The product of a rows-by-inner and an inner-by-cols matrix."""
     i, j, k = np.indices((rows, cols, inner))
     return graph.total(pick(left, i * inner + k) * pick(right, k * cols + j), inner)
+
+
+def _base_and_exponent(product: Expression) -> tuple[Expression, Expression] | None:
+    """The b and p of p * log(b), whose exponential is a power."""
+    if kind(product) == "multiply":
+        for logarithm, power in (product.args, product.args[::-1]):
+            if kind(logarithm) == "log" and not power.variables():
+                return logarithm.args[0], power
+    return None
 
 
 def _places(shape: tuple[int, ...]) -> Array:

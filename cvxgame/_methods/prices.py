@@ -149,7 +149,7 @@ class PriceSearch:
 def _next_length(
     t: float, value: float, rate: float, low: tuple[float, float], high: tuple[float, float]
 ) -> float:
-    """Newton's guess at the root if it lies in the bracket, else the secant's, kept off the ends."""
+    """Newton's guess at the root if it lies in the bracket, else the secant's, off the ends."""
     width = high[0] - low[0]
     newton = t - value / rate if rate > 0 else np.nan
     if low[0] < newton < high[0]:

@@ -13,12 +13,14 @@ import scipy.sparse as sp
 
 from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest, spread
 from cvxgame._compile.agents import Agents, Roster
+from cvxgame._errors import ModelError
 from cvxgame._responses.infeasible import EmptySets
 from cvxgame._responses.local import Externality, Linearizer, Local
 from cvxgame._responses.norms import bounds
 from cvxgame._responses.optimality import Move, optimality
 from cvxgame._responses.report import Report, report
 from cvxgame._responses.responder import Responder
+from cvxgame._responses.runaway import runaway
 from cvxgame._responses.sums import Assessment, Bounds, Reply, Slopes
 
 
@@ -45,13 +47,17 @@ class Block:
         self._move: Move | None = None
         self._prepared: tuple[Local, float, Matrices, Matrices] | None = None
 
-    def begin(self, multiple: float, values: Array | None, roughly: bool) -> Reply | EmptySets:
+    def begin(
+        self, multiple: float, values: Array | None, roughly: bool, near_zero: bool
+    ) -> Reply | EmptySets:
         """Start from the feasible point nearest to `values`, or to a multiple of the scale.
 
-        A rough start keeps to the bounds only.
+        A rough start keeps to the bounds only. With `near_zero`, no pole may lie between zero and
+        the start.
         """
         agents, program = self.agents, self.agents.program
         point = np.full((agents.count, program.y.size), multiple * agents.roster.scale)
+        self._linearizer.keep_sides(self._setup.agents if near_zero and values is None else None)
         if values is not None:
             point[:, : program.own] = values
         if program.y.size > program.own:
@@ -104,7 +110,7 @@ class Block:
         sizes = np.maximum(sizes, 1e-2 * typical)
         own, prices = optimality(local, move, sizes, least_force, aggregate_error)
         before, after = self.anchor.marginal - move.implied, local.marginal - move.implied
-        mismatch = after + (move.proximal * self.responder.damped) * move.step
+        mismatch = after + (move.proximal * self.responder.damped + self.anchor.lift) * move.step
         return replace(
             found,
             optimality=max(own, self.responder.doubt(self.stiffness)),
@@ -113,6 +119,7 @@ class Block:
             slope_after=float(np.vdot(after, move.step)),
             mismatch=float(np.vdot(mismatch, mismatch)) / self.stiffness,
             forecast=float(np.vdot(before, before)) / self.stiffness,
+            is_rough=self.responder.doubt(self.stiffness) > 0,
             change=largest(move.step[:, : agents.program.own]),
         )
 
@@ -217,20 +224,17 @@ class Block:
         return self._total(pushed)
 
     def runaway(self, s: Array, duals: Array) -> str | None:
-        """An agent that has gone very far, and would gain by going on whatever the others do."""
-        agents, y = self.agents, self.anchor.y
-        sizes = row_largest(y[:, : agents.program.own])[:, 0]
-        far = int(sizes.argmax())
-        if sizes[far] < 1e6 * agents.roster.scale:
-            return None
-        scope, point = agents.scope_of(np.array([far])), y[far : far + 1]
-        strategic = self._setup.concept != "wardrop"
-        if strategic and agents.program.share:
-            s = s + agents.program.share * scope.at(y=point)(agents.program.strategy)[0]
-        marginal = agents.program.marginal(strategic, as_written=True).value
-        toll = agents.coupling_matrix.of_agents(np.array([far])).T.times(duals[None])
-        slope = np.vdot(scope.at(y=point, s=s[None])(marginal) + toll, point)
-        return agents.label(far) if slope < 0 else None
+        return runaway(self.agents, self.candidate, s, duals, self._setup.concept)
+
+    def refuse_infinite_data(self) -> None:
+        agents = self.agents
+        for leaf, (label, _) in agents.roster.checks.items():
+            infinite = np.flatnonzero(np.isinf(agents.scope.leaves[leaf]).any(axis=1))
+            if infinite.size and leaf in agents.program.cost.inputs:
+                raise ModelError(
+                    f"{label} is infinite for {agents.label(infinite[0])}, which leaves its cost "
+                    "undefined. To forbid a choice, use a constraint."
+                )
 
     def check_signs(self) -> None:
         if self.agents.program.signs:

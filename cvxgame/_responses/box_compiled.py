@@ -1,4 +1,4 @@
-"""The root search of `box`, compiled by Numba. It frees the interpreter, so blocks run in threads."""
+"""The root search of `box`, compiled by Numba. It frees the interpreter for other blocks."""
 
 from __future__ import annotations
 

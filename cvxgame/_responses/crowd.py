@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,11 @@ class Crowd:
         self.limited = np.isfinite(instance.bound)
         self._serial = 0
         self._cost_unit: float | None = None
-        workers = cores() if client is None else max(sum(client.nthreads().values()), 1)
+        workers = cores()
+        if client is not None:
+            from cvxgame._cluster import thread_count
+
+            workers = thread_count(client)
         parts = [part for r in instance.rosters for part in _blocks(r, solver, workers)]
         self.fleet = open_fleet(parts, Setup(instance.concept, solver, instance.model.size), client)
 
@@ -70,8 +75,11 @@ class Crowd:
         self, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
     ) -> State:
         """Find a start at which every marginal cost is defined."""
-        for multiple in (1.0, -1.0, 1e-2, 1e2, 1e-4, 1e4, 0.0):
-            starts = [(multiple, _rows(values, part), roughly) for part in self.fleet.parts]
+        multiples = (1.0, 1e-2, -1.0, 1e-4, 1e2, 1e4, 0.0)
+        # Before a pole, such as a queue's capacity, rather than past it.
+        for near_zero, multiple in product((True, False), multiples):
+            parts = self.fleet.parts
+            starts = [(multiple, _rows(values, part), roughly, near_zero) for part in parts]
             replies = self.fleet.each("begin", starts)
             self._refuse_empty(replies)
             state = self.assess(combined(replies), duals)
@@ -79,6 +87,7 @@ class Crowd:
                 self.fleet.call("check_signs")
                 return state
             values = None
+        self.fleet.call("refuse_infinite_data")
         costs = ", ".join(
             f"{r.program.name}: `{r.program.cost_text}`" for r in self.instance.players
         )

@@ -12,6 +12,7 @@ from cvxgame._arrays import Array, Matrices, Pattern, Sparse, largest
 from cvxgame._compile.agents import Agents
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Scope
+from cvxgame._responses.domain import sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,18 @@ class Local:
     in_aggregate: Matrices
 
     @cached_property
-    def convex(self) -> Matrices:
-        """H, raised where it curves down. The residual accounts for the difference."""
+    def lift(self) -> Array:
+        """What H's diagonal lacks to be convex. The residual accounts for the difference."""
         least = self.in_own.symmetric.least_eigenvalues()
         if not least.any():
-            return self.in_own
-        return self.in_own + Matrices.from_diagonal(-least * np.ones((1, self.y.shape[1])))
+            return np.zeros((1, 1))
+        if self.in_own.pattern.is_diagonal:
+            return np.maximum(-self.in_own.diagonal(), 0.0)
+        return np.asarray(-least * (self.in_own.symmetric.row_norms() > 0))
+
+    @cached_property
+    def convex(self) -> Matrices:
+        return self.in_own + Matrices.from_diagonal(self.lift) if self.lift.any() else self.in_own
 
 
 class Linearizer:
@@ -47,12 +54,26 @@ class Linearizer:
         self._agents = agents
         self._marginal = agents.program.marginal(concept == "nash")
         self._in_aggregate: Matrix | None = None
+        self._sides: Array | None = None
+
+    def keep_sides(self, agents_in_game: int | None) -> None:
+        """Stay on zero's side of each pole, or with None on the side of the next point."""
+        self._sides = None
+        if agents_in_game is not None:
+            program = self._agents.program
+            y = np.full((1, program.y.size), 1e-9 * self._agents.roster.scale)
+            s = np.full(program.s.size, y[0, 0] * program.share * agents_in_game)
+            self._sides = sides(program, self._agents.at(y, s))
 
     def at(self, serial: int, y: Array, s: Array, externality: Externality | None) -> Local | None:
         """None where a marginal cost is undefined."""
         scope = self._agents.at(y, s)
         marginal = scope(self._marginal.value)
         if not np.isfinite(marginal.sum()):
+            return None
+        found = sides(self._agents.program, scope)
+        self._sides = found if self._sides is None else self._sides
+        if (found * self._sides < 0).any():
             return None
         if self._in_aggregate is None:
             self._in_aggregate = self._cheapest_slope(scope)
@@ -73,7 +94,7 @@ class Linearizer:
         return felt, self._finite(second, scope).total(agents.count), slopes
 
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
-        """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the price slope P."""
+        """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the slope P."""
         agents, width = self._agents, in_aggregate.shape[1]
         if not agents.program.share:
             return sp.csr_array((width, width))

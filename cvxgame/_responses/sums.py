@@ -32,6 +32,7 @@ class Assessment:
     growth: float = field(metadata=_WORST)  # the largest strategy, over its first guess
     optimality: float = field(default=np.inf, metadata=_WORST)
     mispricing: float = field(default=0.0, metadata=_WORST)
+    is_rough: bool = field(default=False, metadata=_WORST)  # a solver's answer stayed unrefined
     change: float = field(default=np.inf, metadata=_WORST)  # in the modeler's units
     slope_before: float = 0.0  # the cost's slope along the step, at its start
     slope_after: float = 0.0  # and at its end
