@@ -147,6 +147,15 @@ class Matrices:
     def magnitudes(self) -> Matrices:
         return Matrices(self.pattern, np.abs(self.values))
 
+    @property
+    def _is_small(self) -> bool:
+        """Whether a dense product beats the cost of making a sparse matrix."""
+        return self.shape[0] * self.shape[1] <= 400
+
+    @cached_property
+    def _small(self) -> Array:
+        return np.asarray(self.dense()[0].T)
+
     @cached_property
     def first(self) -> Sparse:
         """The first agent's matrix."""
@@ -182,7 +191,8 @@ class Matrices:
         elif self.pattern.is_full_diagonal:
             product = self.values * vectors
         elif self.is_shared:
-            product = (self.first @ vectors.T).T
+            is_plain = self._is_small and np.isfinite(vectors.sum())  # else 0 * inf spreads
+            product = vectors @ self._small if is_plain else (self.first @ vectors.T).T
         else:
             product = (self.pattern.row_adder @ (self.values * vectors[:, self.pattern.cols]).T).T
         return product

@@ -80,11 +80,7 @@ class Responder:
         if self._kernel is not None and self._used_kernel:
             return self._kernel.sensitivity(outputs, inputs)
         assert self.last is not None
-        count = self._agents.count
-        return self.last.sensitivity(
-            outputs.tiled(count, down=False, across=True),
-            inputs.tiled(count, down=True, across=False),
-        )
+        return self.last.sensitivity(outputs, inputs)
 
     def doubt(self, stiffness: float) -> float:
         return 0.0 if self._used_kernel or self.last is None else self.last.doubt(stiffness)

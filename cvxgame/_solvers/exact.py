@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._arrays import Array, Sparse, spread
+from cvxgame._arrays import Array, Matrices, spread
 from cvxgame._solvers.engines import run_clarabel, run_osqp
 from cvxgame._solvers.problems import Problems, Scaled, Solutions, Status
 from cvxgame._solvers.refine import refine, sensitivity
@@ -28,7 +28,7 @@ class Answers:
     def status(self) -> Array:
         return self.found.status
 
-    def sensitivity(self, outputs: Sparse, inputs: Sparse) -> Array:
+    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
         return sensitivity(self.scaled, self.found, outputs, inputs)
 
     def doubt(self, stiffness: float) -> float:

@@ -7,46 +7,49 @@ equations makes a solver's answer exact, and their Jacobian gives the answer's d
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Sparse
+from cvxgame._arrays import Array
 from cvxgame._sets import Cones
+from cvxgame._solvers.entries import Entries
 
 Boundary = Callable[[Array], tuple[Array, Array, Array]]
 _INSIDE, _BOUNDARY, _APEX, _EDGE = range(4)
 _RIGID = 1e9  # the curvature that stands for a direction in which the slack cannot move
 
 
-@dataclass
 class Equations:
     """Rows `normals @ slack`, their values and multipliers, and the curvature they add."""
 
-    height: int
-    normals: list[Sparse] = field(default_factory=list)
-    values: list[Array] = field(default_factory=list)
-    multipliers: list[Array] = field(default_factory=list)
-    first_rows: list[Array] = field(default_factory=list)
-    curvature: Sparse | None = None
+    def __init__(self) -> None:
+        self._parts: list[tuple[Array, ...]] = []
+        self._count = 0
+        self.bends: list[Entries] = []
 
     def hold(self, rows: Array, slack: Array, z: Array) -> None:
         self.add(rows[:, None], np.ones((len(rows), 1)), slack[rows], z[rows])
 
     def add(self, rows: Array, normals: Array, values: Array, multipliers: Array) -> None:
-        starts = np.arange(len(rows) + 1) * rows.shape[1]
-        shape = (len(rows), self.height)
-        self.normals.append(sp.csr_array((normals.ravel(), rows.ravel(), starts), shape=shape))
-        self.values.append(values)
-        self.multipliers.append(multipliers)
-        self.first_rows.append(rows[:, 0])
+        numbers = np.repeat(self._count + np.arange(len(rows)), rows.shape[1])
+        self._parts.append(
+            (numbers, rows.ravel(), normals.ravel(), values, multipliers, rows[:, 0])
+        )
+        self._count += len(rows)
 
     def bend(self, rows: Array, blocks: Array) -> None:
-        i, j = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
-        added = sp.csr_array((blocks.ravel(), (i.ravel(), j.ravel())), (self.height, self.height))
-        self.curvature = added if self.curvature is None else self.curvature + added
+        if rows.size:
+            size = rows.shape[1]
+            places = np.repeat(rows, size, axis=1), np.tile(rows, size)
+            self.bends.append(Entries(places[0].ravel(), places[1].ravel(), blocks.ravel()))
+
+    def close(self) -> Equations:
+        *normals, self.values, self.multipliers, self.first_rows = (
+            np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)
+        )
+        self.normals = Entries(*normals)
+        return self
 
 
 class Faces:
@@ -93,13 +96,13 @@ class Faces:
         return np.unique(np.flatnonzero(wrong) // max(self._height, 1))
 
     def equations(self, slack: Array, z: Array) -> Equations:
-        equations = Equations(len(slack))
+        equations = Equations()
         equations.hold(np.flatnonzero(self._active), slack, z)
         for curved in self._curved:
             curved.add_to(equations, slack, z)
         for side, rows in self._matrices:
             equations.bend(rows, _semidefinite_curvature(side, slack[rows] - z[rows]))
-        return equations
+        return equations.close()
 
 
 class _Curved:
@@ -125,8 +128,8 @@ class _Curved:
         negative = (s[:, self._edges] < -slack_noise[:, None]).any(axis=1)
         outside = negative | ~(value >= -slack_noise)
         pull = np.where(state == _EDGE, dual[np.arange(len(s)), self._edge], (dual * normal).sum(1))
-        enters = np.isin(state, (_INSIDE, _EDGE)) & outside
-        leaves = np.isin(state, (_BOUNDARY, _EDGE)) & (pull < -dual_noise)
+        enters = ((state == _INSIDE) | (state == _EDGE)) & outside
+        leaves = ((state == _BOUNDARY) | (state == _EDGE)) & (pull < -dual_noise)
         # Only the second-order cone is its own dual, so only its apex can be confirmed.
         unconfirmed = ~(self._boundary(dual)[0] >= -dual_noise) | bool(self._edges)
         slips = (state == _APEX) & unconfirmed
@@ -137,9 +140,11 @@ class _Curved:
 
     def add_to(self, equations: Equations, slack: Array, z: Array) -> None:
         on_edge = np.flatnonzero(self._state == _EDGE)
-        equations.hold(self.rows[on_edge, self._edge[on_edge]], slack, z)
-        equations.hold(self.rows[self._state == _APEX].ravel(), slack, z)
+        held = self.rows[on_edge, self._edge[on_edge]], self.rows[self._state == _APEX].ravel()
+        equations.hold(np.concatenate(held), slack, z)
         on = self._state == _BOUNDARY
+        if not on.any():
+            return
         value, normal, hessian = (part[on] for part in self._boundary(slack[self.rows]))
         rows = self.rows[on]
         sound = np.isfinite(value + normal.sum(axis=1) + hessian.sum(axis=(1, 2)))
@@ -147,6 +152,10 @@ class _Curved:
         multiplier = (z[rows] * normal).sum(axis=1) / (normal**2).sum(axis=1)
         equations.add(rows, normal, value, multiplier)
         equations.bend(rows, -np.maximum(multiplier, 0.0)[:, None, None] * hessian)
+
+
+def _beside(*columns: Array) -> Array:
+    return np.array(columns).T
 
 
 def _outer(vectors: Array) -> Array:
@@ -158,21 +167,21 @@ def _second_order(s: Array) -> tuple[Array, Array, Array]:
     direction = s[:, 1:] / norm[:, None]
     hessian = np.zeros((len(s), s.shape[1], s.shape[1]))
     hessian[:, 1:, 1:] = (_outer(direction) - np.eye(s.shape[1] - 1)) / norm[:, None, None]
-    return s[:, 0] - norm, np.c_[np.ones(len(s)), -direction], hessian
+    return s[:, 0] - norm, np.hstack([np.ones((len(s), 1)), -direction]), hessian
 
 
 def _exponential(s: Array) -> tuple[Array, Array, Array]:
     x, y, z = s.T
     log = np.log(z / y)
-    hessian = -_outer(np.c_[0 * x, np.ones(len(s)), -y / z]) / y[:, None, None]
-    return np.where(y == 0, 0.0, y * log) - x, np.c_[-np.ones(len(s)), log - 1, y / z], hessian
+    hessian = -_outer(_beside(0 * x, np.ones(len(s)), -y / z)) / y[:, None, None]
+    return np.where(y == 0, 0.0, y * log) - x, _beside(-np.ones(len(s)), log - 1, y / z), hessian
 
 
 def _power(alpha: Array, s: Array) -> tuple[Array, Array, Array]:
     x, y, z = np.maximum(s[:, 0], 0.0), np.maximum(s[:, 1], 0.0), s[:, 2]
     mean = x**alpha * y ** (1 - alpha)
-    normal = np.c_[alpha * mean / x, (1 - alpha) * mean / y, -np.sign(z)]
-    hessian = -(alpha * (1 - alpha) * mean)[:, None, None] * _outer(np.c_[1 / x, -1 / y, 0 * z])
+    normal = _beside(alpha * mean / x, (1 - alpha) * mean / y, -np.sign(z))
+    hessian = -(alpha * (1 - alpha) * mean)[:, None, None] * _outer(_beside(1 / x, -1 / y, 0 * z))
     return mean - np.abs(z), normal, hessian
 
 

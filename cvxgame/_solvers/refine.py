@@ -8,10 +8,10 @@ it then meets all of those conditions, so a wrong guess costs time but never acc
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgame._arrays import Array, Sparse, row_largest, spread
+from cvxgame._arrays import Array, Matrices, row_largest, spread
+from cvxgame._solvers.entries import ByRows, Entries
 from cvxgame._solvers.faces import Equations, Faces
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
@@ -25,8 +25,8 @@ class _Conditions:
         self.problems = problems
         self.count, self.width = problems.q.shape
         self.height = max(problems.b.shape[1], 1)
-        self.P = problems.P.tiled(self.count, down=True, across=True)
-        self.A = problems.A.tiled(self.count, down=True, across=True)
+        self.P = Entries.tiled(problems.P, self.count)
+        self.A = ByRows(Entries.tiled(problems.A, self.count), problems.b.size, problems.q.size)
         self.u, self.z = np.nan_to_num(guess.u).ravel(), np.nan_to_num(guess.z).ravel()
         self.faces = Faces(problems.cones, self.slack.reshape(guess.z.shape), self.z)
         diagonal = problems.P.diagonal()
@@ -35,43 +35,59 @@ class _Conditions:
 
     @property
     def slack(self) -> Array:
-        return np.asarray(self.problems.b.ravel() - self.A @ self.u)
+        return np.asarray(
+            self.problems.b.ravel() - self.A.entries.times(self.u, self.problems.b.size)
+        )
 
     def noise(self) -> tuple[Array, Array]:
         """What rounding explains in each agent's slacks and in its multipliers."""
-        size = 1.0 + row_largest(self.u.reshape(self.count, -1))[:, 0]
+        # A point that has run off along a flat ray must not widen its own allowance.
+        size = 1.0 + np.minimum(row_largest(self.u.reshape(self.count, -1))[:, 0], 1e5)
         duals = row_largest(self.z.reshape(self.count, -1))[:, 0]
         return 1e-12 * size, 3e-14 * (size + duals) + 1e-11 * self.softest
 
-    def system(self, equations: Equations, normals: Sparse, agents: Array) -> _System:
-        hessian = self.P
-        if equations.curvature is not None:
-            hessian = hessian + self.A.T @ equations.curvature @ self.A
-        rows = normals @ self.A
-        owners = np.concatenate(equations.first_rows) // self.height
-        stiffest = np.maximum(hessian.diagonal().reshape(self.count, -1).max(axis=1), self.softest)
+    def system(self, equations: Equations, agents: Array) -> _System:
+        hessian, variables = self.P, np.repeat(agents, self.width)
+        if equations.bends:
+            bends = Entries.joined(equations.bends)
+            bends = bends.where(agents[bends.rows // self.height])
+            hessian = Entries.joined([hessian, bends.between(self.A)])
+        owners = equations.first_rows // self.height
+        held = agents[owners]
+        rows = equations.normals.where(held[equations.normals.rows]).product(self.A)
+        hessian = hessian.where(variables[hessian.rows])
+        diagonal = np.bincount(
+            hessian.rows, hessian.values * (hessian.rows == hessian.cols), len(variables)
+        )
+        stiffest = np.maximum(diagonal.reshape(self.count, -1).max(axis=1), self.softest)
         primal = np.repeat(np.clip(1e-7 * self.softest, 1e-14, 1e-9), self.width)
         dual = 1e-10 / np.clip(stiffest, 1e-4, 1e3)[owners]
-        variables, held = np.repeat(agents, self.width), agents[owners]
-        if not agents.all():
-            hessian, rows = hessian[variables][:, variables], rows[held][:, variables]
-        return _System(hessian, rows, np.r_[primal[variables], -dual[held]], variables, held)
+        shift = np.concatenate([primal[variables], -dual[held]])
+        return _System(hessian, rows, shift, variables, held)
 
 
 class _System:
     """[H G'; G 0], factored with a small shift because active rows may depend on each other."""
 
-    def __init__(self, hessian: Sparse, rows: Sparse, shift: Array, variables: Array, held: Array):
-        self.variables, self.held = variables, held
-        self._matrix = sp.block_array([[hessian, rows.T], [rows, None]], format="csc")
-        self._factor = splu(
-            self._matrix + sp.diags_array(shift, format="csc"), relax=1, panel_size=1
-        )
+    def __init__(
+        self, hessian: Entries, rows: Entries, shift: Array, variables: Array, held: Array
+    ):
+        self.variables, self.held, self._shift = variables, held, shift
+        place, diagonal = np.cumsum(variables) - 1, np.arange(len(shift))
+        below, left = (place[-1] + np.cumsum(held))[rows.rows], place[rows.cols]
+        parts = [
+            Entries(place[hessian.rows], place[hessian.cols], hessian.values),
+            Entries(below, left, rows.values),
+            Entries(left, below, rows.values),
+            Entries(diagonal, diagonal, shift),
+        ]
+        self._matrix = Entries.joined(parts).compressed(len(shift))
+        self._factor = splu(self._matrix, relax=1, panel_size=1)
 
     def solve(self, rhs: Array, corrections: int) -> Array:
         step: Array = self._factor.solve(rhs)
         for _ in range(corrections):
-            left = rhs - self._matrix @ step
+            left = rhs - self._matrix @ step + self._shift * step
             if np.abs(left).max() <= 1e-16:
                 break
             step += self._factor.solve(left)
@@ -103,40 +119,57 @@ def _improve(conditions: _Conditions, revise: bool, step: bool) -> Array:
     if revise:
         exact[conditions.faces.revise(slack, conditions.z, slack_noise, dual_noise)] = False
     equations = conditions.faces.equations(slack, conditions.z)
-    normals = sp.vstack(equations.normals, format="csr")
-    values, multipliers = np.concatenate(equations.values), np.concatenate(equations.multipliers)
-    pull = conditions.A.T @ (normals.T @ multipliers)
-    imbalance = conditions.P @ conditions.u + conditions.problems.q.ravel() + pull
-    owners = np.concatenate(equations.first_rows) // conditions.height
+    normals, values, multipliers = equations.normals.T, equations.values, equations.multipliers
+    size, u = len(conditions.u), conditions.u
+    pull = conditions.A.entries.T.times(normals.times(multipliers, len(slack)), size)
+    imbalance = conditions.P.times(u, size) + conditions.problems.q.ravel() + pull
+    owners = equations.first_rows // conditions.height
     exact &= row_largest(imbalance.reshape(conditions.count, -1))[:, 0] <= dual_noise
     exact[owners[~(np.abs(values) <= slack_noise[owners])]] = False
     if step and not exact.all():
-        system = conditions.system(equations, normals, ~exact)
-        rhs = np.nan_to_num(np.r_[-imbalance[system.variables], values[system.held]])
-        move, pulls = np.split(system.solve(rhs, corrections=4), [system.variables.sum()])
-        conditions.u[system.variables] += move
-        multipliers[system.held] += pulls
-        conditions.z = normals.T @ multipliers
+        system = conditions.system(equations, ~exact)
+        rhs = np.concatenate([-imbalance[system.variables], values[system.held]])
+        found = system.solve(np.where(np.isfinite(rhs), rhs, 0.0), corrections=4)
+        moving = np.count_nonzero(system.variables)
+        u[system.variables] += found[:moving]
+        multipliers[system.held] += found[moving:]
+        conditions.z = normals.times(multipliers, len(slack))
     return exact
 
 
-def sensitivity(problems: Scaled, found: Solutions, outputs: Sparse, inputs: Sparse) -> Array:
-    """How `outputs @ y` moves when `inputs @ signal` is added to the gradients."""
+def sensitivity(problems: Scaled, found: Solutions, outputs: Matrices, inputs: Matrices) -> Array:
+    """How the sum of `outputs @ y` moves when `inputs @ signal` is added to the gradients."""
+    count, width = problems.q.shape
     slopes = np.zeros((outputs.shape[0], inputs.shape[1]))
     with np.errstate(all="ignore"):
         conditions = _Conditions(problems, found)
         equations = conditions.faces.equations(conditions.slack, conditions.z)
-        normals = sp.vstack(equations.normals, format="csr")
         try:
-            system = conditions.system(equations, normals, np.ones(problems.count, dtype=bool))
+            system = conditions.system(equations, np.ones(count, dtype=bool))
         except RuntimeError:  # the coordinator's safeguard copes with a missing slope
             return slopes
-    unit = np.repeat(spread(problems.length**2 / problems.cost, problems.count), conditions.width)
-    inputs = sp.csc_array(sp.diags_array(unit) @ inputs)
-    used = np.flatnonzero(np.diff(inputs.indptr))
-    size = len(unit) + len(system.held)
-    for cols in np.array_split(used, 1 + size * len(used) // _MOST_ENTRIES):
-        rhs = np.zeros((size, len(cols)), order="F")
-        rhs[: len(unit)] = inputs[:, cols].toarray()
-        slopes[:, cols] = -(outputs @ system.solve(rhs, corrections=0)[: len(unit)])
+    # An agent hears few of the signal's entries, so each solve serves a different one of each.
+    values = spread(inputs.values * (problems.length**2 / problems.cost), count)
+    agent, entry = np.nonzero(values)
+    is_heard = np.zeros((count, inputs.shape[1]), dtype=bool)
+    is_heard[agent, inputs.pattern.cols[entry]] = True
+    turn = np.cumsum(is_heard, axis=1)[agent, inputs.pattern.cols[entry]] - 1
+    signals = np.argsort(~is_heard, axis=1, kind="stable")
+    outputs_at = Entries(
+        np.tile(outputs.pattern.rows, count),
+        (np.arange(count)[:, None] * width + outputs.pattern.cols).ravel(),
+        spread(outputs.values, count).ravel(),
+    )
+    outputs_at = outputs_at.where(outputs_at.values != 0)
+    size = count * width + len(system.held)
+    batch = max(_MOST_ENTRIES // max(size, len(outputs_at.rows)), 1)
+    for first in range(0, turn.max(initial=-1) + 1, batch):
+        now = (turn >= first) & (turn < first + batch)
+        rhs = np.zeros((size, turn[now].max() + 1 - first), order="F")
+        places = agent[now] * width + inputs.pattern.rows[entry[now]], turn[now] - first
+        rhs[places] = values[agent[now], entry[now]]
+        moves = system.solve(rhs, corrections=0)[outputs_at.cols] * outputs_at.values[:, None]
+        cells = signals[outputs_at.cols // width, first : first + rhs.shape[1]]
+        cells = cells + outputs_at.rows[:, None] * slopes.shape[1]
+        slopes -= np.bincount(cells.ravel(), moves.ravel(), slopes.size).reshape(slopes.shape)
     return np.nan_to_num(slopes)
