@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *MANUAL]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# A comment on a `print` that opens with a value gives the output, up to any words after it.
+# A comment on a `print` that opens with a value gives the values printed, and may go on.
 PROMISE = re.compile(r"print\(.*\)\s+# ((?:[-\d\[(]|True|False).*)")
 OUTSIDE_FILE = re.compile(r"\w\.[A-Za-z]\w*$")
 
@@ -39,10 +39,9 @@ def blocks(page, *languages):
     return [(text.count("\n", 0, match.start(2)), match[2]) for match in found]
 
 
-def plain(output):
-    """Without NumPy's padding, or the sign of a zero."""
-    output = re.sub(r"-(0\.0*)(?!\d)", r"\1", " ".join(output.split()))
-    return output.replace("[ ", "[").replace(" ]", "]")
+def values(text):
+    found = re.findall(r"True|False|-?\d+\.?\d*(?:e[-+]?\d+)?", text)
+    return [word if word.isalpha() else float(word) for word in found]
 
 
 def script(page):
@@ -66,8 +65,8 @@ def test_python_blocks_run_and_print_what_they_say(page, tmp_path, monkeypatch):
 
     printed = {}
 
-    def record(*values, **_):
-        printed[sys._getframe(1).f_lineno] = plain(" ".join(map(str, values)))
+    def record(*items, **_):
+        printed[sys._getframe(1).f_lineno] = " ".join(map(str, items))
 
     try:
         exec(compile(source, str(page), "exec"), {"__name__": "page", "print": record})
@@ -75,10 +74,9 @@ def test_python_blocks_run_and_print_what_they_say(page, tmp_path, monkeypatch):
         plt.close("all")
     for number, line in enumerate(source.splitlines(), start=1):
         if promise := PROMISE.match(line):
-            said, seen = plain(promise[1]), printed[number]
-            assert re.match(re.escape(seen) + r"($|[,:;] | \D)", said), (
-                f"{label(page)}:{number} prints {seen}"
-            )
+            seen = values(printed[number])
+            assert seen, f"{label(page)}:{number} prints no value"
+            assert seen == values(promise[1])[: len(seen)], f"{label(page)}:{number}"
 
 
 def prose(page):

@@ -38,6 +38,12 @@ CHECKS = {
         for distance, gain, report in zip(distances, gains, reports):
             assert distance < report.aggregate_distance_bound and gain < report.epsilon_bound
         assert_allclose(game.solve("social").aggregate, 0.75 - (base - base.mean()) / 3, atol=1e-4)
+
+        sigma, x = cg.Average(4), cp.Variable(4, bounds=[0, 2])
+        cars = cg.Population(x, (base + sigma) @ x, [cp.sum(x) >= 3], size=2)
+        game, trade = cg.Game([cars]), np.outer([1, -1], [0, -0.1, 0.1, 0])
+        assert game.verify({cars: game.solve("wardrop")[cars] + trade}, "wardrop").ok
+        assert game.analyze().wardrop.unique == "aggregate"
     """,
     "3_tolls_and_braess": """
         assert_allclose([free.total_cost, closed.total_cost], [80 * 4000, 65 * 4000], rtol=1e-5)
@@ -71,6 +77,7 @@ CHECKS = {
 
         peaks = [(base + eq.aggregate).max() for eq in results.values()]
         assert_allclose([peaks[0], peaks[2]], [10, 8], atol=1e-4)
+        assert two_way.total_cost > one_way.total_cost
         assert 8.01 < peaks[1] < 9
         assert two_way[stored].min() < 11 and limited[stored].min() > 12 - 1e-5
         assert limited_game.verify(limited).ok and limited.toll("cars").max() > 1e-3
@@ -81,8 +88,8 @@ CHECKS = {
         on_feeder = cp.Parameter()
         data[on_feeder] = np.arange(CARS) < 10
         careful = cg.Population(net, cost, [*battery, stored >= 12], data)
-        eq = cg.Game([careful], [careful.sum(on_feeder * net) >= -15]).solve("nash")
-        assert_allclose(eq[careful][:10].sum(axis=0).min(), -15, atol=1e-4)
+        eq = cg.Game([careful], [careful.sum(on_feeder * net) >= -10]).solve("nash")
+        assert_allclose(eq[careful][:10].sum(axis=0).min(), -10, atol=1e-4)
         assert (np.abs(eq.toll(careful)).max(axis=1) > 1e-6).tolist() == [True] * 10 + [False] * 20
     """,
 }
