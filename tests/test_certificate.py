@@ -301,3 +301,27 @@ def test_strategies_in_any_form(tmp_path):
 def test_bad_input(point, options, message):
     with pytest.raises(cg.ModelError, match=message):
         river().verify(point, **{"concept": "nash", **options})
+
+
+def test_a_semidefinite_matrix_as_the_strategy():
+    x = cp.Variable((2, 2), PSD=True)
+    game = alone(x, cp.sum_squares(x - np.array([[0.0, 2.0], [2.0, 0.0]])))
+    assert game.verify({"me": np.ones((2, 2))}, "nash").ok  # the negative eigenvalue is cut off
+    assert not game.verify({"me": 1.001 * np.ones((2, 2))}, "nash").ok
+    assert game.verify({"me": [[0, 2], [2, 0]]}, "nash").violation == pytest.approx(2)
+
+
+def test_agents_of_different_shapes_that_meet_in_a_constraint_only():
+    x, y = cp.Variable(2), cp.Variable()
+    first = cg.Agent(x, cp.sum_squares(x - 1), name="first")
+    game = cg.Game([first, cg.Agent(y, cp.square(y - 1), name="second")], [cp.sum(x) + y <= 1.5])
+    for concept in ("nash", "wardrop", "social"):
+        assert game.verify({"first": [0.5, 0.5], "second": 0.5}, concept).ok
+        assert not game.verify({"first": [0.49, 0.49], "second": 0.52}, concept).ok
+
+
+def test_a_large_constant_price_hides_nothing():
+    x = cp.Variable(2)
+    game = alone(x, 1e4 * cp.sum(x) + cp.sum_squares(x), [cp.sum(x) == 1])
+    assert game.verify({"me": [0.5, 0.5]}, "nash").ok
+    assert not game.verify({"me": [0.501, 0.499]}, "nash").ok

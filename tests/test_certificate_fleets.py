@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgame as cg
-from cvxgame._certify import stationarity
+from cvxgame._certify import stationarity, tolls
 
 HOURS = 6
 BASE = np.array([0.4, 0.1, -0.3, -1.5, -0.1, 0.2])
@@ -236,3 +236,16 @@ def test_a_private_variable_in_other_units_keeps_its_limit():
     game = cg.Game([cg.Agent(x, cp.sum_squares(x - 1), rows, name="battery")])
     assert game.verify({"battery": [0.5, 0.5]}, "nash").ok
     assert game.verify({"battery": [0.501, 0.501]}, "nash").relative_violation > 1e-4
+
+
+def test_a_near_miss_ends_the_search_for_tolls(large, monkeypatch):
+    fleet, eq = large
+    central, sizes = tolls._central_duals, []
+
+    def counted(panel, chosen):
+        sizes.append(len(chosen))
+        return central(panel, chosen)
+
+    monkeypatch.setattr(tolls, "_central_duals", counted)
+    assert not fleet.game.verify(eq, "wardrop", tol=1e-6).ok
+    assert 1 <= len(sizes) <= 2

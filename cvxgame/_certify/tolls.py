@@ -53,7 +53,8 @@ def best_tolls(panel: Panel, hint: Array | None) -> Tolled:
         found = tried(np.zeros(len(panel.binding)) if duals is None else duals)
         best = found if best is None or found.residual < best.residual else best
         residuals = found.standing.residual[: panel.count].copy()
-        hopeless = residuals[chosen].max() > 100 * panel.tol
+        # Tolls that were fitted to these very agents fail them, so more agents cannot help.
+        hopeless = residuals[chosen].max() > panel.tol
         residuals[chosen] = 0.0
         objecting = np.flatnonzero(residuals > panel.tol)
         if hopeless or not objecting.size or panel.widths[chosen].sum() > _LARGEST:
