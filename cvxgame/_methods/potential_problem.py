@@ -22,6 +22,7 @@ from cvxgame._solvers.refine import refine
 from cvxgame._symbols import Constraint, Expression
 
 _FAR = 1e4  # a limit this many times the variables' size must not set the solver's tolerances
+_SMALL = 1_500  # variables, up to which the polish can afford to pivot
 _TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "max_iter": 300}
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [_TIGHT, {**_TIGHT, "static_regularization_constant": 1e-11}, {}],
@@ -168,7 +169,7 @@ class Central:
             Matrices.of(P), q[None], Matrices.of(A), b[None], self._cones, one, one, one
         )
         guess = Solutions(u[None].copy(), z[None].copy(), np.zeros(1), np.zeros(1))
-        better, is_exact = refine(scaled, guess, rounds=12)
+        better, is_exact = refine(scaled, guess, rounds=12, pivoting=len(q) <= _SMALL)
         before, after = (x @ (P @ x) / 2 + q @ x for x in (u, better.u[0]))
         violation = (A @ better.u[0] - b)[: self._cones.linear].max(initial=0.0)
         size = 1.0 + largest(u)

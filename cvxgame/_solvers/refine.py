@@ -7,6 +7,8 @@ it then meets all of those conditions, so a wrong guess costs time but never acc
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse.linalg import splu
 
@@ -16,13 +18,18 @@ from cvxgame._solvers.faces import Equations, Faces
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 _MOST_ENTRIES = 4_000_000  # in one dense right-hand side
+_IN_PLACE: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
 
 
 class _Conditions:
     """The optimality conditions of all agents, block by block."""
 
-    def __init__(self, problems: Scaled, guess: Solutions) -> None:
-        self.problems = problems
+    def __init__(self, problems: Scaled, guess: Solutions, pivoting: bool = True) -> None:
+        self.problems, self._pivoting = problems, pivoting
         self.count, self.width = problems.q.shape
         self.height = max(problems.b.shape[1], 1)
         self.P = Entries.tiled(problems.P, self.count)
@@ -63,14 +70,20 @@ class _Conditions:
         primal = np.repeat(np.clip(1e-7 * self.softest, 1e-14, 1e-9), self.width)
         dual = 1e-10 / np.clip(stiffest, 1e-4, 1e3)[owners]
         shift = np.concatenate([primal[variables], -dual[held]])
-        return _System(hessian, rows, shift, variables, held)
+        return _System(hessian, rows, shift, variables, held, self._pivoting)
 
 
 class _System:
     """[H G'; G 0], factored with a small shift because active rows may depend on each other."""
 
     def __init__(
-        self, hessian: Entries, rows: Entries, shift: Array, variables: Array, held: Array
+        self,
+        hessian: Entries,
+        rows: Entries,
+        shift: Array,
+        variables: Array,
+        held: Array,
+        pivoting: bool,
     ):
         self.variables, self.held, self._shift = variables, held, shift
         place, diagonal = np.cumsum(variables) - 1, np.arange(len(shift))
@@ -82,7 +95,7 @@ class _System:
             Entries(diagonal, diagonal, shift),
         ]
         self._matrix = Entries.joined(parts).compressed(len(shift))
-        self._factor = splu(self._matrix, relax=1, panel_size=1)
+        self._factor = splu(self._matrix, relax=1, panel_size=1, **({} if pivoting else _IN_PLACE))
 
     def solve(self, rhs: Array, corrections: int) -> Array:
         step: Array = self._factor.solve(rhs)
@@ -94,10 +107,15 @@ class _System:
         return step
 
 
-def refine(problems: Scaled, guess: Solutions, rounds: int) -> tuple[Solutions, Array]:
-    """Better solutions, and which of them are exact. Use only those."""
+def refine(
+    problems: Scaled, guess: Solutions, rounds: int, pivoting: bool = True
+) -> tuple[Solutions, Array]:
+    """Better solutions, and which of them are exact. Use only those.
+
+    Pivoting is safer, but fills the factors where a row sums over a whole population.
+    """
     with np.errstate(all="ignore"):
-        conditions = _Conditions(problems, guess)
+        conditions = _Conditions(problems, guess, pivoting)
         exact = np.zeros(problems.count, dtype=bool)
         for attempt in range(rounds + 1 if conditions.faces.can_be_exact else 0):
             try:
