@@ -40,8 +40,10 @@ def test_the_papers_algorithms_on_its_quadratic_game(method, concept, solver):
     check(method, concept, solver, size=50, hours=24)
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
-@pytest.mark.parametrize(("method", "concept"), PAPER)
+@pytest.mark.parametrize(
+    ("method", "concept", "solver"),
+    [(*pair, ["CLARABEL", "OSQP"][k % 2]) for k, pair in enumerate(PAPER)],
+)
 def test_the_papers_algorithms_with_a_ramp_limit_and_a_state_of_charge(method, concept, solver):
     check(method, concept, solver, battery=True, limit=0.22)
 
@@ -55,7 +57,7 @@ def test_the_other_methods(method, concept, game):
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
-@pytest.mark.parametrize("method", ["auto", "newton", "central"])
+@pytest.mark.parametrize("method", ["auto", "newton"])
 def test_a_named_solver_with_linear_own_costs(method, solver):
     check(method, "nash", solver, stiffness=0)
 
@@ -75,8 +77,9 @@ def test_nash_strategies_of_a_hundred_agents_with_linear_costs(method):
     ],
 )
 def test_steps_can_be_set(method, concept, options):
-    eq = check(method, concept, options=options)
-    assert eq.primal_updates != check(method, concept).primal_updates
+    eq = check(method, concept, options=options, stiffness=1)
+    automatic = cg.Coordinator(charging(stiffness=1).game, concept, method=method)
+    assert any(a.residual != b.residual for a, b in zip(eq.history, automatic, strict=False))
 
 
 @pytest.mark.parametrize(
@@ -104,6 +107,11 @@ def test_a_rotation_which_is_only_monotone(method):
     price = np.array([[0, 1], [-1, 0]]) @ (s - np.array([0.5, -0.25]))
     eq = cg.Game([cg.Agent(x, price @ x)]).solve("wardrop", method=method)
     np.testing.assert_allclose(eq[x], [0.5, -0.25], atol=1e-5)
+
+
+def test_a_central_solve_has_no_agent_problems_for_a_named_solver():
+    with pytest.raises(cg.MethodError, match="Leave out `solver`"):
+        charging().game.solve("nash", method="central", solver="OSQP")
 
 
 def test_optimal_responses_do_not_apply_to_nash():

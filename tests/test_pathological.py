@@ -91,7 +91,7 @@ NOT_A_GAME = {
     ),
     "an infinite cost": (
         lambda: cars(need * cp.sum(x), data={need: [1, np.inf]}),
-        r"no finite slope.*cars.*`need \* sum\(x\)`",
+        r"`need` is infinite for cars\[1\]",
     ),
     "a division by zero": (
         lambda: cars(constraints=[*BOX, cp.sum(x) / need <= 1], data={need: [1, 0]}),

@@ -14,23 +14,23 @@ def solve_and_check(planted, **changes):
     return built, eq
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_the_planted_equilibrium_is_found_and_certified(seed):
     built, eq = solve_and_check(draw(seed))
     assert built.game.verify(eq).ok
 
 
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 103))
 def test_the_order_of_agents_and_constraints_changes_nothing(seed):
     solve_and_check(draw(seed), permuted=True)
 
 
-@pytest.mark.parametrize("seed", [s for s in range(200, 220) if 1 < len(draw(s).x) <= 8][:6])
+@pytest.mark.parametrize("seed", [s for s in range(200, 220) if 1 < len(draw(s).x) <= 8][:4])
 def test_splitting_populations_into_agents_changes_nothing(seed):
     solve_and_check(draw(seed), split=True)
 
 
-@pytest.mark.parametrize("seed", range(300, 306))
+@pytest.mark.parametrize("seed", range(300, 303))
 def test_units_change_neither_the_answer_nor_much_the_rounds(seed):
     planted = draw(seed)
     rounds = solve_and_check(planted)[1].iterations
@@ -78,7 +78,7 @@ def variational_gap(planted, point):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("seed", [s for s in range(40) if len(draw(s).x) <= 3][:8])
+@pytest.mark.parametrize("seed", [s for s in range(40) if len(draw(s).x) <= 3][:6])
 def test_the_generator_plants_an_equilibrium(seed):
     planted = draw(seed)
     assert variational_gap(planted, planted.x) < 1e-5

@@ -122,7 +122,9 @@ OWN = {
         lambda x, d: cp.sqrt(1 + cp.sum_squares(x)), plain=lambda x, d: cp.norm(cp.hstack([1, x]))
     ),
     "two parameters": own(lambda x, d: d[0] ** 2 * cp.sum_squares(x - d)),
-    "a weight without a declared sign": own(lambda x, d: -d[1] * cp.norm1(x)),
+    "a weight without a declared sign": own(
+        lambda x, d: -d[1] * cp.norm1(x), plain=lambda x, d: -d.value[1] * cp.norm1(x)
+    ),
     "quad_over_lin": own(lambda x, d: cp.quad_over_lin(x[1:], x[0] + 2)),
     "simplex": own(constraints=lambda x, d: [x >= 0, cp.sum(x) == 1]),
     "a single point": own(constraints=lambda x, d: [x >= d, x <= d]),
