@@ -223,6 +223,9 @@ def main():
     options = parser.parse_args()
     if not options.data.is_dir():
         parser.error(f"{options.data} is not a directory")
+    # Lazy imports are loaded before any clock starts, as AequilibraE's are.
+    town = route.generate_town()
+    choose_routes(town, route.random_drivers(town, 10), "wardrop", options)
     passed = traffic_assignment(options) if options.networks else True
     if options.drivers:
         passed &= route_choice(options)

@@ -62,7 +62,7 @@ def draw_map(
     across, up = np.ptp(places, axis=0) * [1, stretch] + 1e-300
     inches = np.maximum(6 * np.array([across, up]) / max(across, up), [5.5, 2.5])
     figure = Figure(figsize=(2 + inches[0] * len(panels), 1.5 + inches[1]), layout="constrained")
-    row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
+    row = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, panel in zip(row, panels, strict=True):
         widths = points(panel.width)
         segments = _beside(roads, places, stretch, widths)
@@ -74,8 +74,10 @@ def draw_map(
         if len(roads.nodes) <= MAX_LABELS:
             _label_nodes(axes, roads, places)
             _point_one_way_edges(axes, roads, segments)
+        margin = 0.04 * np.ptp(places, axis=0).max()
+        axes.update_datalim([places.min(axis=0) - margin, places.max(axis=0) + margin])
+        axes.set(title=panel.title, aspect=stretch, xmargin=0, ymargin=0)
         axes.autoscale_view()
-        axes.set(title=panel.title, aspect=stretch)
         if positions is None:
             axes.set(xticks=[], yticks=[], xlabel="Schematic layout: the nodes have no positions")
         else:
@@ -96,13 +98,15 @@ def draw_map(
         frameon=False,
         title="Traffic keeps to the right",
     )
+    # With a fixed aspect, one pass of the layout can leave a title off the page.
+    figure.draw_without_rendering()
     return figure
 
 
 def _lines(axes: Axes, segments: Floats, widths: Any, colours: Any) -> None:
     if len(segments):
         lines = LineCollection(list(segments), linewidths=widths, colors=colours, capstyle="round")
-        axes.add_collection(lines)
+        axes.add_collection(lines, autolim=False)
 
 
 def _label_nodes(axes: Axes, roads: Digraph, places: Floats) -> None:

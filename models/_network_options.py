@@ -1,4 +1,4 @@
-"""The `--cap` option of both road commands."""
+"""Caps, as both road commands take them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from cvxgame import ModelError
+from cvxgame import Game, InfeasibleError, ModelError, cli
 
 from ._text import listed
 
@@ -43,6 +43,18 @@ def parse_caps(options: argparse.Namespace, nodes: Iterable[Hashable]) -> dict[A
         edges = tuple((labels[tail], labels[head]) for tail, head in pairs)
         caps[edges] = min(limit, caps.get(edges, limit))
     return caps
+
+
+def solve(game: Game, options: argparse.Namespace) -> cli.Report:
+    """Both models check that every trip has a path, so only the caps can make a game infeasible."""
+    try:
+        return cli.solve(game, options)
+    except InfeasibleError as error:
+        if not game.coupling:
+            raise
+        raise InfeasibleError(
+            f"The caps leave too little room for the trips that have no way round them.\n{error}"
+        ) from None
 
 
 def named(edges: Iterable[tuple[Any, ...]]) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cvxgame import ModelError, cli
 
-from .._network_options import add_cap, named, parse_caps
+from .._network_options import add_cap, named, parse_caps, solve
 from .._text import listed
 from ._files import read_roads
 from ._game import RouteChoice
@@ -68,7 +68,7 @@ def _run(options: argparse.Namespace) -> cli.Report:
     build = partial(RouteChoice, graph, drivers, **queue)
     model = build(caps=caps)
 
-    report = cli.solve(model.game, options)
+    report = solve(model.game, options)
     report.notes += [
         f"{len(graph):,} nodes and {len(model.edges):,} directed edges.",
         *notes,
@@ -79,7 +79,7 @@ def _run(options: argparse.Namespace) -> cli.Report:
 
     def draw() -> Figure:
         unverified = argparse.Namespace(**vars(options) | {"no_verify": True})
-        before = cli.solve(build().game, unverified).eq if caps and report.eq.converged else None
+        before = solve(build().game, unverified).eq if caps and report.eq.converged else None
         return model.draw(report.eq, before=before)
 
     report.tables["edges.csv"] = lambda: model.edge_table(report.eq)

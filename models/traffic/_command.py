@@ -9,10 +9,12 @@ import numpy as np
 
 from cvxgame import ModelError, cli
 
-from .._network_options import add_cap, named, parse_caps
+from .._arrays import Floats
+from .._network_options import add_cap, named, parse_caps, solve
 from .._text import listed
 from ._files import read_flows, read_network, read_positions, read_trips
 from ._game import Assignment
+from ._links import Network
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +53,7 @@ def _run(options: argparse.Namespace) -> cli.Report:
         cap_ratio=options.cap_ratio,
     )
 
-    report = cli.solve(model.game, options)
+    report = solve(model.game, options)
     report.notes.append(
         f"{len(nodes):,} nodes, {len(network):,} links, and {sum(trips.values()):,.10g} trips "
         f"from {len(model.origins):,} origin{'s' * (len(model.origins) > 1)}."
@@ -65,18 +67,27 @@ def _run(options: argparse.Namespace) -> cli.Report:
         report.notes.append("--toll-weight has no effect, as no link has a toll.")
     _add_findings(report, model, len(caps))
     if reference is not None:
-        errors = abs(np.asarray(report.eq.aggregate) - reference)
-        worst = errors.argmax()
-        report.fields["largest_difference"] = errors[worst]
-        report.lines.append(
-            f"Largest difference from {options.reference.name}: {errors[worst]:.3g} vehicles, "
-            f"on {network.tails[worst]} > {network.heads[worst]}"
-        )
+        _compare(report, network, reference, options.reference.name)
     report.tables["links.csv"] = lambda: model.link_table(report.eq)
     report.tables["trips.csv"] = lambda: model.trip_table(report.eq)
     report.pictures["map.png"] = lambda: model.draw(report.eq, positions)
     report.files["flow.tntp"] = lambda path: model.write_flows(report.eq, path)
     return report
+
+
+def _compare(report: cli.Report, network: Network, reference: Floats, name: str) -> None:
+    """Two equilibria may differ on links of constant time, so those are reported apart."""
+    errors = abs(np.asarray(report.eq.aggregate) - reference)
+    rises = network.free_time * network.b * network.power > 0
+    worst = (errors * rises).argmax()
+    report.fields["largest_difference"] = largest = (errors * rises)[worst]
+    where = f", on {network.tails[worst]} > {network.heads[worst]}" * bool(largest)
+    report.lines.append(f"Largest difference from {name}: {largest:.3g} vehicles{where}")
+    if not rises.all():
+        report.lines.append(
+            f"  and {errors[~rises].max():.3g} on links of constant time, whose volumes need not "
+            "be unique"
+        )
 
 
 def _add_findings(report: cli.Report, model: Assignment, named_caps: int) -> None:

@@ -14,7 +14,7 @@ FILES = {
     "back": "Origin 2\n1 : 150;\n",
     "places": "1 0 0\n2 2 0\n3 1 1\n",
     "few_places": "1 0 0\n2 2 0\n",
-    "flows": "1 2 98 0\n1 3 51 0\n3 2 51 0\n",
+    "flows": "1 2 98 0\n1 3 57 0\n3 2 57 0\n",
     "nodes": "id,x,y\n=1+1,0,0\n@b,100,0\n$c^$,50,80\n",
     "edges": "id,from,to,length\n-e,=1+1,@b,100\n+f,@b,$c^$,95\ng,$c^$,=1+1,95\n",
 }
@@ -83,6 +83,7 @@ def test_route_caps_an_edge_and_keeps_ids_as_text(run):
         ("tntp net trips --cap 1 9 5", "'9', but the network has no such node"),
         ("tntp net trips --cap 1 2", "pairs of nodes and then a number"),
         ("tntp net trips --cap 1 2 -5", "a number from 0 up"),
+        ("tntp net trips --cap 1 2 1 3 100", "The caps leave too little room"),
         ("route nodes", "Give two files"),
         ("route --crop 0 1 0 1", "Give NODES and EDGES files to use --crop"),
         ("route nodes edges --main-classes 1", "needs the file of --classes"),
