@@ -1,6 +1,8 @@
 """CVXPY for games: Nash and Wardrop equilibria of aggregative games with shared constraints."""
 
+from importlib import import_module
 from pkgutil import extend_path
+from typing import Any
 
 from cvxgame._certify.certificate import Certificate
 from cvxgame._coordinator import Coordinator
@@ -39,3 +41,12 @@ __all__ = [
     "load",
     "power",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """These load on first use, so that `import cvxgame` stays quick."""
+    if name in ("plot", "models"):
+        return import_module(f"cvxgame.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("cvxgame")
+    raise AttributeError(f"module 'cvxgame' has no attribute {name!r}")

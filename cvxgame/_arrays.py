@@ -114,8 +114,13 @@ class Matrices:
         """The sum of matrices, each with its corner at a given row and column."""
         rows = np.concatenate([part.pattern.rows + row for part, row, _ in parts])
         cols = np.concatenate([part.pattern.cols + col for part, _, col in parts])
+        values = join([part.values for part, _, _ in parts])
+        keys = rows.astype(np.int64) * max(shape[1], 1) + cols
+        order = np.argsort(keys, kind="stable")
+        if (np.diff(keys[order]) > 0).all():
+            return Matrices(Pattern(rows[order], cols[order], shape), values.take(order, axis=1))
         pattern, adder = merge_places(rows, cols, shape)
-        return Matrices(pattern, (adder @ join([part.values for part, _, _ in parts]).T).T)
+        return Matrices(pattern, (adder @ values.T).T)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -132,6 +137,20 @@ class Matrices:
     @cached_property
     def T(self) -> Matrices:
         return Matrices(self.pattern.transposed, self.values)
+
+    @cached_property
+    def stacked(self) -> Sparse:
+        """Matrices that differ by agent, one below the other and without their zeros."""
+        agent, entry = np.nonzero(self.values)
+        places = (agent * self.shape[0] + self.pattern.rows[entry], self.pattern.cols[entry])
+        shape = (len(self.values) * self.shape[0], self.shape[1])
+        return sp.coo_array((self.values[agent, entry], places), shape=shape)
+
+    @cached_property
+    def _is_mostly_zero(self) -> bool:
+        """As when each agent is on one of many feeders."""
+        is_wide = self.values.shape[1] > 2 * min(self.shape)
+        return is_wide and 3 * np.count_nonzero(self.values) < self.values.size
 
     @cached_property
     def symmetric(self) -> Matrices:
@@ -193,6 +212,8 @@ class Matrices:
         elif self.is_shared:
             is_plain = self._is_small and np.isfinite(vectors.sum())  # else 0 * inf spreads
             product = vectors @ self._small if is_plain else (self.first @ vectors.T).T
+        elif len(vectors) == 1 and self._is_mostly_zero:
+            product = (self.stacked @ vectors[0]).reshape(len(self.values), -1)
         else:
             product = (self.pattern.row_adder @ (self.values * vectors[:, self.pattern.cols]).T).T
         return product
@@ -201,6 +222,8 @@ class Matrices:
         """The sum of `times` over the agents, given the sum of the vectors too."""
         if self.is_shared:
             return self.times(total[None])[0]
+        if self._is_mostly_zero:
+            return np.asarray(self.T.stacked.T @ vectors.ravel())
         return agent_sum(self.times(vectors), len(vectors))
 
     def row_norms(self) -> Array:

@@ -144,9 +144,10 @@ class Equilibrium(_Frozen):
             return group.shaped(group.strategies, group.shape)
         found = [(g, place) for g in self._groups for place in g.places if _is_at(key, place)]
         if len(found) != 1:
-            raise _Missing(
+            raise NotInResult(
                 f"{key!r} is not one group or variable of this result, whose groups are "
-                f"{', '.join(self.names)}. A loaded result knows variables by their `name` only."
+                f"{', '.join(self.names)}. "
+                "Index it by a group, a variable or its name; once loaded, it knows names only."
             )
         group, place = found[0]
         size = int(np.prod(place.shape))
@@ -155,7 +156,7 @@ class Equilibrium(_Frozen):
     def __contains__(self, key: Any) -> bool:
         try:
             self[key]
-        except _Missing:
+        except NotInResult:
             return False
         return True
 
@@ -173,7 +174,7 @@ class Equilibrium(_Frozen):
                 matches = isinstance(constraint, str) and constraint in (known.name, known.text)
             if matches:
                 return known.multiplier
-        raise _Missing(
+        raise NotInResult(
             f"That is not one of this result's {len(self._constraints)} coupling constraints. Pass "
             "the very object that the Game was given, or its name or position."
         )
@@ -228,7 +229,9 @@ class Equilibrium(_Frozen):
                     return group
             elif group.name == (key.name if isinstance(key, Group) else key):
                 return group
-        raise _Missing(f"{key!r} is not in this result, whose groups are {', '.join(self.names)}.")
+        raise NotInResult(
+            f"{key!r} is not in this result, whose groups are {', '.join(self.names)}."
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
@@ -253,7 +256,7 @@ def _entry(name: str, rows: Array | None, position: int) -> Any:
     return rows[position, ...] if name in ("aggregate", "multipliers") else rows[position].item()
 
 
-class _Missing(ModelError, KeyError):
+class NotInResult(ModelError, KeyError):
     def __str__(self) -> str:
         return str(self.args[0])
 

@@ -55,7 +55,7 @@ def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
         with written_whole(path) as temporary, temporary.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)
     except OSError as error:
-        raise _Unwritable(f"{path} cannot be written: {error.strerror or error}.") from error
+        raise UnwritableResult(f"{path} cannot be written: {error.strerror or error}.") from error
 
 
 def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
     except ModelError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise _Unreadable(f"{path} cannot be read: {error.strerror}.") from error
+        raise UnreadableResult(f"{path} cannot be read: {error.strerror}.") from error
     except (*_DAMAGE, OSError) as error:
         raise damaged(path) from error
     return result
@@ -110,11 +110,11 @@ _DAMAGE = (
 )
 
 
-class _Unwritable(GameError, OSError):
+class UnwritableResult(GameError, OSError):
     pass
 
 
-class _Unreadable(ModelError, FileNotFoundError):
+class UnreadableResult(ModelError, FileNotFoundError):
     pass
 
 

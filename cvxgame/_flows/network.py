@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from cvxgame._arrays import Array, agent_sum
+from cvxgame._arrays import Array, agent_sum, row_largest
 from cvxgame._sets import Sets
 
 
@@ -60,25 +60,76 @@ class Network:
         return np.asarray((self._incidence.maximum(0) @ flows.T).T)
 
     def reach(self, costs: Array, labels: Array, is_pinned: Array) -> tuple[Array, Array, Array]:
-        """Shortest paths from the pinned labels, by Bellman and Ford, since costs may be negative.
+        """Shortest paths from the pinned labels; any other label is an upper bound.
 
-        Returns the labels, the arc into each node (-1 for none), and which labels would still
-        fall, as they do on a cycle of negative cost.
+        Returns the labels, the arc into each node (-1 for none), and the arcs of cycles of negative
+        cost. An agent that has such a cycle gets paths for its costs cut off at zero.
         """
-        costs, labels, is_free = costs.T.copy(), labels.T.copy(), ~is_pinned.T
-        into = np.full(labels.shape, -1)
-        falling = np.zeros(labels.shape, dtype=bool)
-        for _ in range(self.nodes):
-            falling[:] = False
-            for arcs in self._layers:
-                heads = self.heads[arcs]
-                offers, held = labels[self.tails[arcs]] + costs[arcs], labels[heads]
-                arc, agent = np.nonzero((offers < held) & is_free[heads])
-                labels[heads[arc], agent], into[heads[arc], agent] = offers[arc, agent], arcs[arc]
-                falling[heads[arc], agent] = True
-            if not falling.any():
+        labels, into = self._dijkstra(np.maximum(costs, 0.0), labels, is_pinned)
+        on_cycle = np.zeros(costs.shape, dtype=bool)
+        some = np.flatnonzero((costs < 0).any(axis=1))
+        if some.size:
+            lower, other = labels[some], into[some]
+            circling = self._bellman_ford(costs[some], lower, other, is_pinned[some])
+            agents, nodes = np.nonzero(circling)
+            on_cycle[some[agents], other[agents, nodes]] = True
+            is_sound = ~circling.any(axis=1)
+            labels[some[is_sound]], into[some[is_sound]] = lower[is_sound], other[is_sound]
+        return labels, into, on_cycle
+
+    def _dijkstra(self, costs: Array, labels: Array, is_pinned: Array) -> tuple[Array, Array]:
+        """One search over all agents' networks, from a source joined to every pinned node."""
+        agents, arcs = np.nonzero(
+            (np.isfinite(costs) & ~is_pinned[:, self.heads])[:, self._by_tail]
+        )
+        arcs, pinned = self._by_tail[arcs], np.flatnonzero(is_pinned)
+        tails, heads = (agents * self.nodes + ends[arcs] for ends in (self.tails, self.heads))
+        least = np.where(is_pinned, labels, np.inf).min(axis=1, keepdims=True)
+        weights = np.r_[costs[agents, arcs], (labels - least).ravel()[pinned]]
+        source = labels.size
+        starts = np.r_[np.searchsorted(tails, np.arange(source + 1)), len(weights)]
+        parts = weights, np.r_[heads, pinned].astype(np.int32), starts.astype(np.int32)
+        graph = sp.csr_array(parts, shape=(source + 1, source + 1))
+        lengths, before = dijkstra(graph, indices=source, return_predecessors=True)
+        taken = np.flatnonzero(before[heads] == tails)
+        taken = taken[np.argsort(-weights[taken])]  # of parallel arcs, the cheapest is written last
+        into = np.full(source, -1)
+        into[heads[taken]] = arcs[taken]
+        into = into.reshape(labels.shape)
+        return np.where(into >= 0, lengths[:-1].reshape(labels.shape) + least, labels), into
+
+    def _bellman_ford(self, costs: Array, labels: Array, into: Array, is_pinned: Array) -> Array:
+        """Lower the labels in place. Returns the nodes on cycles of negative cost."""
+        noise = 1e-15 * row_largest(np.where(into >= 0, labels, 0.0))
+        circling = np.zeros(labels.shape, dtype=bool)
+        has_fallen = np.zeros(labels.shape, dtype=bool)
+        agents, arcs = np.nonzero(costs < 0)
+        for sweep in range(1, 2 * self.nodes + 16):
+            heads = self.heads[arcs]
+            offers = labels[agents, self.tails[arcs]] + costs[agents, arcs]
+            wins = (offers < labels[agents, heads] - noise[agents, 0]) & ~is_pinned[agents, heads]
+            wins = np.flatnonzero(wins)
+            if not wins.size:
                 break
-        return labels.T, into.T, falling.T
+            wins = wins[np.argsort(-offers[wins])]
+            places = agents[wins], heads[wins]
+            labels[places], into[places] = offers[wins], arcs[wins]
+            has_fallen[:] = False
+            has_fallen[places] = True
+            if sweep % 8 == 0:
+                circling = self._on_cycles(into)
+                has_fallen[circling.any(axis=1)] = False
+            agents, arcs = np.nonzero(has_fallen[:, self.tails])
+        return circling
+
+    def _on_cycles(self, into: Array) -> Array:
+        agents = np.arange(len(into))[:, None]
+        above = np.where(into >= 0, self.tails[into], np.arange(self.nodes))
+        for _ in range(self.nodes.bit_length()):
+            above = above[agents, above]
+        is_end = np.zeros(into.shape, dtype=bool)
+        is_end[agents, above] = True
+        return is_end & (into >= 0)
 
     def trace(self, into: Array, agents: Array, nodes: Array, marked: Array) -> None:
         """Mark the arcs that lead to these nodes."""
@@ -97,11 +148,8 @@ class Network:
         return sp.csr_array((np.repeat([1.0, -1.0], len(arcs)), places), (self.nodes, len(arcs)))
 
     @cached_property
-    def _layers(self) -> list[Array]:
-        """The arcs, in groups within which no two share a head."""
-        order = np.argsort(self.heads, kind="stable")
-        rank = np.arange(len(order)) - np.searchsorted(self.heads[order], self.heads[order])
-        return [order[rank == k] for k in range(rank.max() + 1)]
+    def _by_tail(self) -> Array:
+        return np.argsort(self.tails, kind="stable")
 
 
 def _orientation(rows: Array, cols: Array, values: Array, height: int) -> Array | None:

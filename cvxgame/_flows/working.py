@@ -53,9 +53,9 @@ class WorkingArcs:
         labels = forest.potentials(costs - np.where(is_used & has_room, 0.0, self._held))
         far = row_largest(labels) + np.abs(costs).sum(axis=1, keepdims=True)
         unused = np.where(~is_used & self._is_open, costs, np.inf)
-        labels, into, falling = network.reach(unused, np.where(is_pinned, labels, far), is_pinned)
+        labels, into, on_cycle = network.reach(unused, np.where(is_pinned, labels, far), is_pinned)
         reduced = costs + labels[:, network.tails] - labels[:, network.heads]
-        reduced[np.abs(reduced) <= 4e-16 * far] = 0.0
+        reduced[np.abs(reduced) <= 2e-15 * far] = 0.0
         error = np.where(reduced > 0, is_used, has_room) * reduced
         better = ~is_used & (error < 0)
         agents, arcs = np.nonzero(better)
@@ -67,8 +67,7 @@ class WorkingArcs:
             better[agents, arcs] = True
             self._idle[self._idle > 0] = _PATIENCE + 1
         network.trace(into, agents, network.tails[arcs], better)
-        network.trace(into, *np.nonzero(falling), better)
-        self._idle[better] = 0
+        self._idle[better | on_cycle] = 0
         self.arcs = self._idle <= _PATIENCE
         return np.asarray(error)
 

@@ -26,7 +26,7 @@ def newton(
     crowd: Crowd, state: State, options: Options, rho: float | None = None
 ) -> Iterator[State]:
     rho = rho or (1e-3 if options.is_warm else 1.0)
-    gamma, tol = min(10 / rho, _MOST_GAMMA), options.tol
+    gamma, tol = min(4 / rho, _MOST_GAMMA), options.tol
     watch = Watch(crowd, state, tol)
     slopes = crowd.measure()
     while True:
@@ -46,8 +46,8 @@ def newton(
             yield state
             slopes = crowd.measure()
             seen = state.seen
+            factor = _boldness(search.passes, rho)
             # Each weight moves only while its own error matters: extremes amplify rounding.
-            factor = 30.0 if search.passes <= 2 else 10.0 if search.passes <= 4 else 3.0
             if not is_whole or seen.mismatch > seen.forecast:
                 rho *= 3
             elif seen.optimality > 0.1 * max(tol, min(state.residual, 1e3 * tol)):
@@ -57,3 +57,8 @@ def newton(
             elif not np.any(state.duals):
                 gamma = min(max(gamma, 1 / rho), _MOST_GAMMA)
         watch.check(state)
+
+
+def _boldness(passes: int, rho: float) -> float:
+    """By how much the weights move: more after an easy solve, and little while prices are rough."""
+    return min(100.0 if passes <= 2 else 20.0 if passes <= 4 else 5.0, max(4.0, 0.4 / rho))

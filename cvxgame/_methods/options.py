@@ -32,9 +32,13 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
-            raise _Unknown(f"The method must be one of {', '.join(METHODS)}, not {self.method!r}.")
+            raise UnknownOption(
+                f"The method must be one of {', '.join(METHODS)}, not {self.method!r}."
+            )
         if self.solver is not None and self.solver not in SOLVERS:
-            raise _Unknown(f"The solver must be 'CLARABEL', 'OSQP' or None, not {self.solver!r}.")
+            raise UnknownOption(
+                f"The solver must be 'CLARABEL', 'OSQP' or None, not {self.solver!r}."
+            )
         if self.stop not in ("residual", "change"):
             raise ModelError(f"`stop` must be 'residual' or 'change', not {self.stop!r}.")
         _check_positive("tol", self.tol, below=1.0)
@@ -54,7 +58,7 @@ class Options:
                 )
 
 
-class _Unknown(ModelError, MethodError):
+class UnknownOption(ModelError, MethodError):
     pass
 
 

@@ -20,7 +20,7 @@ from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.sums import Reply, Slopes
 
 _MOST_PASSES = 24
-_INEXACT = 0.5  # the error that may remain, relative to the length of the outer step
+_INEXACT = 0.9  # the error that may remain, relative to the length of the outer step
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class PriceSearch:
         self._row_sizes = crowd.row_sizes(state.seen)
         self._price = crowd.price_slope(slopes.price) / (crowd.instance.model.share or 1.0)
         self._price_weights = np.abs(self._price).sum(axis=0) if crowd.width else np.zeros(0)
+        self._give, self._damping = np.where(self._rows, slopes.give, 1.0), 0.0
         self.passes = 0
 
     def run(self, shift: Array | None = None, duals: Array | None = None) -> Guess | None:
@@ -93,7 +94,7 @@ class PriceSearch:
         travel = np.sqrt(guess.reply.travel / self._crowd.instance.model.size)
         travel += largest(self._crowd.excess(guess.reply.total) * (moved > 0) / self._row_sizes)
         is_final = error <= 0.5 * self._tol and travel <= 1e3 * self._tol
-        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= _INEXACT * travel))
+        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= 2 * travel))
 
     def _newton_step(self, guess: Guess) -> tuple[Array, Array]:
         """Eliminate the shift, and solve the complementarity problem in the multipliers."""
@@ -102,10 +103,12 @@ class PriceSearch:
         felt, rows = np.flatnonzero(self._felt), np.flatnonzero(self._rows)
         sensed, tolled = slopes[felt], slopes[width + rows]
         solved = np.linalg.solve(
-            np.eye(len(felt)) - sensed[:, felt],
+            (1 + self._damping) * np.eye(len(felt)) - sensed[:, felt],
             np.c_[-guess.surplus[felt], sensed[:, width + rows]],
         )
-        matrix = np.diag(self._softness[rows]) - tolled[:, width + rows]
+        matrix = (
+            np.diag((self._softness + self._damping * self._give)[rows]) - tolled[:, width + rows]
+        )
         matrix -= tolled[:, felt] @ solved[:, 1:]
         value = guess.slack[rows] - tolled[:, felt] @ solved[:, 0]
         duals, shift = guess.duals.copy(), guess.shift.copy()
@@ -133,13 +136,19 @@ class PriceSearch:
             point = duals if t == 1 else start.duals + t * along_duals
             guess = self._ask(start.shift + t * along_shift, point)
             value = slope(guess)
-            if self._error(guess) <= (1 - t / 2) * least or self._is_close(guess):
+            has_turned = value <= -0.2 * first and (t == 1 or value >= 0.7 * first)
+            has_fallen = self._error(guess) <= (1 - t / 2) * least
+            if has_fallen or (is_monotone and has_turned) or self._is_close(guess):
+                # A step cut short ran along prices that no agent answers yet. Damp the next one.
+                if t == 1:
+                    self._damping /= 10
+                elif is_monotone and t < 0.3:
+                    length = along_price @ along_shift + along_duals**2 @ self._give
+                    self._damping -= 0.2 * first / length / t
                 return guess
             if not is_monotone:
                 t /= 3
                 continue
-            if value <= -0.2 * first and (t == 1 or value >= 0.7 * first):
-                return guess
             low, high = ((t, value), high) if value < 0 else (low, (t, value))
             assert guess.reply.slopes is not None
             t = _next_length(t, value, own_rate - toward @ guess.reply.slopes @ along, low, high)

@@ -6,6 +6,7 @@ subject to each agent's rows, shift = the change of the aggregate, and the coupl
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -15,7 +16,7 @@ import scipy.sparse as sp
 from cvxgame._arrays import Array, Matrices, Sparse, largest
 from cvxgame._methods.options import Stop
 from cvxgame._responses.block import Block
-from cvxgame._responses.crowd import Crowd, State
+from cvxgame._responses.crowd import Crowd, OutOfTime, State
 from cvxgame._responses.sums import Slopes
 from cvxgame._sets import Cones
 from cvxgame._solvers.engines import run_clarabel
@@ -111,7 +112,16 @@ def solve_stacked(
     cones = _product([*(piece.cones for piece in pieces), own])
     sections = np.concatenate([*(piece.sections for piece in pieces), 1 - is_equal])
     t, z = _solve(
-        hessian, gradient, rows, rhs, cones, sections, exactly, len(shared), softness is not None
+        hessian,
+        gradient,
+        rows,
+        rhs,
+        cones,
+        sections,
+        exactly,
+        len(shared),
+        softness is not None,
+        crowd.deadline,
     )
     duals = np.zeros(len(instance.bound))
     duals[tolled] = z[len(z) - len(tolled) :] / unit[width + tolled]
@@ -150,6 +160,7 @@ def _solve(
     exactly: bool,
     shared: int,
     is_reduced: bool,
+    deadline: float,
 ) -> tuple[Array, Array]:
     if not gradient.size:
         return gradient, np.zeros(len(rhs))
@@ -172,7 +183,14 @@ def _solve(
     )
     # Many agents that meet in few rows factor fastest without supernodes.
     method = "qdldl" if shared <= 300 else "auto"
-    found = run_clarabel(problem, 1e-11 if is_reduced else 1e-8, direct_solve_method=method)
+    found = run_clarabel(
+        problem,
+        1e-11 if is_reduced else 1e-8,
+        direct_solve_method=method,
+        time_limit=max(deadline - time.perf_counter(), 1e-3),
+    )
+    if time.perf_counter() > deadline:
+        raise OutOfTime
     if exactly and found.status[0] in (Status.SOLVED, Status.FAILED):
         better, is_exact = refine(problem, found, rounds=4)
         found = better if is_exact[0] else found

@@ -7,6 +7,7 @@ sets the trial point, `assess` examines it, and `accept` makes it the next ancho
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,7 +102,7 @@ class Block:
         rows = agents.contribution[0].magnitudes
         found = Assessment(
             row_sizes=rows.summed_times(magnitudes, agent_sum(magnitudes, agents.count)),
-            row_reach=agent_sum(rows.row_norms(), agents.count) * typical,
+            row_reach=self._row_norms[0] * typical,
             growth=float(sizes.max()) / agents.roster.scale,
         )
         if move is None:
@@ -150,13 +151,12 @@ class Block:
             self._is_costless = True
             share = self._setup.agents if agents.program.share or agents.count > 1 else 1
             self.stiffness = (cost_unit or 1.0) / share / self.size**2
-        squares = replace(agents.coupling_matrix, values=agents.coupling_matrix.values**2)
         felt = np.zeros(len(anchor.s), dtype=bool)
         felt[anchor.in_aggregate.pattern.cols[anchor.in_aggregate.values.any(axis=0)]] = True
         return Slopes(
             price=self._linearizer.price_slopes(anchor.in_aggregate),
             felt=felt,
-            give=agent_sum(squares.row_norms(), agents.count) / self.stiffness,
+            give=self._row_norms[1][len(anchor.s) :] / self.stiffness,
             cost_unit=0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
         )
 
@@ -245,6 +245,16 @@ class Block:
         local = self.candidate if self.candidate.serial == serial else self.anchor
         return report(self.agents, local.y, aggregate, duals, on_aggregate)
 
+    @cached_property
+    def _row_norms(self) -> tuple[Array, Array]:
+        """The sums over all agents of each row's magnitudes, and of their squares."""
+        matrix, count = self.agents.contribution[0], self.agents.count
+        first, second = (
+            np.bincount(matrix.pattern.rows, agent_sum(values, count), matrix.shape[0])
+            for values in (np.abs(matrix.values), matrix.values**2)
+        )
+        return first, second
+
     def _prepare(self, proximal: float) -> tuple[Matrices, Matrices]:
         """The model's curvature, and how the broadcast signal enters its gradient."""
         anchor = self.anchor
@@ -269,8 +279,9 @@ class Block:
         resistance = self.responder.stiffened(curvature, step)
         energy = float(np.vdot(resistance, step))
         resistance += marginal
-        self._move = Move(step, resistance, proximal, toll)
+        # Variables that merely follow need not be unique, so their moves mean nothing.
         moved = step if self.responder.damped.all() else step * self.responder.damped
+        self._move = Move(moved, resistance, proximal, toll)
         return Reply(self._total(), energy, float(np.vdot(moved, moved)) / self.size**2)
 
     def _total(self, y: Array | None = None) -> Array:

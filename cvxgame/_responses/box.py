@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, agent_sum, row_dot, rows_of, spread
+from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, row_dot, rows_of
 from cvxgame._sets import Sets
 
 # Below this many variables in a group, NumPy is done before Numba has loaded its cache.
@@ -112,13 +112,18 @@ class BoxKernel:
         if outputs.is_shared and inputs.is_shared and y.shape[1] <= 200:
             inner = along.T @ along - np.diag(agent_sum(give, count))
             return np.asarray(outputs.first @ inner @ inputs.first)
-        direct = (
-            outputs.tiled(count, down=False, across=True)
-            @ sp.diags_array(give.ravel())
-            @ inputs.tiled(count, down=True, across=False)
-        )
-        left, right = spread(outputs.times(along), count), spread(inputs.T.times(along), count)
-        return np.asarray(left.T @ right - direct.toarray())
+        left, right = _stacked(outputs.T, count).T, _stacked(inputs, count)
+        starts = np.arange(count + 1) * y.shape[1]
+        tied = sp.csr_array((along.ravel(), np.arange(y.size), starts), shape=(count, y.size))
+        tied.eliminate_zeros()
+        direct = left @ sp.diags_array(give.ravel()) @ right
+        return np.asarray(((left @ tied.T) @ (tied @ right) - direct).toarray())
+
+
+def _stacked(matrices: Matrices, count: int) -> Sparse:
+    if matrices.is_shared:
+        return matrices.tiled(count, down=True, across=False)
+    return matrices.stacked.tocsr()
 
 
 def _search(box: Box, give: Array, free: Array, multiplier: Array) -> Array:

@@ -51,8 +51,8 @@ def report(agents: Agents, y: Array, aggregate: Array, duals: Array, on_aggregat
     if largest(rest) > 1e-14 * largest(charged):
         tolls = tolls + _per_unit(agents.strategy_matrix, rest)
     return Report(
-        values,
-        None if np.array_equal(values, strategies) else strategies,
+        values + 0.0,  # no -0.0
+        None if np.array_equal(values, strategies) else strategies + 0.0,
         tolls / agents.scope.leaves["weight"],
         spread(scope(program.cost), agents.count)[:, 0],
     )
