@@ -201,7 +201,10 @@ class ClusterFleet:
                 sent = client.scatter(shipment, workers=[post.address], hash=False, timeout=1)
             except (OSError, KeyError):
                 raise _Died from None
-            except ImportError as error:
+            except Exception as error:
+                # The scheduler passes a worker's error on as text.
+                if not any(name in repr(error) for name in ("ImportError", "ModuleNotFoundError")):
+                    raise
                 raise GameError(
                     f"The worker at {post.address} cannot load the game ({error}). Install the "
                     "same version of cvxgame on the scheduler and on every worker."
@@ -262,6 +265,7 @@ def _distributed() -> Any:
         import distributed
     except ImportError:
         raise GameError(
-            'A cluster needs Dask, which is not installed. Run `pip install "cvxgame[cluster]"`.'
+            "A cluster needs Dask, which is not installed. Install the extra cvxgame[cluster], or "
+            'run `pip install "dask[array,distributed]"`.'
         ) from None
     return distributed

@@ -179,6 +179,17 @@ def test_an_error_in_lazy_data_arrives(client):
         game.solve("nash", client=client)
 
 
+@pytest.mark.parametrize("direct", [True, False])
+def test_a_worker_that_lacks_a_package(client, direct):
+    class Foreign:
+        def __reduce__(self):
+            return __import__, ("a_package_that_is_not_installed",)
+
+    client.direct_to_workers = direct
+    with pytest.raises(cg.GameError, match="Install the same version"):
+        ClusterFleet(balls()._model.instance("nash").rosters, Foreign(), client)
+
+
 def test_ctrl_c_gives_the_last_point(client, monkeypatch):
     coordinator = cg.Coordinator(balls(), "nash", client=client)
     first = next(coordinator)
