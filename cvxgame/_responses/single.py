@@ -177,7 +177,13 @@ def _solved(
     problems = Problems(curvature, gradient, center, agents.sets, agents.roster.scale)
     found = solve_exactly(problems, solver, last)
     if (found.status == Status.SOLVED).all():
-        return found
+        if not found.found.error.any():
+            return found
+        # Seen from a near answer, the problem is in better units.
+        slope = gradient + curvature.times(found.y - center)
+        again = solve_exactly(replace(problems, gradient=slope, center=found.y), solver, found)
+        better = (again.status == Status.SOLVED) & (again.found.error < found.found.error)
+        return replace(found, y=np.where(better[:, None], again.y, found.y))
     identity = Matrices.from_diagonal(np.ones((1, center.shape[1])))
     alone = solve_exactly(replace(problems, curvature=identity, gradient=0 * center))
     if (alone.status == Status.INFEASIBLE).any():
