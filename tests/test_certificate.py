@@ -266,6 +266,7 @@ def test_the_record():
     assert not good.sampled
     assert str(good).startswith("Certificate: ok, a variational Nash equilibrium of 3 agents")
     assert "NOT" in str(bad)
+    assert "0.07 (exact, a)" in str(targets().verify({"a": 0.6, "b": 0.3}, "nash"))
     assert pickle.loads(pickle.dumps(bad)) == bad
     assert pd.concat([good.to_frame(), bad.to_frame()])["ok"].tolist() == [True, False]
     with pytest.raises(dataclasses.FrozenInstanceError):

@@ -66,5 +66,7 @@ class Certificate:
         for name, value, notes in rows:
             # In an accepted point, the worst place is only where the rounding fell.
             said = [note for note in notes if note and (not self.ok or note is gain)]
-            lines.append(f"  {name:<12}{value:.1e}" + (f" ({', '.join(said)})" if said else ""))
+            lines.append(
+                f"  {name:<12}{value + 0.0:.4g}" + (f" ({', '.join(said)})" if said else "")
+            )
         return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))
