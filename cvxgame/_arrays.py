@@ -43,6 +43,8 @@ def largest(array: Array) -> float:
 
 def row_largest(array: Array) -> Array:
     """Each agent's largest magnitude, as a column."""
+    if len(array) > 8 * array.shape[1]:  # NumPy reduces short rows slowly
+        return np.asarray(np.abs(array.T, order="C").max(axis=0, initial=0.0)[:, None])
     result: Array = np.abs(array).max(axis=1, keepdims=True, initial=0.0)
     return result
 
@@ -169,7 +171,7 @@ class Matrices:
     @property
     def _is_small(self) -> bool:
         """Whether a dense product beats the cost of making a sparse matrix."""
-        return self.shape[0] * self.shape[1] <= 400
+        return self.shape[0] * self.shape[1] <= 2500
 
     @cached_property
     def _small(self) -> Array:
@@ -210,7 +212,8 @@ class Matrices:
         elif self.pattern.is_full_diagonal:
             product = self.values * vectors
         elif self.is_shared:
-            is_plain = self._is_small and np.isfinite(vectors.sum())  # else 0 * inf spreads
+            # In a dense product, 0 * inf would spread.
+            is_plain = self._is_small and vectors.size <= 2500 and np.isfinite(vectors.sum())
             product = vectors @ self._small if is_plain else (self.first @ vectors.T).T
         elif len(vectors) == 1 and self._is_mostly_zero:
             product = (self.stacked @ vectors[0]).reshape(len(self.values), -1)

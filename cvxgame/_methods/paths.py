@@ -132,7 +132,7 @@ class _Router:
         toll = self.block.agents.coupling_matrix.T.times(duals[None])
         most = int(min(each * len(local.y), local.y.size))
         error = self.arcs.search(local.y, local.marginal + toll, most)
-        return local.y, Move(np.zeros(local.y.shape), local.marginal - error, 0.0, toll)
+        return local.y, Move(np.zeros(local.y.shape), lambda: local.marginal - error, 0.0, toll)
 
     def piece(self) -> Piece:
         cycles, rows, room = self.arcs.cycles(self.block.anchor.y)
@@ -147,4 +147,4 @@ class _Router:
         implied = block.anchor.marginal + block.curvature(rho).symmetric.times(step)
         if block.agents.program.share:
             implied = implied + block.agents.strategy_matrix.T.times(rise[None])
-        return Move(step, implied, rho * block.stiffness, np.zeros((1, 1)))
+        return Move(step, lambda: implied, rho * block.stiffness, np.zeros((1, 1)))

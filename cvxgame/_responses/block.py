@@ -7,7 +7,7 @@ sets the trial point, `assess` examines it, and `accept` makes it the next ancho
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -96,7 +96,7 @@ class Block:
             return None
         self.candidate, agents, move = local, self.agents, self._move
         magnitudes = np.abs(local.y)
-        sizes = magnitudes[:, : agents.program.own].max(axis=1, keepdims=True)
+        sizes = row_largest(local.y[:, : agents.program.own])
         typical = max(float(sizes.mean()), 1e-6 * agents.roster.scale)
         self._seen_size = typical
         rows = agents.contribution[0].magnitudes
@@ -109,9 +109,11 @@ class Block:
             return found
         least_force = self.stiffness * typical * (1.0 if self._is_costless else 1e-6)
         sizes = np.maximum(sizes, 1e-2 * typical)
-        own, prices = optimality(local, move, sizes, least_force, aggregate_error)
-        before, after = self.anchor.marginal - move.implied, local.marginal - move.implied
-        mismatch = after + (move.proximal * self.responder.damped + self.anchor.lift) * move.step
+        implied = move.implied()
+        before, after = self.anchor.marginal - implied, local.marginal - implied
+        own, prices = optimality(local, move, after, sizes, least_force, aggregate_error)
+        mismatch = (move.proximal * self.responder.damped + self.anchor.lift) * move.step
+        mismatch += after
         return replace(
             found,
             optimality=max(own, self.responder.doubt(self.stiffness)),
@@ -276,13 +278,17 @@ class Block:
         toll = self.agents.coupling_matrix.T.times(duals[None])
         self.trial = self.responder.solve(curvature, marginal + toll, self.anchor.y)
         step = self.trial - self.anchor.y
-        resistance = self.responder.stiffened(curvature, step)
-        energy = float(np.vdot(resistance, step))
-        resistance += marginal
         # Variables that merely follow need not be unique, so their moves mean nothing.
-        moved = step if self.responder.damped.all() else step * self.responder.damped
-        self._move = Move(moved, resistance, proximal, toll)
-        return Reply(self._total(), energy, float(np.vdot(moved, moved)) / self.size**2)
+        if not self.responder.damped.all():
+            step *= self.responder.damped
+        implied = partial(self.responder.implied, curvature, marginal, step)
+        self._move = Move(step, implied, proximal, toll)
+        squares = np.einsum("ij,ij->j", step, step)
+        if curvature.is_shared and curvature.pattern.is_full_diagonal:
+            energy = curvature.values[0] @ squares
+        else:
+            energy = np.vdot(curvature.times(step), step)
+        return Reply(self._total(), float(energy), float(squares.sum()) / self.size**2)
 
     def _total(self, y: Array | None = None) -> Array:
         y = self.trial if y is None else y

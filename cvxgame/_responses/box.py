@@ -16,7 +16,7 @@ from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, row_dot, rows_of
 from cvxgame._sets import Sets
 
 # Below this many variables in a group, NumPy is done before Numba has loaded its cache.
-COMPILED_FROM = 4_000_000
+COMPILED_FROM = 1_000_000
 _COMPILED = "cvxgame._responses.box_compiled"
 
 
@@ -77,7 +77,7 @@ class BoxKernel:
         self._box = box
         self._multiplier = np.zeros(count)
         self._compiled = variables_in_group >= COMPILED_FROM or (
-            _COMPILED in sys.modules and variables_in_group >= COMPILED_FROM // 1000
+            _COMPILED in sys.modules and variables_in_group >= COMPILED_FROM // 250
         )
 
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
@@ -104,20 +104,29 @@ class BoxKernel:
     def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
         """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
         box, y, count = self._box, self._y, len(self._y)
+        binds = (self._multiplier != 0) | (box.least == box.most)
+        is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= 200
+        if is_shared and self._compiled:
+            from cvxgame._responses.box_compiled import summed_slopes
+
+            arrays = map(np.ascontiguousarray, (self._give, box.lower, box.upper, box.row))
+            return _between(outputs, summed_slopes(*arrays, binds, y), inputs)
         give = ((y > box.lower) & (y < box.upper)) * self._give
         along = give * box.row
         stiffness = row_dot(along, box.row)
-        binds = (self._multiplier != 0) | (box.least == box.most)
         along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
-        if outputs.is_shared and inputs.is_shared and y.shape[1] <= 200:
-            inner = along.T @ along - np.diag(agent_sum(give, count))
-            return np.asarray(outputs.first @ inner @ inputs.first)
+        if is_shared:
+            return _between(outputs, along.T @ along - np.diag(agent_sum(give, count)), inputs)
         left, right = _stacked(outputs.T, count).T, _stacked(inputs, count)
         starts = np.arange(count + 1) * y.shape[1]
         tied = sp.csr_array((along.ravel(), np.arange(y.size), starts), shape=(count, y.size))
         tied.eliminate_zeros()
         direct = left @ sp.diags_array(give.ravel()) @ right
         return np.asarray(((left @ tied.T) @ (tied @ right) - direct).toarray())
+
+
+def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
+    return np.asarray(outputs.dense()[0] @ inner @ inputs.dense()[0])
 
 
 def _stacked(matrices: Matrices, count: int) -> Sparse:

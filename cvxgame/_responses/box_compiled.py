@@ -1,4 +1,7 @@
-"""The root search of `box`, compiled by Numba. It frees the interpreter for other blocks."""
+"""The loops of `box`, compiled by Numba. They free the interpreter for other blocks.
+
+An array with one row is shared by all agents.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,10 @@ import numpy as np
 
 from cvxgame._arrays import Array
 
+_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
+
+@_compiled  # type: ignore[untyped-decorator]
 def search(
     gives: Array,
     gradients: Array,
@@ -22,30 +27,32 @@ def search(
     ys: Array,
 ) -> None:
     count, width = centers.shape
-    free = np.empty(width)
+    free, speed, lower, upper, row, y = np.empty((6, width))
     for i in range(count):
-        # An array with one row is shared by all agents.
-        give, gradient = gives[i % len(gives)], gradients[i % len(gradients)]
-        lower, upper = lowers[i % len(lowers)], uppers[i % len(uppers)]
-        row, y = rows[i % len(rows)], ys[i]
+        at_give, at_gradient = min(i, len(gives) - 1), min(i, len(gradients) - 1)
+        at_lower, at_upper = min(i, len(lowers) - 1), min(i, len(uppers) - 1)
+        at_row = min(i, len(rows) - 1)
         level = 0.0
         for j in range(width):
-            free[j] = centers[i, j] - gradient[j] * give[j]
+            free[j] = centers[i, j] - gradients[at_gradient, j] * gives[at_give, j]
+            lower[j], upper[j], row[j] = lowers[at_lower, j], uppers[at_upper, j], rows[at_row, j]
+            speed[j] = row[j] * gives[at_give, j]
             y[j] = min(max(free[j], lower[j]), upper[j])
             level += row[j] * y[j]
-        target = min(max(level, leasts[i % len(leasts)]), mosts[i % len(mosts)])
-        if not abs(level - target) > 0:
-            multipliers[i] = 0.0
-            continue
+        target = min(max(level, leasts[min(i, len(leasts) - 1)]), mosts[min(i, len(mosts) - 1)])
         sign = 1.0 if level > target else -1.0
         t, low, high = max(sign * multipliers[i], 0.0), 0.0, np.inf
-        while True:
+        excess = slope = 0.0
+        is_open = abs(level - target) > 0
+        if not is_open:
+            t = 0.0
+        while is_open:
             level = slope = 0.0
             for j in range(width):
-                wish = free[j] - sign * t * row[j] * give[j]
+                wish = free[j] - sign * t * speed[j]
                 y[j] = min(max(wish, lower[j]), upper[j])
                 level += row[j] * y[j]
-                slope += ((y[j] == wish) & (lower[j] < upper[j])) * row[j] * row[j] * give[j]
+                slope += row[j] * speed[j] if (y[j] == wish) & (lower[j] < upper[j]) else 0.0
             excess = sign * (level - target)
             if excess > 0:
                 low = t
@@ -55,18 +62,45 @@ def search(
             if slope == 0:  # go to the nearest kink on the side of the root, and just past it
                 toward, nearest = (1.0 if excess > 0 else -1.0), np.inf
                 for j in range(width):
-                    speed = sign * row[j] * give[j]
-                    reach = (free[j] - t * speed - y[j]) / (toward * speed)
-                    if lower[j] < upper[j] and y[j] != free[j] - t * speed and 0 < reach < nearest:
+                    reach = (free[j] - sign * t * speed[j] - y[j]) / (toward * sign * speed[j])
+                    if lower[j] < upper[j] and 0 < reach < nearest:
                         nearest = reach
                 newton = t + toward * (nearest + 1e-9 * (nearest + t))
             following = newton if low < newton < high else (low + high) / 2
-            if not (abs(excess) > 1e-15 * (abs(target) + slope * t) and low < following < high):
-                break
-            t = following
+            is_open = abs(excess) > 1e-15 * (abs(target) + slope * t) and low < following < high
+            if is_open:
+                t = following
         multipliers[i] = sign * t
-        if slope > 0:
-            for j in range(width):
-                if y[j] == free[j] - sign * t * row[j] * give[j]:
-                    moved = y[j] - sign * excess / slope * row[j] * give[j]
-                    y[j] = min(max(moved, lower[j]), upper[j])
+        # The last step is taken on y itself, where it is not lost against a large multiplier.
+        rest = sign * excess / slope if slope > 0 else 0.0
+        for j in range(width):
+            is_moving = y[j] == free[j] - sign * t * speed[j]
+            moved = y[j] - (rest * speed[j] if is_moving else 0.0)
+            ys[i, j] = min(max(moved, lower[j]), upper[j])
+
+
+@_compiled  # type: ignore[untyped-decorator]
+def summed_slopes(
+    gives: Array, lowers: Array, uppers: Array, rows: Array, binds: Array, ys: Array
+) -> Array:
+    """The sum over agents of dy / d gradient."""
+    count, width = ys.shape
+    slopes, inside, along = np.zeros((width, width)), np.empty(width, np.int64), np.empty(width)
+    for i in range(count):
+        at_give, at_row = min(i, len(gives) - 1), min(i, len(rows) - 1)
+        at_lower, at_upper = min(i, len(lowers) - 1), min(i, len(uppers) - 1)
+        found, stiffness = 0, 0.0
+        for j in range(width):
+            inside[found] = j
+            found += (lowers[at_lower, j] < ys[i, j]) & (ys[i, j] < uppers[at_upper, j])
+        for a in range(found):
+            j = inside[a]
+            along[a] = gives[at_give, j] * rows[at_row, j]
+            stiffness += along[a] * rows[at_row, j]
+            slopes[j, j] -= gives[at_give, j]
+        if binds[i] and stiffness > 0:
+            for a in range(found):
+                weight = along[a] / stiffness
+                for b in range(found):
+                    slopes[inside[a], inside[b]] += weight * along[b]
+    return slopes

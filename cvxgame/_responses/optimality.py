@@ -8,6 +8,7 @@ the strategy need not be unique, and e is measured against the effect of the agg
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,31 +26,34 @@ class Move:
     """A step from the anchor, and the marginal cost for which its end is exactly optimal."""
 
     step: Array
-    implied: Array
+    implied: Callable[[], Array]  # on demand, as most responses are never assessed
     proximal: float  # the weight that held the step back
     toll: Array
 
 
 def optimality(
-    local: Local, move: Move, sizes: Array, least_force: float, aggregate_error: Array
+    local: Local, move: Move, error: Array, sizes: Array, least_force: float, aggregate_error: Array
 ) -> tuple[float, float]:
     """The agents' own residual, and that of their prices. `sizes` has one for each agent."""
     curvature = local.in_own.diagonal()
+    stiffest = largest(curvature) * sizes
     congestion = row_largest(local.in_aggregate.magnitudes.times(np.abs(local.s)[None]))
     force = np.maximum(row_largest(local.marginal), np.maximum(row_largest(move.toll), congestion))
-    if curvature.any():
+    if (stiffest > force).any():
         reach = np.maximum(np.abs(local.y), 1e-3 * sizes)
         force = np.maximum(force, row_largest(curvature * reach))
-    force = np.maximum(force, least_force)
+    force = np.maximum(force, max(least_force, 1e-300))
     yardstick = _FLAT * np.where(congestion > 0, congestion, force)
-    if curvature.any():
-        own = np.minimum(curvature * sizes, 10 * force)
+    if stiffest.any():
+        own = curvature * sizes
+        if (stiffest > 10 * force).any():  # next to an infinite slope, curvature says little
+            own = np.minimum(own, 10 * force)
         yardstick = own if curvature.min() > 0 else np.where(curvature > 0, own, yardstick)
-    error = np.abs(local.marginal - move.implied)
+    error = np.abs(error)
     error -= _ROUNDING * force
-    error /= np.maximum(yardstick, 1e-300)
-    residual = max(float(error.max()), 0.0) if not np.isnan(error.sum()) else np.inf
-    if move.proximal:
+    error /= yardstick
+    residual = float(np.nan_to_num(np.maximum(error.max(), 0.0), nan=np.inf))
+    if move.proximal and _TRAVEL * largest(move.step) > residual * sizes.min():
         residual = max(residual, _TRAVEL * largest(move.step / sizes))
     mispriced = row_largest(local.in_aggregate.times(aggregate_error[None]))
-    return residual, largest(mispriced / np.maximum(force, 1e-300))
+    return residual, largest(mispriced / force)

@@ -67,13 +67,14 @@ class Responder:
             self.last = answers
             return answers.y
 
-    def stiffened(self, curvature: Matrices, step: Array) -> Array:
-        """`curvature @ step`, for the curvature that the last answers truly solved."""
+    def implied(self, curvature: Matrices, gradient: Array, step: Array) -> Array:
+        """The gradient at the end of the step, with the curvature that was truly solved for."""
         product = curvature.times(step)
-        if self._used_kernel or self.last is None or curvature.symmetric is curvature:
-            return product
-        exact = self.last.found.error[:, None] == 0
-        return np.where(exact, product, curvature.symmetric.times(step))
+        if not (self._used_kernel or self.last is None or curvature.symmetric is curvature):
+            exact = self.last.found.error[:, None] == 0
+            product = np.where(exact, product, curvature.symmetric.times(step))
+        product += gradient
+        return product
 
     def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
         """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last answers."""
