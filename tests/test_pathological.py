@@ -429,9 +429,30 @@ def test_a_price_that_is_nowhere_defined():
     assert re.search(r"no finite slope at any feasible point.*cars: `log\(s - 5\) @ x`", message)
 
 
-def test_a_tolerance_below_rounding_is_reported():
+@pytest.mark.parametrize(("concept", "peak"), [("nash", 2.975), ("social", 2.925)])
+def test_a_peak_charge_whose_kink_is_the_answer_is_solved_or_reported(concept, peak):
+    group = cars(cp.sum_squares(x - np.array([1, 3, 3])) + 0.3 * cp.max(s), [], size=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cg.ConvergenceWarning)
+        eq = solve(group, concept=concept)
+    assert not eq.converged or eq.aggregate == pytest.approx([1, peak, peak], abs=1e-4)
+
+
+def test_a_state_that_is_built_in_a_loop():
+    def battery(steps):
+        level = 0
+        for _ in range(steps):
+            level = 0.5 * level + x[0]
+        return cars(cp.sum_squares(x - 1), [level <= 1])
+
+    np.testing.assert_allclose(solve(battery(96))["cars"][0], [0.5, 1, 1], atol=1e-5)
+    assert "use a variable" in refusal(cg.ModelError, lambda: solve(battery(110)))
+
+
+@pytest.mark.parametrize("size", [6, 50])
+def test_a_tolerance_below_rounding_is_reported(size):
     with pytest.warns(cg.ConvergenceWarning, match="`tol`"):
-        assert not charging().game.solve("nash", tol=1e-20).converged
+        assert not charging(size).game.solve("nash", tol=1e-20).converged
 
 
 @pytest.mark.parametrize("method", ["auto", "potential", "extragradient"])

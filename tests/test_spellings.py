@@ -374,6 +374,24 @@ def test_kilowatts_and_euros_or_watts_and_millions(method):
         assert rounds / 1.5 - 3 <= found[2] <= 1.5 * rounds + 3
 
 
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [
+        (lambda x, S: x - 5 * cp.log(1 + S), 4 / 3),
+        (lambda x, S: x**2 / 2 - 2 * cp.sqrt(S), 3 ** (-1 / 3)),
+        (lambda x, S: x - 4 * cp.sqrt(x / S), 4 / 3**1.5),
+        (lambda x, S: (x - 1 - (S - x) / 4) ** 2, 2),
+        (lambda x, S: x - x * cp.pos(10 - S), 9 / 4),
+        (lambda x, S: x * (S - 1e-3), 1e-3 / 4),
+        (lambda x, S: (x - 1) ** 2 + 1e8 * cp.pos(x - 2) + 1e12, 1),
+    ],
+)
+def test_textbook_games_of_three_agents_with_a_huge_upper_limit(cost, expected):
+    x, S = cp.Variable(bounds=[0, 1e12]), cg.Total()
+    eq = certified(cg.Population(x, cost(x, S), size=3), "nash")
+    np.testing.assert_allclose(eq[x], expected, rtol=1e-5)
+
+
 def test_agents_of_very_different_sizes():
     x, s, target = cp.Variable(), cg.Total(), cp.Parameter()
     targets = np.array([1e-3, 1, 1e3, 1e6])

@@ -8,9 +8,11 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
+from cvxgame._errors import ModelError
 from cvxgame._symbols import Constraint, Expression
 
 _LONGEST = 160
+_DEEPEST = 200  # every walk of an expression recurses, in CVXPY too
 _INFIX = {"AddExpression": " + ", "MulExpression": " @ ", "multiply": " * ", "DivExpression": " / "}
 _RELATIONS = {"Inequality": " <= ", "Equality": " == "}
 
@@ -25,6 +27,7 @@ class Describer:
     def __init__(self, declared: Sequence[Expression | Constraint] = ()) -> None:
         self._names: dict[int, str] = {}
         self._counts = {"variable": 0, "parameter": 0}
+        _refuse_deep(declared)
         leaves = [leaf for part in declared for leaf in [*part.variables(), *part.parameters()]]
         self._taken = {leaf.name() for leaf in leaves}
         for leaf in leaves:
@@ -75,6 +78,17 @@ class Describer:
             return f"sum_squares({args[0]})"
         name = {"Pnorm": "norm", "QuadForm": "quad_form", "GeoMean": "geo_mean"}
         return f"{name.get(kind.removesuffix('Approx'), kind.lower())}({', '.join(args)})"
+
+
+def _refuse_deep(parts: Sequence[Expression | Constraint]) -> None:
+    level = list(parts)
+    for _ in range(_DEEPEST):
+        level = list({id(arg): arg for part in level for arg in part.args}.values())
+    if level:
+        raise ModelError(
+            f"An expression is nested over {_DEEPEST} levels deep. In place of a loop that builds "
+            "on its last result, use a variable, as in `level[1:] == 0.99 * level[:-1] + x[1:]`."
+        )
 
 
 def _number(constant: Expression) -> str:
