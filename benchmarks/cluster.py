@@ -137,19 +137,19 @@ def timed(problem, client):
 
 
 def estimate(meter, size, idle_memory):
-    """`meter` is from one single-threaded worker. All costs are taken to grow with the agents."""
+    """`meter` is from one single-threaded worker. The coordinator pays that much for each one."""
     growth = TARGET / size
-    work, central = meter.waited * growth, (meter.seconds - meter.waited) * growth
+    work, central = meter.waited * growth, meter.seconds - meter.waited
     per_agent = (meter.memory - idle_memory) / size
     measured = [
         ["Agents, blocks", f"{size:,}, {meter.blocks}"],
         ["Rounds, passes over the agents", f"{meter.rounds}, {meter.passes}"],
         ["Worker time an agent and pass", f"{1e6 * meter.waited / size / meter.passes:.2f} µs"],
         [
-            "Coordinator time a block and pass",
-            f"{1e6 * (meter.seconds - meter.waited) / meter.blocks / meter.passes:.0f} µs",
+            "Coordinator time a worker and pass",
+            f"{1e6 * central / meter.passes:.0f} µs",
         ],
-        ["Bytes back a block and pass", f"{meter.received / meter.blocks / meter.passes:,.0f}"],
+        ["Bytes back a worker and pass", f"{meter.received / meter.passes:,.0f}"],
         ["Worker memory an agent", f"{per_agent:,.0f} bytes"],
     ]
     print_table("Costs of EV Nash on one worker", ["Measured", "Value"], measured)
@@ -157,8 +157,8 @@ def estimate(meter, size, idle_memory):
         [
             f"{cores:,}",
             seconds(work / cores),
-            seconds(central),
-            seconds(work / cores + central),
+            seconds(central * cores),
+            seconds(work / cores + central * cores),
             f"{per_agent * TARGET / cores / 1e9:,.2f} GB",
         ]
         for cores in (64, 256, 1024)
@@ -166,9 +166,9 @@ def estimate(meter, size, idle_memory):
     header = ["Worker cores", "Workers", "Coordinator", "All rounds", "Memory a core"]
     print_table("Estimate, not a measurement: EV Nash with 100 million agents", header, rows)
     print(
-        "It assumes as many passes as above, blocks of the same size and a network that is no "
-        f"limit. The answers come to {meter.received * growth / 1e9:,.1f} GB in all, and the "
-        f"strategies gathered at the end to {8 * HOURS * TARGET / 1e9:.1f} GB."
+        "It assumes as many passes as above, one worker for each core and a network that is "
+        "no limit. Setting up and gathering are left out; the strategies gathered at the end come "
+        f"to {8 * HOURS * TARGET / 1e9:.1f} GB."
     )
 
 

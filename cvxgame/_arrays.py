@@ -134,7 +134,7 @@ class Matrices:
 
     @property
     def is_empty(self) -> bool:
-        return self.values.shape[1] == 0
+        return bool(self.values.shape[1] == 0)
 
     @cached_property
     def T(self) -> Matrices:
@@ -152,7 +152,7 @@ class Matrices:
     def _is_mostly_zero(self) -> bool:
         """As when each agent is on one of many feeders."""
         is_wide = self.values.shape[1] > 2 * min(self.shape)
-        return is_wide and 3 * np.count_nonzero(self.values) < self.values.size
+        return bool(is_wide and 3 * np.count_nonzero(self.values) < self.values.size)
 
     @cached_property
     def symmetric(self) -> Matrices:

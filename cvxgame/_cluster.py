@@ -21,6 +21,7 @@ from cvxgame._compile.agents import Roster
 from cvxgame._data import is_lazy
 from cvxgame._errors import GameError, ModelError
 from cvxgame._responses.fleet import BlocksLost, Maker
+from cvxgame._responses.sums import combined
 
 WORKER_WAIT = 30.0  # seconds without any worker, after which a run ends
 CONNECT_WAIT = 10.0
@@ -118,16 +119,20 @@ class ClusterFleet:
     def each(self, method: str, args: Sequence[tuple[Any, ...]]) -> list[Any]:
         return self._ask([pack((method, [args[k] for k in p.positions])) for p in self._posts])
 
+    def total(self, method: str, *args: Any) -> Any:
+        answers = self._ask([pack((method, args))] * len(self._posts), "total")
+        return combined([found for found in answers if found is not ...])
+
     def close(self) -> None:
         self._is_closed = True
         self._release()
 
-    def _ask(self, requests: list[bytes]) -> list[Any]:
+    def _ask(self, requests: list[bytes], kind: str = "call") -> list[Any]:
         if self._is_closed:
             raise GameError("The agents have left the cluster, as this run was closed.")
         if self._posts:  # there are none if Ctrl-C cut a rebuild short
             with suppress(_Died):
-                return self._exchange("call", [(request,) for request in requests])
+                return self._exchange(kind, [(request,) for request in requests])
         self._build()
         raise BlocksLost
 

@@ -17,6 +17,7 @@ from cvxgame._compile.agents import Roster
 from cvxgame._data import check_rows
 from cvxgame._errors import GameError
 from cvxgame._responses.fleet import Maker, answer
+from cvxgame._responses.sums import combined
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,21 @@ class Host:
         return pack([block if isinstance(block, Failure) else None for block in self._blocks])
 
     def call(self, request: bytes) -> bytes:
+        return pack(self._answers(request))
+
+    def total(self, request: bytes) -> bytes:
+        """The sum stands in the first block's place, and an ellipsis in the others'."""
+        answers = self._answers(request)
+        if any(isinstance(found, Failure) for found in answers):
+            return pack(answers)
+        return pack([combined(answers), *[...] * (len(answers) - 1)])
+
+    def _answers(self, request: bytes) -> list[Any]:
         """A request has a method, and arguments: a tuple for all blocks, or a list of tuples."""
         method, args = pickle.loads(request)
         each = args if isinstance(args, list) else [args] * len(self._blocks)
         pairs = zip(self._blocks, each, strict=True)
-        return pack(self._run([partial(_invoke, block, method, a) for block, a in pairs]))
+        return self._run([partial(_invoke, block, method, a) for block, a in pairs])
 
     def _block(self, part: Roster, computed: dict[str, Array]) -> Any:
         data = {name: np.asarray(rows, dtype=float) for name, rows in computed.items()}

@@ -125,6 +125,16 @@ class Agents:
                         "one subtracted or bounded below. Check the signs."
                     )
 
+    def refuse_infinite_data(self) -> None:
+        """A limit may be infinite, so call this only where a cost has proved undefined."""
+        for leaf, (label, _) in self.roster.checks.items():
+            infinite = np.flatnonzero(np.isinf(self.scope.leaves[leaf]).any(axis=1))
+            if infinite.size and leaf in self.program.cost.inputs:
+                raise ModelError(
+                    f"{label} is infinite for {self.label(infinite[0])}, which leaves its cost "
+                    "undefined. To forbid a choice, use a constraint."
+                )
+
     def _refuse(self, wrong: Array, text: str) -> None:
         if wrong.any():
             who = (

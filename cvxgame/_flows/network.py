@@ -93,7 +93,7 @@ class Network:
         lengths, before = dijkstra(graph, indices=source, return_predecessors=True)
         taken = np.flatnonzero(before[heads] == tails)
         taken = taken[np.argsort(-weights[taken])]  # of parallel arcs, the cheapest is written last
-        into = np.full(source, -1)
+        into: Array = np.full(source, -1)
         into[heads[taken]] = arcs[taken]
         into = into.reshape(labels.shape)
         return np.where(into >= 0, lengths[:-1].reshape(labels.shape) + least, labels), into

@@ -23,7 +23,7 @@ class WorkingArcs:
         # A limit above the whole supply can bind on a circulation only, so it is added on demand.
         self._is_limited = self._upper - self._lower < self._supply * (1 - 1e-12)
         self._idle = np.full(self._lower.shape, _PATIENCE + 1)
-        self._held = np.zeros(self._lower.shape)  # the multipliers of the bounds
+        self._held: Array = np.zeros(self._lower.shape)  # the multipliers of the bounds
 
     def load(self, costs: Array) -> tuple[Array, Array]:
         """Everything on shortest paths from the sources, and the agents for which that is valid."""
@@ -31,7 +31,8 @@ class WorkingArcs:
         costs = np.where(self._is_open, np.maximum(costs, 0.0), np.inf)
         into = network.reach(costs, np.where(is_source, 0.0, np.inf), is_source)[1]
         used = np.zeros(costs.shape, dtype=bool)
-        network.trace(into, *np.nonzero(self._needed > 0), used)
+        agents, sinks = np.nonzero(self._needed > 0)
+        network.trace(into, agents, sinks, used)
         flows = self._lower + Forest(network, used, used * 1.0).flows(self._needed)
         errors = np.c_[np.abs(network.imbalance(flows)), flows - self._upper, self._lower - flows]
         is_valid = errors.max(axis=1) <= 1e-12 * self._supply[:, 0]

@@ -73,10 +73,10 @@ def refuse_infeasible(crowd: Crowd, state: State, direction: Array) -> None:
     weight = _RADIUS**2 * crowd.instance.model.size / shortfall
     crowd.count_pass()
     try:
-        least = float(direction @ crowd.excess(sum(crowd.fleet.call("push", weight * direction))))
+        least = float(direction @ crowd.excess(crowd.fleet.total("push", weight * direction).total))
     except Unsolved:
         return
-    if least > max(0.1 * shortfall, 1e-8 * np.abs(direction) @ sizes):
+    if least > max(0.1 * shortfall, 1e-8 * float(np.abs(direction) @ sizes)):
         weights = np.abs(direction) * sizes
         text = crowd.instance.model.coupling.text_of(np.flatnonzero(weights > 1e-3 * weights.max()))
         raise InfeasibleError(

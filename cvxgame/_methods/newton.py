@@ -37,7 +37,9 @@ def newton(
             guess = None
             watch.note(failure)
         crowd.dual_updates += search.passes - 1 if search.passes else 0
-        settled = guess and settle(crowd, state, guess.reply, guess.shift, guess.duals, tol)
+        settled = None
+        if guess is not None:
+            settled = settle(crowd, state, guess.reply, guess.shift, guess.duals, tol)
         if settled is None:
             rho, gamma = rho * 10, gamma / 10
             yield state

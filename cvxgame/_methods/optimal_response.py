@@ -13,7 +13,6 @@ and the outer loop moves the tolls:
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from itertools import count
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def optimal_response(crowd: Crowd, state: State, options: Options) -> Iterator[S
             'method="extragradient" or "auto".'
         )
     inner = _InnerLoop(crowd, state, options, steps.bounds.interaction * steps.bounds.softness)
-    tau = options.dual_step or options.step or steps.row_steps
+    tau = steps.given_dual or steps.row_steps
     duals, last_move = state.duals, 0 * state.duals
     while True:
         state = yield from inner.run(duals)
@@ -56,7 +55,9 @@ class _InnerLoop:
 
     def run(self, duals: Array) -> Generator[State, None, State]:
         crowd, options, last_gap = self._crowd, self._options, 0 * self._signal
-        for h in count(1):
+        h = 0
+        while True:
+            h += 1
             state = crowd.assess(crowd.optimize(self._signal, duals), duals, self._signal)
             if state is None:
                 raise Stop("diverged: an optimal response left the domain of a cost")
@@ -76,5 +77,4 @@ class _InnerLoop:
             else:
                 is_done = state.inconsistency <= enough
             if is_done or state.seen.growth > 1e12:
-                break
-        return state
+                return state

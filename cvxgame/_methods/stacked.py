@@ -192,7 +192,7 @@ def _solve(
     if time.perf_counter() > deadline:
         raise OutOfTime
     if exactly and found.status[0] in (Status.SOLVED, Status.FAILED):
-        better, is_exact = refine(problem, found, rounds=4)
+        better, is_exact = refine(problem, found, rounds=4, pivoting=False)
         found = better if is_exact[0] else found
     if found.status[0] != Status.SOLVED:
         raise Stop(f"the central problem ended as {Status(found.status[0]).name.lower()}")

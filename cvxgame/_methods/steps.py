@@ -8,7 +8,7 @@ from cvxgame._arrays import Array, largest
 from cvxgame._errors import MethodError
 from cvxgame._methods.options import Options, Stop
 from cvxgame._responses.crowd import Crowd, State
-from cvxgame._responses.sums import combined
+from cvxgame._responses.sums import Bounds
 
 DIVERGED = "diverged: the step is too large for this game, or the game is not monotone"
 
@@ -26,7 +26,8 @@ class Steps:
                 'nonlinear ones. Use method="newton" or "auto".'
             )
         assert not isinstance(options.step, str)  # "theory" has become a number by now
-        self._crowd, self._given, self._given_dual = crowd, options.step, options.dual_step
+        self._crowd, self._given = crowd, options.step
+        self.given_dual = options.dual_step or options.step
         self._share, self._product = primal, product
         self.is_automatic = options.step is None
         self._rounds, self._worst = 0, [0.0]
@@ -57,15 +58,13 @@ class Steps:
 
     def _renew(self) -> None:
         give = self._crowd.measure().give
-        self.bounds = combined(self._crowd.fleet.call("bounds"))
+        self.bounds: Bounds = self._crowd.fleet.total("bounds")
         # One over the squared norm of A, row by row.
         unit = np.where(give > 0, give, np.inf) ** -0.5
         overlap = unit * (abs(self.bounds.overlap) @ unit)
         self.row_steps: Array = unit**2 / max(overlap.max(initial=0.0), 1.0)
         self.primal = self._given or self._share / (self.bounds.lipschitz or 1.0)
-        self.dual: Array | float = (
-            self._given_dual or self._given or self._product / self.primal * self.row_steps
-        )
+        self.dual: Array | float = self.given_dual or self._product / self.primal * self.row_steps
 
 
 def watch(state: State, moved: Array, options: Options) -> None:

@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest, spread
+from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest
 from cvxgame._compile.agents import Agents, Roster
-from cvxgame._errors import ModelError
 from cvxgame._responses.infeasible import EmptySets
 from cvxgame._responses.local import Externality, Linearizer, Local
-from cvxgame._responses.norms import bounds
+from cvxgame._responses.norms import bounds, typical_stiffness
 from cvxgame._responses.optimality import Move, optimality
 from cvxgame._responses.report import Report, report
 from cvxgame._responses.responder import Responder
@@ -74,15 +72,7 @@ class Block:
         return Reply(self._total())
 
     def gram(self) -> Sparse:
-        """The sum of S S', where S maps y to the strategy."""
-        agents, width = self.agents, self.agents.program.s.size
-        matrix = agents.strategy_matrix
-        if not agents.program.share:
-            return sp.csr_array((width, width))
-        if matrix.is_shared:
-            return matrix.first @ matrix.first.T * agents.count
-        across = matrix.tiled(agents.count, down=False, across=True)
-        return across @ across.T
+        return self._linearizer.gram()
 
     def externality(self, s: Array) -> tuple[Array, Sparse, Sparse]:
         return self._linearizer.externality(self.trial, s)
@@ -140,19 +130,13 @@ class Block:
         self.accept()
         agents, anchor = self.agents, self.anchor
         self.size = max(self._seen_size, 0.1 * self.size)
-        few = slice(None, None, -(-agents.count // 16))
-        own = np.abs(anchor.in_own.of_agents(few).diagonal())
-        reach = agents.program.share * self._setup.agents
-        curvatures = own + anchor.in_aggregate.of_agents(few).row_norms() * reach
-        linear = float(row_largest(spread(anchor.marginal, agents.count)[few]).mean()) / self.size
-        if curvatures.any():
-            self.stiffness = max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
-        elif linear:
-            self.stiffness = 0.1 * linear
+        stiffness = typical_stiffness(agents, anchor, self.size, self._setup.agents)
+        if stiffness:
+            self.stiffness, self._is_costless = stiffness, False
         elif not self.stiffness or self._is_costless:
             self._is_costless = True
-            share = self._setup.agents if agents.program.share or agents.count > 1 else 1
-            self.stiffness = (cost_unit or 1.0) / share / self.size**2
+            sharers = self._setup.agents if agents.program.share or agents.count > 1 else 1
+            self.stiffness = (cost_unit or 1.0) / sharers / self.size**2
         felt = np.zeros(len(anchor.s), dtype=bool)
         felt[anchor.in_aggregate.pattern.cols[anchor.in_aggregate.values.any(axis=0)]] = True
         return Slopes(
@@ -216,27 +200,20 @@ class Block:
         self.trial = self.anchor.y + share * (self.trial - self.anchor.y)
         return Reply(self._total())
 
-    def push(self, duals: Array) -> Array:
+    def push(self, duals: Array) -> Reply:
         """The sums if the agents cared for these tolls alone, and for distance in their units."""
         toll = self.agents.coupling_matrix.T.times(duals[None])
         curvature = Matrices.from_diagonal(self.responder.damped / self.size**2)
         hint = self.responder.hint
         pushed = self.responder.solve(curvature, toll, self.anchor.y)
         self.responder.hint = hint
-        return self._total(pushed)
+        return Reply(self._total(pushed))
 
     def runaway(self, s: Array, duals: Array) -> str | None:
         return runaway(self.agents, self.candidate, s, duals, self._setup.concept)
 
     def refuse_infinite_data(self) -> None:
-        agents = self.agents
-        for leaf, (label, _) in agents.roster.checks.items():
-            infinite = np.flatnonzero(np.isinf(agents.scope.leaves[leaf]).any(axis=1))
-            if infinite.size and leaf in agents.program.cost.inputs:
-                raise ModelError(
-                    f"{label} is infinite for {agents.label(infinite[0])}, which leaves its cost "
-                    "undefined. To forbid a choice, use a constraint."
-                )
+        self.agents.refuse_infinite_data()
 
     def check_signs(self) -> None:
         if self.agents.program.signs:

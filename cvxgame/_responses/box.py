@@ -76,6 +76,7 @@ class BoxKernel:
     def __init__(self, box: Box, count: int, variables_in_group: int) -> None:
         self._box = box
         self._multiplier = np.zeros(count)
+        self._y: Array
         self._compiled = variables_in_group >= COMPILED_FROM or (
             _COMPILED in sys.modules and variables_in_group >= COMPILED_FROM // 250
         )

@@ -104,10 +104,9 @@ class Crowd:
         if externality is not None and not np.isfinite(externality.price).all():
             return None
         self._serial += 1
-        parts = self.fleet.call("assess", self._serial, signal, aggregate - signal, externality)
-        if any(part is None for part in parts):
+        seen = self.fleet.total("assess", self._serial, signal, aggregate - signal, externality)
+        if seen is None:
             return None
-        seen = combined(parts)
         inconsistency = largest(aggregate - signal) / self.aggregate_size(seen)
         excess = self.excess(reply.total) / self.row_sizes(seen)
         tight = self.instance.is_equality | (duals > 0)
@@ -123,7 +122,7 @@ class Crowd:
 
     def measure(self) -> Slopes:
         """Accept the trial point, and sum up the slopes there."""
-        slopes: Slopes = combined(self.fleet.call("measure", self._cost_unit))
+        slopes: Slopes = self.fleet.total("measure", self._cost_unit)
         is_first, self._cost_unit = self._cost_unit is None, slopes.cost_unit
         return self.measure() if is_first else slopes
 
@@ -137,7 +136,7 @@ class Crowd:
         return self._pass("optimize", signal, duals)
 
     def retreat(self, share: float) -> Reply:
-        reply: Reply = combined(self.fleet.call("retreat", share))
+        reply: Reply = self.fleet.total("retreat", share)
         return reply
 
     def blocks(self) -> list[Block]:
@@ -176,7 +175,7 @@ class Crowd:
         return np.where(sizes > 0, sizes, 1.0)
 
     def row_units(self, seen: Assessment) -> Array:
-        return np.r_[np.full(self.width, self.aggregate_size(seen)), self.row_sizes(seen)]
+        return np.append(np.full(self.width, self.aggregate_size(seen)), self.row_sizes(seen))
 
     def price_slope(self, summed: Sparse) -> Sparse:
         """The P that best explains the agents' slopes in the aggregate as D = S'P."""
@@ -184,7 +183,7 @@ class Crowd:
 
     def _pass(self, method: str, *args: Any) -> Reply:
         self.count_pass()
-        reply: Reply = combined(self.fleet.call(method, *args))
+        reply: Reply = self.fleet.total(method, *args)
         return reply
 
     @cached_property
@@ -201,7 +200,7 @@ class Crowd:
         parts = self.fleet.call("externality", signal)
         first, second, slopes = (sum(terms) for terms in zip(*parts, strict=True))
         share = self.instance.model.share
-        return Externality(share * first, self.price_slope(slopes).T + share * second)
+        return Externality(share * np.asarray(first), self.price_slope(slopes).T + share * second)
 
     def _refuse_empty(self, replies: list[Any]) -> None:
         pairs = zip(self.fleet.parts, replies, strict=True)

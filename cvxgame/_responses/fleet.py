@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxgame._compile.agents import Roster
+from cvxgame._responses.sums import combined
 
 Maker = Callable[[Roster], Any]
 
@@ -27,6 +28,9 @@ class Fleet(Protocol):
 
     def each(self, method: str, args: Sequence[tuple[Any, ...]]) -> list[Any]:
         """The same, with arguments of its own for each block."""
+
+    def total(self, method: str, *args: Any) -> Any:
+        """Broadcast, and add up the answers where they arise. None if any answer is."""
 
     def close(self) -> None: ...
 
@@ -67,6 +71,9 @@ class LocalFleet:
         return self._run(
             [(getattr(b, method), *a) for b, a in zip(self._blocks, args, strict=True)]
         )
+
+    def total(self, method: str, *args: Any) -> Any:
+        return combined(self.call(method, *args))
 
     def close(self) -> None:
         if self._pool is not None:

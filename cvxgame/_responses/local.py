@@ -93,9 +93,13 @@ class Linearizer:
         slopes = self.price_slopes(self._finite(self._marginal.in_aggregate, scope))
         return felt, self._finite(second, scope).total(agents.count), slopes
 
+    def gram(self) -> Sparse:
+        """The sum of S S', where S maps y to the strategy."""
+        return self.price_slopes(self._agents.strategy_matrix.T)
+
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
         """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the slope P."""
-        agents, width = self._agents, in_aggregate.shape[1]
+        agents, width = self._agents, self._agents.program.s.size
         if not agents.program.share:
             return sp.csr_array((width, width))
         if agents.strategy_matrix.is_shared:

@@ -1,13 +1,25 @@
-"""Norms of a block's slopes, from which the first-order methods size their steps."""
+"""Norms of a block's slopes, from which the methods size their steps."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, agent_sum, largest, row_largest
+from cvxgame._arrays import Array, Matrices, agent_sum, largest, row_largest, rows_of
 from cvxgame._compile.agents import Agents
 from cvxgame._responses.local import Local
 from cvxgame._responses.sums import Bounds
+
+
+def typical_stiffness(agents: Agents, local: Local, size: float, agents_in_game: int) -> float:
+    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything."""
+    few = slice(None, None, -(-agents.count // 16))
+    together = agents.program.share * agents_in_game
+    curvatures = np.abs(local.in_own.of_agents(few).diagonal())
+    curvatures = curvatures + local.in_aggregate.of_agents(few).row_norms() * together
+    linear = float(row_largest(rows_of(local.marginal, few)).mean()) / size
+    if not curvatures.any():
+        return 0.1 * linear
+    return max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
 
 
 def bounds(agents: Agents, local: Local, stiffness: float) -> Bounds:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -67,10 +67,10 @@ class Bounds:
         return self.own + self.interaction
 
 
-Sums = TypeVar("Sums", Reply, Assessment, Slopes, Bounds)
-
-
-def combined(parts: Sequence[Sums]) -> Sums:
+def combined(parts: Sequence[Any]) -> Any:
+    """The sum of records of one kind, or None if one is missing."""
+    if any(part is None for part in parts):
+        return None
     if len(parts) == 1:
         return parts[0]
     totals: dict[str, Any] = {}

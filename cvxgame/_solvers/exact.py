@@ -44,7 +44,11 @@ class Answers:
 
 
 def clarabel_attempts(**options: Any) -> list[Engine]:
-    careful = {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9, "max_iter": 500}
+    careful: dict[str, Any] = {
+        "static_regularization_constant": 1e-11,
+        "max_step_fraction": 0.9,
+        "max_iter": 500,
+    }
     return [
         partial(run_clarabel, tolerance=1e-10, **options),
         partial(run_clarabel, tolerance=1e-14, **options, **careful),
