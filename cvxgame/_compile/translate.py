@@ -84,7 +84,9 @@ class Translator:
             return base**power
         if name == "MulExpression":
             return _matrix_product(atom, node_of)
-        args = [node_of(arg) for arg in atom.args]
+        args = []
+        for arg in atom.args:  # a comprehension would cost a stack frame at each level
+            args.append(node_of(arg))
         if name in ("AddExpression", "multiply", "DivExpression") or is_elementwise(atom):
             args = [broadcast(n, a.shape, atom.shape) for n, a in zip(args, atom.args, strict=True)]
         if name in _REARRANGEMENTS:
