@@ -224,7 +224,7 @@ class Matrices:
     def summed_times(self, vectors: Array, total: Array) -> Array:
         """The sum of `times` over the agents, given the sum of the vectors too."""
         if self.is_shared:
-            return self.times(total[None])[0]
+            return np.asarray(self.times(total[None])[0])
         if self._is_mostly_zero:
             return np.asarray(self.T.stacked.T @ vectors.ravel())
         return agent_sum(self.times(vectors), len(vectors))
@@ -269,7 +269,7 @@ class Matrices:
             tied = np.unique(self.pattern.rows[off])
             core = self.of_rows(tied).T.of_rows(tied).dense()
             least = np.minimum(least, np.linalg.eigvalsh(core)[:, :1])
-        return least
+        return np.asarray(least)
 
     def _sparse(self, values: Array) -> Sparse:
         return sp.csr_array((values, (self.pattern.rows, self.pattern.cols)), shape=self.shape)

@@ -209,6 +209,19 @@ def substitute(root: Node, leaves: Mapping[str, Node]) -> Node:
     return visit(root)
 
 
+def has_switch(root: Node, name: str) -> bool:
+    """Whether the graph holds a step function of the leaf, as the slope of a kink does."""
+    seen, waiting = {root}, [root]
+    while waiting:
+        node = waiting.pop()
+        if node.op == "winners" or (node.op == "function" and node.detail == "sign"):
+            return name in node.inputs
+        fresh = {arg for arg in node.args if name in arg.inputs} - seen
+        seen |= fresh
+        waiting += fresh
+    return False
+
+
 class Scope:
     """Values for leaves. What depends only on an outer scope's leaves is remembered there."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxgame._arrays import Array, largest
+from cvxgame._compile.graph import has_switch
 from cvxgame._errors import InfeasibleError, UnboundedError
 from cvxgame._methods.options import Stop
 from cvxgame._responses.crowd import Crowd, State
@@ -49,6 +50,13 @@ class Watch:
             return unsolved_text(self._failure)
         if self._best < 1e-7 or (self._best < 1e-4 and self._best > 10 * self._tol):
             return f"rounding error keeps the residual near {self._best:.0e}; try a larger `tol`"
+        for roster in self._crowd.instance.players:
+            marginal = roster.program.marginal(self._crowd.instance.concept != "wardrop").value
+            if has_switch(marginal, "s"):
+                return (
+                    f"the cost of {roster.program.name} may have a kink in the aggregate (a max, "
+                    f"abs or pos), which `cp.huber` or `cp.log_sum_exp` would smooth; or {NOT_MONOTONE}"
+                )
         return f"the residual stopped falling; {NOT_MONOTONE}"
 
 

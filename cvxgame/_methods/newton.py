@@ -19,7 +19,7 @@ from cvxgame._methods.prices import PriceSearch
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.responder import Unsolved
 
-_LEAST_RHO, _MOST_GAMMA = 1e-11, 1e9
+_LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e9
 
 
 def newton(
@@ -58,6 +58,7 @@ def newton(
                 gamma = min(gamma * factor, _MOST_GAMMA)
             elif not np.any(state.duals):
                 gamma = min(max(gamma, 1 / rho), _MOST_GAMMA)
+        rho, gamma = min(rho, _MOST_RHO), max(gamma, 1 / _MOST_RHO)
         watch.check(state)
 
 

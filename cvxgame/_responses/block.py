@@ -259,7 +259,7 @@ class Block:
         if not self.responder.damped.all():
             step *= self.responder.damped
         implied = partial(self.responder.implied, curvature, marginal, step)
-        self._move = Move(step, implied, proximal, toll)
+        self._move = Move(step, implied, proximal, toll, self.responder.resolution)
         squares = np.einsum("ij,ij->j", step, step)
         if curvature.is_shared and curvature.pattern.is_full_diagonal:
             energy = curvature.values[0] @ squares

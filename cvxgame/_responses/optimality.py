@@ -29,6 +29,7 @@ class Move:
     implied: Callable[[], Array]  # on demand, as most responses are never assessed
     proximal: float  # the weight that held the step back
     toll: Array
+    resolution: float = 0.0  # the least relative step that the solver would have taken
 
 
 def optimality(
@@ -50,9 +51,10 @@ def optimality(
             own = np.minimum(own, 10 * force)
         yardstick = own if curvature.min() > 0 else np.where(curvature > 0, own, yardstick)
     error = np.abs(error)
-    error -= _ROUNDING * force
+    # A heavy weight can shrink a step to nothing, and so hide the error that asked for it.
+    error += move.resolution * move.proximal * sizes - _ROUNDING * force
     error /= yardstick
-    residual = float(np.nan_to_num(np.maximum(error.max(), 0.0), nan=np.inf))
+    residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
     if move.proximal and _TRAVEL * largest(move.step) > residual * sizes.min():
         residual = max(residual, _TRAVEL * largest(move.step / sizes))
     mispriced = row_largest(local.in_aggregate.times(aggregate_error[None]))

@@ -83,5 +83,9 @@ class Responder:
         assert self.last is not None
         return self.last.sensitivity(outputs, inputs)
 
+    @property
+    def resolution(self) -> float:
+        return 1e-15 if self._used_kernel else 1e-11
+
     def doubt(self, stiffness: float) -> float:
         return 0.0 if self._used_kernel or self.last is None else self.last.doubt(stiffness)
