@@ -464,3 +464,24 @@ def test_the_modelers_own_objects_are_left_as_they_were(method):
     assert (model.need.value, model.limit.value, rate.value) == (7, 0.35, None)
     assert model.cap.dual_value is None
     np.testing.assert_array_equal(model.x.value, np.arange(8))
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop"])
+def test_entries_of_one_strategy_in_very_different_units(concept):
+    def game(units):
+        amounts, average = x / units, s / units
+        offers = np.random.default_rng(1).uniform(0, 2, (20, 3))
+        group = cg.Population(
+            x, (average + rate) @ amounts, [x >= 0, cp.sum(amounts) >= 1], {rate: offers}
+        )
+        return cg.Game([group], [s <= 0.34 * units])
+
+    units = np.array([1e-4, 1, 1e4])
+    plain, mixed = game(np.ones(3)).solve(concept), game(units).solve(concept)
+    np.testing.assert_allclose(mixed.aggregate / units, plain.aggregate, rtol=1e-5)
+
+
+def test_a_set_far_from_the_first_guess_is_not_called_empty():
+    center = np.array([3e6, 4e6, 0])
+    game = cg.Game([cg.Agent(x, cp.sum(x) * 0, [])], [cp.norm(s - center) <= 1e6])
+    assert np.linalg.norm(game.solve("nash").aggregate - center) <= 1e6 * (1 + 1e-6)

@@ -42,9 +42,9 @@ class Panel:
         sums = Sums(*np.sum([list(vars(sums).values()) for _, sums in answers], axis=0))
         self.s = sums.inside[:width]
         limit = np.where(np.isfinite(instance.bound), np.abs(instance.bound), 0.0)
-        self.row_sizes = np.maximum(
-            sums.gross[width:], np.maximum(limit, _IDLE * sums.reach[width:])
-        )
+        # Only a limit of zero needs a floor, which would hide a row in much smaller units.
+        floor = np.where(limit > 1e-12 * sums.reach[width:], 1e-9, _IDLE) * sums.reach[width:]
+        self.row_sizes = np.maximum(sums.gross[width:], np.maximum(limit, floor))
         self.row_reach = sums.reach[width:]
         slack = instance.bound - sums.given[width:]
         violations = [violation for violation, _ in answers]

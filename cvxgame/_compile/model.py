@@ -117,8 +117,14 @@ class Model:
 
     def _scaled(self, rosters: list[Roster], bound: Array) -> list[Roster]:
         players = rosters[: len(self.groups)]
+        # The rows that tie sums to the operator's copies limit nothing.
+        bound = np.where(np.arange(len(bound)) < self.coupling.first_copy_row, bound, np.inf)
         guesses = [guess_scale(r.program, r.sample(3).leaves(), self.size, bound) for r in players]
-        known = [guess for guess in guesses if guess is not None] or [1.0]
+        known = [guess for guess in guesses if guess is not None]
+        if not known and len(rosters) > len(players):
+            of_sums = guess_scale(rosters[-1].program, rosters[-1].leaves(), 1, bound)
+            known = [(of_sums or 1.0) / (self.size * (self.share or 1.0))]
+        known = known or [1.0]
         scales = [guess or float(np.median(known)) for guess in guesses]
         if len(rosters) > len(players):  # the operator's variables are sums over the players
             sums = 0.0

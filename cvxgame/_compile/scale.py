@@ -47,7 +47,7 @@ def guess_scale(
     wanted = [
         _crossing(by_length(marginal))
         for marginal, mine, other in zip(marginals, (ahead, behind), (behind, ahead), strict=True)
-        if not ((mine[..., 1:] > 0).all(axis=2) & (other[..., -1] <= 0)).any()
+        if not ((mine[..., 1:] > 0).all(axis=2) & (other[..., -1] <= 0) & ~is_equality).any()
     ]
     guess = _median(np.array(wanted)) or least or most
     return None if guess is None else max(min(guess, most or np.inf), least or 0.0)

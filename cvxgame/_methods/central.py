@@ -19,18 +19,19 @@ from cvxgame._responses.block import Block
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._sets import Cones
 
-_MOST_SOLVES = 4
+WIDE = 1_000  # prices and tolls, from which Newton's dense step costs more than a central solve
 
 
 def central(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
     slopes = crowd.measure()
-    for _ in range(_MOST_SOLVES):
+    is_wide = len(state.total) > WIDE
+    for _ in range(12 if is_wide else 4):
         price, missed = symmetric_price(crowd, slopes)
         if missed > 0.2 and options.method == "auto":
             raise Stop("the price slopes are not symmetric")
         crowd.count_pass()
         pieces = [_whole(block) for block in crowd.blocks()]
-        solution = solve_stacked(crowd, state, pieces, price, 0.0, None, exactly=False)
+        solution = solve_stacked(crowd, state, pieces, price, 0.0, None, exactly=is_wide)
         points = []
         for piece, step, duals in zip(pieces, solution.steps, solution.row_duals, strict=True):
             block, sets = piece.block, piece.block.agents.sets
@@ -48,8 +49,12 @@ def central(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
         yield state
         slopes = crowd.measure()
         bend = largest((symmetric_price(crowd, slopes)[0] - price) @ shift)
-        if bend <= 3e-3 * largest(price @ state.signal):
+        if bend <= (1e-8 if is_wide else 3e-3) * largest(price @ state.signal):
             break
+    if is_wide:  # a response that stays put shows the point to be optimal
+        reply = crowd.respond(np.zeros(crowd.width), state.duals, 1e-2)
+        state = crowd.assess(reply, state.duals, state.signal) or state
+        yield state
     yield from newton(crowd, state, options, rho=1e-3 if bend or missed > 1e-6 else 1e-6)
 
 

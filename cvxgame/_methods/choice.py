@@ -9,13 +9,14 @@ from cvxgame._compile.model import Instance
 from cvxgame._errors import MethodError
 from cvxgame._flows.network import Network
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
-from cvxgame._methods.central import central
+from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.cross_checked import potential
 from cvxgame._methods.extragradient import extragradient
 from cvxgame._methods.newton import newton
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
 from cvxgame._methods.paths import paths
+from cvxgame._methods.prices import MOST_PRICES
 from cvxgame._responses.crowd import Crowd, State, has_kernel
 
 Method = Callable[[Crowd, State, Options], Iterator[State]]
@@ -67,15 +68,19 @@ def candidates(crowd: Crowd, options: Options) -> list[str]:
     """A later one takes over if an earlier one gives up."""
     if options.method != "auto":
         return [options.method, "newton"] if options.method in ROUGH_START else [options.method]
+    last = ["newton" if crowd.width + len(crowd.limited) <= MOST_PRICES else "extragradient"]
     rosters = crowd.instance.rosters
     variables = sum(len(roster) * roster.program.y.size for roster in rosters)
     if options.solver is not None or not crowd.is_local or variables < 100:
-        return ["newton"]
+        return last
     slow = sum(len(r) * r.program.y.size for r in rosters if not has_kernel(r))
     if slow and _is_flow(crowd.instance):
-        return ["paths", "newton"]
+        return ["paths", *last]
     pays = _CENTRAL_SIZES[0] <= slow and variables <= min(_CENTRAL_SIZES[1], 5 * slow)
-    return ["central", "newton"] if pays and not options.is_warm else ["newton"]
+    prices = crowd.width + len(crowd.limited)
+    if prices > WIDE and variables <= _CENTRAL_SIZES[1]:
+        return ["central", *last]
+    return ["central", *last] if pays and not options.is_warm else last
 
 
 def _is_flow(instance: Instance) -> bool:

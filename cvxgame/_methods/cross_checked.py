@@ -28,7 +28,7 @@ def potential(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
         # A response that stays put is what shows the point to be optimal.
         has_room = crowd.excess(placed.total) < -options.tol * crowd.row_sizes(placed.seen)
         duals = np.where(has_room & ~crowd.instance.is_equality, 0.0, duals)
-        reply = crowd.respond(np.zeros(crowd.width), duals, 1.0, with_slopes=False)
+        reply = crowd.respond(np.zeros(crowd.width), duals, 1.0)
         yield crowd.assess(reply, duals, placed.signal) or placed
         crowd.accept()
     raise Stop("the central solver could not reach `tol`")

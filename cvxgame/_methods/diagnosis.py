@@ -55,7 +55,7 @@ class Watch:
             if has_switch(marginal, "s"):
                 return (
                     f"the cost of {roster.program.name} may have a kink in the aggregate (a max, "
-                    f"abs or pos), which `cp.huber` or `cp.log_sum_exp` would smooth; or {NOT_MONOTONE}"
+                    f"abs or pos) that `cp.huber` would smooth; or {NOT_MONOTONE}"
                 )
         return f"the residual stopped falling; {NOT_MONOTONE}"
 

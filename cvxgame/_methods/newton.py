@@ -28,7 +28,7 @@ def newton(
     rho = rho or (1e-3 if options.is_warm else 1.0)
     gamma, tol = min(4 / rho, _MOST_GAMMA), options.tol
     watch = Watch(crowd, state, tol)
-    slopes = crowd.measure()
+    slopes, least = crowd.measure(), np.inf
     while True:
         search = PriceSearch(crowd, state, slopes, rho, gamma, tol)
         try:
@@ -45,6 +45,10 @@ def newton(
             yield state
         else:
             state, is_whole = settled
+            is_stuck, least = (
+                state.residual > max(0.7 * least, 1e3 * tol),
+                min(least, state.residual),
+            )
             yield state
             slopes = crowd.measure()
             seen = state.seen
@@ -52,6 +56,8 @@ def newton(
             # Each weight moves only while its own error matters: extremes amplify rounding.
             if not is_whole or seen.mismatch > seen.forecast:
                 rho *= 3
+            elif is_stuck and seen.slope_after > 0 and seen.mismatch > seen.forecast / 100:
+                rho = max(3 * rho, 1e-2)  # the steps overshoot, to and fro
             elif seen.optimality > 0.1 * max(tol, min(state.residual, 1e3 * tol)):
                 rho = max(rho / (factor if seen.mismatch < seen.forecast / 4 else 1), _LEAST_RHO)
             if state.infeasibility > 0.1 * tol:

@@ -16,9 +16,11 @@ import numpy as np
 
 from cvxgame._arrays import Array, largest
 from cvxgame._methods.complementarity import solve_complementarity
+from cvxgame._methods.options import Stop
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.sums import Reply, Slopes
 
+MOST_PRICES = 12_000  # entries of the aggregate and coupling rows
 _MOST_PASSES = 24
 _INEXACT = 0.9  # the error that may remain, relative to the length of the outer step
 
@@ -65,8 +67,7 @@ class PriceSearch:
 
     def _ask(self, shift: Array, duals: Array) -> Guess:
         crowd, state = self._crowd, self._state
-        has_signal = bool(self._felt.any() or self._rows.any())
-        reply = crowd.respond(shift, duals, self._rho, with_slopes=has_signal)
+        reply = crowd.respond(shift, duals, self._rho)
         self.passes += 1
         true_shift = reply.total[: crowd.width] - state.signal
         shift = np.where(self._felt, shift, true_shift)
@@ -98,8 +99,11 @@ class PriceSearch:
 
     def _newton_step(self, guess: Guess) -> tuple[Array, Array]:
         """Eliminate the shift, and solve the complementarity problem in the multipliers."""
-        slopes, width = guess.reply.slopes, self._crowd.width
-        assert slopes is not None
+        if len(guess.reply.total) > MOST_PRICES:
+            raise Stop(
+                f"Newton's step is dense, and takes at most {MOST_PRICES:,} prices and tolls"
+            )
+        slopes, width = self._crowd.derivative(), self._crowd.width
         felt, rows = np.flatnonzero(self._felt), np.flatnonzero(self._rows)
         sensed, tolled = slopes[felt], slopes[width + rows]
         solved = np.linalg.solve(
@@ -150,8 +154,9 @@ class PriceSearch:
                 t /= 3
                 continue
             low, high = ((t, value), high) if value < 0 else (low, (t, value))
-            assert guess.reply.slopes is not None
-            t = _next_length(t, value, own_rate - toward @ guess.reply.slopes @ along, low, high)
+            t = _next_length(
+                t, value, own_rate - toward @ self._crowd.derivative() @ along, low, high
+            )
         return None
 
 

@@ -185,7 +185,7 @@ def _solve(
     method = "qdldl" if shared <= 300 else "auto"
     found = run_clarabel(
         problem,
-        1e-11 if is_reduced else 1e-8,
+        1e-11 if is_reduced or exactly else 1e-8,
         direct_solve_method=method,
         time_limit=max(deadline - time.perf_counter(), 1e-3),
     )

@@ -14,7 +14,7 @@ import numpy as np
 from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._responses.infeasible import EmptySets
-from cvxgame._responses.local import Externality, Linearizer, Local
+from cvxgame._responses.local import Externality, Linearizer
 from cvxgame._responses.norms import bounds, typical_stiffness
 from cvxgame._responses.optimality import Move, optimality
 from cvxgame._responses.report import Report, report
@@ -44,7 +44,7 @@ class Block:
         self.stiffness = 0.0  # a typical curvature, in which proximal weights are given
         self._is_costless = False
         self._move: Move | None = None
-        self._prepared: tuple[Local, float, Matrices, Matrices] | None = None
+        self._inputs: Matrices | None = None
 
     def begin(
         self, multiple: float, values: Array | None, roughly: bool, near_zero: bool
@@ -89,9 +89,9 @@ class Block:
         sizes = row_largest(local.y[:, : agents.program.own])
         typical = max(float(sizes.mean()), 1e-6 * agents.roster.scale)
         self._seen_size = typical
-        rows = agents.contribution[0].magnitudes
+        rows, summed = agents.contribution[0].magnitudes, agent_sum(magnitudes, agents.count)
         found = Assessment(
-            row_sizes=rows.summed_times(magnitudes, agent_sum(magnitudes, agents.count)),
+            row_sizes=rows.summed_times(magnitudes, summed),
             row_reach=self._row_norms[0] * typical,
             growth=float(sizes.max()) / agents.roster.scale,
         )
@@ -101,7 +101,7 @@ class Block:
         sizes = np.maximum(sizes, 1e-2 * typical)
         implied = move.implied()
         before, after = self.anchor.marginal - implied, local.marginal - implied
-        own, prices = optimality(local, move, after, sizes, least_force, aggregate_error)
+        own, prices = optimality(local, move, after, sizes, summed, least_force, aggregate_error)
         mismatch = (move.proximal * self.responder.damped + self.anchor.lift) * move.step
         mismatch += after
         return replace(
@@ -117,7 +117,7 @@ class Block:
         )
 
     def accept(self) -> None:
-        self.anchor, self._move = self.candidate, None
+        self.anchor, self._move, self._inputs = self.candidate, None, None
 
     def reject(self) -> None:
         self.candidate = self.anchor
@@ -147,7 +147,9 @@ class Block:
         )
 
     def curvature(self, rho: float) -> Matrices:
-        return self._prepare(rho * self.stiffness)[0]
+        """Of the anchor's model with its proximal term."""
+        curvature = Matrices.from_diagonal(rho * self.stiffness * self.responder.damped)
+        return curvature if self.anchor.in_own.is_empty else curvature + self.anchor.convex
 
     def itself(self) -> Block:
         """For the central methods, which run where the blocks are."""
@@ -156,17 +158,17 @@ class Block:
     def bounds(self) -> Bounds:
         return bounds(self.agents, self.anchor, self.stiffness)
 
-    def respond(self, shift: Array, duals: Array, rho: float, with_slopes: bool) -> Reply:
+    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
         """The proximal response to the anchor's model, with the aggregate moved by `shift`."""
-        anchor, proximal = self.anchor, rho * self.stiffness
-        curvature, inputs = self._prepare(proximal)
-        marginal = anchor.marginal + anchor.in_aggregate.times(shift[None])
-        reply = self._solve(curvature, marginal, duals, proximal)
-        if not with_slopes:
-            return reply
-        return replace(
-            reply, slopes=self.responder.sensitivity(self.agents.contribution[0], inputs)
-        )
+        marginal = self.anchor.marginal + self.anchor.in_aggregate.times(shift[None])
+        return self._solve(self.curvature(rho), marginal, duals, rho * self.stiffness)
+
+    def derivative(self) -> Array:
+        if self._inputs is None:  # how the broadcast signal enters the gradient
+            tolls, width = self.agents.coupling_matrix.T, len(self.anchor.s)
+            parts = [(self.anchor.in_aggregate, 0, 0), (tolls, 0, width)]
+            self._inputs = Matrices.assemble(parts, (tolls.shape[0], width + tolls.shape[1]))
+        return self.responder.sensitivity(self.agents.contribution[0], self._inputs)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         """Project a step from the anchor, along the marginal cost that was assessed last."""
@@ -184,7 +186,7 @@ class Block:
                 self.trial = (self.trial + self.anchor.y) / 2
                 continue
             self.anchor = local
-            reply = self._solve(self._prepare(0.0)[0], local.marginal, duals, 0.0)
+            reply = self._solve(self.curvature(0.0), local.marginal, duals, 0.0)
             if is_exact or largest(self.trial - local.y) <= 1e-9 * self.size:
                 break
         self.anchor = start
@@ -233,23 +235,6 @@ class Block:
             for values in (np.abs(matrix.values), matrix.values**2)
         )
         return first, second
-
-    def _prepare(self, proximal: float) -> tuple[Matrices, Matrices]:
-        """The model's curvature, and how the broadcast signal enters its gradient."""
-        anchor = self.anchor
-        if (
-            self._prepared is None
-            or self._prepared[0] is not anchor
-            or self._prepared[1] != proximal
-        ):
-            curvature = Matrices.from_diagonal(proximal * self.responder.damped)
-            if not anchor.in_own.is_empty:
-                curvature = curvature + anchor.convex
-            tolls, width = self.agents.coupling_matrix.T, len(anchor.s)
-            shape = (tolls.shape[0], width + tolls.shape[1])
-            inputs = Matrices.assemble([(anchor.in_aggregate, 0, 0), (tolls, 0, width)], shape)
-            self._prepared = (anchor, proximal, curvature, inputs)
-        return self._prepared[2:]
 
     def _solve(self, curvature: Matrices, marginal: Array, duals: Array, proximal: float) -> Reply:
         toll = self.agents.coupling_matrix.T.times(duals[None])

@@ -126,8 +126,12 @@ class Crowd:
         is_first, self._cost_unit = self._cost_unit is None, slopes.cost_unit
         return self.measure() if is_first else slopes
 
-    def respond(self, shift: Array, duals: Array, rho: float, with_slopes: bool = True) -> Reply:
-        return self._pass("respond", shift, duals, rho, with_slopes)
+    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
+        return self._pass("respond", shift, duals, rho)
+
+    def derivative(self) -> Array:
+        """Of the last response's total, in the shift and the multipliers."""
+        return np.asarray(self.fleet.total("derivative"))
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         return self._pass("descend", duals, step, relative)
@@ -170,8 +174,11 @@ class Crowd:
         return max(largest(sizes), 1e-3 * largest(reach)) or 1.0
 
     def row_sizes(self, seen: Assessment) -> Array:
-        sizes = np.maximum(seen.row_sizes, 1e-3 * seen.row_reach)[self.width :]
-        sizes = np.maximum(sizes, np.where(self.limited, np.abs(self.instance.bound), 0.0))
+        """A row is measured by its terms and its limit. Only a limit of zero needs a floor."""
+        limits = np.where(self.limited, np.abs(self.instance.bound), 0.0)
+        reach = seen.row_reach[self.width :]
+        floor = np.where(limits > 1e-12 * reach, 1e-9, 1e-4) * reach
+        sizes = np.maximum(np.maximum(seen.row_sizes[self.width :], limits), floor)
         return np.where(sizes > 0, sizes, 1.0)
 
     def row_units(self, seen: Assessment) -> Array:

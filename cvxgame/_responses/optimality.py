@@ -33,18 +33,34 @@ class Move:
 
 
 def optimality(
-    local: Local, move: Move, error: Array, sizes: Array, least_force: float, aggregate_error: Array
+    local: Local,
+    move: Move,
+    error: Array,
+    sizes: Array,
+    usage: Array,
+    least_force: float,
+    aggregate_error: Array,
 ) -> tuple[float, float]:
-    """The agents' own residual, and that of their prices. `sizes` has one for each agent."""
+    """The agents' own residual, and that of their prices.
+
+    `sizes` has one for each agent, and `usage` one for each variable.
+    """
     curvature = local.in_own.diagonal()
     stiffest = largest(curvature) * sizes
-    congestion = row_largest(local.in_aggregate.magnitudes.times(np.abs(local.s)[None]))
+    effects = local.in_aggregate.magnitudes.times(np.abs(local.s)[None])
+    congestion = row_largest(effects)
     force = np.maximum(row_largest(local.marginal), np.maximum(row_largest(move.toll), congestion))
     if (stiffest > force).any():
         reach = np.maximum(np.abs(local.y), 1e-3 * sizes)
         force = np.maximum(force, row_largest(curvature * reach))
     force = np.maximum(force, max(least_force, 1e-300))
     yardstick = _FLAT * np.where(congestion > 0, congestion, force)
+    # Variables in large units have small prices, so weigh each by what is spent on it.
+    prices = effects if effects.any() else np.abs(local.marginal[:16]) + np.abs(move.toll[:16])
+    prices = prices.mean(axis=0)
+    spent = largest(prices * usage)
+    if spent and (10 * spent < largest(prices) * usage).any():
+        yardstick = yardstick * np.minimum(10 * spent / (largest(prices) * usage), 1.0)
     if stiffest.any():
         own = curvature * sizes
         if (stiffest > 10 * force).any():  # next to an infinite slope, curvature says little

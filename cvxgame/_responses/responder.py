@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, spread
+from cvxgame._arrays import Array, Matrices, row_largest, spread
 from cvxgame._compile.agents import Agents
 from cvxgame._responses.box import Box, BoxKernel
 from cvxgame._responses.infeasible import refuse_empty
@@ -57,15 +57,24 @@ class Responder:
             return self.solve(curvature, flat, points)
         except Unsolved:
             agents = self._agents
-            problems = Problems(curvature, flat, points, agents.sets, agents.roster.scale)
-            answers = solve_exactly(problems, "CLARABEL")
-            empty = np.flatnonzero(answers.status == Status.INFEASIBLE)
-            if empty.size:
-                refuse_empty(agents, empty)
-            if (answers.status != Status.SOLVED).any():
-                raise
-            self.last = answers
-            return answers.y
+            found, is_open = points.copy(), np.ones(len(points), bool)
+            is_empty = ~is_open
+            # A solver can call a set empty that is merely far away, so ask in larger units too.
+            for factor in (1.0, 1e4, 1e8):
+                who, scale = np.flatnonzero(is_open), factor * agents.roster.scale
+                origin = points[who] if factor == 1 else 0 * points[who]
+                problems = Problems(curvature, flat, origin, agents.sets.of_agents(who), scale)
+                answers = solve_exactly(problems, "CLARABEL")
+                is_empty = answers.status == Status.INFEASIBLE if factor == 1 else is_empty
+                # In large units a tolerance is large too, so only a point that far away counts.
+                is_far = (factor == 1) | (row_largest(answers.y)[:, 0] > 1e-3 * scale)
+                is_found = (answers.status == Status.SOLVED) & is_far
+                found[who[is_found]], is_open[who[is_found]] = answers.y[is_found], False
+                if not is_open.any():
+                    return found
+            if (is_open & is_empty).any():
+                refuse_empty(agents, np.flatnonzero(is_open & is_empty))
+            raise
 
     def implied(self, curvature: Matrices, gradient: Array, step: Array) -> Array:
         """The gradient at the end of the step, with the curvature that was truly solved for."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import reduce
 from operator import add
 from typing import Any
@@ -22,7 +22,6 @@ class Reply:
     total: Array
     energy: float = 0.0  # d'(H + rho)d for the step d from the anchor
     travel: float = 0.0  # |d|^2, in units of the strategies' size
-    slopes: Array | None = None  # of `total` in the shift of the aggregate and in the multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +67,14 @@ class Bounds:
 
 
 def combined(parts: Sequence[Any]) -> Any:
-    """The sum of records of one kind, or None if one is missing."""
+    """The sum of arrays or records of one kind, or None if one is missing."""
     if any(part is None for part in parts):
         return None
-    if len(parts) == 1:
-        return parts[0]
+    if len(parts) == 1 or not is_dataclass(parts[0]):
+        return reduce(add, parts)
     totals: dict[str, Any] = {}
     for item in fields(parts[0]):
         values = [getattr(part, item.name) for part in parts]
         combine = item.metadata.get("combine", add)
-        totals[item.name] = None if values[0] is None else reduce(combine, values)
+        totals[item.name] = reduce(combine, values)
     return type(parts[0])(**totals)
