@@ -120,14 +120,10 @@ def test_optimal_responses_do_not_apply_to_nash():
 
 
 @pytest.mark.parametrize("concept", ["nash", "wardrop"])
-def test_passes_do_not_grow_with_the_number_of_agents(concept):
-    def passes(size):
-        game = charging(size, 24, stiffness=0).game
-        return game.solve(concept, method="newton").primal_updates
-
-    few, many = passes(100), passes(10_000)
-    assert many <= 1.3 * few
-    assert many <= 60
+@pytest.mark.parametrize("size", [100, 1_000, 10_000])
+def test_newton_takes_under_thirty_passes_at_every_size(concept, size):
+    game = charging(size, 24, stiffness=0).game
+    assert game.solve(concept, method="newton").primal_updates < 30
 
 
 @pytest.mark.parametrize("method", ["auto", "newton", "central", "extragradient"])

@@ -50,6 +50,9 @@ def guess_scale(
         if not ((mine[..., 1:] > 0).all(axis=2) & (other[..., -1] <= 0) & ~is_equality).any()
     ]
     guess = _median(np.array(wanted)) or least or most
+    if guess is None:  # the ray missed the set, but still tells how far off it lies
+        unmet = ahead[forced]
+        guess = _median(_crossing(2 * np.abs(unmet - unmet[:, :1]) - np.abs(unmet[:, :1])))
     return None if guess is None else max(min(guess, most or np.inf), least or 0.0)
 
 
@@ -60,6 +63,7 @@ def _crossing(values: Array) -> Array:
         changes = (np.sign(before) * np.sign(after) < 0) | ((after == 0) & (np.abs(before) > 0))
         share = np.nan_to_num(np.abs(before) / (np.abs(before) + np.abs(after)), nan=0.5)
     changes[..., 0] = False  # a kink or a jump at zero has no length
+    changes[..., -4:] = False  # terms that cancel leave rounding errors this far out
     lengths = _LENGTHS[:-1] + share * np.diff(_LENGTHS)
     first = np.take_along_axis(lengths, changes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
     return np.where(changes.any(axis=-1), first, np.nan)

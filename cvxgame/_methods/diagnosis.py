@@ -78,7 +78,10 @@ def refuse_infeasible(crowd: Crowd, state: State, direction: Array) -> None:
     shortfall = float(direction @ excess)
     if not shortfall > 0:
         return
-    weight = _RADIUS**2 * crowd.instance.model.size / shortfall
+    distance = shortfall / (
+        float(np.abs(direction) @ state.seen.row_reach[crowd.width :]) or np.inf
+    )
+    weight = (_RADIUS * max(distance, 1.0)) ** 2 * crowd.instance.model.size / shortfall
     crowd.count_pass()
     try:
         least = float(direction @ crowd.excess(crowd.fleet.total("push", weight * direction).total))

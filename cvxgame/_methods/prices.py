@@ -22,7 +22,7 @@ from cvxgame._responses.sums import Reply, Slopes
 
 MOST_PRICES = 12_000  # entries of the aggregate and coupling rows
 _MOST_PASSES = 24
-_INEXACT = 0.9  # the error that may remain, relative to the length of the outer step
+_INEXACT = 0.6  # the error that may remain, relative to the length of the outer step
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class PriceSearch:
         travel = np.sqrt(guess.reply.travel / self._crowd.instance.model.size)
         travel += largest(self._crowd.excess(guess.reply.total) * (moved > 0) / self._row_sizes)
         is_final = error <= 0.5 * self._tol and travel <= 1e3 * self._tol
-        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= 2 * travel))
+        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= _INEXACT * travel))
 
     def _newton_step(self, guess: Guess) -> tuple[Array, Array]:
         """Eliminate the shift, and solve the complementarity problem in the multipliers."""

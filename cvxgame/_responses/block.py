@@ -81,6 +81,10 @@ class Block:
         self, serial: int, s: Array, aggregate_error: Array, externality: Externality | None
     ) -> Assessment | None:
         """Examine the trial point at the broadcast aggregate. None if it is outside the domain."""
+        if aggregate_error.any() and not self._linearizer.is_defined(
+            self.trial, s + aggregate_error
+        ):
+            return None
         local = self._linearizer.at(serial, self.trial, s, externality)
         if local is None:
             return None
@@ -92,17 +96,19 @@ class Block:
         rows, summed = agents.contribution[0].magnitudes, agent_sum(magnitudes, agents.count)
         found = Assessment(
             row_sizes=rows.summed_times(magnitudes, summed),
-            row_reach=self._row_norms[0] * typical,
+            row_reach=self._coefficients[0].row_norms()[0] * typical,
             growth=float(sizes.max()) / agents.roster.scale,
         )
         if move is None:
             return found
-        least_force = self.stiffness * typical * (1.0 if self._is_costless else 1e-6)
+        # Where the answer is zero, every force vanishes with the error.
+        least = typical if self._is_costless else max(1e-6 * typical, 1e-7 * agents.roster.scale)
+        least_force = self.stiffness * least
         sizes = np.maximum(sizes, 1e-2 * typical)
         implied = move.implied()
         before, after = self.anchor.marginal - implied, local.marginal - implied
         own, prices = optimality(local, move, after, sizes, summed, least_force, aggregate_error)
-        mismatch = (move.proximal * self.responder.damped + self.anchor.lift) * move.step
+        mismatch = (move.proximal * self._metric + self.anchor.lift) * move.step
         mismatch += after
         return replace(
             found,
@@ -130,7 +136,8 @@ class Block:
         self.accept()
         agents, anchor = self.agents, self.anchor
         self.size = max(self._seen_size, 0.1 * self.size)
-        stiffness = typical_stiffness(agents, anchor, self.size, self._setup.agents)
+        stiffness, factors = typical_stiffness(agents, anchor, self.size, self._setup.agents)
+        self._metric = factors * self.responder.damped
         if stiffness:
             self.stiffness, self._is_costless = stiffness, False
         elif not self.stiffness or self._is_costless:
@@ -142,13 +149,13 @@ class Block:
         return Slopes(
             price=self._linearizer.price_slopes(anchor.in_aggregate),
             felt=felt,
-            give=self._row_norms[1][len(anchor.s) :] / self.stiffness,
+            give=self._coefficients[1].times(1 / factors)[0, len(anchor.s) :] / self.stiffness,
             cost_unit=0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
         )
 
     def curvature(self, rho: float) -> Matrices:
         """Of the anchor's model with its proximal term."""
-        curvature = Matrices.from_diagonal(rho * self.stiffness * self.responder.damped)
+        curvature = Matrices.from_diagonal(rho * self.stiffness * self._metric)
         return curvature if self.anchor.in_own.is_empty else curvature + self.anchor.convex
 
     def itself(self) -> Block:
@@ -227,11 +234,11 @@ class Block:
         return report(self.agents, local.y, aggregate, duals, on_aggregate)
 
     @cached_property
-    def _row_norms(self) -> tuple[Array, Array]:
-        """The sums over all agents of each row's magnitudes, and of their squares."""
+    def _coefficients(self) -> tuple[Matrices, Matrices]:
+        """The sums over all agents of their coefficients' magnitudes, and of their squares."""
         matrix, count = self.agents.contribution[0], self.agents.count
         first, second = (
-            np.bincount(matrix.pattern.rows, agent_sum(values, count), matrix.shape[0])
+            Matrices(matrix.pattern, agent_sum(values, count)[None])
             for values in (np.abs(matrix.values), matrix.values**2)
         )
         return first, second

@@ -100,7 +100,7 @@ class Crowd:
         """Examine the trial point, by default at its true aggregate. None outside the domain."""
         aggregate = reply.total[: self.width]
         signal = aggregate if signal is None else signal
-        externality = self._externality(signal)
+        externality = self._externality(signal, aggregate)
         if externality is not None and not np.isfinite(externality.price).all():
             return None
         self._serial += 1
@@ -201,13 +201,15 @@ class Crowd:
             return sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True, rtol=1e-12))
         return sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf), format="csr")
 
-    def _externality(self, signal: Array) -> Externality | None:
+    def _externality(self, signal: Array, aggregate: Array) -> Externality | None:
         if self.instance.concept != "social" or not self.width:
             return None
         parts = self.fleet.call("externality", signal)
         first, second, slopes = (sum(terms) for terms in zip(*parts, strict=True))
         share = self.instance.model.share
-        return Externality(share * np.asarray(first), self.price_slope(slopes).T + share * second)
+        slope = self.price_slope(slopes).T
+        # As it would be if the strategies added up to the signal, like every other price.
+        return Externality(share * first + slope @ (signal - aggregate), slope + share * second)
 
     def _refuse_empty(self, replies: list[Any]) -> None:
         pairs = zip(self.fleet.parts, replies, strict=True)

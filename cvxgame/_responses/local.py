@@ -55,6 +55,7 @@ class Linearizer:
         self._marginal = agents.program.marginal(concept == "nash")
         self._in_aggregate: Matrix | None = None
         self._sides: Array | None = None
+        self._first = agents.scope_of(np.zeros(1, dtype=int))
 
     def keep_sides(self, agents_in_game: int | None) -> None:
         """Stay on zero's side of each pole, or with None on the side of the next point."""
@@ -84,6 +85,15 @@ class Linearizer:
             marginal = marginal + spreading.times(externality.price[None])
             in_aggregate = in_aggregate + _product(spreading, externality.slope)
         return Local(serial, y, s, marginal, in_own, in_aggregate)
+
+    def is_defined(self, y: Array, s: Array) -> bool:
+        """A quick look, at the first agent alone."""
+        program = self._agents.program
+        if program.is_quadratic or self._sides is None:
+            return True
+        scope = self._first.at(y=y[:1], s=s[None])
+        is_across = (sides(program, scope) * self._sides[:1] < 0).any()
+        return bool(np.isfinite(scope(self._marginal.value)).all() and not is_across)
 
     def externality(self, y: Array, s: Array) -> tuple[Array, Sparse, Sparse]:
         """Sums of the cost's first and second derivatives in s, and of S D."""

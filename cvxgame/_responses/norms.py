@@ -9,17 +9,28 @@ from cvxgame._compile.agents import Agents
 from cvxgame._responses.local import Local
 from cvxgame._responses.sums import Bounds
 
+_ALIKE = 30.0
 
-def typical_stiffness(agents: Agents, local: Local, size: float, agents_in_game: int) -> float:
-    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything."""
+
+def typical_stiffness(
+    agents: Agents, local: Local, size: float, agents_in_game: int
+) -> tuple[float, Array]:
+    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything.
+
+    Also a factor for each variable, which is 1 unless its units are far from the others'.
+    """
     few = slice(None, None, -(-agents.count // 16))
     together = agents.program.share * agents_in_game
     curvatures = np.abs(local.in_own.of_agents(few).diagonal())
     curvatures = curvatures + local.in_aggregate.of_agents(few).row_norms() * together
-    linear = float(row_largest(rows_of(local.marginal, few)).mean()) / size
+    slopes = np.abs(rows_of(local.marginal, few)) / size
+    linear = float(row_largest(slopes).mean())
     if not curvatures.any():
-        return 0.1 * linear
-    return max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
+        return 0.1 * linear, np.ones((1, local.y.shape[1]))
+    each = np.maximum(np.median(curvatures, axis=0), 1e-3 * np.median(slopes, axis=0))
+    typical = max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
+    ratio = np.where(curvatures.any(axis=0) & (each > 0), each / typical, 1.0)
+    return typical, (ratio / np.clip(ratio, 1 / _ALIKE, _ALIKE))[None]
 
 
 def bounds(agents: Agents, local: Local, stiffness: float) -> Bounds:
