@@ -24,7 +24,7 @@ from cvxgame._responses.local import Externality
 from cvxgame._responses.optimality import Move
 from cvxgame._responses.sums import Assessment, Reply, Slopes, combined
 
-_KERNEL_BLOCK = 100_000  # variables: a block's arrays then stay in the cache
+_KERNEL_BLOCK = 300_000  # variables: larger blocks leave the cache, smaller ones wait for the GIL
 _SOLVER_BLOCK = 20_000
 
 
@@ -238,7 +238,7 @@ def _blocks(roster: Roster, solver: str | None, workers: int) -> list[Roster]:
     if variables < 8_000:
         return [roster]
     most = _KERNEL_BLOCK if solver is None and has_kernel(roster) else _SOLVER_BLOCK
-    if variables < most // 2.5:
+    if variables < most // 3:
         return [roster]
     count = workers * -(-variables // (most * workers))
     return list(roster.split(-(-len(roster) // count)))
