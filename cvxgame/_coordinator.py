@@ -19,6 +19,7 @@ from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_appl
 from cvxgame._methods.diagnosis import NOT_MONOTONE, refuse_unbounded, unsolved_text
 from cvxgame._methods.newton import newton
 from cvxgame._methods.options import FIRST_ORDER, Options, Stop
+from cvxgame._methods.start import find_start
 from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._responses.crowd import Crowd, OutOfTime, State
 from cvxgame._responses.fleet import BlocksLost
@@ -171,7 +172,7 @@ class Coordinator:
     def _begin(self, duals: Any) -> None:
         self._method, self._states = self._methods[0], None
         try:
-            self._state = self._crowd.begin(self._values, duals, self._method in ROUGH_START)
+            self._state = find_start(self._crowd, self._values, duals, self._method in ROUGH_START)
         except Unsolved as failure:
             raise GameError(f"No start was found: {unsolved_text(failure)}.") from None
         except BlocksLost:
@@ -233,7 +234,7 @@ class Coordinator:
         crowd = Crowd(self._crowd.instance, None, self._client)
         crowd.deadline = self._crowd.deadline
         with closing(crowd.fleet), suppress(Stop, Unsolved, BlocksLost), np.errstate(all="ignore"):
-            states = newton(crowd, crowd.begin(None, 0 * self._state.duals), Options())
+            states = newton(crowd, find_start(crowd, None, 0 * self._state.duals), Options())
             for _, state in zip(range(100), states, strict=False):
                 if state.residual <= 1e-6:
                     break

@@ -188,6 +188,11 @@ def apply(function: str, arg: Node) -> Node:
     return _make("function", (arg,), arg.size, function)
 
 
+def positive_inverse(arg: Node) -> Node:
+    """1 / arg, and undefined below zero."""
+    return (arg**0.5) ** -2.0
+
+
 def opaque(function: Callable[[Array], Array], arg: Node, size: int) -> Node:
     """Any function of one agent's flat vector. It is called once for each agent."""
     return _make("opaque", (arg,), size, function)

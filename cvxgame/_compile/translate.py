@@ -104,6 +104,8 @@ class Translator:
                 return x * args[1]
             case "DivExpression":
                 return x / args[1]
+            case "Power" if (p := exponent(atom) or 0.0) < 0 and p.is_integer():
+                return graph.positive_inverse(x) ** -p  # CVXPY's domain
             case "Power":
                 return x ** broadcast(self(atom.p), atom.p.shape, atom.shape)
             case "maximum":

@@ -34,7 +34,7 @@ METHODS: dict[str, Method] = {
 ROUGH_START = ("central", "paths")
 
 # Variables in a game without kernels, between which a central solve beats passes through a solver.
-_CENTRAL_SIZES = (1_500, 600_000)
+_CENTRAL_SIZES = (200, 600_000)
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:

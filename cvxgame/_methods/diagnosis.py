@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, largest
 from cvxgame._compile.graph import has_switch
-from cvxgame._errors import InfeasibleError, UnboundedError
+from cvxgame._errors import UnboundedError
+from cvxgame._methods.farkas import refuse_infeasible, search_infeasible
 from cvxgame._methods.options import Stop
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.responder import Unsolved
 
 _FAR = 1e9  # times the first guess at a strategy's size
-_RADIUS = 1e4  # strategy sizes within which infeasibility is shown
 _PATIENCE = 40  # rounds without progress
 NOT_MONOTONE = "the game may not be monotone, which `game.analyze()` can tell"
 
@@ -20,7 +19,8 @@ NOT_MONOTONE = "the game may not be monotone, which `game.analyze()` can tell"
 class Watch:
     def __init__(self, crowd: Crowd, start: State, tol: float) -> None:
         self._crowd, self._start, self._last, self._tol = crowd, start, start, tol
-        self._best, self._waited = np.inf, 0
+        self._best, self._least_gain, self._waited = np.inf, np.inf, 0
+        self._unmet = 0  # rounds in a row that broke the coupling
         self._failure: Unsolved | None = None
 
     def note(self, failure: Unsolved) -> None:
@@ -33,6 +33,9 @@ class Watch:
         if is_stuck and last is not self._start and state is not last:
             refuse_infeasible(crowd, state, state.duals - last.duals)
         self._last = state
+        self._unmet = self._unmet + 1 if state.infeasibility > max(self._tol, 1e-3) else 0
+        if self._unmet == _PATIENCE // 3:
+            search_infeasible(crowd, state)
         if state.seen.growth > _FAR and state.residual > self._tol:
             refuse_unbounded(crowd, self._start, state)
             if state.seen.growth > _FAR**2:
@@ -40,9 +43,14 @@ class Watch:
         is_growing = state.seen.growth > 2 * last.seen.growth
         if state.residual < 0.7 * self._best:
             self._best, self._waited, self._failure = state.residual, 0, None
+        # Far up a steep price the residual stays level, but what a step gains still shrinks.
+        gain = abs(state.seen.slope_before)
+        if state.residual > 1e-2 and 0 < gain < 0.7 * self._least_gain:
+            self._least_gain, self._waited = gain, min(self._waited, _PATIENCE // 2)
         self._waited += not is_growing
         if self._waited > _PATIENCE:
             refuse_unbounded(crowd, self._start, state)
+            search_infeasible(crowd, state)
             raise Stop(f"stalled: {self._cause()}")
 
     def _cause(self) -> str:
@@ -65,35 +73,6 @@ def unsolved_text(failure: Unsolved) -> str:
         f"the solver could not solve the problem of {failure.args[0]} accurately; check that its "
         "numbers are of like size, and that its set has an interior"
     )
-
-
-def refuse_infeasible(crowd: Crowd, state: State, direction: Array) -> None:
-    """Farkas's test: tolls that the agents cannot escape, even caring for nothing else."""
-    sizes, excess = crowd.row_sizes(state.seen), crowd.excess(state.total)
-    fixed = state.seen.row_reach[crowd.width :] == 0  # rows that no agent can move
-    if largest(crowd.admissible(excess) * fixed) > 0:
-        direction = excess * fixed / sizes**2
-    direction = crowd.admissible(direction)
-    direction *= np.abs(direction) * sizes > 1e-9 * largest(direction * sizes)
-    shortfall = float(direction @ excess)
-    if not shortfall > 0:
-        return
-    distance = shortfall / (
-        float(np.abs(direction) @ state.seen.row_reach[crowd.width :]) or np.inf
-    )
-    weight = (_RADIUS * max(distance, 1.0)) ** 2 * crowd.instance.model.size / shortfall
-    crowd.count_pass()
-    try:
-        least = float(direction @ crowd.excess(crowd.fleet.total("push", weight * direction).total))
-    except Unsolved:
-        return
-    if least > max(0.1 * shortfall, 1e-8 * float(np.abs(direction) @ sizes)):
-        weights = np.abs(direction) * sizes
-        text = crowd.instance.model.coupling.text_of(np.flatnonzero(weights > 1e-3 * weights.max()))
-        raise InfeasibleError(
-            f"The coupling constraint {text} cannot be met: every choice that the agents' own "
-            f"constraints allow misses it, by {least / weights.sum():.2%} or more. Loosen it."
-        )
 
 
 def refuse_unbounded(crowd: Crowd, start: State, state: State) -> None:

@@ -70,4 +70,7 @@ def newton(
 
 def _boldness(passes: int, rho: float) -> float:
     """By how much the weights move: more after an easy solve, and little while prices are rough."""
-    return min(100.0 if passes <= 2 else 20.0 if passes <= 4 else 5.0, max(4.0, 0.1 / rho))
+    return min(
+        100.0 if passes <= 2 else 20.0 if passes <= 4 else 5.0 if passes <= 12 else 2.0,
+        max(4.0, 0.1 / rho),
+    )

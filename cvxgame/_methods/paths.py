@@ -16,9 +16,10 @@ from cvxgame._arrays import Array, Matrices, Sparse, row_largest, spread
 from cvxgame._flows.network import Network
 from cvxgame._flows.working import WorkingArcs
 from cvxgame._methods.damping import settle
-from cvxgame._methods.diagnosis import refuse_infeasible
+from cvxgame._methods.farkas import refuse_infeasible
 from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.stacked import Piece, Solution, solve_stacked, symmetric_price
+from cvxgame._methods.start import MOST_APPROACHES, approach
 from cvxgame._responses.block import Block
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.optimality import Move
@@ -37,7 +38,7 @@ def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
     crowd.measure()
     routers = [_Router(block, options.tol) for block in crowd.blocks()]
     loaded = crowd.adopt([(router.start(options.is_warm), None) for router in routers])
-    reached = crowd.assess(loaded, state.duals)
+    reached = crowd.assess(loaded, state.duals) or _enter_domain(crowd, routers, state, loaded)
     rho, gamma, best, waited = 0.0, 1e2, np.full(2, np.inf), 0
     while reached is not None and waited < _PATIENCE:
         last, state = state, _searched(crowd, routers, reached)
@@ -61,6 +62,24 @@ def paths(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
         best, waited = np.where(is_better, progress, best), 0 if is_better.any() else waited + 1
         rho = max(4 * rho, 1e-4) if waited > 8 else rho / 4
     raise Stop("the search for paths stalled")
+
+
+def _enter_domain(crowd: Crowd, routers: list[_Router], state: State, reply: Reply) -> State | None:
+    """Shortest paths can overload a link past its pole. Rising prices there bring the flow back."""
+    for _ in range(MOST_APPROACHES):
+        near = approach(crowd, reply, state.duals, state.signal, reply.total[: crowd.width])
+        if near is None:
+            return None
+        state = near
+        crowd.count_pass()
+        for router in routers:
+            router.search(state.duals, np.inf)
+        slopes = crowd.measure()
+        softness = 1e3 * np.where(slopes.give > 0, slopes.give, 1.0)
+        reply = _step(crowd, routers, state, symmetric_price(crowd, slopes)[0], 0.0, softness)[0]
+        if inside := crowd.assess(reply, state.duals):
+            return inside
+    return None
 
 
 def _searched(crowd: Crowd, routers: list[_Router], state: State) -> State:

@@ -16,6 +16,7 @@ import numpy as np
 
 from cvxgame._arrays import Array, largest
 from cvxgame._methods.complementarity import solve_complementarity
+from cvxgame._methods.line_search import Probe, next_length
 from cvxgame._methods.options import Stop
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.sums import Reply, Slopes
@@ -39,6 +40,10 @@ class PriceSearch:
         self, crowd: Crowd, state: State, slopes: Slopes, rho: float, gamma: float, tol: float
     ) -> None:
         self._crowd, self._state, self._rho, self._tol = crowd, state, rho, tol
+        if state.seen.mispricing > state.inconsistency > 0:  # prices magnify the aggregate's error
+            self._tol *= max(state.inconsistency / state.seen.mispricing, 1e-6)
+        # A signal far from the true aggregate would have a curved price linearized in the wrong place.
+        self._loosest = np.inf if crowd.instance.model.is_quadratic else 0.3
         self._felt = slopes.felt
         self._rows = crowd.limited & (slopes.give > 0)
         self._softness = np.where(self._rows, slopes.give, 1.0) / gamma  # 1 / penalty
@@ -46,6 +51,9 @@ class PriceSearch:
         self._row_sizes = crowd.row_sizes(state.seen)
         self._price = crowd.price_slope(slopes.price) / (crowd.instance.model.share or 1.0)
         self._price_weights = np.abs(self._price).sum(axis=0) if crowd.width else np.zeros(0)
+        # A price that falls with the aggregate cancels curvature, and may leave only rho's.
+        is_falling = self._price.diagonal() < 0
+        self._price_weights = self._price_weights / np.where(is_falling, min(rho, 1.0), 1.0)
         self._give, self._damping = np.where(self._rows, slopes.give, 1.0), 0.0
         self.passes = 0
 
@@ -89,13 +97,16 @@ class PriceSearch:
         if error <= 0.01 * self._tol:
             return True
         moved = (guess.duals - self._state.duals) ** 2 * self._softness
-        energy = guess.reply.energy + moved.sum() + self._price_weights @ guess.shift**2
+        energy = guess.reply.energy + moved.sum() + guess.shift @ self._price @ guess.shift
         missed = self._price_weights @ guess.surplus**2
         missed += (self._unmet(guess) ** 2 / self._softness).sum()
         travel = np.sqrt(guess.reply.travel / self._crowd.instance.model.size)
         travel += largest(self._crowd.excess(guess.reply.total) * (moved > 0) / self._row_sizes)
         is_final = error <= 0.5 * self._tol and travel <= 1e3 * self._tol
-        return bool(is_final or (missed <= _INEXACT**2 * energy and error <= _INEXACT * travel))
+        return bool(
+            is_final
+            or (missed <= _INEXACT**2 * energy and error <= min(_INEXACT * travel, self._loosest))
+        )
 
     def _newton_step(self, guess: Guess) -> tuple[Array, Array]:
         """Eliminate the shift, and solve the complementarity problem in the multipliers."""
@@ -133,15 +144,19 @@ class PriceSearch:
         def slope(guess: Guess) -> float:
             return float(along_price @ guess.surplus + along_duals @ guess.slack)
 
-        first = slope(start)
+        def probe(t: float, guess: Guess) -> Probe:
+            moved = toward @ (guess.reply.total - self._state.total)
+            return Probe(t, slope(guess), slope(guess) + moved, guess.reply.value)
+
+        low = high = probe(0.0, start)
+        first, t = low.slope, 1.0
         is_monotone = first < 0 and along_price @ along_shift >= 0
-        low, high, t = (0.0, first), (1.0, np.inf), 1.0
         while self.passes < _MOST_PASSES:
             point = duals if t == 1 else start.duals + t * along_duals
             guess = self._ask(start.shift + t * along_shift, point)
-            value = slope(guess)
-            has_turned = value <= -0.2 * first and (t == 1 or value >= 0.7 * first)
-            has_fallen = self._error(guess) <= (1 - t / 2) * least
+            here = probe(t, guess)
+            has_turned = here.slope <= -0.2 * first and (t == 1 or here.slope >= 0.7 * first)
+            has_fallen = self._error(guess) <= (1 - max(t, 0.2) / 2) * least
             if has_fallen or (is_monotone and has_turned) or self._is_close(guess):
                 # A step cut short ran along prices that no agent answers yet. Damp the next one.
                 if t == 1:
@@ -151,22 +166,10 @@ class PriceSearch:
                     self._damping -= 0.2 * first / length / t
                 return guess
             if not is_monotone:
+                if self._error(guess) <= (1 - t / 2) * least:
+                    return guess
                 t /= 3
                 continue
-            low, high = ((t, value), high) if value < 0 else (low, (t, value))
-            t = _next_length(
-                t, value, own_rate - toward @ self._crowd.derivative() @ along, low, high
-            )
+            low, high = (here, high) if here.slope < 0 else (low, here)
+            t = next_length(here, own_rate - toward @ self._crowd.derivative() @ along, low, high)
         return None
-
-
-def _next_length(
-    t: float, value: float, rate: float, low: tuple[float, float], high: tuple[float, float]
-) -> float:
-    """Newton's guess at the root if it lies in the bracket, else the secant's, off the ends."""
-    width = high[0] - low[0]
-    newton = t - value / rate if rate > 0 else np.nan
-    if low[0] < newton < high[0]:
-        return newton
-    share = low[1] / (low[1] - high[1])
-    return low[0] + width * float(np.clip(share, 0.02, 0.3 if low[0] == 0 else 0.7))

@@ -15,7 +15,7 @@ from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_lar
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._responses.infeasible import EmptySets
 from cvxgame._responses.local import Externality, Linearizer
-from cvxgame._responses.norms import bounds, typical_stiffness
+from cvxgame._responses.norms import bounds, softening, typical_stiffness
 from cvxgame._responses.optimality import Move, optimality
 from cvxgame._responses.report import Report, report
 from cvxgame._responses.responder import Responder
@@ -56,7 +56,7 @@ class Block:
         """
         agents, program = self.agents, self.agents.program
         point = np.full((agents.count, program.y.size), multiple * agents.roster.scale)
-        self._linearizer.keep_sides(self._setup.agents if near_zero and values is None else None)
+        self._linearizer.keep_sides(self._setup.agents, near_zero)
         if values is not None:
             point[:, : program.own] = values
         if program.y.size > program.own:
@@ -107,7 +107,16 @@ class Block:
         sizes = np.maximum(sizes, 1e-2 * typical)
         implied = move.implied()
         before, after = self.anchor.marginal - implied, local.marginal - implied
-        own, prices = optimality(local, move, after, sizes, summed, least_force, aggregate_error)
+        own, prices = optimality(
+            local,
+            move,
+            after,
+            sizes,
+            summed,
+            softening(agents, local, self._setup.agents),
+            least_force,
+            aggregate_error,
+        )
         mismatch = (move.proximal * self._metric + self.anchor.lift) * move.step
         mismatch += after
         return replace(
@@ -245,7 +254,8 @@ class Block:
 
     def _solve(self, curvature: Matrices, marginal: Array, duals: Array, proximal: float) -> Reply:
         toll = self.agents.coupling_matrix.T.times(duals[None])
-        self.trial = self.responder.solve(curvature, marginal + toll, self.anchor.y)
+        gradient = marginal + toll
+        self.trial = self.responder.solve(curvature, gradient, self.anchor.y)
         step = self.trial - self.anchor.y
         # Variables that merely follow need not be unique, so their moves mean nothing.
         if not self.responder.damped.all():
@@ -257,7 +267,12 @@ class Block:
             energy = curvature.values[0] @ squares
         else:
             energy = np.vdot(curvature.times(step), step)
-        return Reply(self._total(), float(energy), float(squares.sum()) / self.size**2)
+        if len(gradient) == 1:
+            linear = gradient[0] @ agent_sum(step, len(step))
+        else:
+            linear = np.vdot(gradient, step)
+        travel = float(squares.sum()) / self.size**2
+        return Reply(self._total(), float(energy), float(linear + energy / 2), travel)
 
     def _total(self, y: Array | None = None) -> Array:
         y = self.trial if y is None else y

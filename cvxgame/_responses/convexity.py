@@ -23,7 +23,7 @@ from cvxgame._responses.curvature import (
     total_curves_down,
 )
 from cvxgame._responses.deviations import Allowed, Standing, nearby
-from cvxgame._responses.domain import is_defined, sides
+from cvxgame._responses.domain import denominators, is_astride, is_defined, sides
 from cvxgame._responses.sampling import (
     CHUNK,
     aggregate,
@@ -78,9 +78,26 @@ def convexity_doubt(instance: Instance, values: Sequence[Array], duals: Array) -
     `values` has the modeler's variables of each player, and `duals` the coupling rows' multipliers.
     """
     with np.errstate(all="ignore"):
+        if doubt := _pole_doubt(instance, values):
+            return doubt
         if instance.concept == "social":
             return _total_doubt(instance, values)
         return _agent_doubt(instance, values, duals)
+
+
+def _pole_doubt(instance: Instance, values: Sequence[Array]) -> str | None:
+    s = None
+    for roster, own in zip(instance.players, values, strict=True):
+        if not denominators(roster.program).size:
+            continue
+        s = aggregate(instance, values) if s is None else s
+        agents, y = sampled(roster, own, ())
+        if is_astride(agents, instance.model.size, y, s):
+            return (
+                f"the cost of {roster.program.name} is not convex here, because a denominator in "
+                f"`{roster.program.cost_text}` has passed through zero"
+            )
+    return None
 
 
 def _first_nonconvex(roster: Roster, terms: Sequence[Matrix]) -> str | None:

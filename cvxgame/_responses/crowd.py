@@ -6,7 +6,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 from cvxgame._arrays import Array, Sparse, largest
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.model import Instance
-from cvxgame._errors import InfeasibleError, ModelError
+from cvxgame._errors import InfeasibleError
 from cvxgame._responses.block import Block, Setup
 from cvxgame._responses.box import Box
 from cvxgame._responses.fleet import cores, open_fleet
@@ -71,40 +70,31 @@ class Crowd:
         parts = [part for r in instance.rosters for part in _blocks(r, solver, workers)]
         self.fleet = open_fleet(parts, Setup(instance.concept, solver, instance.model.size), client)
 
-    def begin(
-        self, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
-    ) -> State:
-        """Find a start at which every marginal cost is defined."""
-        multiples = (1.0, 1e-2, -1.0, 1e-4, 1e2, 1e4, 0.0)
-        # Before a pole, such as a queue's capacity, rather than past it.
-        for near_zero, multiple in product((True, False), multiples):
-            parts = self.fleet.parts
-            starts = [(multiple, _rows(values, part), roughly, near_zero) for part in parts]
-            replies = self.fleet.each("begin", starts)
-            self._refuse_empty(replies)
-            state = self.assess(combined(replies), duals)
-            if state is not None:
-                self.fleet.call("check_signs")
-                return state
-            values = None
-        self.fleet.call("refuse_infinite_data")
-        costs = ", ".join(
-            f"{r.program.name}: `{r.program.cost_text}`" for r in self.instance.players
-        )
-        raise ModelError(
-            f"A cost has no finite slope at any feasible point that was tried ({costs}). Look for "
-            "a root, power, logarithm or division whose argument the constraints do not keep valid."
-        )
+    def place(
+        self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, near_zero: bool
+    ) -> Reply:
+        """Put every agent at a start, as `Block.begin` describes."""
+        starts = [(multiple, _rows(values, part), roughly, near_zero) for part in self.fleet.parts]
+        replies = self.fleet.each("begin", starts)
+        self._refuse_empty(replies)
+        reply: Reply = combined(replies)
+        return reply
 
-    def assess(self, reply: Reply, duals: Array, signal: Array | None = None) -> State | None:
-        """Examine the trial point, by default at its true aggregate. None outside the domain."""
+    def assess(
+        self, reply: Reply, duals: Array, signal: Array | None = None, outside: bool = False
+    ) -> State | None:
+        """Examine the trial point, by default at its true aggregate.
+
+        None if the signal is outside a cost's domain, or the true aggregate is and may not be.
+        """
         aggregate = reply.total[: self.width]
         signal = aggregate if signal is None else signal
         externality = self._externality(signal, aggregate)
         if externality is not None and not np.isfinite(externality.price).all():
             return None
         self._serial += 1
-        seen = self.fleet.total("assess", self._serial, signal, aggregate - signal, externality)
+        error = 0 * signal if outside else aggregate - signal
+        seen = self.fleet.total("assess", self._serial, signal, error, externality)
         if seen is None:
             return None
         inconsistency = largest(aggregate - signal) / self.aggregate_size(seen)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxgame._arrays import Array, row_largest
 from cvxgame._compile import graph
+from cvxgame._compile.agents import Agents
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.program import Program
 
@@ -16,9 +17,27 @@ _known: WeakKeyDictionary[Program, Node] = WeakKeyDictionary()
 
 def sides(program: Program, scope: Scope) -> Array:
     """The sign of each denominator. Past its pole, x / (capacity - total) looks like a bargain."""
+    return np.asarray(np.sign(scope(denominators(program))))
+
+
+def denominators(program: Program) -> Node:
     if program not in _known:
         _known[program] = graph.concatenate(_denominators(program.cost))
-    return np.asarray(np.sign(scope(_known[program])))
+    return _known[program]
+
+
+def zero_sides(agents: Agents, agents_in_game: int) -> Array:
+    """The signs just above zero."""
+    program = agents.program
+    y = np.full((1, program.y.size), 1e-9 * agents.roster.scale)
+    s = np.full(program.s.size, y[0, 0] * program.share * agents_in_game)
+    return np.asarray(np.nan_to_num(sides(program, agents.at(y, s))))
+
+
+def is_astride(agents: Agents, agents_in_game: int, y: Array, s: Array) -> bool:
+    """Whether some denominators have crossed their pole and others have not."""
+    kept = sides(agents.program, agents.at(y, s)) * zero_sides(agents, agents_in_game)
+    return bool((kept < 0).any() and (kept > 0).any())
 
 
 def is_defined(program: Program, scope: Scope, home: Array) -> Array:

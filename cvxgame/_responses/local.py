@@ -12,7 +12,7 @@ from cvxgame._arrays import Array, Matrices, Pattern, Sparse, largest
 from cvxgame._compile.agents import Agents
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Scope
-from cvxgame._responses.domain import sides
+from cvxgame._responses.domain import sides, zero_sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +54,13 @@ class Linearizer:
         self._agents = agents
         self._marginal = agents.program.marginal(concept == "nash")
         self._in_aggregate: Matrix | None = None
-        self._sides: Array | None = None
+        self._sides: Array = np.zeros((1, 1))
         self._first = agents.scope_of(np.zeros(1, dtype=int))
 
-    def keep_sides(self, agents_in_game: int | None) -> None:
-        """Stay on zero's side of each pole, or with None on the side of the next point."""
-        self._sides = None
-        if agents_in_game is not None:
-            program = self._agents.program
-            y = np.full((1, program.y.size), 1e-9 * self._agents.roster.scale)
-            s = np.full(program.s.size, y[0, 0] * program.share * agents_in_game)
-            self._sides = sides(program, self._agents.at(y, s))
+    def keep_sides(self, agents_in_game: int, near_zero: bool) -> None:
+        """Stay on zero's side of every pole, or else on the far side of every one."""
+        home = zero_sides(self._agents, agents_in_game)
+        self._sides = home if near_zero else -home
 
     def at(self, serial: int, y: Array, s: Array, externality: Externality | None) -> Local | None:
         """None where a marginal cost is undefined."""
@@ -72,9 +68,7 @@ class Linearizer:
         marginal = scope(self._marginal.value)
         if not np.isfinite(marginal.sum()):
             return None
-        found = sides(self._agents.program, scope)
-        self._sides = found if self._sides is None else self._sides
-        if (found * self._sides < 0).any():
+        if (sides(self._agents.program, scope) * self._sides < 0).any():
             return None
         if self._in_aggregate is None:
             self._in_aggregate = self._cheapest_slope(scope)
@@ -89,7 +83,7 @@ class Linearizer:
     def is_defined(self, y: Array, s: Array) -> bool:
         """A quick look, at the first agent alone."""
         program = self._agents.program
-        if program.is_quadratic or self._sides is None:
+        if program.is_quadratic:
             return True
         scope = self._first.at(y=y[:1], s=s[None])
         is_across = (sides(program, scope) * self._sides[:1] < 0).any()

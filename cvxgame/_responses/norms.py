@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, agent_sum, largest, row_largest, rows_of
+from cvxgame._arrays import Array, Matrices, Pattern, agent_sum, largest, row_largest, rows_of
 from cvxgame._compile.agents import Agents
 from cvxgame._responses.local import Local
 from cvxgame._responses.sums import Bounds
@@ -28,9 +28,33 @@ def typical_stiffness(
     if not curvatures.any():
         return 0.1 * linear, np.ones((1, local.y.shape[1]))
     each = np.maximum(np.median(curvatures, axis=0), 1e-3 * np.median(slopes, axis=0))
-    typical = max(float(np.median(curvatures[curvatures > 0])), 1e-3 * linear)
+    # Weighted by use: a road that nobody takes has next to no slope, and says nothing of the rest.
+    use = local.y[few] ** 2 * (curvatures > 0)
+    typical = (
+        (curvatures * use).sum() / use.sum() if use.any() else np.median(curvatures[curvatures > 0])
+    )
+    typical = max(float(typical), 1e-3 * linear)
     ratio = np.where(curvatures.any(axis=0) & (each > 0), each / typical, 1.0)
     return typical, (ratio / np.clip(ratio, 1 / _ALIKE, _ALIKE))[None]
+
+
+def softening(agents: Agents, local: Local, agents_in_game: int) -> Array | None:
+    """Where agents follow the aggregate, little of their own curvature resists a common move."""
+    slopes, strategy = local.in_aggregate, agents.strategy_matrix
+    if slopes.is_empty or local.in_own.is_empty or slopes.values.min() >= 0:
+        return None
+    width = local.y.shape[1]
+    places = (
+        strategy.pattern.rows * width + strategy.pattern.cols,
+        slopes.pattern.cols * width + slopes.pattern.rows,
+    )
+    _, mine, theirs = np.intersect1d(*places, return_indices=True)
+    products = strategy.values[:, mine] * slopes.values[:, theirs]
+    each = Pattern(strategy.pattern.cols[mine], np.arange(len(mine)), (width, len(mine)))
+    followed = Matrices(each, products).times(np.ones((1, len(mine))))
+    own = local.in_own.diagonal()
+    left = 1 + followed * (agents.program.share * agents_in_game) / np.where(own > 0, own, np.inf)
+    return np.asarray(np.clip(np.abs(left), 1e-6, 1.0))
 
 
 def bounds(agents: Agents, local: Local, stiffness: float) -> Bounds:

@@ -38,12 +38,14 @@ def optimality(
     error: Array,
     sizes: Array,
     usage: Array,
+    softening: Array | None,
     least_force: float,
     aggregate_error: Array,
 ) -> tuple[float, float]:
     """The agents' own residual, and that of their prices.
 
-    `sizes` has one for each agent, and `usage` one for each variable.
+    `sizes` has one for each agent, and `usage` one for each variable. `softening` is the
+    share of the own curvature that is left when all agents move alike.
     """
     curvature = local.in_own.diagonal()
     stiffest = largest(curvature) * sizes
@@ -54,18 +56,22 @@ def optimality(
         reach = np.maximum(np.abs(local.y), 1e-3 * sizes)
         force = np.maximum(force, row_largest(curvature * reach))
     force = np.maximum(force, max(least_force, 1e-300))
-    yardstick = _FLAT * np.where(congestion > 0, congestion, force)
+    yardstick = _FLAT * np.where(congestion > 0, np.maximum(congestion, 1e-7 * force), force)
     # Variables in large units have small prices, so weigh each by what is spent on it.
     prices = effects if effects.any() else np.abs(local.marginal[:16]) + np.abs(move.toll[:16])
     prices = prices.mean(axis=0)
     spent = largest(prices * usage)
     if spent and (10 * spent < largest(prices) * usage).any():
-        yardstick = yardstick * np.minimum(10 * spent / (largest(prices) * usage), 1.0)
+        yardstick = yardstick * np.clip(10 * spent / (largest(prices) * usage), 1e-9, 1.0)
     if stiffest.any():
-        own = curvature * sizes
+        own = curvature * sizes if softening is None else (curvature * softening) * sizes
         if (stiffest > 10 * force).any():  # next to an infinite slope, curvature says little
             own = np.minimum(own, 10 * force)
-        yardstick = own if curvature.min() > 0 else np.where(curvature > 0, own, yardstick)
+        # Curvature that rounding would hide is none.
+        is_curved = curvature * sizes.min() > 1e-11 * force.max()
+        if not is_curved.all():
+            is_curved = curvature * sizes > 1e-11 * force
+        yardstick = own if is_curved.all() else np.where(is_curved, own, yardstick)
     error = np.abs(error)
     # A heavy weight can shrink a step to nothing, and so hide the error that asked for it.
     error += move.resolution * move.proximal * sizes - _ROUNDING * force
@@ -73,5 +79,6 @@ def optimality(
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
     if move.proximal and _TRAVEL * largest(move.step) > residual * sizes.min():
         residual = max(residual, _TRAVEL * largest(move.step / sizes))
-    mispriced = row_largest(local.in_aggregate.times(aggregate_error[None]))
+    mispriced = local.in_aggregate.times(aggregate_error[None])
+    mispriced = row_largest(mispriced if softening is None else mispriced / softening)
     return residual, largest(mispriced / force)

@@ -94,7 +94,7 @@ class Responder:
 
     @property
     def resolution(self) -> float:
-        return 1e-15 if self._used_kernel else 1e-11
+        return 1e-15 if self._used_kernel else 1e-13
 
     def doubt(self, stiffness: float) -> float:
         return 0.0 if self._used_kernel or self.last is None else self.last.doubt(stiffness)

@@ -58,7 +58,7 @@ def feasible(
 
 
 def sampled(roster: Roster, own: Array, terms: Sequence[Matrix]) -> tuple[Agents, Array]:
-    entries = max(roster.program.y.size, *(term.values.size for term in terms))
+    entries = max([roster.program.y.size, *(term.values.size for term in terms)])
     agents = Agents(roster.sample(max(_SAMPLED // entries, 4)))
     y = rows_of(own, slice(None, None, agents.roster.indices.step))
     return agents, agents.tightened(padded(y, roster))

@@ -21,6 +21,7 @@ class Reply:
 
     total: Array
     energy: float = 0.0  # d'(H + rho)d for the step d from the anchor
+    value: float = 0.0  # of the agents' problems
     travel: float = 0.0  # |d|^2, in units of the strategies' size
 
 
