@@ -485,3 +485,72 @@ def test_a_set_far_from_the_first_guess_is_not_called_empty():
     center = np.array([3e6, 4e6, 0])
     game = cg.Game([cg.Agent(x, cp.sum(x) * 0, [])], [cp.norm(s - center) <= 1e6])
     assert np.linalg.norm(game.solve("nash").aggregate - center) <= 1e6 * (1 + 1e-6)
+
+
+SERVERS = np.array([10.0, 1.0])
+
+
+def queueing(delay, demand, coupling=lambda load: []):
+    jobs, load = cp.Variable(2), cg.Total(2)
+    group = cg.Population(jobs, delay(load) @ jobs, [jobs >= 0, cp.sum(jobs) == demand / 2], size=2)
+    return cg.Game([group], coupling(load)), group
+
+
+@pytest.mark.parametrize("demand", [3.3, 10.9])
+@pytest.mark.parametrize(
+    "delay",
+    [
+        lambda load: 1 / (SERVERS - load),
+        lambda load: cp.inv_pos(SERVERS - load),
+        lambda load: -cp.log(SERVERS - load),
+        lambda load: -cp.sqrt(SERVERS - load),
+    ],
+)
+def test_an_even_split_that_overloads_a_server_is_no_start(delay, demand):
+    game, _ = queueing(delay, demand)
+    eq = game.solve("wardrop")
+    # Each delay depends on the spare capacity alone, so used servers have the same.
+    slow = max(1 - (SERVERS.sum() - demand) / 2, 0)
+    np.testing.assert_allclose(eq.aggregate, [demand - slow, slow], atol=1e-5)
+    assert game.verify(eq).ok
+
+
+def test_a_point_past_a_pole_is_no_equilibrium():
+    game, group = queueing(lambda load: 1 / (SERVERS - load), 3.3)
+    assert "denominator" in game.verify({group: [[0, 1.65]] * 2}, "nash").reason
+    overloaded, _ = queueing(lambda load: 1 / (SERVERS - load), 12)
+    assert "capacity" in refusal(cg.ModelError, lambda: overloaded.solve("wardrop"))
+
+
+def test_a_logarithm_keeps_its_domain():
+    rate, total = cp.Variable(), cg.Total()
+    eq = solve(cg.Population(rate, -cp.log(rate) - cp.log(1 - total), size=50))
+    np.testing.assert_allclose(eq[rate], 1 / 51, rtol=1e-5)
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop", "social"])
+def test_consensus_with_a_piecewise_linear_pull(concept):
+    eq = solve(cg.Population(x, cp.sum_squares(x - s) + cp.norm1(x - 1), size=3), concept=concept)
+    np.testing.assert_allclose(eq[x], 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("conformity", [1e3, 1e6])
+def test_strong_conformity_does_not_hide_the_error(conformity):
+    view, mean, prejudice = cp.Variable(), cg.Average(), cp.Parameter()
+    cost = conformity * (view - mean) ** 2 + (view - prejudice) ** 2
+    eq = solve(cg.Population(view, cost, data={prejudice: [1, 2, 6]}), concept="wardrop")
+    assert eq.aggregate == pytest.approx(3, rel=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e8])
+def test_a_stiff_penalty_does_not_hide_the_error(penalty):
+    z, total = cp.Variable(2, nonneg=True), cg.Total(2)
+    cost = (np.array([0, 1]) + total) @ z + penalty * (1 - cp.sum(z)) ** 2
+    np.testing.assert_allclose(solve(cg.Population(z, cost, size=3))[z][0], [5 / 8, 3 / 8], 1e-5)
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop"])
+def test_an_arms_race_has_no_equilibrium(concept):
+    arms, mean = cp.Variable(nonneg=True), cg.Average()
+    with pytest.warns(cg.ConvergenceWarning, match="no equilibrium"):
+        solve(cg.Population(arms, (arms - mean) ** 2 - arms, size=3), concept=concept)

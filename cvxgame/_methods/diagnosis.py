@@ -38,8 +38,10 @@ class Watch:
             search_infeasible(crowd, state)
         if state.seen.growth > _FAR and state.residual > self._tol:
             refuse_unbounded(crowd, self._start, state)
-            if state.seen.growth > _FAR**2:
-                raise Stop(f"diverged: the strategies grow without limit; {NOT_MONOTONE}")
+            if state.seen.growth > 1e4 * _FAR:
+                raise Stop(
+                    f"diverged: the strategies grow without limit; there may be no equilibrium, or {NOT_MONOTONE}"
+                )
         is_growing = state.seen.growth > 2 * last.seen.growth
         if state.residual < 0.7 * self._best:
             self._best, self._waited, self._failure = state.residual, 0, None
@@ -56,6 +58,8 @@ class Watch:
     def _cause(self) -> str:
         if self._failure is not None:
             return unsolved_text(self._failure)
+        if self._last.seen.growth > 1e4:
+            return "the strategies drift without limit, so the game may have no equilibrium"
         if self._best < 1e-7 or (self._best < 1e-4 and self._best > 10 * self._tol):
             return f"rounding error keeps the residual near {self._best:.0e}; try a larger `tol`"
         for roster in self._crowd.instance.players:

@@ -33,17 +33,21 @@ def refuse_infeasible(crowd: Crowd, state: State, direction: Array) -> Array | N
     except Unsolved:
         return None
     least, weights = float(direction @ escape), np.abs(direction) * sizes
-    if least > max(1e-2 * shortfall, 1e-8 * float(weights.sum())):
+    # A solver's error grows with the distance gone, which is large where tolls are next to nothing.
+    gone = max(largest(escape / np.maximum(reach, sizes)), 1.0)
+    noise = 1e-9 * gone * float(np.abs(direction) @ np.maximum(reach, sizes))
+    if max(1e-2 * shortfall, noise) < least <= shortfall + noise:
         text = crowd.instance.model.coupling.text_of(np.flatnonzero(weights > 1e-3 * weights.max()))
+        percent = 100 * least / weights.sum()
         raise InfeasibleError(
             f"The coupling constraint {text} cannot be met: every choice that the agents' own "
-            f"constraints allow misses it, by {100 * least / weights.sum():.3g}% or more. Loosen it."
+            f"constraints allow misses it, by {percent:.3g}% or more. Loosen it."
         )
     return escape
 
 
 def search_infeasible(crowd: Crowd, state: State) -> None:
-    """Look for such tolls: the least violation among mixes of the escapes so far is the next try."""
+    """Look for such tolls. The least violation among mixes of past escapes is the next try."""
     from scipy.optimize import nnls
 
     sizes = crowd.row_sizes(state.seen)

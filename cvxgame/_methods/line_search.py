@@ -33,7 +33,7 @@ def next_length(last: Probe, rate: float, low: Probe, high: Probe) -> float:
     secant = -low.slope / rise
     if not 0 < meeting < 1:  # rounding, or a game without a dual function
         return low.t + width * float(np.clip(secant, 0.1, 0.5))
-    if last is low:  # the last guess fell short, so the step is a sharp one
+    if last is low and rate * width < 0.2 * rise:  # still flat, so the step is a sharp one
         return low.t + width * float(np.clip(meeting, 1e-3, 1 - 1e-3))
     # The root of the widest straight ramp that has this mean.
     half = min(meeting, 1 - meeting)

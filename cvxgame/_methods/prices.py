@@ -19,10 +19,12 @@ from cvxgame._methods.complementarity import solve_complementarity
 from cvxgame._methods.line_search import Probe, next_length
 from cvxgame._methods.options import Stop
 from cvxgame._responses.crowd import Crowd, State
+from cvxgame._responses.optimality import TRAVEL
 from cvxgame._responses.sums import Reply, Slopes
 
 MOST_PRICES = 12_000  # entries of the aggregate and coupling rows
 _MOST_PASSES = 24
+_SOFTEST = 1e-4
 _INEXACT = 0.6  # the error that may remain, relative to the length of the outer step
 
 
@@ -42,8 +44,13 @@ class PriceSearch:
         self._crowd, self._state, self._rho, self._tol = crowd, state, rho, tol
         if state.seen.mispricing > state.inconsistency > 0:  # prices magnify the aggregate's error
             self._tol *= max(state.inconsistency / state.seen.mispricing, 1e-6)
-        # A signal far from the true aggregate would have a curved price linearized in the wrong place.
+        # A signal far from the true aggregate would linearize a curved price in the wrong place.
         self._loosest = np.inf if crowd.instance.model.is_quadratic else 0.3
+        # Beside a stiff penalty, some directions are far softer than any curvature shows. Judge
+        # the step by its length under a much lighter weight, and fully where strategies run off.
+        self._travel = max(TRAVEL, rho / _SOFTEST)
+        if state.seen.growth > 1e8:
+            self._travel = max(1.0, 1e5 * self._travel)
         self._felt = slopes.felt
         self._rows = crowd.limited & (slopes.give > 0)
         self._softness = np.where(self._rows, slopes.give, 1.0) / gamma  # 1 / penalty
@@ -75,7 +82,7 @@ class PriceSearch:
 
     def _ask(self, shift: Array, duals: Array) -> Guess:
         crowd, state = self._crowd, self._state
-        reply = crowd.respond(shift, duals, self._rho)
+        reply = crowd.respond(shift, duals, self._rho, self._travel)
         self.passes += 1
         true_shift = reply.total[: crowd.width] - state.signal
         shift = np.where(self._felt, shift, true_shift)
@@ -102,7 +109,7 @@ class PriceSearch:
         missed += (self._unmet(guess) ** 2 / self._softness).sum()
         travel = np.sqrt(guess.reply.travel / self._crowd.instance.model.size)
         travel += largest(self._crowd.excess(guess.reply.total) * (moved > 0) / self._row_sizes)
-        is_final = error <= 0.5 * self._tol and travel <= 1e3 * self._tol
+        is_final = error <= 0.5 * self._tol and travel * self._travel <= self._tol
         return bool(
             is_final
             or (missed <= _INEXACT**2 * energy and error <= min(_INEXACT * travel, self._loosest))

@@ -64,7 +64,7 @@ def _enter_domain(crowd: Crowd, reply: Reply, duals: Array) -> State | None:
     for _ in range(MOST_APPROACHES):
         if state is None or crowd.passes > most_passes:
             return None
-        # The coupling is left to the method: its tolls would grow without limit if it is unmeetable.
+        # The coupling is left to the method: if it cannot be met, its tolls grow without limit.
         guess = PriceSearch(crowd, state, crowd.measure(), rho, 1e-9, 1e-6).run()
         if guess is None:
             rho *= 10

@@ -16,7 +16,7 @@ from cvxgame._compile.agents import Agents, Roster
 from cvxgame._responses.infeasible import EmptySets
 from cvxgame._responses.local import Externality, Linearizer
 from cvxgame._responses.norms import bounds, softening, typical_stiffness
-from cvxgame._responses.optimality import Move, optimality
+from cvxgame._responses.optimality import TRAVEL, Move, optimality
 from cvxgame._responses.report import Report, report
 from cvxgame._responses.responder import Responder
 from cvxgame._responses.runaway import runaway
@@ -174,10 +174,10 @@ class Block:
     def bounds(self) -> Bounds:
         return bounds(self.agents, self.anchor, self.stiffness)
 
-    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
+    def respond(self, shift: Array, duals: Array, rho: float, travel: float) -> Reply:
         """The proximal response to the anchor's model, with the aggregate moved by `shift`."""
         marginal = self.anchor.marginal + self.anchor.in_aggregate.times(shift[None])
-        return self._solve(self.curvature(rho), marginal, duals, rho * self.stiffness)
+        return self._solve(self.curvature(rho), marginal, duals, rho * self.stiffness, travel)
 
     def derivative(self) -> Array:
         if self._inputs is None:  # how the broadcast signal enters the gradient
@@ -190,7 +190,7 @@ class Block:
         """Project a step from the anchor, along the marginal cost that was assessed last."""
         proximal = (self.stiffness if relative else 1.0) / step
         curvature = Matrices.from_diagonal(proximal * self.responder.damped)
-        return self._solve(curvature, self.candidate.marginal, duals, proximal)
+        return self._solve(curvature, self.candidate.marginal, duals, proximal, TRAVEL)
 
     def optimize(self, s: Array, duals: Array) -> Reply:
         """The optimal response to a frozen aggregate, by as many quadratic models as it takes."""
@@ -202,7 +202,7 @@ class Block:
                 self.trial = (self.trial + self.anchor.y) / 2
                 continue
             self.anchor = local
-            reply = self._solve(self.curvature(0.0), local.marginal, duals, 0.0)
+            reply = self._solve(self.curvature(0.0), local.marginal, duals, 0.0, 0.0)
             if is_exact or largest(self.trial - local.y) <= 1e-9 * self.size:
                 break
         self.anchor = start
@@ -252,7 +252,9 @@ class Block:
         )
         return first, second
 
-    def _solve(self, curvature: Matrices, marginal: Array, duals: Array, proximal: float) -> Reply:
+    def _solve(
+        self, curvature: Matrices, marginal: Array, duals: Array, proximal: float, travel: float
+    ) -> Reply:
         toll = self.agents.coupling_matrix.T.times(duals[None])
         gradient = marginal + toll
         self.trial = self.responder.solve(curvature, gradient, self.anchor.y)
@@ -261,7 +263,7 @@ class Block:
         if not self.responder.damped.all():
             step *= self.responder.damped
         implied = partial(self.responder.implied, curvature, marginal, step)
-        self._move = Move(step, implied, proximal, toll, self.responder.resolution)
+        self._move = Move(step, implied, proximal, toll, travel, self.responder.resolution)
         squares = np.einsum("ij,ij->j", step, step)
         if curvature.is_shared and curvature.pattern.is_full_diagonal:
             energy = curvature.values[0] @ squares
@@ -271,8 +273,8 @@ class Block:
             linear = gradient[0] @ agent_sum(step, len(step))
         else:
             linear = np.vdot(gradient, step)
-        travel = float(squares.sum()) / self.size**2
-        return Reply(self._total(), float(energy), float(linear + energy / 2), travel)
+        length = float(squares.sum()) / self.size**2
+        return Reply(self._total(), float(energy), float(linear + energy / 2), length)
 
     def _total(self, y: Array | None = None) -> Array:
         y = self.trial if y is None else y

@@ -20,7 +20,7 @@ from cvxgame._responses.box import Box
 from cvxgame._responses.fleet import cores, open_fleet
 from cvxgame._responses.infeasible import EmptySets
 from cvxgame._responses.local import Externality
-from cvxgame._responses.optimality import Move
+from cvxgame._responses.optimality import TRAVEL, Move
 from cvxgame._responses.sums import Assessment, Reply, Slopes, combined
 
 _KERNEL_BLOCK = 300_000  # variables: larger blocks leave the cache, smaller ones wait for the GIL
@@ -116,8 +116,9 @@ class Crowd:
         is_first, self._cost_unit = self._cost_unit is None, slopes.cost_unit
         return self.measure() if is_first else slopes
 
-    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
-        return self._pass("respond", shift, duals, rho)
+    def respond(self, shift: Array, duals: Array, rho: float, travel: float = TRAVEL) -> Reply:
+        """`travel` is the weight that the step's length will have in the residual."""
+        return self._pass("respond", shift, duals, rho, travel)
 
     def derivative(self) -> Array:
         """Of the last response's total, in the shift and the multipliers."""

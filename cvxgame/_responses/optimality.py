@@ -18,7 +18,7 @@ from cvxgame._responses.local import Local
 
 _ROUNDING = 2e-15
 _FLAT = 1e-2  # cones can hide curvature, so a cost that shows none is held to more
-_TRAVEL = 1e-3  # the weight of the last step: an agent that still moves far has not arrived
+TRAVEL = 1e-3  # the weight of the last step: an agent that still moves far has not arrived
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class Move:
     implied: Callable[[], Array]  # on demand, as most responses are never assessed
     proximal: float  # the weight that held the step back
     toll: Array
+    travel: float = 0.0  # the weight of the step's length in the residual
     resolution: float = 0.0  # the least relative step that the solver would have taken
 
 
@@ -77,8 +78,8 @@ def optimality(
     error += move.resolution * move.proximal * sizes - _ROUNDING * force
     error /= yardstick
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
-    if move.proximal and _TRAVEL * largest(move.step) > residual * sizes.min():
-        residual = max(residual, _TRAVEL * largest(move.step / sizes))
+    if move.travel * largest(move.step) > residual * sizes.min():
+        residual = max(residual, move.travel * largest(move.step / sizes))
     mispriced = local.in_aggregate.times(aggregate_error[None])
     mispriced = row_largest(mispriced if softening is None else mispriced / softening)
     return residual, largest(mispriced / force)
