@@ -554,3 +554,19 @@ def test_an_arms_race_has_no_equilibrium(concept):
     arms, mean = cp.Variable(nonneg=True), cg.Average()
     with pytest.warns(cg.ConvergenceWarning, match="no equilibrium"):
         solve(cg.Population(arms, (arms - mean) ** 2 - arms, size=3), concept=concept)
+
+
+def test_a_stiff_penalty_does_not_fool_the_certificate():
+    z, total = cp.Variable(2, nonneg=True), cg.Total(2)
+    group = cg.Population(z, (np.array([0, 1]) + total) @ z + 1e6 * (1 - cp.sum(z)) ** 2, size=3)
+    game = cg.Game([group])
+    assert "gains" in game.verify({group: np.full((3, 2), 0.5 - 1e-6)}, "nash").reason
+    assert game.verify(game.solve("nash")).ok
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_one_agent_alone_at_the_servers(unit):
+    rates, jobs, load = unit * np.array([6.0, 2.0]), cp.Variable(2, nonneg=True), cg.Total(2)
+    alone = cg.Agent(jobs, cp.sum(jobs / (rates - load)), [cp.sum(jobs) == 0.99 * rates.sum()])
+    spare = 0.01 * rates.sum() * np.sqrt(rates) / np.sqrt(rates).sum()
+    np.testing.assert_allclose(solve(alone)[jobs], rates - spare, rtol=1e-5)

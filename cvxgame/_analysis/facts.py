@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxgame._analysis.intervals import Enclosure, Interval, has_jumps
+from cvxgame._analysis.intervals import Enclosure, Interval, has_jumps, lacks_slopes
 from cvxgame._analysis.members import Member, Range, matrix_range
 from cvxgame._analysis.prices import Price, find_price
 from cvxgame._analysis.slopes import Slopes, slopes_of
@@ -32,6 +32,11 @@ class Facts:
     @cached_property
     def is_continuous(self) -> bool:
         return not any(has_jumps(member.program.cost, {"y", "s"}) for member in self.members)
+
+    @cached_property
+    def can_be_sampled(self) -> bool:
+        rough = any(lacks_slopes(member.program.cost, {"y"}) for member in self.members)
+        return self.is_continuous and not rough
 
     @cached_property
     def is_quadratic(self) -> bool:

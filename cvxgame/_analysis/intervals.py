@@ -115,6 +115,11 @@ def has_jumps(root: Node, leaves: set[str]) -> bool:
     return any(node.op == "function" and node.detail == "sign" for node in _nodes(root, leaves))
 
 
+def lacks_slopes(root: Node, leaves: set[str]) -> bool:
+    """Whether an atom is known by its values only. Its second differences are slow and rough."""
+    return any(node.op == "opaque" for node in _nodes(root, leaves))
+
+
 def _nodes(root: Node, leaves: set[str]) -> Iterator[Node]:
     waiting, seen = [root], set()
     while waiting:

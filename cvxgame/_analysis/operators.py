@@ -29,7 +29,7 @@ class OperatorStudy:
         self.bounds: dict[str, float] = {}
         known = self.constants = constants(facts, self._strategic)
         complete = None not in (known.alpha, known.lipschitz, known.integrable)
-        seen = None if complete or not facts.is_continuous else sample().estimate(self._strategic)
+        seen = None if complete or not facts.can_be_sampled else sample().estimate(self._strategic)
         self._monotonicity(known, seen)
         self._lipschitz(known, seen)
         integrable = self._integrability(known, seen)

@@ -98,6 +98,7 @@ class Block:
     def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
         """Linearize. Returns two sums, whose ratio is a typical multiplier for each row."""
         agents, program, y, lengths = self.agents, self._program, self.y, self.frame.lengths
+        self._s_size = s_size
         self._s, scope = s, agents.at(y, s)
         marginal = scope(program.marginal(self._concept == "nash").value)
         stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
@@ -174,6 +175,15 @@ class Block:
         return np.select(
             [status == Status.SOLVED, status == Status.UNBOUNDED], [gains, np.inf], np.nan
         )
+
+    def tolerable_gains(self) -> Array:
+        """What errors of the size `tol` can be worth to each agent."""
+        own, tol, strategic = self._program.own, self._tol, self._concept != "wardrop"
+        level = sizes.stakes(
+            self.agents, self.y, self.frame.lengths, self._s, self._s_size, strategic, "s"
+        )
+        first_order = level.sum(axis=1) + np.abs(np.nan_to_num(self._slopes)).sum(axis=1)
+        return np.asarray(100 * tol * first_order + 10 * tol**2 * self._stakes[:, :own].sum(axis=1))
 
     def weights(self) -> Array:
         return spread(self.agents.scope.leaves["weight"], self._count)[:, 0]

@@ -21,6 +21,7 @@ class Epsilon:
     value: float
     is_exact: bool
     agent: str | None
+    is_too_large: bool  # for a point whose conditions hold within the tolerance
 
 
 def epsilon(panel: Panel, tolled: Tolled) -> Epsilon:
@@ -45,7 +46,14 @@ def epsilon(panel: Panel, tolled: Tolled) -> Epsilon:
             solve(rest)
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
     value = float(gains[first])
-    return Epsilon(value, bool(solved[first] or value == 0), panel.label(first) if value else None)
+    is_too_large = False
+    if stationary and solved.any():  # a stiff penalty can make every gradient step look small
+        allowed = np.concatenate(panel.fleet.call("tolerable_gains"))
+        allowed += unused_room(panel, tolled.duals)
+        allowed /= np.concatenate(panel.fleet.call("weights"))
+        is_too_large = bool((gains > allowed)[solved].any())
+    agent = panel.label(first) if value else None
+    return Epsilon(value, bool(solved[first] or value == 0), agent, is_too_large)
 
 
 def _bounds(panel: Panel, tolled: Tolled) -> Array:

@@ -61,12 +61,19 @@ def known_entries(program: Program) -> int:
 
 
 def stakes(
-    agents: Agents, y: Array, lengths: Array, s: Array, s_size: Array, strategic: bool
+    agents: Agents,
+    y: Array,
+    lengths: Array,
+    s: Array,
+    s_size: Array,
+    strategic: bool,
+    moving: str = "ys",
 ) -> Array:
     """For each of the modeler's variables, the cost that rides on moving it by its length.
 
     An error in the strategies shows as a change in the marginal cost, so that is the yardstick:
     its change when the agent or the aggregate moves. Secants stay finite where slopes do not.
+    `moving` says which of the two move.
     """
     program = agents.program
     node = program.marginal(strategic, as_written=True).value
@@ -75,7 +82,7 @@ def stakes(
     own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
     shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
     total = _LEVEL * _finite(np.abs(here))
-    for leaf in {"y", "s"} & node.inputs:
+    for leaf in set(moving) & node.inputs:
         change: Array = np.full((1, 1), np.nan)
         for step in (
             (0.3,) if program.is_quadratic and program.y.size == program.own else (0.3, 0.01)

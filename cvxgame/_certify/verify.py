@@ -119,6 +119,8 @@ def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
     elif tolled.residual > tol:
         tolls = " under the tolls that fit best" if panel.binding.any() else ""
         reason = f"The point is not stationary: {worst} would move{tolls}."
+    elif gain.is_too_large and doubt is None:
+        reason = f"The point is no equilibrium: {gain.agent} gains {gain.value:.3g} by deviating."
     else:
         reason = doubt
     return Certificate(

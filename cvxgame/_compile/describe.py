@@ -66,6 +66,8 @@ class Describer:
         if kind in _INFIX or kind == "NegExpression":
             if kind != "AddExpression":
                 sums = [type(arg).__name__ == "AddExpression" for arg in part.args]
+                if kind == "DivExpression":
+                    sums[1] = type(part.args[1]).__name__ in _INFIX
                 args = [f"({a})" if is_sum else a for a, is_sum in zip(args, sums, strict=True)]
             return _INFIX[kind].join(args).replace("+ -", "- ") if kind in _INFIX else f"-{args[0]}"
         if kind in ("index", "special_index"):

@@ -53,14 +53,16 @@ def guess_scale(
     if guess is None:  # the ray missed the set, but still tells how far off it lies
         unmet = ahead[forced]
         guess = _median(_crossing(2 * np.abs(unmet - unmet[:, :1]) - np.abs(unmet[:, :1])))
-    return None if guess is None else max(min(guess, most or np.inf), least or 0.0)
+    return None if guess is None else max(min(guess, most or 1e6 * (least or np.inf)), least or 0.0)
 
 
 def _crossing(values: Array) -> Array:
     """The first length at which each series changes sign, or NaN."""
     before, after = values[..., :-1], values[..., 1:]
     with np.errstate(all="ignore"):
-        changes = (np.sign(before) * np.sign(after) < 0) | ((after == 0) & (np.abs(before) > 0))
+        # A true change lasts. One that rounding makes of cancelling terms rarely does.
+        later = np.concatenate([after[..., 1:], after[..., -1:]], axis=-1)
+        changes = (np.sign(before) * np.sign(later) < 0) & (np.sign(before) != np.sign(after))
         share = np.nan_to_num(np.abs(before) / (np.abs(before) + np.abs(after)), nan=0.5)
     changes[..., 0] = False  # a kink or a jump at zero has no length
     changes[..., -4:] = False  # terms that cancel leave rounding errors this far out

@@ -40,7 +40,8 @@ class Watch:
             refuse_unbounded(crowd, self._start, state)
             if state.seen.growth > 1e4 * _FAR:
                 raise Stop(
-                    f"diverged: the strategies grow without limit; there may be no equilibrium, or {NOT_MONOTONE}"
+                    "diverged: the strategies grow without limit; there may be no equilibrium, or "
+                    + NOT_MONOTONE
                 )
         is_growing = state.seen.growth > 2 * last.seen.growth
         if state.residual < 0.7 * self._best:

@@ -50,7 +50,7 @@ class PriceSearch:
         # the step by its length under a much lighter weight, and fully where strategies run off.
         self._travel = max(TRAVEL, rho / _SOFTEST)
         if state.seen.growth > 1e8:
-            self._travel = max(1.0, 1e5 * self._travel)
+            self._travel, self._tol = max(1.0, 1e5 * self._travel), 1e-6 * tol
         self._felt = slopes.felt
         self._rows = crowd.limited & (slopes.give > 0)
         self._softness = np.where(self._rows, slopes.give, 1.0) / gamma  # 1 / penalty

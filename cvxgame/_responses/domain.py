@@ -29,7 +29,7 @@ def denominators(program: Program) -> Node:
 def zero_sides(agents: Agents, agents_in_game: int) -> Array:
     """The signs just above zero."""
     program = agents.program
-    y = np.full((1, program.y.size), 1e-9 * agents.roster.scale)
+    y = np.full((1, program.y.size), 1e-20 * agents.roster.scale)
     s = np.full(program.s.size, y[0, 0] * program.share * agents_in_game)
     return np.asarray(np.nan_to_num(sides(program, agents.at(y, s))))
 
