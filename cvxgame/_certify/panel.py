@@ -60,7 +60,9 @@ class Panel:
 
     def admissible(self, duals: Array) -> Array:
         """Multipliers are zero on rows that do not bind, and not negative on inequalities."""
-        return np.where(self.instance.is_equality, duals, duals.clip(0.0)) * self.binding
+        return np.asarray(
+            np.where(self.instance.is_equality, duals, duals.clip(0.0)) * self.binding
+        )
 
     def stand(self, duals: Array) -> Standing:
         found = [vars(standing) for standing in self._all("stand", duals)]

@@ -78,4 +78,5 @@ def combined(parts: Sequence[Any]) -> Any:
         values = [getattr(part, item.name) for part in parts]
         combine = item.metadata.get("combine", add)
         totals[item.name] = reduce(combine, values)
-    return type(parts[0])(**totals)
+    kind: Any = type(parts[0])
+    return kind(**totals)

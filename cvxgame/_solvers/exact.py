@@ -83,7 +83,7 @@ def solve_exactly(
         attempts.append(partial(run_osqp, tolerance=1e-11))
     elif attempts is None and scaled.cones.is_polyhedral:
         # A rough answer shows the active constraints, which is all that refinement needs.
-        quick = {"iterative_refinement_enable": False, "equilibrate_enable": False}
+        quick: dict[str, Any] = {"iterative_refinement_enable": False, "equilibrate_enable": False}
         attempts = [partial(run_clarabel, tolerance=1e-7, **quick), *clarabel_attempts()]
     for engine in attempts or clarabel_attempts():
         if not open_.size:
