@@ -43,13 +43,15 @@ def declare(fleet, price="affine", battery=False):
     return cg.Game([cars], [sigma <= CAP])
 
 
-def by_hand(fleet, solver, battery=False, tight=False):
+def by_hand(fleet, solver, battery=False, tight=False, in_means=False):
     """The Nash equilibrium for the affine price, as the minimizer of its potential."""
     size = len(fleet)
-    x, total = cp.Variable((size, HOURS)), cp.Variable(HOURS)
-    potential = BASE @ total + (cp.sum_squares(total) + cp.sum_squares(x)) / (2 * size)
+    x, load = cp.Variable((size, HOURS)), cp.Variable(HOURS)
+    unit = size if in_means else 1
+    total = unit * load
+    potential = BASE @ total + (unit**2 * cp.sum_squares(load) + cp.sum_squares(x)) / (2 * size)
     limits = [x >= 0, x <= fleet.rate, cp.sum(x, axis=1) >= fleet.need]
-    limits += [total == cp.sum(x, axis=0), total <= size * CAP]
+    limits += [load == cp.sum(x, axis=0) / unit, load <= size / unit * CAP]
     problem = cp.Problem(cp.Minimize(potential), limits + (battery_limits(x) if battery else []))
     problem.solve(solver, **(TIGHT if tight else {}))
     if x.value is None:
@@ -78,12 +80,12 @@ def by_nashopt(fleet):
     return np.reshape(game.solve().x, (size, HOURS))
 
 
-def measure(tool, size, concept="nash", price="affine", battery=False, tight=False, verify=False):
+def measure(tool, size, concept="nash", price="affine", battery=False, verify=False, **form):
     def run(fleet):
         if tool == "NashOpt":
             return by_nashopt(fleet), None, None
         if tool != "cvxgame":
-            return by_hand(fleet, tool, battery, tight), None, None
+            return by_hand(fleet, tool, battery, **form), None, None
         game = declare(fleet, price, battery)
         eq = game.solve(concept)
         return eq["cars"], game, eq

@@ -68,11 +68,13 @@ class Bench:
                     if tool in too_slow
                     else self.case(limit, tool=tool, size=size, **case)
                 )
+                if peer == "failed":  # a modeler would try other units
+                    peer = self.case(limit, tool=tool, size=size, in_means=True, **case)
                 if isinstance(peer, str):
                     too_slow.add(tool)
                     cells.append(peer)
                     continue
-                if peer["seconds"] * following / size > limit:
+                if peer["seconds"] * (following / size) ** 1.5 > limit:
                     too_slow.add(tool)
                 gap = difference(ours, peer, "aggregate")
                 cells.append(seconds(peer["seconds"]) + f" (off by {gap:.0e})" * (gap > AGREEMENT))
@@ -100,7 +102,7 @@ class Bench:
             print("\nNashOpt is not installed, so it is left out.")
             return
         sizes, title = [10] if self.options.quick else [100], "Nash, affine price, beside NashOpt"
-        self.beside(f"{title} (DR-DAQP)", sizes, ["NashOpt"], 2.5 * self.options.peer_limit)
+        self.beside(f"{title} (DR-DAQP)", sizes, ["NashOpt"], self.options.peer_limit)
 
     def scale(self):
         rows = []
@@ -174,7 +176,7 @@ def main():
     add("--only", nargs="+", choices=tables, default=tables, help="the tables to print")
     add("--quick", action="store_true", help="small sizes only")
     add("--charges", type=Path, metavar="FILE", help="real charges, to time `cvxgame ev` on")
-    add("--peer-limit", type=float, default=60, metavar="SECONDS", help="default: 60")
+    add("--peer-limit", type=float, default=180, metavar="SECONDS", help="default: 180")
     options = parser.parse_args()
     bench = Bench(options)
     if not options.quick and {"central", "scale"} & set(options.only):

@@ -4,8 +4,7 @@
 
 DATA_DIR holds `tntp/` and `oldenburg/` (see docs/networks.md). Times run from data in memory to
 the answer, so they include building the model; only Clarabel is timed on its solve alone.
- The exit status is 1 if a run of cvxgame
-does not converge, or disagrees with the central solve.
+The exit status is 1 if a run of cvxgame does not converge, or disagrees with the central solve.
 """
 
 import argparse

@@ -30,8 +30,8 @@ _ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _MOST_RESTARTS = 10
 _INACCURATE = (
-    "inaccurate: the solver's answers to the agents' problems fail the certificate; check that "
-    "each cost has a minimum, and that its numbers are of like size"
+    "inaccurate: the residual is small, but the certificate rejects the point; check that each "
+    "cost has a minimum, and that its numbers are of like size"
 )
 
 
@@ -259,14 +259,22 @@ class Coordinator:
             history=tuple(self._history),
             **point,
         )
-        # The residual rests on the agents' answers. Where a solver's word is all that vouches for
-        # those, the certificate must agree.
-        if converged and state.seen.is_rough:
+        if converged and self._needs_certificate():
             if self._game._confirm(result, self._options.tol, self._client):
                 return result
             refuse_unbounded(crowd, state, state)
             return replace(result, converged=False, status=_INACCURATE)
         return result
+
+    def _needs_certificate(self) -> bool:
+        """Whether the residual could miss something.
+
+        It rests on the agents' answers, for which a solver's word may be all that vouches. And a
+        gradient step says little of a direction that is far softer than the cost's diagonal.
+        """
+        hessians = (r.program.marginal(False).in_own for r in self._crowd.instance.players)
+        is_mixed = self._method in FIRST_ORDER and not all(h.pattern.is_diagonal for h in hessians)
+        return bool(self._state.seen.is_rough or is_mixed)
 
     def _show(self) -> None:
         if not self._verbose:

@@ -570,3 +570,11 @@ def test_one_agent_alone_at_the_servers(unit):
     alone = cg.Agent(jobs, cp.sum(jobs / (rates - load)), [cp.sum(jobs) == 0.99 * rates.sum()])
     spare = 0.01 * rates.sum() * np.sqrt(rates) / np.sqrt(rates).sum()
     np.testing.assert_allclose(solve(alone)[jobs], rates - spare, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["extragradient", "asymmetric_projection"])
+def test_small_gradient_steps_beside_a_stiff_penalty_are_not_convergence(method):
+    z, total = cp.Variable(2, nonneg=True), cg.Total(2)
+    group = cg.Population(z, (np.array([0, 1]) + total) @ z + 1e6 * (1 - cp.sum(z)) ** 2, size=3)
+    with pytest.warns(cg.ConvergenceWarning):
+        assert not solve(group, method=method, max_iters=300).converged
