@@ -36,7 +36,8 @@ def connect(address: str) -> Iterator[Any]:
     if not (isinstance(address, str) and address.strip()):  # Dask would start a cluster of its own
         raise ModelError(f"{address!r} is not a scheduler's address, such as tcp://127.0.0.1:8786.")
     try:
-        client = distributed.Client(address.strip(), timeout=CONNECT_WAIT)
+        # A default client that fails to connect stays the default, and later computations hang.
+        client = distributed.Client(address.strip(), timeout=CONNECT_WAIT, set_as_default=False)
     except OSError:
         raise GameError(
             f"No Dask scheduler answered at {address} within {CONNECT_WAIT:g} seconds. Check the "

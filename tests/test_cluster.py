@@ -18,6 +18,7 @@ import cvxgame as cg
 from cvxgame import _cluster
 from cvxgame._cluster import ClusterFleet, connect
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
 
@@ -248,6 +249,7 @@ def test_an_unreachable_scheduler(monkeypatch):
         address = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
         with pytest.raises(cg.GameError, match="No Dask scheduler answered at"), connect(address):
             pass
+    assert dask.config.get("scheduler", None) is None
 
 
 @pytest.mark.parametrize("address", ["", None, "pigeon://127.0.0.1", "tcp://127.0.0.1:port"])
