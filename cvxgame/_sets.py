@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,12 @@ class Cones:
     exponential: int = 0
     power: tuple[float, ...] = ()
     general_power: tuple[tuple[float, ...], ...] = ()
+
+    @staticmethod
+    def joined(parts: Sequence[tuple[Cones, int]]) -> Cones:
+        """The product of each part taken so many times, with its rows sorted by kind."""
+        kinds = ([getattr(cones, f.name) * count for cones, count in parts] for f in fields(Cones))
+        return Cones(*(sum(rest, first) for first, *rest in kinds))
 
     @property
     def linear(self) -> int:

@@ -5,13 +5,13 @@ NaN says that nothing is known. Rounding is not directed, so a bound may be off 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxgame._arrays import Array, Sparse, join
-from cvxgame._compile.graph import FUNCTIONS, Node, Scope
+from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {"asinh", "atanh", "exp", "expit", "log", "log1p", "logistic", "normcdf", "sinh", "tanh"}
 
@@ -106,28 +106,18 @@ def has_kinks(root: Node, leaves: set[str]) -> bool:
     return any(
         node.op in ("greatest", "winners", "opaque")
         or (node.op == "function" and node.detail in ("abs", "sign"))
-        for node in _nodes(root, leaves)
+        for node in dependents(root, leaves)
     )
 
 
 def has_jumps(root: Node, leaves: set[str]) -> bool:
     """Whether the value itself may jump."""
-    return any(node.op == "function" and node.detail == "sign" for node in _nodes(root, leaves))
+    return any(node.op == "function" and node.detail == "sign" for node in dependents(root, leaves))
 
 
 def lacks_slopes(root: Node, leaves: set[str]) -> bool:
     """Whether an atom is known by its values only. Its second differences are slow and rough."""
-    return any(node.op == "opaque" for node in _nodes(root, leaves))
-
-
-def _nodes(root: Node, leaves: set[str]) -> Iterator[Node]:
-    waiting, seen = [root], set()
-    while waiting:
-        node = waiting.pop()
-        if node not in seen and not node.inputs.isdisjoint(leaves):
-            seen.add(node)
-            waiting.extend(node.args)
-            yield node
+    return any(node.op == "opaque" for node in dependents(root, leaves))
 
 
 def _runs(values: Array, run: int) -> Array:

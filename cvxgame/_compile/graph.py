@@ -6,7 +6,7 @@ on nothing that differs by agent, so that a shared price is computed once. Graph
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -214,17 +214,23 @@ def substitute(root: Node, leaves: Mapping[str, Node]) -> Node:
     return visit(root)
 
 
-def has_switch(root: Node, name: str) -> bool:
-    """Whether the graph holds a step function of the leaf, as the slope of a kink does."""
-    seen, waiting = {root}, [root]
+def dependents(root: Node, leaves: set[str]) -> Iterator[Node]:
+    """Each node of the graph that depends on one of these leaves, once."""
+    waiting, seen = [root], set()
     while waiting:
         node = waiting.pop()
-        if node.op == "winners" or (node.op == "function" and node.detail == "sign"):
-            return name in node.inputs
-        fresh = {arg for arg in node.args if name in arg.inputs} - seen
-        seen |= fresh
-        waiting += fresh
-    return False
+        if node not in seen and not node.inputs.isdisjoint(leaves):
+            seen.add(node)
+            waiting.extend(node.args)
+            yield node
+
+
+def has_switch(root: Node, name: str) -> bool:
+    """Whether the graph holds a step function of the leaf, as the slope of a kink does."""
+    return any(
+        node.op == "winners" or (node.op == "function" and node.detail == "sign")
+        for node in dependents(root, {name})
+    )
 
 
 class Scope:

@@ -6,7 +6,6 @@ Where agents need a solver, this replaces some twenty passes through it.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,12 +63,11 @@ def _whole(block: Block) -> Piece:
     matrix, rhs, cones = block.agents.sets.as_rows
     # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
     slack = spread(rhs - matrix.times(y), count) / block.size
-    many = Cones(*(value * count for value in vars(replace(cones)).values()))
     return Piece(
         block,
         sp.eye_array(y.size, format="csr") * block.size,
         matrix.tiled(count, down=True, across=True),
         slack.ravel(),
-        many,
+        Cones.joined([(cones, count)]),
         np.tile(np.repeat(np.arange(len(cones.sections)), cones.sections), count),
     )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -109,7 +109,7 @@ def solve_stacked(
     rhs = np.r_[np.concatenate([piece.rhs for piece in pieces]), room / unit[shared]]
     is_equal = np.r_[np.ones(len(priced), dtype=bool), instance.is_equality[tolled]]
     own = Cones(zero=int(is_equal.sum()), nonneg=int((~is_equal).sum()))
-    cones = _product([*(piece.cones for piece in pieces), own])
+    cones = Cones.joined([*((piece.cones, 1) for piece in pieces), (own, 1)])
     sections = np.concatenate([*(piece.sections for piece in pieces), 1 - is_equal])
     t, z = _solve(
         hessian,
@@ -143,11 +143,6 @@ def _model(piece: Piece, rho: float) -> tuple[Sparse, Array, Sparse]:
     effect = block.agents.contribution[0].tiled(count, down=False, across=True)
     gradient = np.broadcast_to(anchor.marginal, anchor.y.shape).ravel()
     return directions.T @ hessian @ directions, directions.T @ gradient, effect @ directions
-
-
-def _product(parts: list[Cones]) -> Cones:
-    merged = {f.name: [getattr(part, f.name) for part in parts] for f in fields(Cones)}
-    return Cones(**{name: sum(rest, first) for name, (first, *rest) in merged.items()})
 
 
 def _solve(

@@ -119,15 +119,16 @@ class Block:
         )
         mismatch = (move.proximal * self._metric + self.anchor.lift) * move.step
         mismatch += after
+        doubt = self.responder.doubt(self.stiffness)
         return replace(
             found,
-            optimality=max(own, self.responder.doubt(self.stiffness)),
+            optimality=max(own, doubt),
             mispricing=prices,
             slope_before=float(np.vdot(before, move.step)),
             slope_after=float(np.vdot(after, move.step)),
             mismatch=float(np.vdot(mismatch, mismatch)) / self.stiffness,
             forecast=float(np.vdot(before, before)) / self.stiffness,
-            is_rough=self.responder.doubt(self.stiffness) > 0,
+            is_rough=doubt > 0,
             change=largest(move.step[:, : agents.program.own]),
         )
 

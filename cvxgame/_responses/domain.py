@@ -52,16 +52,11 @@ def lengths(y: Array, scale: float) -> Array:
 
 
 def _denominators(root: Node) -> list[Node]:
-    found, seen, waiting = [], {root}, [root]
-    while waiting:
-        node = waiting.pop()
-        if node.inputs.isdisjoint({"y", "s"}):
-            continue
+    found = []
+    for node in graph.dependents(root, {"y", "s"}):
         if node.op == "power":
             base, exponent = node.args
             divides = graph.maximum([-exponent, graph.zeros(1)])
             if not divides.is_zero:
                 found.append(base * divides)
-        waiting += [arg for arg in node.args if arg not in seen]
-        seen.update(node.args)
     return found

@@ -21,16 +21,7 @@ def joint_set(groups: Sequence[tuple[Sets, int]]) -> Sets:
     blocks = [sets.matrix.tiled(count, down=True, across=True) for sets, count in groups]
     kinds = [np.repeat(np.arange(7), sets.cones.sections)[None] for sets, _ in groups]
     order = np.argsort(in_a_row(kinds)[0], kind="stable")
-    each = [(sets.cones, count) for sets, count in groups]
-    cones = Cones(
-        sum(c.zero * count for c, count in each),
-        sum(c.nonneg * count for c, count in each),
-        tuple(size for c, count in each for size in c.second_order * count),
-        tuple(side for c, count in each for side in c.semidefinite * count),
-        sum(c.exponential * count for c, count in each),
-        tuple(alpha for c, count in each for alpha in c.power * count),
-        tuple(weights for c, count in each for weights in c.general_power * count),
-    )
+    cones = Cones.joined([(sets.cones, count) for sets, count in groups])
     return Sets(
         in_a_row([sets.lower for sets, _ in groups]),
         in_a_row([sets.upper for sets, _ in groups]),
