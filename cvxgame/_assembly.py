@@ -10,9 +10,11 @@ from cvxgame._arrays import Array
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Instance
 from cvxgame._errors import ModelError
+from cvxgame._identity import has_tag, tag
 from cvxgame._responses.crowd import Crowd, State
 from cvxgame._responses.report import Report
 from cvxgame._result import ConstraintResult, Equilibrium, GroupResult, Place
+from cvxgame._symbols import Constraint
 
 
 def gather(crowd: Crowd, state: State) -> dict[str, Any]:
@@ -53,7 +55,7 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
     if not isinstance(start, Equilibrium):
         raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
     for position, (group, name) in enumerate(zip(model.groups, model.names, strict=True)):
-        same = [g for g in start._groups if g.token == group._token]
+        same = [g for g in start._groups if has_tag(group, g.token)]
         for earlier in same or [g for g in start._groups if g.name == name]:
             if earlier.values.shape == (group.size, model.programs[position].own):
                 values[position] = np.nan_to_num(earlier.values)
@@ -66,7 +68,7 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
         duals = start._duals.copy()
     for link in model.coupling.links:
         for known in start._constraints:
-            if known.id == link.constraint.id and known.multiplier.size == link.excess.size:
+            if has_tag(link.constraint, known.id) and known.multiplier.size == link.excess.size:
                 duals[link.rows] = known.multiplier.ravel()
     return values, np.nan_to_num(duals)
 
@@ -75,10 +77,10 @@ def _group(instance: Instance, position: int, report: Report) -> GroupResult:
     program = instance.model.programs[position]
     return GroupResult(
         program.name,
-        instance.model.groups[position]._token,
+        tag(instance.model.groups[position]),
         program.is_population,
         program.strategy_shape,
-        tuple(Place(slot.id, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
+        tuple(Place(slot.tag, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
         report.values,
         report.values if report.strategies is None else report.strategies,
         report.tolls + 0.0,
@@ -89,28 +91,28 @@ def _group(instance: Instance, position: int, report: Report) -> GroupResult:
 def _constraints(instance: Instance, state: State, chosen: Array) -> tuple[ConstraintResult, ...]:
     """`chosen` holds the operator's variables, if there is an operator."""
     coupling, levels = instance.model.coupling, state.total[instance.width :]
-    found: dict[int, tuple[Array, Array | None, Array | None]] = {}
+    found: dict[Constraint, tuple[Array, Array | None, Array | None]] = {}
     for link in coupling.links:
         multiplier, level, limit = (
             rows[link.rows].reshape(link.excess.shape).copy()
             for rows in (state.duals + 0.0, levels, instance.bound)
         )
         # A constraint that is listed twice is paid for twice.
-        earlier = found[link.constraint.id][0] if link.constraint.id in found else 0.0
-        found[link.constraint.id] = (np.asarray(multiplier + earlier), level, limit)
+        earlier = found[link.constraint][0] if link.constraint in found else 0.0
+        found[link.constraint] = (np.asarray(multiplier + earlier), level, limit)
     if coupling.curved:
         from cvxgame._compile.multipliers import curved_multipliers
 
-        slots = {slot.id: slot for slot in instance.model.programs[-1].slots}
+        slots = {slot.tag: slot for slot in instance.model.programs[-1].slots}
         copies = {
-            total: chosen[slots[copy.id].entries].reshape(copy.shape)
+            total: chosen[slots[tag(copy)].entries].reshape(copy.shape)
             for total, copy in coupling.copies.items()
         }
         multipliers = curved_multipliers(coupling, copies, state.duals)
         for constraint, multiplier in zip(coupling.curved, multipliers, strict=True):
-            found[constraint.id] = (np.array(multiplier, dtype=float), None, None)
+            found[constraint] = (np.array(multiplier, dtype=float), None, None)
     return tuple(
-        ConstraintResult(c.id, name, text.split("`")[-2], *found[c.id])
+        ConstraintResult(tag(c), name, text.split("`")[-2], *found[c])
         for c, name, text in zip(coupling.constraints, coupling.names, coupling.texts, strict=True)
     )
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 from cvxgame._arrays import Array
 from cvxgame._compile.model import Instance, Model
 from cvxgame._coordinator import Coordinator
+from cvxgame._declaration import Declaration
 from cvxgame._errors import GameError, ModelError
 from cvxgame._groups import Group, as_constraints
+from cvxgame._identity import renumber, this_process
 from cvxgame._result import Equilibrium
 from cvxgame._symbols import Constraint
 
@@ -39,7 +41,18 @@ class Game:
         if isinstance(coupling, Mapping):
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
-        self._model = Model(self._groups, self._coupling, names or [None] * len(self._coupling))
+        self._declaration = Declaration(self._groups, self._coupling, names)
+        self._model = Model(self._declaration)
+
+    def __getstate__(self) -> tuple[dict[str, Any], str]:
+        """The compiled model knows its leaves by their addresses, so a copy compiles anew."""
+        return {name: held for name, held in vars(self).items() if name != "_model"}, this_process()
+
+    def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
+        vars(self).update(state[0])
+        if state[1] != this_process():
+            renumber(self._coupling)
+        self._model = Model(self._declaration)
 
     @property
     def groups(self) -> tuple[Group, ...]:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import numbers
-import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._compile.describe import Describer
 from cvxgame._data import agent_rows, as_numbers, check_rows, is_lazy
+from cvxgame._describe import Describer, refuse_unreadable
 from cvxgame._errors import ModelError
+from cvxgame._identity import renumber, tell_apart, this_process
 from cvxgame._symbols import Aggregate, Constraint, Expression, GroupSum, Shared, own_variables
 
 MOST_AGENTS = 10**9
@@ -30,7 +30,6 @@ class Group:
             raise ModelError(f"A group's name must be text that is not empty, not {name!r}.")
         self.name = name or type(self).__name__.lower()
         self._is_named = name is not None
-        self._token = uuid.uuid4().hex
         self._data: dict[Expression, Any] = {}
         self._weights: Any = None
         if not isinstance(strategy, cp.Expression) or not own_variables(strategy):
@@ -43,16 +42,17 @@ class Group:
         self.constraints = as_constraints(constraints, f"{self.name}: constraints")
         parts = [self.strategy, self.cost, *self.constraints]
         self._describe = Describer(parts)
-        self._variables = list({v.id: v for p in parts for v in own_variables(p)}.values())
+        self._variables = list(dict.fromkeys(v for p in parts for v in own_variables(p)))
         self._check_declaration()
+        tell_apart([self, *self._variables])
 
     def sum(self, expression: Expression) -> Expression:
         """The sum over this group's agents of an expression in their variables and data."""
         term = cp.Expression.cast_to_const(expression)
-        text = self._describe(term)
-        mine = {variable.id for variable in self._variables}
+        refuse_unreadable([term])
+        text, mine = self._describe(term), set(self._variables)
         for variable in term.variables():
-            if variable.id not in mine:
+            if variable not in mine:
                 raise ModelError(
                     f"{self.name}.sum({text}) uses `{self._describe(variable)}`, which is not a "
                     f"variable of {self.name}. Write that term outside the sum."
@@ -65,6 +65,14 @@ class Group:
         return (
             f"{type(self).__name__}({self.name!r}, size={self.size}, shape={self.strategy.shape})"
         )
+
+    def __getstate__(self) -> tuple[dict[str, Any], str]:
+        return vars(self), this_process()
+
+    def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
+        vars(self).update(state[0])
+        if state[1] != this_process():
+            renumber([self.strategy, self.cost, *self.constraints, *self._data])
 
     def _as_cost(self, cost: Any) -> Expression:
         if isinstance(cost, cp.Minimize | cp.Maximize):
@@ -195,6 +203,22 @@ class Population(Group):
 
 def data_label(group: Group, parameter: Expression) -> str:
     return f"{group.name}: the data for `{group._describe(parameter)}`"
+
+
+def attribute_constraints(variable: Expression) -> list[Constraint]:
+    """The constraints that a variable's attributes stand for."""
+    found = list(variable.domain)
+    attributes = variable.attributes
+    if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
+        above = np.triu(np.ones(variable.shape, dtype=bool), 1)
+        if above.any():
+            found.append((variable - cp.swapaxes(variable, -2, -1))[above] == 0)
+    if attributes["diag"] or attributes["sparsity"]:
+        absent = np.ones(variable.shape, dtype=bool)
+        absent[variable.sparse_idx or (..., *np.diag_indices(variable.shape[-1]))] = False
+        if absent.any():
+            found.append(variable[absent] == 0)
+    return found
 
 
 def declared_sign(parameter: Expression) -> int:

@@ -14,6 +14,7 @@ from cvxgame import _storage
 from cvxgame._arrays import Array, spread
 from cvxgame._errors import ModelError
 from cvxgame._groups import Group
+from cvxgame._identity import has_tag, this_process
 from cvxgame._symbols import Aggregate
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Round(_Frozen):
 class Place:
     """Where one of the modeler's variables lies in a group's `values`."""
 
-    id: int | None
+    id: str | None  # the variable's tag
     name: str | None
     shape: tuple[int, ...]
     first: int
@@ -79,7 +80,7 @@ class GroupResult(_Frozen):
 class ConstraintResult(_Frozen):
     """`level` and `limit` are the parts of `lhs - rhs` with and without variables, if affine."""
 
-    id: int | None
+    id: str | None  # the constraint's tag
     name: str | None
     text: str
     multiplier: Array
@@ -142,7 +143,10 @@ class Equilibrium(_Frozen):
         if isinstance(key, Group) or (isinstance(key, str) and key in self.names):
             group = self._group(key)
             return group.shaped(group.strategies, group.shape)
-        found = [(g, place) for g in self._groups for place in g.places if _is_at(key, place)]
+        places = [(group, place) for group in self._groups for place in group.places]
+        found = [at for at in places if isinstance(key, cp.Variable) and has_tag(key, at[1].id)]
+        name = key.name() if isinstance(key, cp.Variable) and self._knows_names_only else key
+        found = found or [at for at in places if isinstance(name, str) and name == at[1].name]
         if len(found) != 1:
             raise NotInResult(
                 f"{key!r} is not one group or variable of this result, whose groups are "
@@ -167,7 +171,7 @@ class Equilibrium(_Frozen):
         """
         for position, known in enumerate(self._constraints):
             if isinstance(constraint, cp.Constraint):
-                matches = constraint.id == known.id
+                matches = has_tag(constraint, known.id)
             elif isinstance(constraint, numbers.Integral):
                 matches = int(constraint) == position
             else:
@@ -222,13 +226,20 @@ class Equilibrium(_Frozen):
             lines.append(f"  multiplier of {label}: {_brief(constraint.multiplier)}")
         return "\n".join(lines)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_origin": this_process(), **vars(self)}
+
+    @property
+    def _knows_names_only(self) -> bool:
+        """From a file or another process, it may meet a game that was declared anew."""
+        is_foreign = vars(self).get("_origin", this_process()) != this_process()
+        return bool(is_foreign or self._groups[0].token is None)
+
     def _group(self, key: Group | str) -> GroupResult:
-        for group in self._groups:
-            if isinstance(key, Group) and group.token is not None:
-                if key._token == group.token:
-                    return group
-            elif group.name == (key.name if isinstance(key, Group) else key):
-                return group
+        name = key.name if isinstance(key, Group) and self._knows_names_only else key
+        tagged = [g for g in self._groups if isinstance(key, Group) and has_tag(key, g.token)]
+        if found := tagged or [group for group in self._groups if group.name == name]:
+            return found[0]
         raise NotInResult(
             f"{key!r} is not in this result, whose groups are {', '.join(self.names)}."
         )
@@ -259,12 +270,6 @@ def _entry(name: str, rows: Array | None, position: int) -> Any:
 class NotInResult(ModelError, KeyError):
     def __str__(self) -> str:
         return str(self.args[0])
-
-
-def _is_at(key: Any, place: Place) -> bool:
-    if isinstance(key, cp.Variable):
-        return bool(key.name() == place.name if place.id is None else key.id == place.id)
-    return isinstance(key, str) and key == place.name
 
 
 def _brief(values: Array) -> str:

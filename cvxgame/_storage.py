@@ -2,8 +2,8 @@
 
 Format 1. The entry `header` holds UTF-8 JSON with the fields of the result. An array there is
 {"array": entry}, a record is {"record": kind, "fields": {...}}, and the history is one array for
-each field of a round. Ids of variables, groups and constraints mean nothing in another process,
-so they are not kept.
+each field of a round. The tags of variables, groups and constraints are not kept, as the file holds
+no game.
 """
 
 from __future__ import annotations

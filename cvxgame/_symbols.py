@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from cvxgame._errors import ModelError
 
@@ -68,5 +69,5 @@ def power(base: Expression, exponent: Any) -> Expression:
         )
     if isinstance(exponent, cp.Parameter) and not exponent.shape:
         return cp.power(base, exponent, approx=False)
-    # The compiler reads this as a power, so a base of zero is valid.
-    return cp.exp(cp.multiply(exponent, cp.log(base)))
+    # The wrap marks this as a power, which is not held to the domain of the logarithm.
+    return cp.exp(cp.multiply(exponent, cp.log(nonneg_wrap(base))))

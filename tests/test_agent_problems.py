@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from cvxgame import InfeasibleError, MethodError, ModelError, UnboundedError
 from cvxgame._compile.model import Model
+from cvxgame._declaration import Declaration
 from cvxgame._groups import Agent, Population
 from cvxgame._responses.single import best_response, project
 from cvxgame._symbols import Average, Total, power
@@ -14,7 +15,7 @@ UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6)]
 
 
 def model(*groups):
-    return Model(groups, [], [])
+    return Model(Declaration(groups))
 
 
 def respond(group, aggregate=None, toll=None, solver=None):

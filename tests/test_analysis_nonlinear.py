@@ -81,7 +81,7 @@ def test_proved_constants_hold_at_every_point(name, size, total):
 )
 def test_intervals_enclose_values_and_slopes(function):
     random, variable, s = np.random.default_rng(0), cp.Variable(3), leaf("s", 3)
-    value = Translator({variable.id: s})(function(variable))
+    value = Translator({variable: s})(function(variable))
     low = random.uniform(-1, 1, (200, 3))
     width = random.uniform(0, 1, (200, 3)) ** 3
     for node in (value, gradient(value, s)):

@@ -4,6 +4,7 @@ import pytest
 
 from cvxgame import ModelError
 from cvxgame._compile.model import Model
+from cvxgame._declaration import Declaration
 from cvxgame._groups import Agent, Population
 from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._symbols import Average, Total, power
@@ -13,7 +14,7 @@ UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6)]
 
 
 def instance(concept, *groups, coupling=()):
-    return Model(groups, coupling, [None] * len(coupling)).instance(concept)
+    return Model(Declaration(groups, coupling)).instance(concept)
 
 
 def doubt(concept, group, values, coupling=(), duals=None):

@@ -4,6 +4,7 @@ import pytest
 
 from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.multipliers import curved_multipliers
+from cvxgame._declaration import Declaration
 from cvxgame._groups import Population
 from cvxgame._symbols import Total
 
@@ -12,9 +13,9 @@ UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6), (1e6, 1e6)]
 
 def multipliers(constraints, total, point, price):
     group = Population(cp.Variable(total.shape), 0.0, size=2)
-    coupling = Coupling(constraints, [None] * len(constraints), [group])
+    coupling = Coupling(Declaration([group], constraints))
     duals = np.r_[np.full(coupling.first_copy_row, 7.0), np.ravel(price)]
-    return curved_multipliers(coupling, {total.id: np.asarray(point, dtype=float)}, duals)
+    return curved_multipliers(coupling, {total: np.asarray(point, dtype=float)}, duals)
 
 
 def assert_close(found, expected):
@@ -89,8 +90,8 @@ def test_several_sums_in_different_units():
         cp.square(total) + cp.square(watts / 1e9) <= 2,
         cp.abs(total - 1) + watts / 1e9 <= 1,
     ]
-    coupling = Coupling(constraints, [None, None], [group])
-    is_total = np.array([key == total.id for key in coupling.copies])
+    coupling = Coupling(Declaration([group], constraints))
+    is_total = np.array([key is total for key in coupling.copies])
     copies = dict(zip(coupling.copies, np.where(is_total, 1.0, 1e9), strict=True))
     first, second = curved_multipliers(coupling, copies, np.where(is_total, 4.0, 6e-9))
     # At the kink many pairs are valid: the second may tilt either way by its own size.

@@ -162,7 +162,7 @@ def differences(function, point, step=1e-5):
 def test_value_and_two_derivatives(name):
     x, leaf = cp.Variable(6), graph.leaf("y", 6)
     expression = ATOMS[name](x)
-    node = Translator({x.id: leaf})(expression)
+    node = Translator({x: leaf})(expression)
     mix = np.linspace(1, 2, node.size)
     first = gradient(graph.total(node * graph.constant(mix)), leaf)
     second = jacobian(first, leaf)
@@ -202,13 +202,13 @@ def test_value_and_two_derivatives(name):
 )
 def test_slopes_at_zero(write, slope):
     s, leaf = cp.Variable(), graph.leaf("y", 1)
-    node = gradient(Translator({s.id: leaf})(write(s)), leaf)
+    node = gradient(Translator({s: leaf})(write(s)), leaf)
     assert graph.Scope({"y": np.zeros((1, 1))})(node).item() == slope
 
 
 def test_the_exponent_of_a_price_is_not_rounded():
     s, leaf = cp.Variable(), graph.leaf("y", 1)
-    node = Translator({s.id: leaf})(cp.power(s, 4.4683))
+    node = Translator({s: leaf})(cp.power(s, 4.4683))
     value = graph.Scope({"y": np.array([[1e4]])})(node).item()
     assert value == pytest.approx(1e4**4.4683, rel=1e-13)
 
@@ -216,8 +216,8 @@ def test_the_exponent_of_a_price_is_not_rounded():
 def test_an_array_of_exponents_is_exact_down_to_zero():
     x, leaf, exponents = cp.Variable(3), graph.leaf("y", 3), np.array([4.4683, 1.5, 1])
     expression = cg.power(x, exponents)
-    fixed = {p.id: graph.constant(p.value) for p in expression.parameters()}
-    node = Translator({x.id: leaf, **fixed})(expression)
+    fixed = {p: graph.constant(p.value) for p in expression.parameters()}
+    node = Translator({x: leaf, **fixed})(expression)
     scope = graph.Scope({"y": (points := np.array([[0.0, 0, 0], [2, 3, 4]]))})
     np.testing.assert_allclose(scope(node), points**exponents, rtol=1e-13)
     slopes = scope(gradient(graph.total(node), leaf))

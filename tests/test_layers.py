@@ -21,7 +21,8 @@ LAYERS = [
     ["_responses", "_cluster", "_cluster_host"],
     ["_compile"],
     ["_solvers"],
-    ["_groups", "_symbols", "_data", "_compile.describe", "_result", "_storage"],
+    ["_declaration", "_groups", "_data", "_describe", "_result", "_storage"],
+    ["_atoms", "_symbols", "_identity"],
     ["_sets", "_arrays", "_files", "_errors"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

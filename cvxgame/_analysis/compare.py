@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from cvxgame._analysis.findings import Report
-from cvxgame._compile.model import CONCEPTS
+from cvxgame._declaration import CONCEPTS
 from cvxgame._errors import ConvergenceWarning, MethodError, ModelError
 from cvxgame._result import Equilibrium
 

@@ -13,7 +13,10 @@ import numpy as np
 from cvxgame._arrays import Array, Sparse, join
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
-_RISING = {"asinh", "atanh", "exp", "expit", "log", "log1p", "logistic", "normcdf", "sinh", "tanh"}
+_RISING = {
+    "asinh", "atanh", "exp", "expit", "inside", "log", "log1p", "logistic", "normcdf", "sinh",
+    "tanh",
+}  # fmt: skip
 
 
 class Interval(NamedTuple):

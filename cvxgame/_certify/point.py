@@ -13,6 +13,7 @@ from cvxgame._compile.model import Model
 from cvxgame._data import as_numbers, listed
 from cvxgame._errors import ModelError
 from cvxgame._groups import Group
+from cvxgame._identity import tags
 from cvxgame._result import Equilibrium
 
 
@@ -39,7 +40,7 @@ def read_point(model: Model, point: Any) -> Point:
 
 def _from_result(model: Model, result: Equilibrium) -> Point:
     # A result from a file, or from a game that was declared again, is known by its names.
-    known: dict[str | None, Group] = {group._token: group for group in model.groups}
+    known: dict[str | None, Group] = {mine: g for g in model.groups for mine in tags(g)}
     groups = _in_order(model, [(known.get(g.token, g.name), g) for g in result._groups])
     strategies = [_rows(model, k, group.strategies) for k, group in enumerate(groups)]
     values = [
@@ -54,7 +55,7 @@ def _from_result(model: Model, result: Equilibrium) -> Point:
 def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:
     found: dict[int, Any] = {}
     for group, item in items:
-        position = model.position(group)
+        position = model.declaration.position(group)
         if position in found:
             raise ModelError(f"The strategies of {model.names[position]} are given twice.")
         found[position] = item

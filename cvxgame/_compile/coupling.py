@@ -7,21 +7,23 @@ So every method meets affine coupling only.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
+from cvxgame import _atoms as atoms
 from cvxgame._arrays import Array, Sparse
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
-from cvxgame._compile.describe import Describer
 from cvxgame._compile.epigraph import Epigraph, Use
 from cvxgame._compile.graph import Node, Scope
-from cvxgame._compile.translate import Translator, key, kind
+from cvxgame._compile.lowering import refuse_lowering
+from cvxgame._compile.translate import Translator, key
+from cvxgame._declaration import Declaration
 from cvxgame._errors import ModelError
-from cvxgame._groups import Agent, Group, Population, check_leaves
+from cvxgame._groups import Agent, Group
 from cvxgame._symbols import Aggregate, Constraint, Expression, GroupSum
 
 OPERATOR = "the coupling"
@@ -39,33 +41,31 @@ class Link:
 
 
 class Coupling:
-    def __init__(
-        self,
-        constraints: Sequence[Constraint],
-        names: Sequence[str | None],
-        groups: Sequence[Group],
-    ) -> None:
-        self.constraints, self.names = constraints, names
-        self._say = Describer(constraints)
-        self._owners = {v.id: group for group in groups for v in group._variables}
-        self.texts = [
-            f"`{self._say(c)}`" if name is None else f"{name} (`{self._say(c)}`)"
-            for c, name in zip(constraints, names, strict=True)
-        ]
+    def __init__(self, declaration: Declaration) -> None:
+        self.constraints, self.names = declaration.coupling, declaration.coupling_names
+        self.texts, self._say = declaration.coupling_texts, declaration.describe
+        self._owners = dict(declaration.owners)
         self.links: list[Link] = []
         self.curved: list[Constraint] = []
         self.size = 0
         curved_texts = []
-        for constraint, text in zip(constraints, self.texts, strict=True):
-            self._check(constraint, text, groups)
-            comparison = kind(constraint) in ("Inequality", "Equality", "NonNeg", "NonPos", "Zero")
+        for constraint, text in zip(self.constraints, self.texts, strict=True):
+            terms = [v.term for v in constraint.variables() if isinstance(v, GroupSum)]
+            for part in [constraint, *terms]:
+                refuse_lowering(part, f"The coupling constraint {text}")
+            if type(constraint) is cp.PowConeND:
+                raise ModelError(
+                    f"The coupling constraint {text} is not supported. Write a PowConeND as "
+                    "`cp.geo_mean(x, weights, approx=False) >= cp.abs(z)`."
+                )
+            comparison = type(constraint) in atoms.COMPARISONS
             if comparison and structure.degree(constraint.expr, shared_too=True) <= 1:
                 self._link(constraint, text)
             else:
                 self.curved.append(constraint)
                 curved_texts.append(text)
         self.first_copy_row = self.size
-        self.copies: dict[int, Expression] = {}
+        self.copies: dict[Expression, Expression] = {}
         self.operator = self._make_operator(", ".join(curved_texts)) if self.curved else None
         self.is_equality: Array = np.zeros(self.size, dtype=bool)
         for link in self.links:
@@ -109,7 +109,7 @@ class Coupling:
                 elif isinstance(variable, GroupSum) and variable.group is group:
                     values[key(variable)] = epigraph.term(variable.term, link.text)
                     curved |= structure.degree(variable.term) > 1
-                elif self._owners.get(variable.id) is group:
+                elif self._owners.get(variable) is group:
                     values[key(variable)] = translate(variable)
             if not values:
                 parts.append(graph.zeros(link.excess.size))
@@ -129,53 +129,21 @@ class Coupling:
         return graph.add(terms)
 
     def _link(self, constraint: Constraint, text: str) -> None:
-        excess = -constraint.expr if kind(constraint) == "NonNeg" else constraint.expr
+        excess = atoms.excess_expression(constraint)
         rows = slice(self.size, self.size + excess.size)
         self.links.append(
-            Link(constraint, excess, text, rows, kind(constraint) in ("Equality", "Zero"))
+            Link(constraint, excess, text, rows, type(constraint) in atoms.EQUALITIES)
         )
         self.size = rows.stop
 
     def _make_operator(self, text: str) -> Agent:
-        sums = {v.id: v for constraint in self.curved for v in constraint.variables()}.values()
+        sums = dict.fromkeys(v for constraint in self.curved for v in constraint.variables())
         swaps = {id(v): cp.Variable(v.shape, name=self._say(v)) for v in sums}
         for total in sums:
-            copy = self.copies[total.id] = swaps[id(total)]
+            copy = self.copies[total] = swaps[id(total)]
             self._link(cp.Zero(total - copy), text)
         strategy = cp.hstack([cp.vec(copy, order="C") for copy in swaps.values()])
         constraints = [constraint.tree_copy(id_objects=swaps) for constraint in self.curved]
         operator = Agent(strategy, 0.0, constraints, name=OPERATOR)
-        self._owners.update({copy.id: operator for copy in swaps.values()})
+        self._owners.update(dict.fromkeys(swaps.values(), operator))
         return operator
-
-    def _check(self, constraint: Constraint, text: str, groups: Sequence[Group]) -> None:
-        what = f"The coupling constraint {text}"
-        check_leaves(constraint, what)
-        if not constraint.variables():
-            raise ModelError(f"{what} involves no agent. Use the aggregate, or `group.sum(...)`.")
-        for variable in constraint.variables():
-            owner = self._owners.get(variable.id)
-            if isinstance(variable, GroupSum):
-                if not any(variable.group is group for group in groups):
-                    raise ModelError(
-                        f"{what} sums over {variable.group.name}, which is not in the game. "
-                        "Add it to the groups."
-                    )
-            elif isinstance(owner, Population):
-                raise ModelError(
-                    f"{what} uses `{self._say(variable)}`, of which each agent of {owner.name} has "
-                    f"its own. Write `{owner.name}.sum(...)` for their sum, or move the constraint "
-                    "into the population."
-                )
-            elif owner is None and not isinstance(variable, Aggregate):
-                raise ModelError(
-                    f"{what} uses `{self._say(variable)}`, which belongs to no agent of the game. "
-                    "Declare an Agent that chooses it."
-                )
-        for parameter in constraint.parameters():
-            for group in groups:
-                if parameter.value is None and any(parameter is p for p in group._data):
-                    raise ModelError(
-                        f"{what} uses `{group._describe(parameter)}`, which differs by agent. "
-                        f"Put it inside `{group.name}.sum(...)`."
-                    )

@@ -11,22 +11,16 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from cvxgame import _atoms as atoms
+from cvxgame._atoms import dense, exponent
 from cvxgame._compile import graph, structure
-from cvxgame._compile.describe import Describer
 from cvxgame._compile.graph import Node, apply
+from cvxgame._compile.rules import broadcast, clipped, product
 from cvxgame._compile.squares import as_squares, matrix_root
-from cvxgame._compile.translate import (
-    Translator,
-    broadcast,
-    clipped,
-    dense,
-    exponent,
-    is_elementwise,
-    is_squared_norm,
-    kind,
-    product,
-)
+from cvxgame._compile.translate import Translator
+from cvxgame._describe import Describer
 from cvxgame._errors import ModelError
 from cvxgame._symbols import Constraint, Expression
 
@@ -39,10 +33,12 @@ _ATOMS = (
 )
 
 _DEGREE_ONE = (
-    "GeoMean", "Pnorm", "abs", "cummax", "kl_div", "lambda_max", "lambda_sum_largest", "max",
-    "maximum", "min", "minimum", "norm1", "normNuc", "norm_inf", "rel_entr", "sigma_max",
-    "sum_largest",
+    *atoms.GEO_MEANS, *atoms.PNORMS, cp.abs, cp.cummax, cp.kl_div, cp.lambda_max,
+    cp.lambda_sum_largest, cp.max, cp.maximum, cp.min, cp.minimum, cp.norm1, cp.normNuc,
+    cp.norm_inf, cp.rel_entr, cp.sigma_max, cp.sum_largest,
 )  # fmt: skip
+# CVXPY takes these of arguments only that it knows to be symmetric, or not negative.
+_ASK_OF_ARGUMENTS = (cp.quantum_rel_entr, cp.von_neumann_entr, cp.xexp)
 
 
 @dataclass(frozen=True)
@@ -69,6 +65,7 @@ class StandIn:
     variable: Expression
     node: Node
     text: str
+    states: Constraint | None  # the comparison whose excess, or a piece of it, this is
 
 
 class Epigraph:
@@ -83,29 +80,35 @@ class Epigraph:
         self.stand_ins: list[StandIn] = []
         self.constraints: list[Constraint] = []
 
-    def cost(self, expression: Expression) -> Node:
+    def cost(self, expression: Expression, text: str) -> Node:
         """The cost as a smooth function of the variables, the bounds and the aggregate."""
-        self._context = f"the cost `{self._say(expression)}`"
+        self._context = f"the cost `{text}`"
         node = self._smoothed(expression)
         self.uses.append(Use(node, 1, self._context))
         return node
 
-    def constraint(self, constraint: Constraint) -> None:
-        self._context = f"`{self._say(constraint)}`"
-        name = kind(constraint)
-        if name in ("Inequality", "NonPos", "NonNeg", "Equality", "Zero"):
-            equal = name in ("Equality", "Zero")
-            excesses = [-constraint.expr if name == "NonNeg" else constraint.expr]
-            if name == "Inequality":
+    def constraint(self, constraint: Constraint, text: str) -> None:
+        self._context = f"`{text}`"
+        kind = type(constraint)
+        if kind in atoms.COMPARISONS:
+            equal = kind in atoms.EQUALITIES
+            excesses = [atoms.excess_expression(constraint)]
+            if kind is atoms.INEQUALITY:
                 excesses = structure.pieces(*constraint.args)
             for excess in excesses:
-                stand_in = self._stand_in(self._used(excess, 0 if equal else 1), (excess.size,))
+                node = self._used(excess, 0 if equal else 1)
+                stand_in = self._stand_in(node, (excess.size,), states=constraint)
                 self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
-        elif name == "FiniteSet":
+        elif kind in atoms.CONES:
+            args = [self._stand_in(self._used(arg, 0), arg.shape) for arg in constraint.args]
+            self.constraints.append(atoms.with_args(constraint, args))
+        elif kind is cp.FiniteSet:
             raise self._error("is a finite set, which is not convex. Use an interval")
         else:
-            args = [self._stand_in(self._used(arg, 0), arg.shape) for arg in constraint.args]
-            self.constraints.append(constraint.copy(args))
+            raise self._error(
+                f"is a constraint of type {kind.__name__}, which is not supported. Write it as a "
+                "comparison of atoms, such as `cp.rel_entr(x, y) <= z`"
+            )
 
     def term(self, expression: Expression, context: str) -> Node:
         """A term of a coupling constraint, whose direction the caller records."""
@@ -117,25 +120,20 @@ class Epigraph:
             return self._translate(expression)
         if structure.is_weighted_sum(expression):
             return self._translate.combine(expression, self._smoothed)
-        first = expression.args[0]
-        if structure.uses_aggregate(expression):
-            if structure.is_smooth(expression):
-                return self._translate(expression)
-            raise self._error(
-                f"has a kink where the agent's variables meet the aggregate, in "
-                f"`{self._say(expression)}`. Use a smooth form, such as `cp.huber(x - sigma, 0.01)`"
-                " or `cp.sum_squares(x - sigma)`"
-            )
-        # Squares and Huber terms stay quadratic, so that OSQP can take them.
-        squared = structure.is_square(expression) and not is_squared_norm(expression)
-        if squared and first.is_convex() and first.is_nonneg():
-            return self._translate.combine(expression, lambda arg: self._used(arg, 1))
-        if kind(expression) == "huber" and structure.degree(first) == 1:
-            return self._huber(expression)
-        fits_cones = expression.is_dcp() and not self._has_variable_exponent(expression)
-        if not fits_cones and structure.is_smooth(expression):
+        if structure.needs_cones(expression):
+            # Squares and Huber terms stay quadratic, so that OSQP can take them.
+            if structure.is_square_of_convex(expression):
+                return self._translate.combine(expression, lambda arg: self._used(arg, 1))
+            if structure.is_plain_huber(expression):
+                return self._huber(expression)
+            return self._affine(expression)
+        if structure.is_smooth(expression):
             return self._translate(expression)
-        return self._affine(expression)
+        raise self._error(
+            f"has a kink where the agent's variables meet the aggregate, in "
+            f"`{self._say(expression)}`. Use a smooth form, such as `cp.huber(x - sigma, 0.01)`"
+            " or `cp.sum_squares(x - sigma)`"
+        )
 
     def _affine(self, expression: Expression, direction: int = 1) -> Node:
         if (degree := structure.degree(expression)) <= 1:
@@ -145,9 +143,9 @@ class Epigraph:
         if structure.is_weighted_sum(expression):
             return self._translate.combine(expression, self._affine)
         text = self._say(expression)
-        if kind(expression) == "Power" and exponent(expression) is None:
+        if structure.has_variable_exponent(expression):
             raise self._error(f"has a parameter as the exponent of `{text}`. Use a number there")
-        if kind(expression) == "QuadForm":
+        if type(expression) is cp.QuadForm:
             return self._quadratic_form(expression)
         convex = expression.is_atom_convex()
         if not (convex or expression.is_atom_concave()):
@@ -167,29 +165,29 @@ class Epigraph:
 
     def _normalized(self, atom: Expression, args: list[Node], sense: int, text: str) -> Node:
         """Bound the atom of arguments of size near one: cones are not indifferent to units."""
-        name, power = kind(atom), exponent(atom)
+        kind, power = type(atom), exponent(atom)
         unit = self._magnitude(args[0])
-        if not is_elementwise(atom) or len(args) > 1:
+        if not atoms.is_elementwise(atom) or len(args) > 1:
             unit = graph.greatest(graph.concatenate([self._magnitude(arg) for arg in args]))
         if power is not None:
             # CVXPY's default replaces the exponent by a nearby fraction.
             exact = cp.power(cp.Variable(atom.shape), power, approx=power in (2, 0.5, -1))
             return self._bounded(exact, [args[0] / unit], sense, text) * unit**power
-        if name in _DEGREE_ONE:
+        if kind in _DEGREE_ONE:
             return self._bounded(atom, [arg / unit for arg in args], sense, text) * unit
-        if name == "quad_over_lin":
+        if kind is cp.quad_over_lin:
             top, bottom = (graph.greatest(self._magnitude(arg)) for arg in args)
             bound = self._bounded(atom, [args[0] / top, args[1] / bottom], sense, text)
             return bound * (top**2.0 / bottom)
-        if name in ("log", "log1p", "entr"):
-            inner = args[0] + 1.0 if name == "log1p" else args[0]
+        if kind in (cp.log, cp.log1p, cp.entr):
+            inner = args[0] + 1.0 if kind is cp.log1p else args[0]
             unit = self._magnitude(inner)
-            plain = (cp.entr if name == "entr" else cp.log)(cp.Variable(atom.shape))
+            plain = (cp.entr if kind is cp.entr else cp.log)(cp.Variable(atom.shape))
             bound = self._bounded(plain, [inner / unit], sense, text)
-            if name == "entr":
+            if kind is cp.entr:
                 return bound * unit - inner * apply("log", unit)
             return bound + apply("log", unit)
-        if name == "huber":
+        if kind is cp.huber:
             width = self._translate(atom.M)
             plain = cp.huber(cp.Variable(atom.shape), 1.0)
             return self._bounded(plain, [args[0] / width], sense, text) * width**2.0
@@ -198,8 +196,8 @@ class Epigraph:
     def _quadratic_form(self, atom: Expression) -> Node:
         vector, matrix = atom.args
         size = vector.size
-        fixed = not matrix.parameters()
-        sign = -1.0 if fixed and np.trace(dense(matrix.value)) < 0 else 1.0
+        is_concave = matrix.is_nsd() if matrix.parameters() else np.trace(dense(matrix.value)) < 0
+        sign = -1.0 if is_concave else 1.0
         root = graph.opaque(matrix_root, self._translate(matrix) * sign, size * size)
         if root.is_constant and np.isnan(root.detail).any():
             raise self._error(f"is not convex: the matrix in `{self._say(atom)}` is indefinite")
@@ -231,19 +229,29 @@ class Epigraph:
         return core**2.0 + rest * unit * width * 2.0
 
     def _bounded(self, atom: Expression, args: list[Node], sense: int, text: str) -> Node:
-        stand_ins = [
-            cp.Constant(node.detail.reshape(arg.shape))
-            if node.is_constant
-            else self._stand_in(node, arg.shape)
-            for arg, node in zip(atom.args, args, strict=True)
-        ]
-        copy = atom.copy(stand_ins)
-        nodes = {id(stand_in): node for stand_in, node in zip(stand_ins, args, strict=True)}
-        bound = self._variable(Translator().combine(copy, lambda arg: nodes[id(arg)]), sense, text)
+        asks = type(atom) in _ASK_OF_ARGUMENTS
+        stand_ins = []
+        for arg, node in zip(atom.args, args, strict=True):
+            if node.is_constant:
+                stand_ins.append(cp.Constant(node.detail.reshape(arg.shape)))
+            else:
+                stand_in = self._stand_in(node, arg.shape)
+                stand_ins.append(atoms.like(arg, stand_in) if asks else stand_in)
+        try:
+            copy = atom.copy(stand_ins)
+            if type(atom) not in CANON_METHODS:
+                cp.Problem(cp.Minimize(sense * cp.sum(copy))).get_problem_data(cp.CLARABEL)
+        except Exception as error:  # another package's atom can fail in any way
+            raise self._error(
+                f"uses `{text}`, which is not supported, as CVXPY gives it no conic form "
+                f"({error!r}). Write it with other atoms"
+            ) from error
+        tight = Translator(dict(zip(stand_ins, args, strict=True)), guards=False)(copy)
+        bound = self._variable(tight, sense, text)
         level = self._stand_in(bound, atom.shape)
         self.constraints.append(copy <= level if sense > 0 else copy >= level)
         if not self.constraints[-1].is_dcp():
-            raise self._error(f"uses `{text}` in a way that cannot be put in conic form")
+            raise self._error(f"uses `{text}` in a way that is not supported by CVXPY's cones")
         return bound
 
     def _variable(self, tight: Node, sense: int, text: str) -> Node:
@@ -252,9 +260,11 @@ class Epigraph:
         self.bounds.append(Bound(leaf, tight * SCALE, sense, text))
         return leaf / SCALE
 
-    def _stand_in(self, node: Node, shape: tuple[int, ...]) -> Expression:
+    def _stand_in(
+        self, node: Node, shape: tuple[int, ...], states: Constraint = None
+    ) -> Expression:
         variable = cp.Variable(shape)
-        self.stand_ins.append(StandIn(variable, node, self._context))
+        self.stand_ins.append(StandIn(variable, node, self._context, states))
         return variable
 
     def _magnitude(self, node: Node) -> Node:
@@ -269,12 +279,6 @@ class Epigraph:
             }
             sizes.append(apply("abs", graph.substitute(node, point)))
         return apply("or_one", graph.maximum(sizes))
-
-    def _has_variable_exponent(self, expression: Expression) -> bool:
-        if not structure.degree(expression):
-            return False
-        here = kind(expression) == "Power" and exponent(expression) is None
-        return here or any(self._has_variable_exponent(arg) for arg in expression.args)
 
     def _error(self, fault: str) -> ModelError:
         return ModelError(f"{self._group}: {self._context} {fault}.")

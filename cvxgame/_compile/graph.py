@@ -24,6 +24,7 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "cosh": np.cosh,
     "exp": np.exp,
     "expit": special.expit,
+    "inside": lambda x: np.where(x >= 0, 1.0, np.nan),  # a factor that stands for a domain
     "log": np.log,
     "log1p": np.log1p,
     "logistic": lambda x: np.logaddexp(0.0, x),

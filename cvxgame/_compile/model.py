@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,14 +11,14 @@ from cvxgame._arrays import Array, largest
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.coupling import OPERATOR, Coupling
 from cvxgame._compile.graph import Scope
+from cvxgame._compile.lowering import lower
 from cvxgame._compile.program import Program, compile_group
 from cvxgame._compile.scale import guess_scale
-from cvxgame._compile.translate import dense, key
-from cvxgame._errors import InfeasibleError, ModelError
-from cvxgame._groups import Group, data_label, declared_sign
-from cvxgame._symbols import Aggregate, Average, Constraint, Expression, GroupSum
-
-CONCEPTS = ("nash", "wardrop", "social")
+from cvxgame._compile.translate import key
+from cvxgame._declaration import Declaration, check_concept, present_value
+from cvxgame._errors import InfeasibleError
+from cvxgame._groups import data_label, declared_sign
+from cvxgame._symbols import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,44 +45,28 @@ class Instance:
 
 
 class Model:
-    def __init__(
-        self,
-        groups: Sequence[Group],
-        coupling: Sequence[Constraint],
-        coupling_names: Sequence[str | None],
-    ) -> None:
-        self.groups = groups
-        self.names = _names(groups)
-        self.size = sum(group.size for group in groups)
-        self._check_ownership()
-        self.coupling = Coupling(coupling, coupling_names, groups)
-        self.aggregate = self._find_aggregate()
-        self.share = 0.0
-        if self.aggregate is not None:
-            self.share = 1 / self.size if isinstance(self.aggregate, Average) else 1.0
-        self._members = [(g, name, self.share) for g, name in zip(groups, self.names, strict=True)]
+    def __init__(self, declaration: Declaration) -> None:
+        self.declaration = declaration
+        self.groups, self.names, self.size = declaration.groups, declaration.names, declaration.size
+        self.aggregate, self.share = declaration.aggregate, declaration.share
+        self.coupling = Coupling(declaration)
+        self._members = [
+            (g, name, self.share) for g, name in zip(self.groups, self.names, strict=True)
+        ]
         if self.coupling.operator is not None:
             self._members.append((self.coupling.operator, OPERATOR, 0.0))
-        self.programs: list[Program] = [
-            compile_group(g, name, self.aggregate, share, partial(self.coupling.terms, g, share))
-            for g, name, share in self._members
-        ]
+        self.lowered = [lower(group, name) for group, name, _ in self._members]
+        self.programs: list[Program] = []
+        for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
+            terms = partial(self.coupling.terms, group, share)
+            self.programs.append(compile_group(group, lowered, name, self.aggregate, share, terms))
 
     @property
     def is_quadratic(self) -> bool:
         return all(program.is_quadratic for program in self.programs)
 
-    def position(self, group: Group | str) -> int:
-        for position, (member, name) in enumerate(zip(self.groups, self.names, strict=True)):
-            if group is member or (isinstance(group, str) and group == name):
-                return position
-        raise ModelError(
-            f"{group!r} is not in this game, whose groups are {', '.join(self.names)}."
-        )
-
     def instance(self, concept: str) -> Instance:
-        if concept not in CONCEPTS:
-            raise ModelError(f"The concept must be 'nash', 'wardrop' or 'social', not {concept!r}.")
+        check_concept(concept)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
             for parameter in constraint.parameters():
@@ -105,8 +87,7 @@ class Model:
         shared.update((leaf, v) for leaf, v in coupling_values.items() if leaf not in data)
         if group._weights is not None and concept != "social":
             (shared if len(group._weights) == 1 else data)["weight"] = group._weights
-        sums = [v for link in self.coupling.links for v in link.excess.variables()]
-        terms = [v.term for v in sums if isinstance(v, GroupSum) and v.group is group]
+        terms = [total.term for total in self.declaration.sums(group)]
         for part in [group.strategy, group.cost, *group.constraints, *terms]:
             for parameter in part.parameters():
                 if key(parameter) not in data and key(parameter) not in shared:
@@ -137,63 +118,6 @@ class Model:
             for roster, scale in zip(rosters, scales, strict=True)
         ]
 
-    def _check_ownership(self) -> None:
-        owners: dict[int, str] = {}
-        for group, name in zip(self.groups, self.names, strict=True):
-            for variable in group._variables:
-                if owners.setdefault(variable.id, name) != name:
-                    raise ModelError(
-                        f"The variable `{group._describe(variable)}` belongs to both "
-                        f"{owners[variable.id]} and {name}. Give each group variables of its own; "
-                        "agents meet through an Average or Total, or a coupling constraint."
-                    )
-
-    def _find_aggregate(self) -> Expression | None:
-        parts = [*(group.cost for group in self.groups), *self.coupling.constraints]
-        found = {v.id: v for part in parts for v in part.variables() if isinstance(v, Aggregate)}
-        if len(found) > 1:
-            raise ModelError(
-                f"The game uses {len(found)} Average or Total symbols, but may have one. Create it "
-                "once and use it everywhere; a total is M times the average."
-            )
-        aggregate = next(iter(found.values()), None)
-        for group, name in zip(self.groups, self.names, strict=True):
-            strategy = group.strategy
-            if aggregate is None or strategy.size == 1 == aggregate.size:
-                continue
-            if strategy.shape != aggregate.shape:
-                raise ModelError(
-                    f"{name}: the strategy `{group._describe(strategy)}` has shape "
-                    f"{strategy.shape}, but `{aggregate.name()}` has shape {aggregate.shape}. "
-                    "Give the aggregate the shape of one strategy."
-                )
-        return aggregate
-
-
-def _names(groups: Sequence[Group]) -> list[str]:
-    """Groups without a name are told apart by their positions."""
-    if len({id(group) for group in groups}) < len(groups):
-        raise ModelError(
-            "A group is listed twice. For identical agents, use a Population's `size`."
-        )
-    counts = Counter(group.name for group in groups)
-    names = [
-        group.name if group._is_named or counts[group.name] == 1 else f"{group.name}_{position}"
-        for position, group in enumerate(groups)
-    ]
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ModelError(f"{count} groups are named {name!r}. Give each a name of its own.")
-    return names
-
 
 def _value(parameter: Expression, what: str) -> Array:
-    if parameter.value is None:
-        raise ModelError(
-            f"{what} has no value. Set its `.value`, or give it one row for each agent in a "
-            "Population's `data`."
-        )
-    value = dense(parameter.value).reshape(1, -1).copy()
-    if np.isnan(value).any():
-        raise ModelError(f"{what} holds NaN. Fill in the missing numbers.")
-    return value
+    return present_value(parameter, what).reshape(1, -1)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
+from cvxgame import _atoms as atoms
 from cvxgame._arrays import Array, Matrices, Pattern, largest
 from cvxgame._compile import graph
 from cvxgame._compile.agents import Agents
@@ -19,14 +20,15 @@ from cvxgame._compile.coupling import OPERATOR, Coupling
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Model
-from cvxgame._compile.program import excess
-from cvxgame._compile.translate import Translator, dense, key, kind
+from cvxgame._compile.translate import Translator, excess, key
+from cvxgame._declaration import Declaration
 from cvxgame._groups import Agent
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 from cvxgame._symbols import Constraint, Expression
 
-_CONES = ("PSD", "ExpCone", "PowCone3D")  # their multipliers lie in the dual cone
+_TRIPLES = (cp.ExpCone, *atoms.POWER_CONES)
+_CONES = (cp.PSD, *_TRIPLES)  # their multipliers lie in the dual cone
 _MOST_DENSE = 250_000  # entries of the gradients
 _FITS = 1e-7
 
@@ -47,7 +49,7 @@ class _Sums:
 
 
 def curved_multipliers(
-    coupling: Coupling, copies: Mapping[int, Array], duals: Array
+    coupling: Coupling, copies: Mapping[Expression, Array], duals: Array
 ) -> list[Array]:
     """One multiplier for each of `coupling.curved`, as written.
 
@@ -56,12 +58,11 @@ def curved_multipliers(
     """
     if not coupling.curved:
         return []
-    found = {v.id: v for constraint in coupling.curved for v in constraint.variables()}
     values = [np.ravel(copies[total]).astype(float) for total in coupling.copies]
     sizes = [largest(value) or 1.0 for value in values]
     units = np.repeat(sizes, [len(value) for value in values])
     sums = _Sums(
-        [found[total] for total in coupling.copies],
+        list(coupling.copies),
         sizes,
         np.concatenate(values) / units,
         duals[coupling.first_copy_row :] * units,
@@ -81,12 +82,16 @@ def curved_multipliers(
 
 def _multipliers(constraints: list[Constraint], sums: _Sums, count: int) -> Array:
     point = graph.leaf("sums", len(sums.point))
-    translate = Translator({v.id: graph.pick(point, at) * size for v, size, at in sums.split()})
-    leaves = {key(p): dense(p.value).reshape(1, -1) for c in constraints for p in c.parameters()}
+    translate = Translator(
+        {v: graph.pick(point, at) * size for v, size, at in sums.split()}, guards=False
+    )
+    leaves = {
+        key(p): atoms.dense(p.value).reshape(1, -1) for c in constraints for p in c.parameters()
+    }
     scope = Scope({**leaves, "sums": sums.point[None]})
     sides = [[translate(arg) for arg in constraint.args] for constraint in constraints]
     fitted = np.full(count, np.nan)
-    if not any(kind(c) in _CONES for c in constraints) and count * point.size <= _MOST_DENSE:
+    if not any(type(c) in _CONES for c in constraints) and count * point.size <= _MOST_DENSE:
         excesses = [excess(constraint, translate) for constraint in constraints]
         gradients = jacobian(graph.concatenate(excesses), point).at(scope).dense()[0]
         rounding = [1e-10 * min(largest(scope(side)) for side in both) for both in sides]
@@ -136,7 +141,7 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
         _loosened(constraint.tree_copy(id_objects=swaps), y[start : start + count], unit)
         for constraint, start, count, unit in zip(constraints, starts, counts, units, strict=False)
     ]
-    roster = Model([Agent(y, 0.0, loosened, OPERATOR)], [], []).instance("wardrop").rosters[0]
+    roster = Model(Declaration([Agent(y, 0.0, loosened, OPERATOR)])).instance("wardrop").rosters[0]
     agents = Agents(replace(roster, shared={**roster.shared, "scale": np.ones((1, 1))}))
     size = agents.program.y.size
     held = Pattern(np.arange(slacks), width + np.arange(slacks), (slacks, size))
@@ -151,22 +156,21 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
     if found.status[0] != Status.SOLVED:
         return None
     flat = found.duals[0, :slacks] * price_unit / np.repeat(units, counts)
-    signed = np.repeat([kind(constraint) in _CONES for constraint in constraints], counts)
+    signed = np.repeat([type(constraint) in _CONES for constraint in constraints], counts)
     return np.asarray(np.where(signed, flat, np.maximum(flat, 0.0)))
 
 
 def _loosened(constraint: Constraint, slack: Expression, unit: float) -> Constraint:
     slack = cp.reshape(slack, _shape(constraint), order="C")
     args = [arg / unit for arg in constraint.args]
-    match kind(constraint):
-        case "ExpCone" | "PowCone3D":
-            return constraint.copy([arg + slack[k] for k, arg in enumerate(args)])
-        case "PSD" | "SOC" | "NonNeg":
-            return constraint.copy([args[0] + slack, *args[1:]])
+    if type(constraint) in _TRIPLES:
+        return constraint.copy([arg + slack[k] for k, arg in enumerate(args)])
+    if type(constraint) in (cp.PSD, cp.SOC, cp.NonNeg):
+        return constraint.copy([args[0] + slack, *args[1:]])
     return constraint.expr / unit <= slack
 
 
 def _shape(constraint: Constraint) -> tuple[int, ...]:
-    if kind(constraint) in ("ExpCone", "PowCone3D"):
+    if type(constraint) in _TRIPLES:
         return (3, *constraint.args[0].shape)
-    return tuple(constraint.args[0].shape if kind(constraint) == "SOC" else constraint.shape)
+    return tuple(constraint.args[0].shape if type(constraint) is cp.SOC else constraint.shape)

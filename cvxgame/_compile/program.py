@@ -10,20 +10,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 
+from cvxgame import _atoms as atoms
 from cvxgame._arrays import Array
 from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
-from cvxgame._compile.describe import has_name
 from cvxgame._compile.epigraph import SCALE, Epigraph, Use
 from cvxgame._compile.graph import Node
-from cvxgame._compile.translate import Translator, dense, key, kind
+from cvxgame._compile.lowering import Lowered
+from cvxgame._compile.translate import Translator, excess, key
+from cvxgame._describe import has_name
 from cvxgame._errors import ModelError
 from cvxgame._groups import Group, Population
-from cvxgame._symbols import Constraint, Expression
+from cvxgame._identity import tag
+from cvxgame._symbols import Expression
 
 WEIGHT = graph.leaf("weight", 1)
 
@@ -32,7 +34,7 @@ WEIGHT = graph.leaf("weight", 1)
 class Slot:
     """Where one of the modeler's variables lies in y."""
 
-    id: int
+    tag: str
     name: str | None
     shape: tuple[int, ...]
     entries: slice
@@ -142,6 +144,7 @@ class Program:
 
 def compile_group(
     group: Group,
+    lowered: Lowered,
     name: str,
     aggregate: Expression | None,
     share: float,
@@ -150,21 +153,21 @@ def compile_group(
     """`coupling` gives this group's terms in the coupling rows."""
     say = group._describe
     s = graph.leaf("s", 0 if aggregate is None else aggregate.size)
-    translate = Translator({} if aggregate is None else {aggregate.id: s})
-    own = [graph.leaf(key(variable), variable.size) for variable in group._variables]
+    translate = Translator({} if aggregate is None else {aggregate: s})
+    own = [graph.leaf(key(variable), variable.size) for variable in lowered.variables]
     if structure.degree(group.strategy) > 1:
         raise ModelError(
             f"{name}: the strategy `{say(group.strategy)}` is not affine. Make it a variable, and "
             "put the nonlinear part in the cost or the constraints."
         )
-    constraints = [*group.constraints, *(c for v in group._variables for c in _declared(v))]
-    constraints = [c for c in constraints if all(arg.size for arg in c.args)]
+    constraints = list(zip(lowered.constraints, lowered.texts, strict=True))
     epigraph = Epigraph(name, say, translate, own)
-    smooth = epigraph.cost(group.cost)
-    for constraint in constraints:
-        epigraph.constraint(constraint)
+    smooth = epigraph.cost(lowered.cost, say(group.cost))
+    for constraint, text in constraints:
+        epigraph.constraint(constraint, text)
     rows = coupling(epigraph, translate)
     problem = ConicProblem(epigraph.constraints, epigraph.stand_ins)
+    as_written = translate.unguarded()
 
     leaves = [*own, *(bound.leaf for bound in epigraph.bounds)]
     starts = np.cumsum([0] + [leaf.size for leaf in leaves]).tolist()
@@ -186,15 +189,15 @@ def compile_group(
         count=group.size,
         is_population=isinstance(group, Population),
         slots=tuple(
-            Slot(v.id, v.name() if has_name(v) else None, v.shape, slice(start, start + v.size))
-            for v, start in zip(group._variables, starts, strict=False)
+            Slot(tag(v), v.name() if has_name(v) else None, v.shape, slice(start, start + v.size))
+            for v, start in zip(lowered.variables, starts, strict=False)
         ),
         y=y,
         s=s,
         share=share,
         strategy_shape=group.strategy.shape,
         strategy=place(translate(group.strategy)),
-        cost=place(translate(group.cost)),
+        cost=place(as_written(lowered.cost)),
         smooth=place(smooth) if group._weights is None else place(smooth) * WEIGHT,
         coupling=place(rows),
         tightened=graph.concatenate([*tight.values(), extra]),
@@ -209,53 +212,11 @@ def compile_group(
             )
         ),
         excesses=tuple(
-            (say(c), place(excess(c, translate)), kind(c) in ("Equality", "Zero"))
-            for c in constraints
+            (text, place(excess(c, as_written)), type(c) in atoms.EQUALITIES)
+            for c, text in constraints
         ),
         cost_text=say(group.cost),
     )
-
-
-def excess(constraint: Constraint, translate: Translator) -> Node:
-    """What must not be positive (for an equality: must be zero) if the constraint holds."""
-    args = constraint.args
-    match kind(constraint):
-        case "NonNeg":
-            return -translate(constraint.expr)
-        case "SOC":
-            axis = constraint.axis if args[1].ndim == 2 else None
-            return translate(cp.norm(args[1], 2, axis=axis)) - translate(args[0])
-        case "PSD":
-            return translate(cp.lambda_max(-(args[0] + args[0].T) / 2))
-        case "ExpCone":
-            inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], 1e-300))
-            return translate(cp.maximum(inside, -args[1], -args[2]))
-        case "PowCone3D":
-            x, y, z = (translate(arg) for arg in args)
-            alpha = graph.constant(dense(constraint.alpha.value))
-            left, right = (graph.maximum([side, graph.zeros(1)]) for side in (x, y))
-            mean = left**alpha * right ** (-alpha + 1.0)
-            return graph.maximum([graph.apply("abs", z) - mean, -x, -y])
-        case "Inequality" | "NonPos" | "Equality" | "Zero":
-            return translate(constraint.expr)
-    raise ModelError(
-        f"A constraint of type {kind(constraint)} is not supported. Write it as a comparison of "
-        "atoms, such as `cp.geo_mean(x, weights) >= cp.abs(z)`."
-    )
-
-
-def _declared(variable: Expression) -> list[Constraint]:
-    """The constraints that a variable's attributes stand for."""
-    found = list(variable.domain)
-    attributes = variable.attributes
-    if (attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]) and variable.size > 1:
-        found.append(cp.upper_tri(variable - variable.T) == 0)
-    if attributes["diag"] or attributes["sparsity"]:
-        absent = np.ones(variable.shape, dtype=bool)
-        absent[variable.sparse_idx or np.diag_indices(variable.shape[0])] = False
-        if absent.any():
-            found.append(variable[absent] == 0)
-    return found
 
 
 def _signs(epigraph: Epigraph, uses: Sequence[Use], y: Node, first: int) -> list[Sign]:

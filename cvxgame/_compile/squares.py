@@ -10,7 +10,7 @@ from cvxgame._arrays import Array
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
 from cvxgame._compile.graph import Node
-from cvxgame._compile.translate import product
+from cvxgame._compile.rules import product
 
 
 def matrix_root(flat: Array) -> Array:

@@ -6,14 +6,17 @@ import math
 
 import cvxpy as cp
 
-from cvxgame._compile.graph import FUNCTIONS
-from cvxgame._compile.translate import PRODUCTS, exponent, is_linear, is_squared_norm, kind
+from cvxgame import _atoms as atoms
+from cvxgame._atoms import LINEAR, PRODUCTS, exponent
+from cvxgame._compile.rules import FUNCTIONS
+from cvxgame._compile.translate import is_squared_norm
 from cvxgame._symbols import Expression, Shared
 
-_SMOOTH = {*FUNCTIONS, *PRODUCTS} - {"abs", "sign"} | {
-    "DivExpression", "GeoMean", "MatrixFrac", "Power", "Prod", "QuadForm", "cumprod", "entr",
-    "huber", "kl_div", "log_det", "log_sum_exp", "quad_over_lin", "rel_entr", "tr_inv", "xexp",
-}  # fmt: skip
+_SMOOTH = {
+    *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE, cp.MatrixFrac,
+    cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, cp.huber, cp.kl_div, cp.log_det, cp.log_sum_exp,
+    cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp,
+} - {cp.abs}  # fmt: skip
 
 
 def degree(expression: Expression, shared_too: bool = False) -> float:
@@ -25,14 +28,14 @@ def degree(expression: Expression, shared_too: bool = False) -> float:
     degrees = [degree(arg, shared_too) for arg in expression.args]
     if not any(degrees):
         return 0
-    name = kind(expression)
-    if is_linear(expression):
+    kind = type(expression)
+    if kind in LINEAR:
         return max(degrees)
-    if name in PRODUCTS:
+    if kind in PRODUCTS:
         return sum(degrees)
-    if name == "DivExpression" and not degrees[1]:
+    if kind is atoms.DIVIDE and not degrees[1]:
         return degrees[0]
-    if name in ("quad_over_lin", "QuadForm") and not degrees[1]:
+    if kind in (cp.quad_over_lin, cp.QuadForm) and not degrees[1]:
         return 2 * degrees[0]
     power = exponent(expression)
     return power * degrees[0] if power in (1, 2) and power is not None else math.inf
@@ -40,21 +43,21 @@ def degree(expression: Expression, shared_too: bool = False) -> float:
 
 def is_weighted_sum(atom: Expression) -> bool:
     """Whether the atom is linear in those arguments that hold own variables."""
-    if is_linear(atom) or exponent(atom) == 1:
+    if type(atom) in LINEAR or exponent(atom) == 1:
         return True
-    if kind(atom) == "DivExpression":
+    if type(atom) is atoms.DIVIDE:
         return not degree(atom.args[1])
-    return kind(atom) in PRODUCTS and not all(degree(arg) for arg in atom.args)
+    return type(atom) in PRODUCTS and not all(degree(arg) for arg in atom.args)
 
 
 def has_product(expression: Expression) -> bool:
     """Whether own variables are multiplied with each other anywhere in the expression."""
-    here = kind(expression) in PRODUCTS and not is_weighted_sum(expression)
+    here = type(expression) in PRODUCTS and not is_weighted_sum(expression)
     return here or any(has_product(arg) for arg in expression.args)
 
 
 def is_square(atom: Expression) -> bool:
-    return exponent(atom) == 2 or (kind(atom) == "quad_over_lin" and not degree(atom.args[1]))
+    return exponent(atom) == 2 or (type(atom) is cp.quad_over_lin and not degree(atom.args[1]))
 
 
 def uses_aggregate(expression: Expression) -> bool:
@@ -65,13 +68,35 @@ def is_smooth(expression: Expression) -> bool:
     """Whether the expression is continuously differentiable wherever own variables enter."""
     if degree(expression) <= 2:
         return True
-    if not (is_linear(expression) or kind(expression) in _SMOOTH):
+    if type(expression) not in _SMOOTH:
         return False
     args = list(expression.args)
-    flat_at_zero = is_square(expression) or kind(expression) == "huber"
+    flat_at_zero = is_square(expression) or type(expression) is cp.huber
     if (flat_at_zero or (exponent(expression) or 0) > 1) and _has_kink_at_zero(args[0]):
         args = [*args[0].args, *args[1:]]
     return all(is_smooth(arg) for arg in args)
+
+
+def needs_cones(term: Expression) -> bool:
+    """Whether a term of a cost, itself no weighted sum, is bounded and not differentiated."""
+    if degree(term) <= 2 or uses_aggregate(term):
+        return False
+    if is_square_of_convex(term) or is_plain_huber(term) or not is_smooth(term):
+        return True
+    return bool(term.is_dcp()) and not any(map(has_variable_exponent, atoms.nodes(term)))
+
+
+def is_square_of_convex(term: Expression) -> bool:
+    first = term.args[0]
+    return is_square(term) and not is_squared_norm(term) and first.is_convex() and first.is_nonneg()
+
+
+def is_plain_huber(term: Expression) -> bool:
+    return type(term) is cp.huber and degree(term.args[0]) == 1
+
+
+def has_variable_exponent(atom: Expression) -> bool:
+    return type(atom) in atoms.POWERS and exponent(atom) is None and degree(atom) > 0
 
 
 def pieces(low: Expression, high: Expression) -> list[Expression]:
@@ -80,21 +105,21 @@ def pieces(low: Expression, high: Expression) -> list[Expression]:
     A bound on a maximum is a bound on each piece, which needs no further variable. So
     `abs(x) <= 1` stays a box, and a ramp limit stays two rows.
     """
-    below, above = kind(low), kind(high)
+    below, above = type(low), type(high)
     if degree(low) > 1 and degree(high) <= 1:
-        entrywise = below in ("abs", "maximum")
-        if entrywise or (below in ("norm_inf", "max") and low.size == 1 == high.size):
-            if below in ("max", "maximum"):
+        entrywise = below in (cp.abs, cp.maximum)
+        if entrywise or (below in (cp.norm_inf, cp.max) and low.size == 1 == high.size):
+            if below in (cp.max, cp.maximum):
                 return [piece for arg in low.args for piece in pieces(arg, high)]
             if degree(low.args[0]) <= 1:
                 return [low.args[0] - high, -low.args[0] - high]
-    is_least = above == "minimum" or (above == "min" and low.size == 1 == high.size)
+    is_least = above is cp.minimum or (above is cp.min and low.size == 1 == high.size)
     if is_least and degree(high) > 1 and degree(low) <= 1:
         return [piece for arg in high.args for piece in pieces(low, arg)]
     return [low - high]
 
 
 def _has_kink_at_zero(atom: Expression) -> bool:
-    if kind(atom) in ("maximum", "minimum"):
+    if type(atom) in (cp.maximum, cp.minimum):
         return len(atom.args) == 2 and any(arg.is_zero() for arg in atom.args)
-    return kind(atom) in ("abs", "Pnorm")
+    return type(atom) in (cp.abs, *atoms.PNORMS)

@@ -229,7 +229,7 @@ def _refuse_undefined(agents: Agents, wrong: Array) -> None:
 
 def _roster(model: Model, group: Group | str) -> Roster:
     # The social instance has no Rosen weights, which would scale the cost against the toll.
-    return model.instance("social").rosters[model.position(group)]
+    return model.instance("social").rosters[model.declaration.position(group)]
 
 
 def _solver(solver: Any) -> str | None:

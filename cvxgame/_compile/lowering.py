@@ -1,0 +1,82 @@
+"""Atoms that are no function of their arguments alone, through CVXPY's own canonicalization.
+
+A perspective holds an expression, and a support function or an indicator holds constraints. CVXPY
+turns each into new variables and constraints on them, which become the agent's private ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from cvxgame import _atoms as atoms
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group, attribute_constraints
+from cvxgame._symbols import Constraint, Expression, own_variables
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """All that one agent's problem is made of. The modeler's variables come first."""
+
+    variables: list[Expression]
+    cost: Expression
+    constraints: list[Constraint]  # with those that the variables' attributes stand for
+    texts: list[str]  # of the constraints
+
+
+def lower(group: Group, name: str) -> Lowered:
+    say = group._describe
+    added: list[tuple[Constraint, str]] = []
+
+    def visit(part: Any) -> Any:
+        if not any(_needs_lowering(node) for node in atoms.nodes(part)):
+            return part
+        args = [visit(arg) for arg in part.args]
+        if not _needs_lowering(part):
+            return atoms.with_args(part, args)
+        _check(part, f"{name}: `{say(part)}`")
+        value, constraints = CANON_METHODS[type(part)](part, args)
+        level = cp.Variable()
+        added.extend((constraint, say(part)) for constraint in [*constraints, level == value])
+        # The extreme of one entry is that entry, but has a curvature, so that signs get checked.
+        return (cp.max if part.is_convex() else cp.min)(level)
+
+    cost = visit(group.cost)
+    written = [(visit(constraint), say(constraint)) for constraint in group.constraints] + added
+    parts = [group.strategy, group.cost, *group.constraints, *(c for c, _ in added)]
+    variables = list(dict.fromkeys(v for part in parts for v in own_variables(part)))
+    written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
+    written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
+    return Lowered(variables, cost, [c for c, _ in written], [text for _, text in written])
+
+
+def refuse_lowering(part: Expression | Constraint, what: str) -> None:
+    if any(_needs_lowering(node) for node in atoms.nodes(part)):
+        raise ModelError(
+            f"{what} is not supported: a perspective, a support function, an indicator or a "
+            "`dotsort` with a parameter may stand in an agent's own cost or constraints only. "
+            "Bound it there by a private variable, and use that variable here."
+        )
+
+
+def _needs_lowering(atom: Expression) -> bool:
+    if type(atom) is cp.dotsort:  # a parameter cannot be replaced by a variable there
+        vector, weights = atom.args
+        return bool(weights.parameters() and own_variables(vector))
+    return type(atom) in (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)
+
+
+def _check(atom: Expression, what: str) -> None:
+    if len(own_variables(atom)) < len(atom.variables()):
+        fault = "the aggregate in it. Use it of the agent's own variables only"
+    elif type(atom) is cp.perspective and atom.f.parameters():
+        fault = "a parameter in it, as CVXPY would fix its value. Use numbers there"
+    elif not (atom.is_convex() or atom.is_concave()):
+        fault = "an argument that breaks CVXPY's rules. Make the argument affine"
+    else:
+        return
+    raise ModelError(f"{what} is not supported with {fault}.")

@@ -1,0 +1,192 @@
+"""One rule for each atom that has exact slopes: the atom and its arguments' nodes give its node.
+
+An entrywise atom gets its arguments in its own shape. A rule may decline by returning None.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame import _atoms as atoms
+from cvxgame._arrays import Array, Sparse
+from cvxgame._compile import graph
+from cvxgame._compile.graph import Node, apply, pick
+from cvxgame._symbols import Expression
+
+Rule = Callable[..., Node | None]
+
+_LONGEST_PRODUCT = 200  # factors, each of which deepens the graph
+
+# Entrywise atoms, and their names in `graph.FUNCTIONS`.
+FUNCTIONS = {
+    getattr(module, name): name
+    for module, names in (
+        (cp, ("abs", "exp", "log", "log1p", "logistic")),
+        (cp.nlp, ("asinh", "atanh", "cos", "normcdf", "sin", "sinh", "tan", "tanh")),
+    )
+    for name in names
+}
+
+
+def places(shape: tuple[int, ...]) -> Array:
+    return np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def broadcast(node: Node, shape: tuple[int, ...], to: tuple[int, ...]) -> Node:
+    if node.size == np.prod(to):  # also where CVXPY calls a one-entry vector a scalar
+        return node
+    return pick(node, np.broadcast_to(places(shape), to))
+
+
+def clipped(node: Node, limit: Node) -> Node:
+    return graph.maximum([-graph.maximum([-node, -limit]), -limit])
+
+
+def product(left: Node, right: Node, rows: int, inner: int, cols: int) -> Node:
+    """The product of a rows-by-inner and an inner-by-cols matrix."""
+    return _matmul(left, (rows, inner), right, (inner, cols))
+
+
+def fixed_product(atom: Expression, node_of: Callable[[Expression], Node]) -> Node | None:
+    """A product with a constant matrix, which stays sparse if it is."""
+    if type(atom) is cp.QuadForm:
+        vector = node_of(atom.args[0])
+        matrix = _fixed(atom.args[1], (vector.size, vector.size))
+        return None if matrix is None else graph.total(vector * graph.linear(matrix, vector))
+    if type(atom) is not atoms.MATMUL or any(arg.ndim > 2 for arg in atom.args):
+        return None
+    left, right = atom.args
+    inner = left.shape[-1]
+    rows, cols = left.size // inner, right.size // inner
+    if (matrix := _fixed(left, (rows, inner))) is not None:
+        return graph.linear(sp.kron(matrix, sp.eye_array(cols)), node_of(right))
+    if (matrix := _fixed(right, (inner, cols))) is not None:
+        return graph.linear(sp.kron(sp.eye_array(rows), matrix.T), node_of(left))
+    return None
+
+
+def in_runs(atom: Expression, arg: Node) -> tuple[Node, int]:
+    """The argument of a reduction, ordered so that each result comes from one run of entries.
+
+    Within a run the entries are in CVXPY's order, by columns, which matters to weights.
+    """
+    shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
+    axes = list(range(len(shape))) if axis is None or not shape else list(np.atleast_1d(axis))
+    order = np.moveaxis(places(shape), axes[::-1], range(-len(axes), 0))
+    return pick(arg, order), arg.size // atom.size
+
+
+def _fixed(expression: Expression, shape: tuple[int, int]) -> Sparse | None:
+    if expression.variables() or expression.parameters():
+        return None
+    return sp.csr_array(expression.value.reshape(shape), dtype=float)
+
+
+def _matmul(left: Node, shape: tuple[int, ...], right: Node, other: tuple[int, ...]) -> Node:
+    """As NumPy's, with vectors and batches."""
+    rows = np.atleast_2d(places(shape))[..., :, None, :]
+    cols = places(other if len(other) > 1 else (right.size, 1)).swapaxes(-2, -1)[..., None, :, :]
+    rows, cols = np.broadcast_arrays(rows, cols)
+    return graph.total(pick(left, rows) * pick(right, cols), rows.shape[-1])
+
+
+def _kron(atom: Expression, left: Node, right: Node) -> Node:
+    first, second = (places(arg.shape) for arg in atom.args)
+    ones = np.ones_like
+    return pick(left, np.kron(first, ones(second))) * pick(right, np.kron(ones(first), second))
+
+
+def _convolve(atom: Expression, left: Node, right: Node) -> Node:
+    i, j = np.indices((left.size, right.size))
+    return graph.scatter(pick(left, i) * pick(right, j), i + j, atom.size)
+
+
+def _rearranged(atom: Expression, *args: Node) -> Node:
+    """Let the atom move numbered entries about, and see where they land."""
+    starts = np.cumsum([1] + [arg.size for arg in args])
+    numbered = [places(a.shape) + float(s) for a, s in zip(atom.args, starts, strict=False)]
+    landed = atoms.dense(atom.numeric(numbered)).ravel().astype(int)
+    rows = np.flatnonzero(landed)
+    shape = (atom.size, starts[-1] - 1)
+    matrix = sp.csr_array((np.ones(len(rows)), (rows, landed[rows] - 1)), shape=shape)
+    return graph.linear(matrix, graph.concatenate(args))
+
+
+def _power(atom: Expression, base: Node, exponent: Node) -> Node:
+    if not atom.variables():  # CVXPY only evaluates it
+        return base**exponent
+    if (fixed := atoms.exponent(atom)) is None:
+        below_zero = graph.maximum([-exponent, graph.zeros(1)])
+        return base**exponent * apply("inside", base * below_zero)
+    if fixed < 0 and fixed.is_integer():  # CVXPY's domain, which other exponents show themselves
+        return graph.positive_inverse(base) ** -fixed
+    return base**exponent
+
+
+def _huber(_: Expression, x: Node, width: Node) -> Node:
+    held = clipped(x, width)
+    return held * (x * 2.0 - held)
+
+
+def _rel_entr(_: Expression, x: Node, y: Node) -> Node:
+    return x * apply("log", x) - x * apply("log", y)
+
+
+def _pnorm(atom: Expression, x: Node) -> Node:
+    p = float(atom.p)
+    return graph.total(*in_runs(atom, (x if p == 2 else apply("abs", x)) ** p)) ** (1 / p)
+
+
+def _log_sum_exp(atom: Expression, arg: Node) -> Node:
+    x, run = in_runs(atom, arg)
+    top = graph.greatest(x, run)
+    shifted = x - pick(top, np.arange(x.size) // run)
+    return top + apply("log", graph.total(apply("exp", shifted), run))
+
+
+def _weighted_product(atom: Expression, arg: Node) -> Node | None:
+    x, run = in_runs(atom, arg)
+    weights = [1.0] * run if type(atom) is cp.Prod else [float(w) for w in atom.w]
+    if run > _LONGEST_PRODUCT or len(weights) != run:  # CVXPY drops weights of zero
+        return None
+    result = graph.constant(1.0)
+    for k, weight in enumerate(weights):
+        result = result * pick(x, np.arange(k, x.size, run)) ** weight
+    return result
+
+
+RULES: dict[type, Rule] = {
+    **dict.fromkeys(atoms.REARRANGEMENTS, _rearranged),
+    **dict.fromkeys(atoms.WRAPS, lambda _, x: x),
+    **dict.fromkeys(atoms.POWERS, _power),
+    **dict.fromkeys(atoms.PNORMS, _pnorm),
+    **dict.fromkeys((cp.Prod, *atoms.GEO_MEANS), _weighted_product),
+    **dict.fromkeys((cp.conv, cp.convolve), _convolve),
+    **dict.fromkeys(FUNCTIONS, lambda atom, x: apply(FUNCTIONS[type(atom)], x)),
+    atoms.ADD: lambda _, *args: graph.add(args),
+    atoms.NEGATE: lambda _, x: -x,
+    atoms.DIVIDE: lambda _, x, y: x / y,
+    atoms.MATMUL: lambda atom, x, y: _matmul(x, atom.args[0].shape, y, atom.args[1].shape),
+    cp.multiply: lambda _, x, y: x * y,
+    cp.kron: _kron,
+    cp.QuadForm: lambda _, x, matrix: graph.total(x * product(matrix, x, x.size, x.size, 1)),
+    cp.maximum: lambda _, *args: graph.maximum(args),
+    cp.minimum: lambda _, *args: -graph.maximum([-arg for arg in args]),
+    cp.huber: _huber,
+    cp.entr: lambda _, x: -(x * apply("log", x)),
+    cp.xexp: lambda _, x: x * apply("exp", x),
+    cp.rel_entr: _rel_entr,
+    cp.kl_div: lambda atom, x, y: _rel_entr(atom, x, y) - x + y,
+    cp.sign: lambda _, x: apply("sign", apply("sign", x) - 0.5),  # CVXPY's is -1 at zero
+    cp.Sum: lambda atom, x: graph.total(*in_runs(atom, x)),
+    cp.quad_over_lin: lambda atom, x, y: graph.total(*in_runs(atom, x**2.0)) / y,
+    cp.norm1: lambda atom, x: graph.total(*in_runs(atom, apply("abs", x))),
+    cp.norm_inf: lambda atom, x: graph.greatest(*in_runs(atom, apply("abs", x))),
+    cp.max: lambda atom, x: graph.greatest(*in_runs(atom, x)),
+    cp.min: lambda atom, x: -graph.greatest(*in_runs(atom, -x)),
+    cp.log_sum_exp: _log_sum_exp,
+}
