@@ -16,6 +16,7 @@ from cvxgame._errors import (
 )
 from cvxgame._game import Game
 from cvxgame._groups import Agent, Population
+from cvxgame._problems.potential import Potential
 from cvxgame._result import Equilibrium, Round, load
 from cvxgame._symbols import Average, Total, power
 
@@ -35,6 +36,7 @@ __all__ = [
     "MethodError",
     "ModelError",
     "Population",
+    "Potential",
     "Round",
     "Total",
     "UnboundedError",

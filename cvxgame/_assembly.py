@@ -17,8 +17,8 @@ from cvxgame._result import ConstraintResult, Equilibrium, GroupResult, Place
 from cvxgame._symbols import Constraint
 
 
-def gather(crowd: Crowd, state: State) -> dict[str, Any]:
-    """The fields of an `Equilibrium` that describe the point."""
+def gather(crowd: Crowd, state: State) -> tuple[dict[str, Any], list[Array]]:
+    """The fields of an `Equilibrium` that describe the point, and each roster's variables."""
     instance, model = crowd.instance, crowd.instance.model
     on_aggregate, limits = np.zeros(0), None
     if model.aggregate is not None:
@@ -37,7 +37,7 @@ def gather(crowd: Crowd, state: State) -> dict[str, Any]:
         "_constraints": _constraints(instance, state, reports[-1].values[0]),
         "_duals": state.duals.copy(),
         "_aggregate_limits": limits,
-    }
+    }, [report.values for report in reports]
 
 
 def shaped_aggregate(instance: Instance, state: State) -> Array | None:

@@ -54,6 +54,7 @@ EQUALITIES = (Equality, cp.Zero)
 COMPARISONS = (*EQUALITIES, Inequality, cp.NonPos, cp.NonNeg)
 POWER_CONES = (cp.PowCone3D, cp.PowCone3DApprox)
 CONES = (cp.SOC, cp.PSD, cp.ExpCone, *POWER_CONES, cp.PowConeND)
+LEAST_POSITIVE = 1e-300  # stands for zero under a logarithm, so that an excess is finite
 
 
 class LogPower(NamedTuple):
@@ -100,6 +101,11 @@ def own_domain(atom: Expression) -> list[Constraint]:
     return [constraint for constraint in atom._domain() if constraint.variables()]
 
 
+def settings(atom: Expression) -> list[Expression]:
+    """What an atom takes besides its arguments, and may be a parameter."""
+    return [atom.p] if type(atom) in POWERS else [atom.M] if type(atom) is cp.huber else []
+
+
 def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
     """The same atom or constraint on other arguments. Unlike a `copy`, it has an id of its own."""
     if isinstance(part, cp.Constraint):
@@ -108,7 +114,14 @@ def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
         return part._parent(*args)
     if type(part) is INDICATOR:
         return indicator(args, part.err_tol)
+    if loses_dimensions(part):
+        return cp.reshape(type(part)(*args, axis=part.axis), part.shape, order="F")
     return part.copy(args)
+
+
+def loses_dimensions(atom: Expression) -> bool:
+    """CVXPY's copies and cones of two norms drop `keepdims`, and so broadcast wrongly."""
+    return type(atom) in (cp.norm1, cp.norm_inf) and bool(atom.keepdims)
 
 
 def like(arg: Expression, stand_in: Expression) -> Expression:
@@ -129,4 +142,5 @@ def nodes(part: Expression | Constraint) -> Iterator[Expression]:
 
 
 def dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    is_sparse = not isinstance(value, np.ndarray) and sp.issparse(value)
+    return np.asarray(value.toarray() if is_sparse else value, dtype=float)

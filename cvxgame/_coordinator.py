@@ -18,11 +18,12 @@ from cvxgame._errors import ConvergenceWarning, GameError, ModelError
 from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
 from cvxgame._methods.diagnosis import NOT_MONOTONE, refuse_unbounded, unsolved_text
 from cvxgame._methods.newton import newton
-from cvxgame._methods.options import FIRST_ORDER, Options, Stop
+from cvxgame._methods.options import FIRST_ORDER, Options, Stop, solver_name
 from cvxgame._methods.start import find_start
 from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._responses.crowd import Crowd, OutOfTime, State
 from cvxgame._responses.fleet import BlocksLost
+from cvxgame._responses.implied import warn_of_implied_bounds
 from cvxgame._responses.responder import Unsolved
 from cvxgame._result import Equilibrium, Round
 
@@ -68,13 +69,14 @@ class Coordinator:
         dual_step: float | None = None,
         inner_weight: float | str | None = None,
         stop: str = "residual",
+        backend: str = "compiled",
     ) -> None:
         began = time.perf_counter()
         if not isinstance(game, _Game):
             raise ModelError(f"A Coordinator needs a Game, not {type(game).__name__}.")
-        solver = solver.upper() if isinstance(solver, str) else solver
+        solver = solver_name(solver, backend)
         options = Options(
-            method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop
+            method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
         instance = game._model.instance(concept)
         refuse_nonconvex(instance)
@@ -87,7 +89,7 @@ class Coordinator:
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
-        self._crowd = Crowd(instance, solver, client)
+        self._crowd = Crowd(instance, solver, client, backend)
         self._close = weakref.finalize(self, self._crowd.fleet.close)
         self._states: Iterator[State] | None = None
         self._progress: Any = None
@@ -154,6 +156,12 @@ class Coordinator:
                 message = f"No equilibrium was reached ({result.status}). The result holds the "
                 message += f"last point, whose residual is {result.residual:.1e}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            else:
+                state, instance = self._state, self._crowd.instance
+                with np.errstate(all="ignore"):
+                    warn_of_implied_bounds(
+                        instance, self._held, state.aggregate, state.duals, self._options.tol
+                    )
         return result
 
     def close(self) -> None:
@@ -241,13 +249,14 @@ class Coordinator:
 
     def _equilibrium(self) -> Equilibrium:
         began, crowd, state = time.perf_counter(), self._crowd, self._state
-        point = gather(crowd, state)
+        point, self._held = gather(crowd, state)
         converged, status = state.residual <= self._options.tol, self._status or "running"
         if converged or NOT_MONOTONE in status:
             crowd.fleet.call("check_signs")
             values = [group.values for group in point["_groups"]]
-            doubt = convexity_doubt(crowd.instance, values, state.duals)
-            status = doubt or ("converged" if converged else status)
+            doubt = self._outside_domain() if converged else None
+            doubt = doubt or convexity_doubt(crowd.instance, values, state.duals)
+            status = doubt or ("converged" + state.remark if converged else status)
             converged = converged and doubt is None
         result = Equilibrium(
             concept=crowd.instance.concept,
@@ -266,15 +275,23 @@ class Coordinator:
             return replace(result, converged=False, status=_INACCURATE)
         return result
 
+    def _outside_domain(self) -> str | None:
+        """A term in the aggregate alone has no marginal cost, so no method has looked at it."""
+        found = self._crowd.fleet.call("undefined_cost", self._state.serial)
+        cost = next(filter(None, found), None)
+        return cost and f"the point is stationary, but outside the domain of {cost}"
+
     def _needs_certificate(self) -> bool:
         """Whether the residual could miss something.
 
         It rests on the agents' answers, for which a solver's word may be all that vouches. And a
         gradient step says little of a direction that is far softer than the cost's diagonal.
+        Beside a kink the curvature is so large that any error looks small.
         """
         hessians = (r.program.marginal(False).in_own for r in self._crowd.instance.players)
         is_mixed = self._method in FIRST_ORDER and not all(h.pattern.is_diagonal for h in hessians)
-        return bool(self._state.seen.is_rough or is_mixed)
+        has_kinks = any(r.program.has_kinked_price for r in self._crowd.instance.players)
+        return bool(self._state.seen.is_rough or is_mixed or has_kinks)
 
     def _show(self) -> None:
         if not self._verbose:

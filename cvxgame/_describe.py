@@ -84,7 +84,8 @@ class Describer:
                 args = [f"({a})" if is_sum else a for a, is_sum in zip(args, sums, strict=True)]
             return _INFIX[kind].join(args).replace("+ -", "- ") if kind in _INFIX else f"-{args[0]}"
         if kind in atoms.INDEXING:
-            return args[0] + _key(part)
+            is_compound = type(part.args[0]) in (*_INFIX, atoms.NEGATE)
+            return (f"({args[0]})" if is_compound else args[0]) + _key(part)
         if kind in atoms.POWERS:
             exponent = self._text(part.p)
             return f"sqrt({args[0]})" if exponent == "0.5" else f"power({args[0]}, {exponent})"
@@ -110,6 +111,11 @@ def refuse_unreadable(parts: Sequence[Expression | Constraint]) -> None:
             raise ModelError(
                 "`partial_optimize` is not supported. Put its objective and constraints in the "
                 "agent's own: a variable that is no part of the strategy is optimized privately."
+            )
+        if any(type(part) is cp.quantum_rel_entr for part in level):
+            raise ModelError(
+                "`quantum_rel_entr`, and with it `quantum_cond_entr`, is not supported, as CVXPY's "
+                "cones only approximate it. `von_neumann_entr` is exact."
             )
         level = list(dict.fromkeys(arg for part in level for arg in part.args))
     if level:

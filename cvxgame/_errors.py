@@ -23,3 +23,8 @@ class MethodError(GameError):
 
 class ConvergenceWarning(UserWarning):
     """A run stopped short of an equilibrium, and returned its last point."""
+
+
+def is_panic(error: BaseException) -> bool:
+    """Whether Clarabel failed an assertion of its own. That is no Exception, and has no import."""
+    return type(error).__name__ == "PanicException"

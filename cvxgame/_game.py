@@ -12,10 +12,15 @@ from cvxgame._declaration import Declaration
 from cvxgame._errors import GameError, ModelError
 from cvxgame._groups import Group, as_constraints
 from cvxgame._identity import renumber, this_process
+from cvxgame._methods.options import solver_name
+from cvxgame._problems import requests
+from cvxgame._problems.potential import Potential
+from cvxgame._responses import single
 from cvxgame._result import Equilibrium
 from cvxgame._symbols import Constraint
 
 if TYPE_CHECKING:
+    import cvxpy as cp
     import pandas as pd
 
     from cvxgame._analysis.report import Report
@@ -83,6 +88,7 @@ class Game:
         dual_step: float | None = None,
         inner_weight: float | str | None = None,
         stop: str = "residual",
+        backend: str = "compiled",
     ) -> Equilibrium:
         """Find x in the feasible set Q with F(x)'(y - x) >= 0 for all y in Q.
 
@@ -92,13 +98,14 @@ class Game:
         `solver` ("CLARABEL" or "OSQP") sends every agent problem to that solver. `start` is an
         earlier result, and `client` a Dask client. The first-order methods take `step` (a number
         or "theory") and `dual_step`; Algorithm 1 takes `inner_weight` (a number or "harmonic").
-        `stop="change"` ends them by the paper's rule. A run that stops short of `tol` warns, and
-        returns its last point with `converged` false.
+        `stop="change"` ends them by the paper's rule, and `backend="cvxpy"` makes each of their
+        responses and projections a `Problem.solve`, by any installed `solver`. A run that stops
+        short of `tol` warns, and returns its last point with `converged` false.
         """
         with Coordinator(
             self, concept, method, solver=solver, tol=tol, max_iters=max_iters,
             time_limit=time_limit, start=start, verbose=verbose, client=client, step=step,
-            dual_step=dual_step, inner_weight=inner_weight, stop=stop,
+            dual_step=dual_step, inner_weight=inner_weight, stop=stop, backend=backend,
         ) as coordinator:  # fmt: skip
             return coordinator.run()
 
@@ -125,7 +132,7 @@ class Game:
         """Solve by every method that applies, and tabulate distances, rounds and times."""
         from cvxgame._analysis.compare import cross_check
 
-        return cross_check(self, concept, **options)
+        return cross_check(self, self._declaration, concept, **options)
 
     def compare(self, **options: Any) -> pd.DataFrame:
         """Nash, Wardrop and the social optimum side by side."""
@@ -167,17 +174,48 @@ class Game:
         toll: Any = None,
         *,
         solver: str | None = None,
+        backend: str = "compiled",
     ) -> Array:
         """Each agent's argmin of J_i(x, aggregate) + toll'x over its own set."""
-        from cvxgame._responses.single import best_response
+        solver = solver_name(solver, backend)
+        if backend == "cvxpy":
+            return requests.best_response(self._declaration, group, aggregate, toll, solver)
+        return single.best_response(self._model, group, aggregate, toll, solver)
 
-        return best_response(self._model, group, aggregate, toll, solver)
-
-    def project(self, group: Group | str, points: Any, *, solver: str | None = None) -> Array:
+    def project(
+        self,
+        group: Group | str,
+        points: Any,
+        *,
+        solver: str | None = None,
+        backend: str = "compiled",
+    ) -> Array:
         """Each agent's feasible strategy that is nearest to its point."""
-        from cvxgame._responses.single import project
+        solver = solver_name(solver, backend)
+        if backend == "cvxpy":
+            return requests.project(self._declaration, group, points, solver)
+        return single.project(self._model, group, points, solver)
 
-        return project(self._model, group, points, solver)
+    def response_problem(
+        self, group: Group | str, agent: int = 0, *, aggregate: Any = None, toll: Any = None
+    ) -> cp.Problem:
+        """Minimize J_i(x, aggregate) + toll'x over one agent's set, in the group's own variables.
+
+        `aggregate` and `toll` may be numbers or `cp.Parameter`s. After a solve,
+        `group.strategy.value` holds the answer.
+        """
+        return requests.response_problem(self._declaration, group, agent, aggregate, toll)
+
+    def projection_problem(self, group: Group | str, point: Any, agent: int = 0) -> cp.Problem:
+        """Minimize |x - point|^2 over one agent's set. `point` may be a `cp.Parameter`."""
+        return requests.projection_problem(self._declaration, group, point, agent)
+
+    def potential_problem(self, concept: str) -> Potential:
+        """One CVXPY problem over all agents, whose minimum is the equilibrium.
+
+        It raises MethodError where the game has no potential that CVXPY can write.
+        """
+        return Potential(self._declaration, concept)
 
     def __repr__(self) -> str:
         names = ", ".join(self._model.names[:6]) + (", ..." if len(self._groups) > 6 else "")

@@ -205,6 +205,12 @@ def data_label(group: Group, parameter: Expression) -> str:
     return f"{group.name}: the data for `{group._describe(parameter)}`"
 
 
+def all_constraints(group: Group) -> list[Constraint]:
+    """With those that the variables' attributes stand for, and without empty ones."""
+    implied = [constraint for v in group._variables for constraint in attribute_constraints(v)]
+    return [c for c in [*group.constraints, *implied] if all(arg.size for arg in c.args)]
+
+
 def attribute_constraints(variable: Expression) -> list[Constraint]:
     """The constraints that a variable's attributes stand for."""
     found = list(variable.domain)

@@ -3,23 +3,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cvxgame import InfeasibleError, MethodError, ModelError, UnboundedError
-from cvxgame._compile.model import Model
-from cvxgame._declaration import Declaration
-from cvxgame._groups import Agent, Population
-from cvxgame._responses.single import best_response, project
-from cvxgame._symbols import Average, Total, power
+from cvxgame import (
+    Agent,
+    Average,
+    Game,
+    InfeasibleError,
+    MethodError,
+    ModelError,
+    Population,
+    Total,
+    UnboundedError,
+    power,
+)
 
 SOLVERS = [None, "CLARABEL", "OSQP"]
 UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6)]
 
 
-def model(*groups):
-    return Model(Declaration(groups))
-
-
 def respond(group, aggregate=None, toll=None, solver=None):
-    return best_response(model(group), group, aggregate, toll, solver)
+    return Game([group]).best_response(group, aggregate, toll, solver=solver)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -70,12 +72,10 @@ def test_shapes_follow_the_result():
     x, y = cp.Variable((2, 3)), cp.Variable()
     target = np.arange(6.0).reshape(2, 3)
     many, one = Population(x, cp.sum_squares(x - target), size=4), Agent(y, (y - 2) ** 2, name="a")
-    both = model(many, one)
-    assert_allclose(
-        best_response(both, many, None, 2 * target, None), np.zeros((4, 2, 3)), atol=1e-12
-    )
-    assert project(both, many, target, None).shape == (4, 2, 3)
-    assert best_response(both, "a", None, 2, None).shape == ()
+    both = Game([many, one])
+    assert_allclose(both.best_response(many, None, 2 * target), np.zeros((4, 2, 3)), atol=1e-12)
+    assert both.project(many, target).shape == (4, 2, 3)
+    assert both.best_response("a", None, 2).shape == ()
 
 
 def test_errors_name_the_agent():
@@ -88,7 +88,7 @@ def test_errors_name_the_agent():
     with pytest.raises(InfeasibleError, match=r"firms\[2\] has no feasible strategy"):
         respond(empty)
     with pytest.raises(InfeasibleError, match=r"firms\[2\] has no feasible strategy"):
-        project(model(empty), empty, 0.0, None)
+        Game([empty]).project(empty, 0.0)
     with pytest.raises(ModelError, match=r"firms\[2\]: the cost .* is not convex"):
         respond(Population(x, a * x * x, [x >= 0, x <= 1], data, name="firms"))
     with pytest.raises(ModelError, match="no finite slope"):
@@ -127,20 +127,20 @@ def test_projection_on_simplices(solver, amount):
     x, points = cp.Variable(5), np.random.default_rng(0).normal(size=(40, 5))
     group = Population(x, cp.norm1(x - amount), [x >= 0, cp.sum(x) == amount], size=40)
     levels = ((np.sort(points)[:, ::-1].cumsum(axis=1) - 1) / np.arange(1, 6)).max(axis=1)
-    found = project(model(group), group, amount * points, solver)
+    found = Game([group]).project(group, amount * points, solver=solver)
     assert_allclose(found / amount, np.maximum(points - levels[:, None], 0), atol=1e-10)
 
 
 def test_projection_leaves_private_variables_free():
     charge, discharge = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True)
     battery = Agent(charge - discharge + 1, cp.sum(charge), [charge <= 2, discharge <= 3])
-    assert_allclose(project(model(battery), battery, [-7, 0.5], None), [-2, 0.5], atol=1e-10)
+    assert_allclose(Game([battery]).project(battery, [-7, 0.5]), [-2, 0.5], atol=1e-10)
 
 
 def test_projection_on_balls_needs_clarabel():
     x, radius = cp.Variable(2), cp.Parameter()
     group = Population(x, 0.0, [cp.norm(x) <= radius], {radius: [1, 5, 10]})
-    found = project(model(group), group, [3, 4], None)
+    found = Game([group]).project(group, [3, 4])
     assert_allclose(found, [[0.6, 0.8], [3, 4], [3, 4]], atol=1e-9)
     with pytest.raises(MethodError, match="CLARABEL"):
-        project(model(group), group, [3, 4], "OSQP")
+        Game([group]).project(group, [3, 4], solver="OSQP")

@@ -15,9 +15,9 @@ def commons(curvature=1.0):
 
 def test_every_method_meets_the_central_solution():
     table = commons().cross_check("wardrop")
-    assert len(table) == 5
+    assert len(table) == 6
     assert table.converged.all()
-    assert list(table.index[table.reference]) == ["potential"]
+    assert list(table.index[table.reference]) == ["potential_problem"]
     assert table.distance.max() < 1e-4
 
 

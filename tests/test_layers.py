@@ -20,8 +20,8 @@ LAYERS = [
     ["_coordinator", "_assembly", "_methods", "_flows"],
     ["_responses", "_cluster", "_cluster_host"],
     ["_compile"],
-    ["_solvers"],
-    ["_declaration", "_groups", "_data", "_describe", "_result", "_storage"],
+    ["_solvers", "_problems"],
+    ["_arguments", "_declaration", "_groups", "_data", "_describe", "_result", "_storage"],
     ["_atoms", "_symbols", "_identity"],
     ["_sets", "_arrays", "_files", "_errors"],
 ]
@@ -100,6 +100,14 @@ def test_the_certificate_uses_no_method_and_no_kernel(edges):
     barred = ("_methods", "_coordinator", "_flows", "_responses.box", "_responses.responder")
     used = {other for module, other in edges if within(module, "_certify")}
     assert not [other for other in used if any(within(other, name) for name in barred)]
+
+
+def test_the_cvxpy_problems_reach_nothing_of_the_compiler(edges):
+    reached = {module for module in SOURCES if within(module, "_problems")}
+    while more := {other for module, other in edges if module in reached} - reached:
+        reached |= more
+    assert "_groups" in reached
+    assert not [module for module in reached if within(module, "_compile")]
 
 
 def test_importing_cvxgame_loads_no_heavy_library():

@@ -92,6 +92,19 @@ CHECKS = {
         assert_allclose(eq[careful][:10].sum(axis=0).min(), -10, atol=1e-4)
         assert (np.abs(eq.toll(careful)).max(axis=1) > 1e-6).tolist() == [True] * 10 + [False] * 20
     """,
+    "6_algorithm_1_by_hand": """
+        assert_allclose(strategies, potential[cars].value, atol=1e-5)
+        assert_allclose(z.value, [5 / 12, 1, 11 / 12, 2 / 3], atol=1e-5)
+        assert_allclose([toll.value, central_toll], [[0, 1 / 3, 0, 0]] * 2, atol=1e-5)
+        assert game.verify({cars: strategies}, "wardrop", tol=1e-4).ok
+
+        z.value, moves = np.zeros(4), []
+        for _ in range(30):
+            mean = np.mean([respond(problem) for problem in problems], axis=0)
+            moves.append(np.abs(mean - z.value).max())
+            z.value = mean
+        assert moves[-1] > 0.1
+    """,
 }
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import time
 import warnings
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from cvxgame._analysis.findings import Report
-from cvxgame._declaration import CONCEPTS
+from cvxgame._arrays import Array
+from cvxgame._declaration import CONCEPTS, Declaration
 from cvxgame._errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._problems.potential import Minimum, quick_potential
 from cvxgame._result import Equilibrium
 
 if TYPE_CHECKING:
@@ -21,17 +24,25 @@ _STEP_OPTIONS = {"step", "dual_step", "inner_weight", "stop"}
 _SECONDS = 20.0  # for each method, unless the caller sets a limit
 
 
+class _Point(NamedTuple):
+    strategies: list[Array]  # of each group
+    aggregate: Array | None
+
+
 class Solvable(Protocol):
     def solve(self, concept: str) -> Equilibrium: ...
 
     def analyze(self) -> Report: ...
 
 
-def cross_check(game: Solvable, concept: str, **options: Any) -> pd.DataFrame:
+def cross_check(
+    game: Solvable, declaration: Declaration, concept: str, **options: Any
+) -> pd.DataFrame:
     """Solve by every method that applies, and measure each answer against the central one.
 
-    The reference is the minimum of the potential. A game without one takes the first method that
-    converges. `frame.attrs["skipped"]` says why each missing method does not apply.
+    The reference is the plain solve of `potential_problem`, in which the compiler has no part. A
+    game without one takes the first method that converges. `frame.attrs["skipped"]` says why each
+    missing row does not apply.
     """
     import pandas as pd
 
@@ -52,12 +63,24 @@ def cross_check(game: Solvable, concept: str, **options: Any) -> pd.DataFrame:
             skipped[method] = str(reason)
     if not results:
         raise MethodError("No method applies to this game. " + " ".join(skipped.values()))
-    reference = next((eq for eq in results.values() if eq.converged), None)
-    rows = {
+    points = {method: _point(eq) for method, eq in results.items()}
+    reference = next((points[method] for method, eq in results.items() if eq.converged), None)
+    rows: dict[str, dict[str, Any]] = {}
+    try:
+        began = time.perf_counter()
+        reference = _plain_solve(declaration, concept, options.get("time_limit"))
+        rows["potential_problem"] = {
+            "converged": True, "reference": True, **_distances(reference, reference),
+            "residual": np.nan, "rounds": 1, "primal_updates": 0, "dual_updates": 0,
+            "seconds": time.perf_counter() - began,
+        }  # fmt: skip
+    except MethodError as reason:
+        skipped["potential_problem"] = str(reason)
+    rows |= {
         method: {
             "converged": eq.converged,
-            "reference": eq is reference,
-            **_distances(eq, reference),
+            "reference": points[method] is reference,
+            **_distances(points[method], reference),
             "residual": eq.residual,
             "rounds": eq.iterations,
             "primal_updates": eq.primal_updates,
@@ -96,7 +119,7 @@ def compare(game: Solvable, **options: Any) -> pd.DataFrame:
     bounds = np.array([report.distance_bound, report.aggregate_distance_bound], dtype=float)
     rows = {}
     for concept, eq in results.items():
-        distances = _distances(eq, nash)
+        distances = _distances(_point(eq), None if nash is None else _point(nash))
         bound, aggregate_bound = bounds if concept == "wardrop" else (np.nan, np.nan)
         rows[concept] = {
             "converged": eq.converged,
@@ -125,12 +148,25 @@ def _for(method: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in unused}
 
 
-def _distances(eq: Equilibrium, other: Equilibrium | None) -> dict[str, float]:
+def _plain_solve(declaration: Declaration, concept: str, seconds: float | None) -> _Point:
+    potential = quick_potential(declaration, concept)
+    minimum = Minimum(potential, None, seconds)
+    aggregate = None if potential.aggregate is None else potential.aggregate.value
+    return _Point([minimum.values(g, [g.strategy]) for g in declaration.groups], aggregate)
+
+
+def _point(eq: Equilibrium) -> _Point:
+    return _Point([eq[name] for name in eq.names], eq.aggregate)
+
+
+def _distances(point: _Point, other: _Point | None) -> dict[str, float]:
     """Euclidean, between all strategies at once and between the aggregates."""
     strategies = aggregates = np.nan
     if other is not None:
-        each = [np.linalg.norm(np.ravel(eq[name] - other[name])) for name in eq.names]
-        strategies = float(np.linalg.norm(each))
-        if eq.aggregate is not None and other.aggregate is not None:
-            aggregates = float(np.linalg.norm(np.ravel(eq.aggregate - other.aggregate)))
+        pairs = zip(point.strategies, other.strategies, strict=True)
+        strategies = float(
+            np.linalg.norm([np.linalg.norm(np.ravel(a) - np.ravel(b)) for a, b in pairs])
+        )
+        if point.aggregate is not None and other.aggregate is not None:
+            aggregates = float(np.linalg.norm(np.ravel(point.aggregate - other.aggregate)))
     return {"distance": strategies, "aggregate_distance": aggregates}

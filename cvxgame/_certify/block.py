@@ -191,6 +191,15 @@ class Block:
     def values(self) -> Array:
         return self.y[:, : self._program.own]
 
+    def claims(self, who: Array) -> list[tuple[int, Array, float]]:
+        """Of these agents: the place in their group, the variables' lengths and the cost."""
+        if not who.size:
+            return []
+        lengths = np.broadcast_to(self.frame.lengths, self.y.shape)[who]
+        costs = self.agents.scope_of(who).at(y=self.y[who], s=self._s[None])(self._program.cost)
+        indices = [self.agents.roster.indices[agent] for agent in who]
+        return list(zip(indices, lengths, spread(costs, len(who))[:, 0], strict=True))
+
     def _piece(self, who: Array | slice) -> tuple[Piece, Array, Array]:
         """Also by how much each set was loosened to hold the point, and who has no slopes."""
         frame = Frame(self.y[who], spread(self.frame.lengths, self._count)[who])

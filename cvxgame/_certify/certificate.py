@@ -37,6 +37,7 @@ class Certificate:
     residual: float  # the longest projected gradient step of any agent, relative to its size
     worst_agent: str | None
     reason: str | None  # why the point is not accepted
+    rechecked: int = 0  # how many agents were checked again through CVXPY alone
 
     @property
     def sampled(self) -> bool:
@@ -69,4 +70,5 @@ class Certificate:
             lines.append(
                 f"  {name:<12}{value + 0.0:.4g}" + (f" ({', '.join(said)})" if said else "")
             )
+        lines.append(f"  {'rechecked':<12}{self.rechecked} through CVXPY alone")
         return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))

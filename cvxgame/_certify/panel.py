@@ -102,10 +102,10 @@ class Panel:
         return operator.measure(np.where(sizes > 0, sizes, 1.0))[0]
 
     def _weigh(self, s_size: Array) -> None:
-        externality = None
+        self.externality = None
         if self.instance.concept == "social":
-            externality = np.sum(self.fleet.call("externality", self.s), axis=0)
-        pulls, spans = np.sum(self._all("weigh", self.s, s_size, externality), axis=0)
+            self.externality = np.sum(self.fleet.call("externality", self.s), axis=0)
+        pulls, spans = np.sum(self._all("weigh", self.s, s_size, self.externality), axis=0)
         self.stake = sum(self.fleet.call("typical_stake")) / self.count or 1.0
         # A row that only agents without a cost can move takes its unit from the others' costs.
         plain = self.stake * self.count / np.where(self.row_reach > 0, self.row_reach, np.inf)

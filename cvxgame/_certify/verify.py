@@ -20,6 +20,7 @@ from cvxgame._certify.certificate import Certificate
 from cvxgame._certify.epsilon import epsilon
 from cvxgame._certify.panel import Panel
 from cvxgame._certify.point import Point, read_point
+from cvxgame._certify.second_leg import second_leg
 from cvxgame._certify.tolls import Tolled, best_tolls, gap
 from cvxgame._compile.model import Model
 from cvxgame._errors import GameError, ModelError
@@ -77,7 +78,7 @@ def _examine(panel: Panel, point: Point) -> Certificate:
     _, values, tolled = min(tried, key=lambda attempt: attempt[0])
     if tolled is not tried[-1][2]:
         panel.place(values)
-    return _certificate(panel, tolled)
+    return _certificate(panel, tolled, point.strategies)
 
 
 def _completions(panel: Panel, point: Point) -> Iterator[Sequence[Array | None]]:
@@ -93,22 +94,26 @@ def _completions(panel: Panel, point: Point) -> Iterator[Sequence[Array | None]]
             yield found
 
 
-def _doubt(panel: Panel, tolled: Tolled) -> str | None:
+def _doubt(panel: Panel, tolled: Tolled, values: Sequence[Array]) -> str | None:
     """A stationary point is an answer only where costs are convex."""
     try:
         refuse_nonconvex(panel.instance)
-        doubt = convexity_doubt(panel.instance, panel.values(), tolled.duals)
+        doubt = convexity_doubt(panel.instance, values, tolled.duals)
     except ModelError as error:
         return str(error)
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
 
 
-def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
+def _certificate(panel: Panel, tolled: Tolled, strategies: Sequence[Array]) -> Certificate:
     violation, tol = panel.violation, panel.tol
     worst = panel.label(int(tolled.standing.residual.argmax())) if tolled.residual else None
-    gain, doubt = epsilon(panel, tolled), None
+    gain, doubt, rechecked = epsilon(panel, tolled), None, 0
     if violation.relative <= tol and np.isfinite(tolled.residual):
-        doubt = _doubt(panel, tolled)
+        values = panel.values()
+        doubt = _doubt(panel, tolled, values)
+        if doubt is None:
+            rechecked, fault = second_leg(panel, tolled, strategies, values)
+            doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None
     if violation.relative > tol:
         reason = f"The point is not feasible: it breaks {violation.where}."
@@ -131,7 +136,7 @@ def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
         violation=violation.absolute,
         relative_violation=violation.relative,
         worst_constraint=violation.where,
-        # Both the bounds and the search for a deviation rest on convexity.
+        # Both the bounds and the search for a deviation rest on convexity, and on the compiler.
         epsilon=gain.value if doubt is None else np.inf,
         epsilon_is_exact=gain.is_exact and doubt is None,
         epsilon_agent=gain.agent if doubt is None else None,
@@ -139,4 +144,5 @@ def _certificate(panel: Panel, tolled: Tolled) -> Certificate:
         residual=tolled.residual,
         worst_agent=worst,
         reason=reason,
+        rechecked=rechecked,
     )

@@ -26,6 +26,7 @@ class Rows:
     matrix: Matrix
     rhs: Node
     text: str
+    states: str | None  # the key of the comparison whose excess these rows are
 
     @property
     def is_bound(self) -> bool:
@@ -100,23 +101,24 @@ class ConicProblem:
             return ConeForm((), self._cones, y.size)
         nodes = [graph.substitute(stand_in.node, leaves) for stand_in in self._stand_ins] + [extra]
         texts = [stand_in.text for stand_in in self._stand_ins] + [""]
+        states = [stand_in.states for stand_in in self._stand_ins] + [None]
         entries = self._matrix.tocoo()
         origin = np.full(len(self._rhs), len(self._stand_ins))
         np.minimum.at(origin, entries.row, self._source[entries.col])
         zero, linear = self._cones.zero, self._cones.linear
         sections = [
-            (kind, rows[origin[rows] == source], texts[source])
+            (kind, rows[origin[rows] == source], texts[source], states[source])
             for kind, rows in (("zero", np.arange(zero)), ("nonneg", np.arange(zero, linear)))
             for source in np.unique(origin[rows])
         ]
         if linear < len(self._rhs):
             involved = dict.fromkeys(texts[source] for source in origin[linear:] if texts[source])
-            sections.append(("cone", np.arange(linear, len(self._rhs)), ", ".join(involved)))
+            sections.append(("cone", np.arange(linear, len(self._rhs)), ", ".join(involved), None))
         found = []
-        for kind, rows, text in sections:
+        for kind, rows, text, stated in sections:
             slack = self._slack(rows, nodes)
             at_zero = graph.substitute(slack, {y.detail: graph.zeros(y.size)})
-            found.append(Rows(kind, jacobian(slack, y) * -1.0, at_zero, text))
+            found.append(Rows(kind, jacobian(slack, y) * -1.0, at_zero, text, stated))
         return ConeForm(tuple(found), self._cones, y.size)
 
     def _slack(self, rows: Array, nodes: list[Node]) -> Node:

@@ -24,6 +24,8 @@ from cvxgame._compile.translate import Translator, key
 from cvxgame._declaration import Declaration
 from cvxgame._errors import ModelError
 from cvxgame._groups import Agent, Group
+from cvxgame._problems.recheck import Toll
+from cvxgame._problems.substitution import Substitution
 from cvxgame._symbols import Aggregate, Constraint, Expression, GroupSum
 
 OPERATOR = "the coupling"
@@ -90,6 +92,10 @@ class Coupling:
                 found[f"{link.text} (entries {shown})" if some else link.text] = None
         return " and ".join(found)
 
+    def tolls(self, duals: Array, room: Array) -> list[Toll]:
+        """The rows' multipliers beside the expressions that they price."""
+        return [Toll(k.excess, duals[k.rows], k.text, room[k.rows]) for k in self.links]
+
     def aggregate_rows(self, aggregate: Expression, scope: Scope) -> tuple[Sparse, Array]:
         """Each row's coefficients on the aggregate, and which rows hold nothing else."""
         leaf = graph.leaf(key(aggregate), aggregate.size)
@@ -138,12 +144,14 @@ class Coupling:
 
     def _make_operator(self, text: str) -> Agent:
         sums = dict.fromkeys(v for constraint in self.curved for v in constraint.variables())
-        swaps = {id(v): cp.Variable(v.shape, name=self._say(v)) for v in sums}
+        swaps = {v: cp.Variable(v.shape, name=self._say(v)) for v in sums}
         for total in sums:
-            copy = self.copies[total] = swaps[id(total)]
+            copy = self.copies[total] = swaps[total]
             self._link(cp.Zero(total - copy), text)
         strategy = cp.hstack([cp.vec(copy, order="C") for copy in swaps.values()])
-        constraints = [constraint.tree_copy(id_objects=swaps) for constraint in self.curved]
+        constraints = list(map(Substitution(swaps), self.curved))
+        for constraint in constraints:
+            refuse_lowering(constraint, f"The coupling constraint {text}")
         operator = Agent(strategy, 0.0, constraints, name=OPERATOR)
         self._owners.update(dict.fromkeys(swaps.values(), operator))
         return operator

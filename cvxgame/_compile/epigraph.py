@@ -19,7 +19,7 @@ from cvxgame._compile import graph, structure
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast, clipped, product
 from cvxgame._compile.squares import as_squares, matrix_root
-from cvxgame._compile.translate import Translator
+from cvxgame._compile.translate import Translator, key
 from cvxgame._describe import Describer
 from cvxgame._errors import ModelError
 from cvxgame._symbols import Constraint, Expression
@@ -38,7 +38,7 @@ _DEGREE_ONE = (
     cp.norm_inf, cp.rel_entr, cp.sigma_max, cp.sum_largest,
 )  # fmt: skip
 # CVXPY takes these of arguments only that it knows to be symmetric, or not negative.
-_ASK_OF_ARGUMENTS = (cp.quantum_rel_entr, cp.von_neumann_entr, cp.xexp)
+_ASK_OF_ARGUMENTS = (cp.von_neumann_entr, cp.xexp)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class StandIn:
     variable: Expression
     node: Node
     text: str
-    states: Constraint | None  # the comparison whose excess, or a piece of it, this is
+    states: str | None  # the key of the comparison whose excess, or a piece of it, this is
 
 
 class Epigraph:
@@ -97,7 +97,7 @@ class Epigraph:
                 excesses = structure.pieces(*constraint.args)
             for excess in excesses:
                 node = self._used(excess, 0 if equal else 1)
-                stand_in = self._stand_in(node, (excess.size,), states=constraint)
+                stand_in = self._stand_in(node, (excess.size,), states=key(constraint))
                 self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
         elif kind in atoms.CONES:
             args = [self._stand_in(self._used(arg, 0), arg.shape) for arg in constraint.args]
@@ -238,7 +238,7 @@ class Epigraph:
                 stand_in = self._stand_in(node, arg.shape)
                 stand_ins.append(atoms.like(arg, stand_in) if asks else stand_in)
         try:
-            copy = atom.copy(stand_ins)
+            copy = atoms.with_args(atom, stand_ins)
             if type(atom) not in CANON_METHODS:
                 cp.Problem(cp.Minimize(sense * cp.sum(copy))).get_problem_data(cp.CLARABEL)
         except Exception as error:  # another package's atom can fail in any way
@@ -261,7 +261,7 @@ class Epigraph:
         return leaf / SCALE
 
     def _stand_in(
-        self, node: Node, shape: tuple[int, ...], states: Constraint = None
+        self, node: Node, shape: tuple[int, ...], states: str | None = None
     ) -> Expression:
         variable = cp.Variable(shape)
         self.stand_ins.append(StandIn(variable, node, self._context, states))

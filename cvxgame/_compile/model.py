@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxgame._arrays import Array, largest
 from cvxgame._compile.agents import Agents, Roster
+from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.coupling import OPERATOR, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
@@ -58,8 +59,12 @@ class Model:
         self.lowered = [lower(group, name) for group, name, _ in self._members]
         self.programs: list[Program] = []
         for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
-            terms = partial(self.coupling.terms, group, share)
-            self.programs.append(compile_group(group, lowered, name, self.aggregate, share, terms))
+            terms = [total.term for total in declaration.sums(group)]
+            rows = partial(self.coupling.terms, group, share)
+            self.programs.append(
+                compile_group(group, lowered, name, self.aggregate, share, terms, rows)
+            )
+        self._is_audited = False
 
     @property
     def is_quadratic(self) -> bool:
@@ -77,7 +82,19 @@ class Model:
             text = self.coupling.text_of(np.flatnonzero(impossible))
             raise InfeasibleError(f"The coupling {text} cannot be met: its limit is not finite.")
         rosters = [self._roster(k, shared, concept) for k in range(len(self.programs))]
-        return Instance(self, concept, tuple(self._scaled(rosters, bound)), bound)
+        instance = Instance(self, concept, tuple(self._scaled(rosters, bound)), bound)
+        self._is_audited = self._is_audited or self._audit(instance)
+        return instance
+
+    def _audit(self, instance: Instance) -> bool:
+        """Whether every group could be held against CVXPY. A disagreement is raised."""
+        each = zip(self._members, self.lowered, instance.rosters, strict=True)
+        with np.errstate(all="ignore"):
+            check_limits(self.coupling, instance.bound)
+            return all(
+                audit_group(group, lowered, roster, self.coupling, self.aggregate, self.size)
+                for (group, *_), lowered, roster in each
+            )
 
     def _roster(self, position: int, coupling_values: dict[str, Array], concept: str) -> Roster:
         group, name, _ = self._members[position]

@@ -23,6 +23,7 @@ from cvxgame._compile.model import Model
 from cvxgame._compile.translate import Translator, excess, key
 from cvxgame._declaration import Declaration
 from cvxgame._groups import Agent
+from cvxgame._problems.substitution import Substitution
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 from cvxgame._symbols import Constraint, Expression
@@ -135,10 +136,10 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
     counts = [int(np.prod(_shape(constraint))) for constraint in constraints]
     slacks = sum(counts)
     y = cp.Variable(width + slacks)
-    swaps = {id(v): cp.reshape(y[at], v.shape, order="C") * size for v, size, at in sums.split()}
+    swaps = {v: cp.reshape(y[at], v.shape, order="C") * size for v, size, at in sums.split()}
     starts = width + np.cumsum([0, *counts])
     loosened = [
-        _loosened(constraint.tree_copy(id_objects=swaps), y[start : start + count], unit)
+        _loosened(Substitution(swaps)(constraint), y[start : start + count], unit)
         for constraint, start, count, unit in zip(constraints, starts, counts, units, strict=False)
     ]
     roster = Model(Declaration([Agent(y, 0.0, loosened, OPERATOR)])).instance("wardrop").rosters[0]

@@ -77,6 +77,9 @@ class Program:
     signs: tuple[Sign, ...]
     excesses: tuple[tuple[str, Node, bool], ...]  # text, value, and whether it must be zero
     cost_text: str
+    has_kinked_price: bool
+    senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
+    bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
 
     @property
@@ -148,9 +151,10 @@ def compile_group(
     name: str,
     aggregate: Expression | None,
     share: float,
+    terms: Sequence[Expression],
     coupling: Callable[[Epigraph, Translator], Node],
 ) -> Program:
-    """`coupling` gives this group's terms in the coupling rows."""
+    """`terms` are what the coupling sums over this group, and `coupling` gives its rows."""
     say = group._describe
     s = graph.leaf("s", 0 if aggregate is None else aggregate.size)
     translate = Translator({} if aggregate is None else {aggregate: s})
@@ -180,6 +184,16 @@ def compile_group(
     for bound in epigraph.bounds:
         tight[bound.leaf.detail] = graph.substitute(bound.tight, tight)
     extra = graph.pick(y, np.arange(starts[-1], y.size))
+
+    # An atom of a free variable has no one value for its bound to lie beyond.
+    free = {bound.leaf.detail for bound in epigraph.bounds if not bound.sense}
+    senses = [
+        np.full(b.leaf.size, b.sense * free.isdisjoint(b.tight.inputs)) for b in epigraph.bounds
+    ]
+    written = [lowered.cost, *lowered.constraints, *terms]
+    powers = dict.fromkeys(
+        filter(structure.implies_bound, (n for p in written for n in atoms.nodes(p)))
+    )
 
     def place(node: Node) -> Node:
         return graph.substitute(node, placed)
@@ -216,6 +230,9 @@ def compile_group(
             for c, text in constraints
         ),
         cost_text=say(group.cost),
+        has_kinked_price=structure.has_kinked_price(group.cost),
+        senses=np.concatenate([*senses, np.zeros(problem.extra)]),
+        bases=tuple((say(p), say(p.args[0]), place(as_written(p.args[0]))) for p in powers),
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import cvxpy as cp
+import numpy as np
 
 from cvxgame import _atoms as atoms
 from cvxgame._atoms import LINEAR, PRODUCTS, exponent
@@ -26,7 +27,7 @@ def degree(expression: Expression, shared_too: bool = False) -> float:
     if is_squared_norm(expression):
         return 2 * degree(expression.args[0].args[0], shared_too)
     degrees = [degree(arg, shared_too) for arg in expression.args]
-    if not any(degrees):
+    if not any(degrees) or exponent(expression) == 0:
         return 0
     kind = type(expression)
     if kind in LINEAR:
@@ -77,6 +78,12 @@ def is_smooth(expression: Expression) -> bool:
     return all(is_smooth(arg) for arg in args)
 
 
+def has_kinked_price(cost: Expression) -> bool:
+    """Whether some function of the aggregate in it, such as a norm, has a kink."""
+    bent = (node for node in atoms.nodes(cost) if node.args and type(node) not in _SMOOTH)
+    return any(map(uses_aggregate, bent))
+
+
 def needs_cones(term: Expression) -> bool:
     """Whether a term of a cost, itself no weighted sum, is bounded and not differentiated."""
     if degree(term) <= 2 or uses_aggregate(term):
@@ -84,6 +91,22 @@ def needs_cones(term: Expression) -> bool:
     if is_square_of_convex(term) or is_plain_huber(term) or not is_smooth(term):
         return True
     return bool(term.is_dcp()) and not any(map(has_variable_exponent, atoms.nodes(term)))
+
+
+def bounded_part(cost: Expression) -> Expression:
+    """The cost with zero in place of all that is differentiated."""
+    if degree(cost) <= 2 or not (is_weighted_sum(cost) or needs_cones(cost)):
+        return cp.Constant(np.zeros(cost.shape))
+    if not is_weighted_sum(cost):
+        return cost
+    is_sum = type(cost) in LINEAR
+    return atoms.with_args(cost, [bounded_part(a) if is_sum or degree(a) else a for a in cost.args])
+
+
+def implies_bound(atom: Expression) -> bool:
+    """Whether CVXPY holds the base of this power at zero or above, though the formula need not."""
+    power = exponent(atom) or 0.0
+    return power > 1 and power % 2 != 0 and bool(atom.variables()) and not atom.args[0].is_nonneg()
 
 
 def is_square_of_convex(term: Expression) -> bool:

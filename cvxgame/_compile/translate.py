@@ -85,7 +85,7 @@ class Translator:
             return self._by_value(atom, args)
         if atoms.is_elementwise(atom):
             args = [broadcast(n, a.shape, atom.shape) for n, a in zip(args, atom.args, strict=True)]
-        args += [broadcast(self(held), held.shape, atom.shape) for held in _settings(atom)]
+        args += [broadcast(self(held), held.shape, atom.shape) for held in atoms.settings(atom)]
         return rule(atom, *args) or self._by_value(atom, args)
 
     def _within_domain(self, atom: Expression, node: Node) -> Node:
@@ -121,7 +121,7 @@ def excess(constraint: Constraint, translate: Translator) -> Node:
     if kind is cp.PSD:
         return translate(cp.lambda_max(-(args[0] + cp.swapaxes(args[0], -2, -1)) / 2))
     if kind is cp.ExpCone:
-        inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], 1e-300))
+        inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], atoms.LEAST_POSITIVE))
         return translate(cp.maximum(inside, -args[1], -args[2]))
     # A power cone: a weighted geometric mean of some rows bounds the last argument's magnitude.
     weights = atoms.dense(constraint.alpha.value)
@@ -137,11 +137,6 @@ def excess(constraint: Constraint, translate: Translator) -> Node:
     return graph.maximum([apply("abs", translate(args[-1])) - mean, *(-row for row in rows)])
 
 
-def _settings(atom: Expression) -> list[Expression]:
-    """What an atom takes besides its arguments, and may be a parameter."""
-    return [atom.p] if type(atom) in atoms.POWERS else [atom.M] if type(atom) is cp.huber else []
-
-
 class _Numeric:
     """An atom's value as a function of its flat arguments, free of the modeler's own leaves."""
 
@@ -154,7 +149,7 @@ class _Numeric:
             for arg in atom.args
         ]
         try:
-            self._atom = atom.copy(blanks)
+            self._atom = atoms.with_args(atom, blanks)
             with np.errstate(all="ignore"):
                 self(np.ones(sum(arg.size for arg in atom.args)))
         except Exception as error:  # another package's atom can fail in any way

@@ -48,6 +48,16 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
             f"method={options.method!r} solves one central problem, so it cannot use a cluster. "
             "Leave out `client`, or use another method."
         )
+    if options.backend == "cvxpy":
+        if on_cluster:
+            raise MethodError(
+                "backend='cvxpy' runs on one machine. Leave out `client` or `backend`."
+            )
+        if not instance.model.coupling.is_affine:
+            raise MethodError(
+                "backend='cvxpy' runs the first-order methods, which need affine coupling. Leave "
+                "out `backend`, or check the answer with `potential_problem`."
+            )
     if options.method in ROUGH_START and options.solver is not None:
         raise MethodError(
             f"method={options.method!r} has no agent problems to send to {options.solver}. Leave "
@@ -68,6 +78,8 @@ def candidates(crowd: Crowd, options: Options) -> list[str]:
     """A later one takes over if an earlier one gives up."""
     if options.method != "auto":
         return [options.method, "newton"] if options.method in ROUGH_START else [options.method]
+    if options.backend == "cvxpy":  # the one of its methods that needs only a monotone game
+        return ["extragradient"]
     last = ["newton" if crowd.width + len(crowd.limited) <= MOST_PRICES else "extragradient"]
     rosters = crowd.instance.rosters
     variables = sum(len(roster) * roster.program.y.size for roster in rosters)

@@ -7,6 +7,7 @@ import numbers
 from dataclasses import dataclass
 
 from cvxgame._errors import MethodError, ModelError
+from cvxgame._problems.solving import installed_solvers
 from cvxgame._solvers.engines import SOLVERS
 
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
@@ -28,6 +29,7 @@ class Options:
     dual_step: float | None = None
     inner_weight: float | str | None = None
     stop: str = "residual"
+    backend: str = "compiled"
     is_warm: bool = False
 
     def __post_init__(self) -> None:
@@ -35,9 +37,10 @@ class Options:
             raise UnknownOption(
                 f"The method must be one of {', '.join(METHODS)}, not {self.method!r}."
             )
-        if self.solver is not None and self.solver not in SOLVERS:
-            raise UnknownOption(
-                f"The solver must be 'CLARABEL', 'OSQP' or None, not {self.solver!r}."
+        if self.backend == "cvxpy" and self.method not in ("auto", *FIRST_ORDER):
+            raise MethodError(
+                f"method={self.method!r} has no responses or projections for backend='cvxpy'. "
+                f"Choose {' or '.join(map(repr, FIRST_ORDER))}."
             )
         if self.stop not in ("residual", "change"):
             raise ModelError(f"`stop` must be 'residual' or 'change', not {self.stop!r}.")
@@ -60,6 +63,20 @@ class Options:
 
 class UnknownOption(ModelError, MethodError):
     pass
+
+
+def solver_name(solver: object, backend: object) -> str | None:
+    """In capitals, if the back end has such a solver."""
+    if backend not in ("compiled", "cvxpy"):
+        raise UnknownOption(f"The backend must be 'compiled' or 'cvxpy', not {backend!r}.")
+    if solver is None:
+        return None
+    known = installed_solvers() if backend == "cvxpy" else SOLVERS
+    if not (isinstance(solver, str) and solver.upper() in known):
+        more = "" if backend == "cvxpy" else " With backend='cvxpy', any of CVXPY's will do."
+        choices = ", ".join(map(repr, known))
+        raise UnknownOption(f"The solver must be {choices} or None, not {solver!r}.{more}")
+    return solver.upper()
 
 
 def _check_positive(

@@ -1,4 +1,4 @@
-"""The integrable case: one central minimization, as a check on the other methods.
+"""The integrable case, by quadratic models of the compiled costs.
 
 Where the Jacobian of the marginal costs F is symmetric, F is the gradient of a potential, whose
 least point over all constraints is the variational equilibrium. For "social" the potential is the
@@ -44,10 +44,10 @@ def check_potential(instance: Instance) -> None:
 
 
 def potential_steps(
-    instance: Instance, solver: str | None, tol: float
+    instance: Instance, solver: str | None, tol: float, start: list[Array] | None = None
 ) -> Iterator[tuple[list[Array], Array]]:
     """After each central solve, the variables of every roster and the coupling rows' duals."""
-    steps = _steps(instance, solver, max(min(1e-3 * tol, 1e-10), 1e-13))
+    steps = _steps(instance, solver, max(min(1e-3 * tol, 1e-10), 1e-13), start)
     while True:
         with np.errstate(all="ignore"):  # not across the yield, where the caller's rules hold
             found = next(steps, None)
@@ -57,12 +57,15 @@ def potential_steps(
 
 
 def _steps(
-    instance: Instance, solver: str | None, accuracy: float
+    instance: Instance, solver: str | None, accuracy: float, start: list[Array] | None
 ) -> Iterator[tuple[list[Array], Array]]:
     field = Field(instance)
     central = Central(field, solver)
     is_feasible = not instance.model.is_quadratic  # an exact model needs no start
-    y = _start(field, central) if is_feasible else np.zeros(field.size)
+    y = np.zeros(field.size)
+    if is_feasible:
+        y = y + np.nan if start is None else np.concatenate([points.ravel() for points in start])
+        y = y if np.isfinite(field.value(y) + y).all() else _start(field, central)
     home, far = field.sides(y), _RUNAWAY * field.lengths(np.zeros(field.size))
     damping, stalls, least = 0.0, 0, np.inf
     for _ in range(_MOST_STEPS):

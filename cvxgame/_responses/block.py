@@ -14,7 +14,7 @@ import numpy as np
 from cvxgame._arrays import Array, Matrices, Sparse, agent_sum, largest, row_largest
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._responses.infeasible import EmptySets
-from cvxgame._responses.local import Externality, Linearizer
+from cvxgame._responses.local import Externality, Linearizer, Local
 from cvxgame._responses.norms import bounds, softening, typical_stiffness
 from cvxgame._responses.optimality import TRAVEL, Move, optimality
 from cvxgame._responses.report import Report, report
@@ -56,6 +56,8 @@ class Block:
         """
         agents, program = self.agents, self.agents.program
         point = np.full((agents.count, program.y.size), multiple * agents.roster.scale)
+        if program.has_kinked_price:  # kinks tend to lie where entries are equal
+            point *= np.linspace(0.9, 1.1, program.y.size)
         self._linearizer.keep_sides(self._setup.agents, near_zero)
         if values is not None:
             point[:, : program.own] = values
@@ -66,7 +68,7 @@ class Block:
             self.responder = Responder(agents, self._setup.solver)
             self.trial, self._move = np.clip(point, agents.sets.lower, agents.sets.upper), None
             if not roughly:
-                self.trial = self.responder.project(point)
+                self.trial = self._project(point)
         except EmptySets as error:
             return error
         return Reply(self._total())
@@ -240,8 +242,21 @@ class Block:
             self.agents.check_signs(self.agents.at(tight, self.candidate.s))
 
     def report(self, serial: int, aggregate: Array, duals: Array, on_aggregate: Array) -> Report:
-        local = self.candidate if self.candidate.serial == serial else self.anchor
-        return report(self.agents, local.y, aggregate, duals, on_aggregate)
+        return report(self.agents, self._held(serial).y, aggregate, duals, on_aggregate)
+
+    def undefined_cost(self, serial: int) -> str | None:
+        agents, local = self.agents, self._held(serial)
+        if agents.program.is_quadratic:
+            return None
+        wrong = np.flatnonzero(np.isnan(agents.at(local.y, local.s)(agents.program.smooth)))
+        return (
+            f"the cost `{agents.program.cost_text}` of {agents.label(wrong[0])}"
+            if wrong.size
+            else None
+        )
+
+    def _held(self, serial: int) -> Local:
+        return self.candidate if self.candidate.serial == serial else self.anchor
 
     @cached_property
     def _coefficients(self) -> tuple[Matrices, Matrices]:
@@ -252,6 +267,9 @@ class Block:
             for values in (np.abs(matrix.values), matrix.values**2)
         )
         return first, second
+
+    def _project(self, points: Array) -> Array:
+        return self.responder.project(points)
 
     def _solve(
         self, curvature: Matrices, marginal: Array, duals: Array, proximal: float, travel: float

@@ -17,8 +17,9 @@ from cvxgame._compile.model import Instance
 from cvxgame._errors import InfeasibleError
 from cvxgame._responses.block import Block, Setup
 from cvxgame._responses.box import Box
-from cvxgame._responses.fleet import cores, open_fleet
+from cvxgame._responses.fleet import Fleet, LocalFleet, cores, open_fleet
 from cvxgame._responses.infeasible import EmptySets
+from cvxgame._responses.literal import LiteralSetup
 from cvxgame._responses.local import Externality
 from cvxgame._responses.optimality import TRAVEL, Move
 from cvxgame._responses.sums import Assessment, Reply, Slopes, combined
@@ -42,6 +43,7 @@ class State:
     seen: Assessment
     inconsistency: float  # between the signal and the true aggregate
     infeasibility: float  # violated coupling, or a toll on a row with room
+    remark: str = ""  # for the status, should the run end here
 
     @property
     def aggregate(self) -> Array:
@@ -54,7 +56,9 @@ class State:
 
 
 class Crowd:
-    def __init__(self, instance: Instance, solver: str | None, client: Any = None) -> None:
+    def __init__(
+        self, instance: Instance, solver: str | None, client: Any = None, backend: str = "compiled"
+    ) -> None:
         self.instance, self.width = instance, instance.width
         self.solver, self.is_local = solver, client is None
         self.passes = self.dual_updates = 0
@@ -62,6 +66,12 @@ class Crowd:
         self.limited = np.isfinite(instance.bound)
         self._serial = 0
         self._cost_unit: float | None = None
+        if backend == "cvxpy":  # which is not made for threads
+            setup = LiteralSetup(
+                instance.concept, "CLARABEL", instance.model.size, instance.model, solver
+            )
+            self.fleet: Fleet = LocalFleet(instance.rosters, setup, threads=1)
+            return
         workers = cores()
         if client is not None:
             from cvxgame._cluster import thread_count
@@ -74,6 +84,7 @@ class Crowd:
         self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, near_zero: bool
     ) -> Reply:
         """Put every agent at a start, as `Block.begin` describes."""
+        self.near_zero = near_zero
         starts = [(multiple, _rows(values, part), roughly, near_zero) for part in self.fleet.parts]
         replies = self.fleet.each("begin", starts)
         self._refuse_empty(replies)

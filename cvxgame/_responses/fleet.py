@@ -57,10 +57,10 @@ def answer(function: Callable[..., Any], *args: Any) -> Any:
 class LocalFleet:
     _WORTH_THREADS = 4_000  # variables in a block
 
-    def __init__(self, parts: Sequence[Roster], make: Maker) -> None:
+    def __init__(self, parts: Sequence[Roster], make: Maker, threads: int | None = None) -> None:
         self.parts = parts
         large = sum(len(part) * part.program.y.size >= self._WORTH_THREADS for part in parts)
-        threads = min(cores(), large)
+        threads = threads or min(cores(), large)
         self._pool = ThreadPoolExecutor(threads, "cvxgame") if threads > 1 else None
         self._blocks = self._run([(make, part) for part in parts])
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, largest, row_dot, row_largest, rows_of, spread
+from cvxgame._arguments import Arguments
+from cvxgame._arrays import Array, Matrices, row_dot, row_largest, rows_of, spread
 from cvxgame._compile.agents import Agents, Roster
 from cvxgame._compile.model import Model
-from cvxgame._compile.program import Program
-from cvxgame._data import as_numbers
 from cvxgame._errors import GameError, InfeasibleError, ModelError, UnboundedError
 from cvxgame._groups import Group
 from cvxgame._responses.convexity import refuse_nonconvex_group
@@ -20,7 +19,6 @@ from cvxgame._responses.curvature import curves_down
 from cvxgame._responses.deviations import Standing
 from cvxgame._responses.domain import is_defined, lengths, sides
 from cvxgame._responses.infeasible import refuse_empty
-from cvxgame._solvers.engines import SOLVERS
 from cvxgame._solvers.exact import Answers, solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 
@@ -33,19 +31,18 @@ def best_response(
     model: Model, group: Group | str, aggregate: Any, toll: Any = None, solver: str | None = None
 ) -> Array:
     """Each agent's minimizer of cost(x, aggregate) + toll . x over its own set."""
-    roster, solver = _roster(model, group), _solver(solver)
-    program = roster.program
-    s = _aggregate(model, program, aggregate)
-    tolls = _per_agent(0.0 if toll is None else toll, program, "The toll")
+    roster, given = _roster(model, group), Arguments(model.declaration, group)
+    s, tolls = given.aggregate(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
     with np.errstate(all="ignore"):
         refuse_nonconvex_group(roster, "wardrop")
-        return _strategies(roster, tolls, lambda agents, rows: _respond(agents, s, rows, solver))
+        found = _strategies(roster, tolls, lambda agents, rows: _respond(agents, s, rows, solver))
+    return found.reshape(given.shape)
 
 
 def project(model: Model, group: Group | str, points: Any, solver: str | None = None) -> Array:
     """Each agent's feasible strategy nearest to its point. Its private variables are free."""
-    roster, solver = _roster(model, group), _solver(solver)
-    targets = _per_agent(points, roster.program, "The points")
+    roster, given = _roster(model, group), Arguments(model.declaration, group)
+    targets = given.rows(points, "The points")
 
     def nearest(agents: Agents, rows: Array) -> Array:
         program, origin = agents.program, np.zeros((agents.count, agents.program.y.size))
@@ -54,7 +51,7 @@ def project(model: Model, group: Group | str, points: Any, solver: str | None = 
         return _solved(agents, (matrix.T @ matrix).at(agents.scope), gradient, origin, solver).y
 
     with np.errstate(all="ignore"):
-        return _strategies(roster, targets, nearest)
+        return _strategies(roster, targets, nearest).reshape(given.shape)
 
 
 def _strategies(roster: Roster, rows: Array, solve: Callable[[Agents, Array], Array]) -> Array:
@@ -63,7 +60,7 @@ def _strategies(roster: Roster, rows: Array, solve: Callable[[Agents, Array], Ar
         agents = Agents(part)
         mine = rows_of(rows, slice(part.indices.start, part.indices.stop))
         found.append(agents.strategies(solve(agents, mine)))
-    return np.concatenate(found).reshape(_shape(program))
+    return np.concatenate(found)
 
 
 def _respond(agents: Agents, s: Array, toll: Array, solver: str | None) -> Array:
@@ -230,50 +227,3 @@ def _refuse_undefined(agents: Agents, wrong: Array) -> None:
 def _roster(model: Model, group: Group | str) -> Roster:
     # The social instance has no Rosen weights, which would scale the cost against the toll.
     return model.instance("social").rosters[model.declaration.position(group)]
-
-
-def _solver(solver: Any) -> str | None:
-    if solver is not None and not (isinstance(solver, str) and solver.upper() in SOLVERS):
-        raise ModelError(f"The solver must be 'CLARABEL', 'OSQP' or None, not {solver!r}.")
-    return None if solver is None else str(solver.upper())
-
-
-def _aggregate(model: Model, program: Program, aggregate: Any) -> Array:
-    if model.aggregate is None:
-        if aggregate is not None:
-            raise ModelError("This game has no Average or Total, so the aggregate must be None.")
-        return np.zeros(0)
-    shape = model.aggregate.shape
-    if aggregate is None:
-        if "s" in program.cost.inputs:
-            raise ModelError(f"{program.name}: the cost needs an aggregate, of shape {shape}.")
-        return np.zeros(program.s.size)
-    values = _finite(aggregate, "The aggregate")
-    if values.shape not in (shape, ()) and not values.size == 1 == program.s.size:
-        raise ModelError(f"The aggregate has shape {values.shape}, but needs shape {shape}.")
-    return np.broadcast_to(values.ravel(), program.s.size).copy()
-
-
-def _per_agent(given: Any, program: Program, what: str) -> Array:
-    """One flat row for each agent, or one that all share."""
-    values, size = _finite(given, what), program.strategy.size
-    shapes = dict.fromkeys([_shape(program), program.strategy_shape])
-    if values.shape == ():
-        return np.full((1, size), values)
-    if values.shape not in shapes:
-        raise ModelError(
-            f"{what} for {program.name} must have shape {' or '.join(map(str, shapes))}, not "
-            f"{values.shape}."
-        )
-    return values.reshape(-1, size)
-
-
-def _finite(given: Any, what: str) -> Array:
-    values = as_numbers(given, what)
-    if not np.isfinite(largest(values)):
-        raise ModelError(f"{what} must be finite, without NaN.")
-    return values
-
-
-def _shape(program: Program) -> tuple[int, ...]:
-    return ((program.count,) if program.is_population else ()) + program.strategy_shape

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._arrays import Array, Matrices, Sparse, spread
-from cvxgame._errors import MethodError
+from cvxgame._errors import MethodError, is_panic
 from cvxgame._sets import Cones
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
@@ -51,7 +51,13 @@ def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solution
         else:
             changed = {k: m.values[agent].tolist() for k, m in (("P", P), ("A", A)) if m.varies}
             solver.update(q=q.tolist(), b=b.tolist(), **changed)
-        result = solver.solve()
+        try:
+            result = solver.solve()
+        except BaseException as error:
+            if not is_panic(error):
+                raise
+            found.status[agent], found.error[agent], solver = Status.FAILED, np.inf, None
+            continue
         found.u[agent], found.z[agent] = result.x, result.z
         gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
         found.error[agent] = np.max([gap, result.r_prim, result.r_dual])

@@ -1,0 +1,75 @@
+"""The compiled strategy and cost, with the cost's slopes and domain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgame._arrays import Array, largest
+from cvxgame._compile import graph
+from cvxgame._compile.audit.probe import SAME, Probe, is_far_outside
+from cvxgame._compile.graph import Scope
+from cvxgame._problems.evaluation import Evaluation, domain
+
+_SAME_SLOPE = 1e-5  # relative
+_STEPS = (1e-4, 1e-6)  # relative: a kink or a steep bend can spoil one step, but not both
+
+
+def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
+    """Whether the cost is defined at the point."""
+    program, written = probe.program, probe.lowered.cost
+    probe.compare("the strategy", probe.group.strategy, scope(program.strategy), at)
+    smooth, rules = scope(program.smooth) / probe.weight, domain(probe.own(written))
+    for rule in rules:
+        if is_far_outside(rule, at):
+            # Cones exclude the point by themselves, which `check_cones` looks at.
+            has_cones = program.y.size > program.own and probe.symbol not in set(rule.variables())
+            if np.isfinite(smooth).all() and not has_cones:
+                probe.refuse("the domain of the cost", written)
+            return False
+    if not (at.meets(rules) and np.isfinite(at(probe.own(written))).all()):
+        return False
+    for value in (scope(program.cost), smooth):
+        probe.compare("the cost", written, value, at)
+    # The slopes of an atom without a rule are themselves differences of CVXPY's values.
+    if any(node.op == "opaque" for node in graph.dependents(program.smooth, {"y", "s"})):
+        return True
+    for moving in sorted(program.smooth.inputs & {"y", "s"}):
+        if not any(_slopes_fit(probe, scope, at, moving, step) for step in _STEPS):
+            probe.refuse("the slopes of the cost", written)
+    return True
+
+
+def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: float) -> bool:
+    """By the trapezoid rule, which errs by less than the slopes change."""
+    program, cost = probe.program, probe.own(probe.lowered.cost)
+    end = {name: values[0] for name, values in here.leaves.items()}
+    end[moving] = end[moving] * (1 + step * probe.random.uniform(0.2, 1, len(end[moving])))
+    there, then = probe.at(end["y"], end["s"])
+    move = (there.leaves[moving] - here.leaves[moving])[0]
+    node = program.marginal(False).value if moving == "y" else program.externality[0]
+    before, after = here(node)[0] * move, there(node)[0] * move
+    change = probe.weight * (then(cost) - at(cost))
+    error = abs(change - (before + after).sum() / 2) - np.abs(after - before).sum()
+    error -= _SAME_SLOPE * np.abs(before).sum()
+    if error > 0 and error > probe.weight * at.noise(lambda e: e(cost), SAME) * _STEPS[0]:
+        return False
+    if moving == "y" and program.share:  # the agent's own effect, which a large game hides
+        strategy = probe.own(probe.group.strategy)
+        shift = program.share * (then(strategy) - at(strategy)).ravel()
+        felt = here(program.externality[0])[0] * shift
+        nash = here(program.marginal(True).value)[0] * move
+        allowed = _SAME_SLOPE * np.abs(felt).sum() + SAME * np.abs(nash).sum()
+        if abs(nash.sum() - before.sum() - felt.sum()) > allowed:
+            return False
+    # Only of a quadratic cost is a quadratic model taken to be exact.
+    return not program.is_quadratic or _curvatures_fit(probe, here, there, moving, move)
+
+
+def _curvatures_fit(probe: Probe, here: Scope, there: Scope, moving: str, move: Array) -> bool:
+    for marginal in map(probe.program.marginal, (False, True)):
+        slopes = (marginal.in_own if moving == "y" else marginal.in_aggregate).at(here)
+        first, last = here(marginal.value), there(marginal.value)
+        allowed = _SAME_SLOPE * slopes.magnitudes.times(np.abs(move)[None]) + SAME * largest(first)
+        if (np.abs(last - first - slopes.times(move[None])) > allowed).any():
+            return False
+    return True

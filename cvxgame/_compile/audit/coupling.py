@@ -1,0 +1,61 @@
+"""The compiled coupling: each row's limit, and what an agent adds to it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgame._arrays import Array
+from cvxgame._compile.audit.probe import FAULT, SAME, Probe, differ
+from cvxgame._compile.coupling import Coupling
+from cvxgame._compile.graph import Scope
+from cvxgame._errors import ModelError
+from cvxgame._problems.evaluation import Evaluation, Point, domain
+from cvxgame._problems.expansion import FAR_PROBE
+from cvxgame._problems.parameters import Freezer
+from cvxgame._symbols import Expression, GroupSum
+
+
+def check_limits(coupling: Coupling, bound: Array) -> None:
+    """Every constraint has rows or an operator, and the rows have CVXPY's limits."""
+    freeze, linked = Freezer(), {link.constraint for link in coupling.links} | set(coupling.curved)
+    texts = dict(zip(coupling.constraints, coupling.texts, strict=True))
+    wrong = [text for constraint, text in texts.items() if constraint not in linked]
+    for link in coupling.links:
+        if _differs(-bound[link.rows], freeze(link.excess), _zeros(link.excess)):
+            wrong.append(link.text)
+    if wrong:
+        raise ModelError(
+            f"cvxgame's compiler and CVXPY disagree on the coupling {wrong[0]}. {FAULT}, and "
+            "write that another way."
+        )
+
+
+def check_contribution(probe: Probe, coupling: Coupling, scope: Scope, at: Evaluation) -> None:
+    """What the agent adds to each row, as the row's change from a point where no one adds."""
+    rows = scope(probe.program.coupling)[0]
+    for link in coupling.links:
+        # Far out, the row's limit leaves no trace in the result.
+        far = {v: FAR_PROBE * _added(probe, v, at) for v in link.excess.variables()}
+        excess = probe.freeze(link.excess)
+        limit = Evaluation(_zeros(excess))(excess).ravel()
+        if _differs(FAR_PROBE * rows[link.rows] + limit, excess, far):
+            probe.refuse("this agent's part of the coupling", link.constraint)
+
+
+def _added(probe: Probe, variable: Expression, at: Evaluation) -> Array:
+    shape = variable.shape
+    if variable is probe.symbol:
+        return np.reshape(probe.program.share * at(probe.own(probe.group.strategy)), shape)
+    if isinstance(variable, GroupSum) and variable.group is probe.group:
+        term = probe.own(variable.term)
+        return at(term) if at.meets(domain(term)) else np.full(term.shape, np.nan)
+    return at(variable) if variable in set(probe.group._variables) else np.zeros(shape)
+
+
+def _zeros(expression: Expression) -> Point:
+    return {variable: np.zeros(variable.shape) for variable in expression.variables()}
+
+
+def _differs(compiled: Array, excess: Expression, point: Point) -> bool:
+    at = Evaluation(point)
+    return differ(compiled, at(excess).ravel(), lambda: at.noise(lambda e: e(excess), SAME))

@@ -1,0 +1,130 @@
+"""One agent at chosen points, as the compiler sees it and as CVXPY does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame import _atoms as atoms
+from cvxgame._arrays import Array, largest
+from cvxgame._compile.agents import Agents
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.lowering import Lowered
+from cvxgame._compile.translate import Translator, key
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group
+from cvxgame._problems.evaluation import Evaluation, Point
+from cvxgame._problems.member import Member
+from cvxgame._problems.parameters import Freezer
+from cvxgame._symbols import Constraint, Expression
+
+SAME = 1e-9  # relative, of two values; and the noise with which cancellation is exposed
+_FAR_OUTSIDE = 1e-3  # of a constraint's sides: more than a conic solver's error
+FAULT = "This is a fault in cvxgame, so nothing was solved. Please report it"
+
+
+class Probe:
+    """`agent` is one, in a game of so many `agents` whose aggregate is `symbol`."""
+
+    def __init__(
+        self,
+        group: Group,
+        lowered: Lowered,
+        agent: Agents,
+        symbol: Expression | None,
+        agents: int,
+        random: np.random.Generator,
+    ) -> None:
+        self.group, self.lowered, self.program = group, lowered, agent.program
+        self.symbol = symbol if agent.program.share else None
+        self.data, self.scale, self.random = agent.scope, agent.roster.scale, random
+        self.weight = self.data.leaves["weight"].item()
+        self.freeze, self._agents = Freezer(), agents
+        rows = {parameter: self.data.leaves[key(parameter)] for parameter in group._data}
+        self._member = Member(group, self.program.name, agent.roster.indices[0], rows)
+
+    def own(self, part: Expression | Constraint) -> Expression:
+        """With numbers for all its parameters."""
+        return self.freeze(self._member(part))
+
+    def draw(self, multiple: float, is_mixed: bool) -> tuple[Array, Array]:
+        """Variables and an aggregate at that multiple of their typical size."""
+        program, y = self.program, np.zeros(self.program.y.size)
+
+        def numbers(count: int) -> Array:
+            signs = (-1.0) ** np.arange(count) if is_mixed else 1.0
+            return multiple * self.scale * signs * self.random.uniform(0.3, 1.7, count)
+
+        for variable, slot in zip(self.lowered.variables, program.slots, strict=True):
+            value = numbers(variable.size).reshape(variable.shape)
+            if variable.ndim == 2 and variable.size > 1 and variable.is_symmetric():
+                value = value @ value.T / (multiple * self.scale) if multiple > 0 else value
+            y[slot.entries] = value.ravel()
+        return y, program.share * self._agents * numbers(program.s.size)
+
+    def at(self, y: Array, s: Array) -> tuple[Scope, Evaluation]:
+        """The compiled view of a point, with each bound at its atom's value, and CVXPY's."""
+        tight = self.data.at(y=y[None])(self.program.tightened)
+        return self.data.at(y=tight, s=s[None]), Evaluation(self.point(y, s))
+
+    def point(self, y: Array, s: Array) -> Point:
+        pairs = zip(self.lowered.variables, self.program.slots, strict=True)
+        point = {variable: y[slot.entries].reshape(slot.shape) for variable, slot in pairs}
+        if self.symbol is not None:
+            point[self.symbol] = s.reshape(self.symbol.shape)
+        return point
+
+    def compare(
+        self,
+        what: str,
+        part: Expression | Constraint,
+        compiled: Array,
+        at: Evaluation,
+        summary: Callable[[Array], Array] = np.ravel,
+    ) -> None:
+        mine = self.own(part)
+
+        def read(other: Evaluation) -> Array:
+            is_constraint = isinstance(mine, cp.Constraint)
+            return np.ravel(summary(other.excess(mine) if is_constraint else other(mine)))
+
+        if differ(np.ravel(summary(compiled)), read(at), lambda: at.noise(read, SAME)):
+            self.refuse(what, part, at)
+
+    def refuse(
+        self, what: str, part: Expression | Constraint, at: Evaluation | None = None
+    ) -> NoReturn:
+        say = self.group._describe
+        culprit = None if at is None else self._innermost(part, at)
+        where = "" if culprit is None or culprit is part else f", in `{say(culprit)}`"
+        raise ModelError(
+            f"{self._member.label}: cvxgame's compiler and CVXPY disagree on {what} "
+            f"`{say(part)}`{where}. {FAULT}; meanwhile write that term with other atoms, or use "
+            "`response_problem`."
+        )
+
+    def _innermost(self, part: Expression | Constraint, at: Evaluation) -> Expression | None:
+        """The smallest expression in the part that is translated wrongly, if one is."""
+        leaves = {key(variable): at(variable).reshape(1, -1) for variable in part.variables()}
+        scope, translate = self.data.at(**leaves), Translator(guards=False)
+        inner = [n for n in atoms.nodes(part) if n.args and isinstance(n, cp.Expression)]
+        for node in reversed(inner):
+            if differ(scope(translate(node))[0], at(self.own(node)).ravel(), lambda: 0.0):
+                return node
+        return None
+
+
+def differ(compiled: Array, wanted: Array, noise: Callable[[], Array | float]) -> bool:
+    """Where CVXPY's value is finite. `noise` is dear, and is asked for last."""
+    if compiled.shape != wanted.shape:
+        return True
+    gap = np.where(np.isfinite(wanted), np.abs(compiled - wanted) - SAME * np.abs(wanted), 0.0)
+    return not (gap <= 0).all() and not (gap <= np.ravel(noise())).all()
+
+
+def is_far_outside(rule: Constraint, at: Evaluation, reach: float = 0.0) -> bool:
+    sides = max(largest(at(arg)) for arg in rule.args)
+    return bool((at.violation(rule) > _FAR_OUTSIDE * max(sides, reach)).any())

@@ -1,0 +1,255 @@
+"""Whether one agent can do better than a given point, asked of CVXPY.
+
+The agent pays its cost and the tolls, and may move each variable by one length. CVXPY minimizes a
+convex model of that: the terms that follow its rules, and the tangent of the rest. The gain is then
+measured on the way to that minimum with the modeler's own expressions, so a gain is never made up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame import _atoms as atoms
+from cvxgame._arrays import Array, largest
+from cvxgame._errors import MethodError
+from cvxgame._problems.agent import inner
+from cvxgame._problems.convex import convex_constraint, total, weighted
+from cvxgame._problems.evaluation import Evaluation, Point, domain
+from cvxgame._problems.expansion import flat
+from cvxgame._problems.slopes import Weights, gradient, weighted_terms
+from cvxgame._problems.solving import solve_once
+from cvxgame._problems.substitution import Substitution
+from cvxgame._symbols import Constraint, Expression
+
+_PROBE = 0.2  # of a length: the move over which the sizes of costs and constraints are measured
+_SOLVER_ERROR = 1e-7  # relative: a solver's move or violation this small is its own error
+_USELESS = 1e-4  # relative: a violation from which a solver's answer says nothing
+_SHARES = 0.5 ** np.arange(14)  # of the way to the model's minimum
+_UNIT = 1000.0  # numbers are scaled by its powers only, as a solver balances smaller factors
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """How the agent's strategy moves the aggregate, and what that costs the others."""
+
+    symbol: Expression
+    aggregate: Array
+    share: float  # zero for an agent that takes the aggregate as given
+    on_others: Callable[[Array], float] = lambda _: 0.0
+    slope_on_others: Array | float = 0.0
+
+
+class Deviation:
+    """All expressions are one agent's, with numbers for their parameters."""
+
+    def __init__(
+        self,
+        strategy: Expression,
+        cost: Expression,
+        tolls: Sequence[tuple[Array, Expression]],
+        constraints: Sequence[Constraint],
+        point: Point,
+        lengths: Point,
+        effect: Effect | None,
+    ) -> None:
+        self._strategy, self._cost, self._tolls = strategy, cost, tolls
+        self.constraints, self._point, self._lengths = constraints, point, lengths
+        self._effect = effect
+        self._given = {} if effect is None else {effect.symbol: effect.aggregate}
+        self.here = Evaluation({**point, **self._given})
+        self.probes = probes(point, lengths, self._given)
+        self.sizes = [size(c, self.here, self.probes) for c in constraints]
+        self.stake = self._stake()
+
+    def problem(self) -> tuple[Expression, list[Constraint]]:
+        """The model's objective and constraints, in new variables and in units near one.
+
+        `reach` then has each new variable, flat, with its least and greatest values.
+        """
+        swaps, constraints, self.reach = {}, [], []
+        for variable, value in self._point.items():
+            length = self._lengths[variable]
+            unit = float(_unit(length.max()))
+            known = ("nonneg", "nonpos", "symmetric")  # atoms may ask for these
+            copy = cp.Variable(
+                variable.shape,
+                **{
+                    a: getattr(variable, f"is_{a}")() and variable.size > (a == "symmetric")
+                    for a in known
+                },
+            )
+            swaps[variable] = copy if unit == 1 else atoms.like(variable, unit * copy)
+            ends = ((value + side * length).ravel() / unit for side in (-1, 1))
+            self.reach.append((flat(copy), *ends))
+        self._moved = moved = Substitution(swaps)
+        for constraint, sizes in zip(self.constraints, self.sizes, strict=True):
+            rule = convex_constraint(constraint, lambda part: part)
+            if type(rule) in atoms.COMPARISONS:
+                units = _unit(np.maximum(sizes, np.abs(self.here.excess(constraint))))
+                if (units != 1).any():
+                    excess = cp.multiply(
+                        1 / units.reshape(rule.shape), atoms.excess_expression(rule)
+                    )
+                    rule = excess == 0 if type(rule) in atoms.EQUALITIES else excess <= 0
+            if type(rule) is atoms.INEQUALITY:  # which CVXPY would build twice more
+                constraints.append(cp.NonNeg(moved(rule.args[1]) - moved(rule.args[0])))
+            else:
+                constraints.append(moved(rule))
+        self._kept, self._slopes = self._model()
+        factor = 1 / self.stake
+        tangent = [inner(cp.Constant(factor * w), moved(v)) for v, w in self._slopes.items()]
+        return total([*tangent, *(factor * moved(term) for term in self._kept)]), constraints
+
+    def gain(self, tolerated: float) -> float | None:
+        """After the solve, the gain beyond `tolerated`, or 0. None if the answer is of no use."""
+        move = {}
+        for variable, value in self._point.items():
+            step = atoms.dense(self._moved(variable).value) - value
+            move[variable] = step * (np.abs(step) > _SOLVER_ERROR * self._lengths[variable])
+        end = self._at(move, 1.0)
+        promised = sum(float(self.here(term) - end(term)) for term in self._kept)
+        promised -= sum(np.vdot(slope, move[v]) for v, slope in self._slopes.items())
+        if promised <= tolerated:
+            return 0.0
+        bought = 0.0  # what the solver's violations may be worth
+        for constraint, sizes in zip(self.constraints, self.sizes, strict=True):
+            added = end.violation(constraint) - self.here.violation(constraint)
+            worst = largest(np.where(added <= 0, 0.0, added / sizes))
+            if not worst <= _USELESS:
+                return None
+            # A curved set lets a point slide by the root of a violation.
+            is_flat = type(constraint) in atoms.COMPARISONS and constraint.expr.is_affine()
+            bought += self.stake * (worst / _USELESS**0.5 if is_flat else worst**0.5)
+        start = self._value(self.here)
+        gains = np.array([start - self._value(self._at(move, share)) for share in _SHARES])
+        if np.isnan(gains).all():
+            return None
+        best = int(np.nanargmax(gains - bought * _SHARES))
+        return float(gains[best]) if gains[best] - bought * _SHARES[best] > tolerated else 0.0
+
+    def _model(self) -> tuple[list[Expression], Weights]:
+        prices = _parts_without(self._cost, self._point)
+        frozen = Substitution({price: cp.Constant(self.here(price)) for price in prices})
+        kept: list[Expression] = []
+        rest: Weights = {}
+        for weights, part in [(np.ones(()), frozen(self._cost)), *self._tolls]:
+            for term, weight in weighted_terms(part, weights).items():
+                try:
+                    if term.args and term.is_dcp():
+                        kept.append(weighted(weight, term))
+                        continue
+                except MethodError:
+                    pass
+                rest[term] = rest.get(term, 0.0) + weight
+        if (effect := self._effect) is not None and effect.share:
+            felt = gradient({self._cost: np.ones(self._cost.shape)}, self.here).get(
+                effect.symbol, 0.0
+            )
+            push = effect.share * np.broadcast_to(
+                felt + effect.slope_on_others, effect.symbol.shape
+            )
+            rest[self._strategy] = rest.get(self._strategy, 0.0) + push.reshape(
+                self._strategy.shape
+            )
+        return kept, gradient(rest, self.here)
+
+    def _stake(self) -> float:
+        """The cost and tolls that ride on a move of one length, by the agent or the aggregate."""
+        crowd = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
+        found = 0.0
+        for weights, part in [(1.0, self._cost), *self._tolls]:
+            others = [*self.probes, Evaluation({**self._point, **crowd})]
+            changes = np.array(
+                [np.sum(np.abs(weights * (at(part) - self.here(part)))) for at in others]
+            )
+            found += largest(changes[np.isfinite(changes)]) / _PROBE
+            found += _SOLVER_ERROR * float(np.sum(np.abs(weights * self.here(part))))
+        return found or 1.0
+
+    def _at(self, move: Point, share: float) -> Evaluation:
+        point = {
+            variable: value + share * move[variable] for variable, value in self._point.items()
+        }
+        if (effect := self._effect) is not None:
+            shift = Evaluation(point)(self._strategy) - self.here(self._strategy)
+            point[effect.symbol] = effect.aggregate + effect.share * shift.reshape(
+                effect.symbol.shape
+            )
+        return Evaluation(point)
+
+    def _value(self, at: Evaluation) -> float:
+        """NaN outside the cost's domain, and past a pole, where a price looks like a bargain."""
+        if any((at.violation(c) > self.here.violation(c)).any() for c in domain(self._cost)):
+            return np.nan
+        if any((at(below) * self.here(below) < 0).any() for below in _denominators(self._cost)):
+            return np.nan
+        value = sum(np.sum(w * at(part)) for w, part in [(1.0, self._cost), *self._tolls])
+        if self._effect is not None:
+            value += self._effect.on_others(at(self._effect.symbol))
+        return float(value) if np.isfinite(value) else np.nan
+
+
+def solve_deviations(deviations: Sequence[Deviation]) -> list[bool]:
+    """Which were solved. CVXPY's time goes by problems and constraints, so all are in one."""
+    try:
+        objectives, constraints = zip(
+            *(deviation.problem() for deviation in deviations), strict=True
+        )
+        variables, low, high = zip(*(entry for d in deviations for entry in d.reach), strict=True)
+        z = cp.hstack(variables)
+        rules = [rule for own in constraints for rule in own]
+        rooms = [z - np.concatenate(low), np.concatenate(high) - z]
+        rooms += [flat(rule.expr) for rule in rules if type(rule) is cp.NonNeg]
+        cones = [cp.NonNeg(cp.hstack(rooms)), *(r for r in rules if type(r) is not cp.NonNeg)]
+        problem = cp.Problem(cp.Minimize(total(objectives)), cones)
+        is_solved = solve_once(problem) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    except (MethodError, cp.DCPError, AssertionError):  # asserted: a perspective of bare variables
+        is_solved = False
+    if is_solved or len(deviations) == 1:
+        return [is_solved] * len(deviations)
+    return [solve_deviations([deviation])[0] for deviation in deviations]
+
+
+def probes(point: Point, lengths: Point, fixed: Point) -> list[Evaluation]:
+    """Points ahead, behind and to one side."""
+    random, found = np.random.default_rng(0), []
+    for low, high in ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5)):
+        steps = {v: _PROBE * random.uniform(low, high, v.shape) * lengths[v] for v in point}
+        found.append(Evaluation({**fixed, **{v: value + steps[v] for v, value in point.items()}}))
+    return found
+
+
+def size(constraint: Constraint, here: Evaluation, nearby: Sequence[Evaluation]) -> Array:
+    """By how much each entry changes over one length, and at least by what rounding could do."""
+    changes = np.abs([at.excess(constraint) - here.excess(constraint) for at in nearby])
+    sides = (np.nan_to_num(here(arg), posinf=0.0, neginf=0.0) for arg in constraint.args)
+    rounding = _SOLVER_ERROR**2 * max(map(largest, sides)) + np.finfo(float).tiny
+    return np.asarray(np.where(np.isfinite(changes), changes, 0.0).max(axis=0) / _PROBE + rounding)
+
+
+def _parts_without(expression: Expression, own: Point) -> list[Expression]:
+    """The largest parts that hold variables, but none of `own`."""
+    variables = expression.variables()
+    if own.keys().isdisjoint(variables):
+        return [expression] if variables else []
+    return [part for arg in expression.args for part in _parts_without(arg, own)]
+
+
+def _unit(sizes: Any) -> Array:
+    steps = np.round(np.log(sizes) / np.log(_UNIT))
+    return np.asarray(_UNIT ** np.where(np.abs(steps) < 10, steps, 0.0))
+
+
+def _denominators(cost: Expression) -> list[Expression]:
+    found = []
+    for node in atoms.nodes(cost):
+        if type(node) is atoms.DIVIDE:
+            found.append(node.args[1])
+        elif (power := atoms.log_power(node)) and (power.exponent.value < 0).any():
+            found.append(power.base)
+    return found

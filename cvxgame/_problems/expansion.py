@@ -1,0 +1,200 @@
+"""An expression multiplied out: a quadratic in its variables, and the atoms that are left."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame import _atoms as atoms
+from cvxgame._arrays import Array, Sparse
+from cvxgame._problems.evaluation import Evaluation
+from cvxgame._problems.slopes import is_weighted_sum, pulled_back, weighted_terms
+from cvxgame._problems.substitution import is_fixed
+from cvxgame._symbols import Expression
+
+# A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
+FAR_PROBE = 2.0**200
+
+
+class Layout:
+    """Some variables in one vector z, each in row-major order."""
+
+    def __init__(self, variables: Sequence[Expression]) -> None:
+        self.variables = list(variables)
+        ends = np.cumsum([variable.size for variable in variables], dtype=int)
+        self.size = int(ends[-1]) if len(ends) else 0
+        self.entries = {v: slice(end - v.size, end) for v, end in zip(variables, ends, strict=True)}
+
+    @cached_property
+    def vector(self) -> Expression:
+        parts = [flat(variable) for variable in self.variables]
+        return parts[0] if len(parts) == 1 else cp.hstack(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A flat expression as offset + matrix @ z + the sum of `nonlinear[atom] @ atom`."""
+
+    offset: Array
+    matrix: Sparse
+    nonlinear: dict[Expression, Sparse]
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """left' matrix right, from the term `origin`. A left side of None stands for z."""
+
+    left: Expression | None
+    matrix: Sparse
+    right: Expression
+    origin: Expression
+
+
+class Expansion:
+    """A scalar as constant + linear'z + z'(quadratic)z + weighted atoms + products with atoms."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.constant = 0.0
+        self.linear = np.zeros(layout.size)
+        self.quadratic = sp.csr_array((layout.size, layout.size))
+        self.gross = np.zeros(layout.size)  # the diagonal's terms in magnitude, to tell rounding
+        self.quadratic_terms: list[Expression] = []
+        self.atoms: dict[Expression, Array] = {}
+        self.products: list[Product] = []
+
+    def add(self, expression: Expression) -> None:
+        terms = weighted_terms(expression)
+        self.constant += Evaluation({t: np.zeros(t.shape) for t in terms})(expression).item()
+        for term, weights in terms.items():
+            self._add_term(term, weights)
+
+    def copy(self) -> Expansion:
+        found = copy.copy(self)
+        vars(found).update((name, copy.copy(held)) for name, held in vars(self).items())
+        return found
+
+    def add_quadratic(self, matrix: Sparse) -> None:
+        self.quadratic = self.quadratic + (matrix + matrix.T) / 2
+        self.gross += np.abs(matrix.diagonal())
+
+    def _add_term(self, term: Expression, weights: Array) -> None:
+        if term in self.layout.entries:
+            self.linear[self.layout.entries[term]] += weights.ravel()
+        elif not weights.any():
+            return
+        elif factors := self._factors(term, weights.reshape(term.shape)):
+            self._add_product(*factors, term)
+        else:
+            self.atoms[term] = self.atoms.get(term, 0.0) + weights.reshape(term.shape)
+
+    def _factors(
+        self, term: Expression, weights: Array
+    ) -> tuple[Expression, Sparse, Expression] | None:
+        """Two expressions and the matrix between them, if the term is a product or a square."""
+        kind, first = type(term), term.args[0]
+        if kind is atoms.DIVIDE and not is_fixed(first):
+            term, kind = cp.multiply(first, 1 / term.args[1]), cp.multiply
+        if kind in atoms.PRODUCTS:
+            left, right = term.args
+
+            def image(vector: Array) -> Array:
+                values = [np.zeros(left.shape), vector.reshape(right.shape)]
+                return pulled_back(term, 0, weights, values).ravel()
+
+            return left, _probed(image, left.size, right.size), right
+        if atoms.exponent(term) == 2 and type(first) in atoms.PNORMS and first.p == 2:
+            term = cp.sum_squares(first.args[0], axis=first.axis, keepdims=first.keepdims)
+            kind, first = type(term), term.args[0]
+        if not (isinstance(first, cp.Expression) and first.is_affine()):
+            return None
+        if atoms.exponent(term) == 2:
+            return first, sp.diags_array(weights.ravel()), first
+        if kind is cp.quad_over_lin and is_fixed(term.args[1]):
+            values = [np.full(first.shape, 0.5), atoms.dense(term.args[1].value)]
+            return first, sp.diags_array(pulled_back(term, 0, weights, values).ravel()), first
+        if kind is cp.QuadForm:
+            return first, sp.csr_array(term.args[1].value) * weights.item(), first
+        return None
+
+    def _add_product(
+        self, first: Expression, matrix: Sparse, second: Expression, origin: Expression
+    ) -> None:
+        left = parts(first, self.layout)
+        right = left if second is first else parts(second, self.layout)
+        self.constant += float(left.offset @ (matrix @ right.offset))
+        for mine, between, other in ((left, matrix, right), (right, matrix.T, left)):
+            pull = between @ other.offset
+            self.linear += mine.matrix.T @ pull
+            for atom, spread in mine.nonlinear.items():
+                self._add_term(atom, spread.T @ pull)
+                self._keep(Product(None, other.matrix.T @ between.T @ spread, atom, origin))
+        for atom, spread in left.nonlinear.items():
+            for other_atom, across in right.nonlinear.items():
+                self._keep(Product(atom, spread.T @ matrix @ across, other_atom, origin))
+        if (quadratic := left.matrix.T @ matrix @ right.matrix).count_nonzero():
+            self.add_quadratic(quadratic)
+            self.quadratic_terms.append(origin)
+
+    def _keep(self, product: Product) -> None:
+        if product.matrix.count_nonzero():
+            self.products.append(product)
+
+
+def parts(expression: Expression, layout: Layout) -> Parts:
+    zeros = {end: np.zeros(end.shape) for end in _ends(expression)}
+    offset = Evaluation(zeros)(expression).ravel()
+
+    def image(end: Expression, vector: Array) -> Array:
+        moved = Evaluation({**zeros, end: FAR_PROBE * vector.reshape(end.shape)})(
+            expression
+        ).ravel()
+        return np.where(np.abs(moved) <= 2 * np.abs(offset), 0.0, moved / FAR_PROBE)
+
+    if expression.size == 1:
+        rows = weighted_terms(expression)
+        found = {end: sp.csr_array(rows[end].reshape(1, -1)) for end in zeros}
+    else:
+        found = {end: _probed(partial(image, end), expression.size, end.size) for end in zeros}
+    blocks = [found.pop(v, None) for v in layout.variables]
+    empty = [sp.csr_array((expression.size, v.size)) for v in layout.variables]
+    matrix = [
+        nothing if block is None else block for block, nothing in zip(blocks, empty, strict=True)
+    ]
+    return Parts(offset, matrix[0] if len(matrix) == 1 else sp.hstack(matrix, format="csr"), found)
+
+
+def flat(expression: Expression) -> Expression:
+    return expression if expression.ndim == 1 else cp.reshape(expression, (-1,), order="C")
+
+
+def _ends(expression: Expression) -> list[Expression]:
+    """The variables and nonlinear atoms of which the expression is a weighted sum."""
+    if is_fixed(expression):
+        return []
+    if not is_weighted_sum(expression):
+        return [expression]
+    return list(dict.fromkeys(end for arg in expression.args for end in _ends(arg)))
+
+
+def _probed(image: Callable[[Array], Array], height: int, width: int) -> Sparse:
+    """The matrix of a linear map. Most are diagonal, which two probes show."""
+    if height == width:
+        diagonal, mix = image(np.ones(width)), np.random.default_rng(0).uniform(1, 2, width)
+        if np.allclose(image(mix), diagonal * mix, rtol=1e-14, atol=0):
+            return sp.diags_array(diagonal, format="csr")
+    rows, values = [], []
+    for col in range(width):
+        column = image(np.eye(1, width, col)[0])
+        rows.append(np.flatnonzero(column))
+        values.append(column[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    return sp.csc_array(
+        (np.concatenate(values), np.concatenate(rows), starts), (height, width)
+    ).tocsr()

@@ -1,0 +1,116 @@
+"""A caller's requests for one agent's problem, or for the answers of all agents in a group."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._arguments import Arguments
+from cvxgame._arrays import Array, spread
+from cvxgame._declaration import Declaration
+from cvxgame._errors import ModelError
+from cvxgame._groups import Group
+from cvxgame._problems.agent import AgentProblems
+from cvxgame._problems.member import members
+from cvxgame._problems.solving import flat_values, solve_or_raise
+from cvxgame._symbols import Expression
+
+
+def response_problem(
+    declaration: Declaration, group: Group | str, agent: int, aggregate: Any, toll: Any
+) -> Any:
+    given = Arguments(declaration, group)
+    problems = _problems(given, agent)
+    charge = None if toll is None else _like_a_strategy(given, toll, agent, "The toll")
+    return problems.response(_aggregate(given, aggregate), charge)
+
+
+def projection_problem(declaration: Declaration, group: Group | str, point: Any, agent: int) -> Any:
+    given = Arguments(declaration, group)
+    return _problems(given, agent).projection(_like_a_strategy(given, point, agent, "The point"))
+
+
+def best_response(
+    declaration: Declaration, group: Group | str, aggregate: Any, toll: Any, solver: str | None
+) -> Array:
+    given = Arguments(declaration, group)
+    s, tolls = (
+        _fixed_aggregate(given, aggregate),
+        given.rows(0.0 if toll is None else toll, "The toll"),
+    )
+    return _answers(given, tolls, lambda problems, row: problems.response(s, row), solver)
+
+
+def project(declaration: Declaration, group: Group | str, points: Any, solver: str | None) -> Array:
+    given = Arguments(declaration, group)
+    return _answers(given, given.rows(points, "The points"), AgentProblems.projection, solver)
+
+
+def _answers(
+    given: Arguments,
+    rows: Array,
+    pose: Callable[[AgentProblems, Expression], Any],
+    solver: str | None,
+) -> Array:
+    group, found = given.group, []
+    everyone = members(group, given.name, range(group.size))
+    for member, row in zip(everyone, spread(rows, group.size), strict=True):
+        problems = AgentProblems(member, live=False)
+        problem = pose(problems, cp.Constant(row.reshape(group.strategy.shape)))
+        solve_or_raise(problem, solver, member.label)
+        found.append(flat_values([problems.strategy]))
+    return np.reshape(found, given.shape)
+
+
+def _problems(given: Arguments, agent: Any) -> AgentProblems:
+    size = given.group.size
+    if (
+        isinstance(agent, bool)
+        or not isinstance(agent, numbers.Integral)
+        or not -size <= int(agent) < size
+    ):
+        raise ModelError(f"The agents of {given.name} are numbered 0 to {size - 1}, not {agent!r}.")
+    return AgentProblems(members(given.group, given.name, [int(agent) % size])[0], live=True)
+
+
+def _aggregate(given: Arguments, aggregate: Any) -> Expression | None:
+    if not isinstance(aggregate, cp.Expression):
+        return _fixed_aggregate(given, aggregate)
+    given.aggregate(np.zeros(aggregate.shape))
+    return None if given.symbol is None else _shaped(aggregate, given.symbol.shape, "The aggregate")
+
+
+def _fixed_aggregate(given: Arguments, aggregate: Any) -> Expression | None:
+    values = given.aggregate(aggregate)
+    return None if given.symbol is None else cp.Constant(values.reshape(given.symbol.shape))
+
+
+def _like_a_strategy(given: Arguments, values: Any, agent: int, what: str) -> Expression:
+    shape = given.group.strategy.shape
+    if not isinstance(values, cp.Expression):
+        return cp.Constant(spread(given.rows(values, what), given.group.size)[agent].reshape(shape))
+    given.rows(np.zeros(values.shape), what)
+    return _shaped(values if values.shape in (shape, ()) else values[agent], shape, what)
+
+
+def _shaped(expression: Expression, shape: tuple[int, ...], what: str) -> Expression:
+    if expression.variables():
+        raise ModelError(
+            f"{what} must be numbers or a `cp.Parameter`. It is given to the agent, and so cannot "
+            "hold a variable or the game's own Average or Total."
+        )
+    if not expression.parameters():
+        return cp.Constant(
+            np.broadcast_to(expression.value, shape or expression.shape).reshape(shape)
+        )
+    if expression.shape == shape:
+        return expression
+    return (
+        cp.reshape(expression, shape, order="C")
+        if expression.shape
+        else cp.promote(expression, shape)
+    )
