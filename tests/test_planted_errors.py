@@ -5,6 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from random_games import draw
 
 import cvxgame as cg
 from cvxgame import _atoms as atoms
@@ -118,6 +119,12 @@ def test_without_the_audit_verify_and_cross_check_object(plant, monkeypatch):
     assert table.distance["newton"] == pytest.approx(
         np.linalg.norm(wrong["crowd"] - right["crowd"]), 1e-3
     )
+
+
+def test_rounding_in_a_toll_is_no_gain_for_one_who_pays_nothing_else():
+    planted = draw(70053)  # its curved coupling has room, and a toll of 1e-16 beside the costs
+    built = planted.build(permuted=True, unit=1e-5, money=1e-6).game
+    assert built.verify(built.solve(planted.concept)).ok
 
 
 def test_the_second_leg_does_not_grow_with_the_population():

@@ -91,7 +91,10 @@ class Recheck:
             examined.append((claim, member.label, deviation))
         fault = None
         solved = solve_deviations([deviation for *_, deviation in examined])
+        most = max(deviation.stake for *_, deviation in examined)
         for (claim, label, deviation), is_solved in zip(examined, solved, strict=True):
+            if not claim.group.cost.variables():  # all that it pays may be rounding in a toll
+                deviation.stake = most
             gain = self.gain(claim, deviation) if is_solved else None
             self.count += gain is not None and claim.group in self._declaration.groups
             fault = fault or (f"{label} lowers its cost and tolls by {gain:.3g}" if gain else None)
