@@ -19,15 +19,15 @@ from cvxgame.models.ev import charging_game, generate_fleet
 from distributed import Client, LocalCluster
 
 import cvxgame as cg
-from cvxgame import _cluster
-from cvxgame._responses import crowd
+from cvxgame._agents import oracle
+from cvxgame._executors import cluster as _cluster
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks.charging import CAP, HOURS, declare
 from benchmarks.tables import print_table, seconds
 
-BLOCKS = 4
+BATCHES = 4
 TARGET = 100_000_000
 
 
@@ -59,26 +59,26 @@ class Meter:
     """Counts the bytes of every request and answer, and the time spent waiting for answers."""
 
     def __init__(self):
-        self.calls = self.sent = self.received = self.blocks = 0
+        self.calls = self.sent = self.received = self.batches = 0
         self.waited = 0.0
 
     @contextmanager
     def running(self):
-        exchange, wait = _cluster.ClusterFleet._exchange, _cluster.ClusterFleet._wait
+        exchange, wait = _cluster.ClusterExecutor._exchange, _cluster.ClusterExecutor._wait
 
-        def exchanging(fleet, method, args):
-            self.calls, self.blocks = self.calls + 1, len(fleet.parts)
+        def exchanging(executor, method, args):
+            self.calls, self.batches = self.calls + 1, len(executor.parts)
             self.sent += sum(len(request) for given in args for request in given)
-            return exchange(fleet, method, args)
+            return exchange(executor, method, args)
 
-        def waiting(fleet, pending):
+        def waiting(executor, pending):
             started = time.perf_counter()
-            answer = wait(fleet, pending)
+            answer = wait(executor, pending)
             self.waited += time.perf_counter() - started
             self.received += len(answer)
             return answer
 
-        with mock.patch.multiple(_cluster.ClusterFleet, _exchange=exchanging, _wait=waiting):
+        with mock.patch.multiple(_cluster.ClusterExecutor, _exchange=exchanging, _wait=waiting):
             yield self
 
 
@@ -101,29 +101,29 @@ def memory(client):
 
 
 def traffic(client, sizes):
-    def in_equal_blocks(roster, *_):
-        return list(roster.split(math.ceil(len(roster) / BLOCKS)))
+    def in_equal_batches(batch, *_):
+        return list(batch.split(math.ceil(len(batch) / BATCHES)))
 
     rows = []
     for size in sizes:
-        with mock.patch.object(crowd, "_blocks", in_equal_blocks):
+        with mock.patch.object(oracle, "_parts", in_equal_batches):
             meter = metered(game(size), client)
         each = [f"{total / meter.passes:,.0f}" for total in (meter.sent, meter.received)]
         per_round = f"{(meter.sent + meter.received) / meter.rounds:,.0f}"
-        rows.append([f"{size:,}", meter.blocks, meter.rounds, meter.passes, *each, per_round])
-    header = ["Agents", "Blocks", "Rounds", "Passes", "Bytes out a pass", "Bytes back a pass"]
+        rows.append([f"{size:,}", meter.batches, meter.rounds, meter.passes, *each, per_round])
+    header = ["Agents", "Batches", "Rounds", "Passes", "Bytes out a pass", "Bytes back a pass"]
     print_table("Traffic: EV Nash on two workers", [*header, "Bytes a round"], rows)
 
 
 def latency(client, calls=200):
-    parts = list(game(10)._model.instance("nash").rosters[0].split(5))
+    parts = list(game(10)._model.instance("nash").batches[0].split(5))
     rows = []
     for route, direct in (("Through the scheduler", False), ("`direct_to_workers=True`", True)):
         client.direct_to_workers = direct
-        with closing(_cluster.ClusterFleet(parts, lambda part: part, client)) as fleet:
+        with closing(_cluster.ClusterExecutor(parts, lambda part: part, client)) as executor:
             started = time.perf_counter()
             for _ in range(calls):
-                fleet.call("__len__")
+                executor.call(type(parts[0]).__len__)
             rows.append([route, f"{1e3 * (time.perf_counter() - started) / calls:.1f} ms"])
     print_table("One empty call to two workers", ["Route", "Time"], rows)
 
@@ -142,7 +142,7 @@ def estimate(meter, size, idle_memory):
     work, central = meter.waited * growth, meter.seconds - meter.waited
     per_agent = (meter.memory - idle_memory) / size
     measured = [
-        ["Agents, blocks", f"{size:,}, {meter.blocks}"],
+        ["Agents, blocks", f"{size:,}, {meter.batches}"],
         ["Rounds, passes over the agents", f"{meter.rounds}, {meter.passes}"],
         ["Worker time an agent and pass", f"{1e6 * meter.waited / size / meter.passes:.2f} µs"],
         [

@@ -4,9 +4,7 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import Any
 
-from cvxgame._certify.certificate import Certificate
-from cvxgame._coordinator import Coordinator
-from cvxgame._errors import (
+from cvxgame._base.errors import (
     ConvergenceWarning,
     GameError,
     InfeasibleError,
@@ -14,11 +12,14 @@ from cvxgame._errors import (
     ModelError,
     UnboundedError,
 )
+from cvxgame._certify.certificate import Certificate
+from cvxgame._coordinator import Coordinator
 from cvxgame._game import Game
-from cvxgame._groups import Agent, Population
+from cvxgame._model.groups import Agent, Population
+from cvxgame._model.symbols import Average, Total, power
 from cvxgame._problems.potential import Potential
-from cvxgame._result import Equilibrium, Round, load
-from cvxgame._symbols import Average, Total, power
+from cvxgame._result.equilibrium import Equilibrium, load
+from cvxgame._result.history import Round
 
 # Python started in a checkout must still find the installed `cvxgame.models`.
 __path__ = extend_path(__path__, __name__)

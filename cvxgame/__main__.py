@@ -2,7 +2,7 @@
 
 import sys
 
-from cvxgame._cli.main import main
+from cvxgame.cli._main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,39 +1,47 @@
-"""The one loop: stopping, history, progress and interruption. A method only supplies states."""
+"""The one loop: stopping, history, progress and interruption. A method only supplies iterates."""
 
 from __future__ import annotations
 
+import logging
 import time
 import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from cvxgame._assembly import gather, shaped_aggregate, start_from
+from cvxgame._agents.oracle import AgentOracle, OutOfTime
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.responder import Unsolved
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelError
 from cvxgame._compile.model import Instance, Model
-from cvxgame._errors import ConvergenceWarning, GameError, ModelError
+from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
+from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
+from cvxgame._executors.base import BatchesLost
+from cvxgame._methods.assembly import gather, shaped_aggregate, start_from
 from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
-from cvxgame._methods.diagnosis import NOT_MONOTONE, refuse_unbounded, unsolved_text
-from cvxgame._methods.newton import newton
-from cvxgame._methods.options import FIRST_ORDER, Options, Stop, solver_name
+from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, refuse_unbounded, unsolved_text
+from cvxgame._methods.newton.method import newton
+from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, Options, Stop, solver_name
 from cvxgame._methods.start import find_start
-from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
-from cvxgame._responses.crowd import Crowd, OutOfTime, State
-from cvxgame._responses.fleet import BlocksLost
-from cvxgame._responses.implied import warn_of_implied_bounds
-from cvxgame._responses.responder import Unsolved
-from cvxgame._result import Equilibrium, Round
+from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.history import History, Round
 
-_ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000
+_ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000  # by default: far more than a run that ends takes
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
-_MOST_RESTARTS = 10
+_GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
+_MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
 _INACCURATE = (
     "inaccurate: the residual is small, but the certificate rejects the point; check that each "
     "cost has a minimum, and that its numbers are of like size"
 )
+
+log = logging.getLogger("cvxgame")
 
 
 @runtime_checkable
@@ -59,7 +67,7 @@ class Coordinator:
         method: str = "auto",
         *,
         solver: str | None = None,
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOL,
         max_iters: int | None = None,
         time_limit: float | None = None,
         start: Equilibrium | None = None,
@@ -89,18 +97,19 @@ class Coordinator:
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
-        self._crowd = Crowd(instance, solver, client, backend)
-        self._close = weakref.finalize(self, self._crowd.fleet.close)
-        self._states: Iterator[State] | None = None
+        self._oracle = AgentOracle(instance, solver, client, backend)
+        self._close = weakref.finalize(self, self._oracle.executor.close)
+        self._iterates: Iterator[Iterate] | None = None
         self._progress: Any = None
         self._restarts = 0
         try:
-            self._methods = candidates(self._crowd, self._options)
-            self._begin(self._crowd.admissible(duals))
+            self._methods, reason = candidates(instance, self._options, client is not None)
+            log.info("%s by %s: %s", concept, self._methods[0], reason)
+            self._begin(instance.admissible(duals))
         except BaseException:
             self.close()
             raise
-        self._earlier, self._is_examined = self._state, False
+        self._earlier, self._is_examined = self._iterate, False
         self._seconds = time.perf_counter() - began
 
     def __iter__(self) -> Iterator[Round]:
@@ -111,7 +120,7 @@ class Coordinator:
             raise StopIteration
         # The clock runs only in here, so that a pause between rounds costs no time.
         origin = time.perf_counter() - self._seconds
-        self._crowd.deadline = origin + (self._options.time_limit or np.inf)
+        self._oracle.deadline = origin + (self._options.time_limit or np.inf)
         rounds = len(self._history)
         try:
             self._advance(origin)
@@ -145,22 +154,25 @@ class Coordinator:
         try:
             with np.errstate(all="ignore"):
                 result = self._equilibrium()
-        except BlocksLost:
+        except BatchesLost:
             self._recover()
             self._status, has_ended = None, self._status == "converged"
             return self.run() if has_ended else self.result()
         if self._status is not None:
             self._final = result
+            log.info(
+                "%s ended after %d rounds: %s", result.method, result.iterations, result.status
+            )
             self.close()
             if not result.converged:
                 message = f"No equilibrium was reached ({result.status}). The result holds the "
                 message += f"last point, whose residual is {result.residual:.1e}."
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
+                warnings.warn(message, ConvergenceWarning, stacklevel=CALLER)
             else:
-                state, instance = self._state, self._crowd.instance
+                iterate, instance = self._iterate, self._oracle.instance
                 with np.errstate(all="ignore"):
                     warn_of_implied_bounds(
-                        instance, self._held, state.aggregate, state.duals, self._options.tol
+                        instance, self._held, iterate.aggregate, iterate.duals, self._options.tol
                     )
         return result
 
@@ -178,106 +190,121 @@ class Coordinator:
         self.close()
 
     def _begin(self, duals: Any) -> None:
-        self._method, self._states = self._methods[0], None
+        self._method, self._iterates = self._methods[0], None
         try:
-            self._state = find_start(self._crowd, self._values, duals, self._method in ROUGH_START)
+            self._iterate = find_start(
+                self._oracle, self._values, duals, self._method in ROUGH_START
+            )
         except Unsolved as failure:
             raise GameError(f"No start was found: {unsolved_text(failure)}.") from None
-        except BlocksLost:
+        except BatchesLost:
             self._recover(duals)
 
     def _recover(self, duals: Any = None) -> None:
         self._restarts += 1
         if self._restarts > _MOST_RESTARTS:
             raise GameError(f"Workers died {self._restarts} times in one run. Check their memory.")
-        self._crowd.forget()
-        self._begin(self._state.duals if duals is None else duals)
+        self._oracle.forget()
+        self._begin(self._iterate.duals if duals is None else duals)
 
     def _advance(self, origin: float) -> None:
-        options, crowd = self._options, self._crowd
+        options, oracle = self._options, self._oracle
         try:
             with np.errstate(all="ignore"):
-                state = self._next_state()
+                iterate = self._next_iterate()
         except Stop as stop:
             self._examine()
             self._status = str(stop)
             return
         seconds = time.perf_counter() - origin
-        aggregate, index = shaped_aggregate(crowd.instance, state), len(self._history) + 1
-        counts = (crowd.passes, crowd.dual_updates, seconds)
-        self._state = state
-        self._history.append(Round(index, state.residual, aggregate, state.duals.copy(), *counts))
+        aggregate, index = shaped_aggregate(oracle.instance, iterate), len(self._history) + 1
+        counts = (oracle.passes, oracle.dual_updates, seconds)
+        self._iterate = iterate
+        point = (iterate.residual, aggregate, iterate.duals.copy())
+        weights = tuple((name, float(value)) for name, value in iterate.weights.items())
+        self._history.append(
+            Round(index, *point, *counts, *iterate.parts, iterate.step_length, weights)
+        )
+        log.debug("round %d: %s", index, self._history[-1]._numbers())
         self._show()
         limit = _FIRST_ORDER_ROUNDS if self._method in FIRST_ORDER else _ROUNDS
-        if state.residual <= options.tol and options.stop == "residual":
+        if iterate.residual <= options.tol and options.stop == "residual":
             self._status = "converged"
         elif index >= (options.max_iters or limit):
             self._status = "max_iters reached" + ("" if options.max_iters else f"; {NOT_MONOTONE}")
         elif index % _SUSPICIOUS == 0:
-            earlier, self._earlier = self._earlier, state
-            is_stuck = state.infeasibility > max(0.5 * earlier.infeasibility, 1e3 * options.tol)
-            if index > _SUSPICIOUS and (is_stuck or state.seen.growth > 1.2 * earlier.seen.growth):
+            earlier, self._earlier = self._earlier, iterate
+            is_stuck = iterate.infeasibility > max(earlier.infeasibility / 2, NEAR * options.tol)
+            is_growing = iterate.assessment.growth > _GROWING * earlier.assessment.growth
+            if index > _SUSPICIOUS and (is_stuck or is_growing):
                 self._examine()
 
-    def _next_state(self) -> State:
+    def _next_iterate(self) -> Iterate:
         while True:
             try:
-                if self._states is None:
-                    self._states = METHODS[self._method](self._crowd, self._state, self._options)
-                return next(self._states)
-            except BlocksLost:
+                if self._iterates is None:
+                    self._iterates = METHODS[self._method](
+                        self._oracle, self._iterate, self._options
+                    )
+                return next(self._iterates)
+            except BatchesLost:
                 self._recover()
             except (Stop, Unsolved) as stop:
+                reason = str(stop) if isinstance(stop, Stop) else unsolved_text(stop)
+                log.info("%s gave up: %s", self._method, reason)
                 if len(self._methods) == 1:
-                    raise Stop(stop if isinstance(stop, Stop) else unsolved_text(stop)) from None
+                    raise Stop(reason) from None
                 del self._methods[0]
-                self._begin(0 * self._state.duals)
+                log.info("%s takes over", self._methods[0])
+                self._begin(0 * self._iterate.duals)
 
     def _examine(self) -> None:
         """Only Newton's method can tell an infeasible or unbounded game from a slow one."""
-        is_near = self._state.residual <= 1e3 * self._options.tol
+        is_near = self._iterate.residual <= NEAR * self._options.tol
         if self._method not in FIRST_ORDER or is_near or self._is_examined:
             return
         self._is_examined = True
-        crowd = Crowd(self._crowd.instance, None, self._client)
-        crowd.deadline = self._crowd.deadline
-        with closing(crowd.fleet), suppress(Stop, Unsolved, BlocksLost), np.errstate(all="ignore"):
-            states = newton(crowd, find_start(crowd, None, 0 * self._state.duals), Options())
-            for _, state in zip(range(100), states, strict=False):
-                if state.residual <= 1e-6:
-                    break
+        oracle = AgentOracle(self._oracle.instance, None, self._client)
+        oracle.deadline = self._oracle.deadline
+        with (
+            closing(oracle.executor),
+            suppress(Stop, Unsolved, BatchesLost),
+            np.errstate(all="ignore"),
+        ):
+            iterates = newton(oracle, find_start(oracle, None, 0 * self._iterate.duals), Options())
+            any(iterate.residual <= DEFAULT_TOL for iterate in islice(iterates, _ROUNDS))
 
     def _equilibrium(self) -> Equilibrium:
-        began, crowd, state = time.perf_counter(), self._crowd, self._state
-        point, self._held = gather(crowd, state)
-        converged, status = state.residual <= self._options.tol, self._status or "running"
+        began, oracle, iterate = time.perf_counter(), self._oracle, self._iterate
+        point, self._held = gather(oracle, iterate)
+        converged, status = iterate.residual <= self._options.tol, self._status or "running"
         if converged or NOT_MONOTONE in status:
-            crowd.fleet.call("check_signs")
+            oracle.executor.call(BatchSolver.check_signs)
             values = [group.values for group in point["_groups"]]
             doubt = self._outside_domain() if converged else None
-            doubt = doubt or convexity_doubt(crowd.instance, values, state.duals)
-            status = doubt or ("converged" + state.remark if converged else status)
+            doubt = doubt or convexity_doubt(oracle.instance, values, iterate.duals)
+            status = doubt or ("converged" + iterate.remark if converged else status)
             converged = converged and doubt is None
         result = Equilibrium(
-            concept=crowd.instance.concept,
+            concept=oracle.instance.concept,
             method=self._method,
             converged=converged,
             status=status,
-            residual=state.residual,
+            residual=iterate.residual,
             seconds=self._seconds + time.perf_counter() - began,
-            history=tuple(self._history),
+            history=History(self._history),
             **point,
         )
         if converged and self._needs_certificate():
             if self._game._confirm(result, self._options.tol, self._client):
                 return result
-            refuse_unbounded(crowd, state, state)
+            refuse_unbounded(oracle, iterate, iterate)
             return replace(result, converged=False, status=_INACCURATE)
         return result
 
     def _outside_domain(self) -> str | None:
         """A term in the aggregate alone has no marginal cost, so no method has looked at it."""
-        found = self._crowd.fleet.call("undefined_cost", self._state.serial)
+        found = self._oracle.executor.call(BatchSolver.undefined_cost, self._iterate.serial)
         cost = next(filter(None, found), None)
         return cost and f"the point is stationary, but outside the domain of {cost}"
 
@@ -288,10 +315,10 @@ class Coordinator:
         gradient step says little of a direction that is far softer than the cost's diagonal.
         Beside a kink the curvature is so large that any error looks small.
         """
-        hessians = (r.program.marginal(False).in_own for r in self._crowd.instance.players)
+        hessians = (r.program.marginal(False).in_own for r in self._oracle.instance.players)
         is_mixed = self._method in FIRST_ORDER and not all(h.pattern.is_diagonal for h in hessians)
-        has_kinks = any(r.program.has_kinked_price for r in self._crowd.instance.players)
-        return bool(self._state.seen.is_rough or is_mixed or has_kinks)
+        has_kinks = any(r.program.has_kinked_price for r in self._oracle.instance.players)
+        return bool(self._iterate.assessment.is_rough or is_mixed or has_kinks)
 
     def _show(self) -> None:
         if not self._verbose:

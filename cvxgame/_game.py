@@ -5,26 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from cvxgame._arrays import Array
+from cvxgame._agents import best_response as responses
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import SHOWN, GameError, ModelError
+from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
 from cvxgame._compile.model import Instance, Model
 from cvxgame._coordinator import Coordinator
-from cvxgame._declaration import Declaration
-from cvxgame._errors import GameError, ModelError
-from cvxgame._groups import Group, as_constraints
-from cvxgame._identity import renumber, this_process
-from cvxgame._methods.options import solver_name
+from cvxgame._methods.options import DEFAULT_TOL, solver_name
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group, as_constraints
+from cvxgame._model.identity import renumber, this_process
+from cvxgame._model.symbols import Constraint
 from cvxgame._problems import requests
 from cvxgame._problems.potential import Potential
-from cvxgame._responses import single
-from cvxgame._result import Equilibrium
-from cvxgame._symbols import Constraint
+from cvxgame._result.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
     import cvxpy as cp
     import pandas as pd
 
-    from cvxgame._analysis.report import Report
-    from cvxgame._certify.certificate import Certificate
+    from cvxgame._analysis.findings import TheoryReport
+
+_NO_COST = 1e-9  # of the costs' magnitudes: a total that a solve cannot tell from zero
 
 
 class Game:
@@ -78,7 +80,7 @@ class Game:
         *,
         method: str = "auto",
         solver: str | None = None,
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOL,
         max_iters: int | None = None,
         time_limit: float | None = None,
         start: Equilibrium | None = None,
@@ -114,7 +116,7 @@ class Game:
         point: Equilibrium | Mapping[Group | str, Any],
         concept: str | None = None,
         *,
-        tol: float = 1e-5,
+        tol: float = CERTIFICATE_TOL,
         client: Any = None,
     ) -> Certificate:
         """Check a result, or strategies from anywhere, by means that no method shares."""
@@ -122,7 +124,7 @@ class Game:
 
         return verify(self._model, point, concept, tol, client)
 
-    def analyze(self, eq: Equilibrium | None = None) -> Report:
+    def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
         from cvxgame._analysis.report import analyze
 
@@ -153,7 +155,7 @@ class Game:
                     f"converge ({result.status})."
                 )
         reached, best = (result.total_cost for result in results)
-        noise = 1e-9 * max(float(abs(r.costs(name)).sum()) for r in results for name in r.names)
+        noise = _NO_COST * max(float(abs(r.costs(name)).sum()) for r in results for name in r.names)
         if reached - best <= noise:
             return 1.0
         if best > noise:
@@ -180,7 +182,7 @@ class Game:
         solver = solver_name(solver, backend)
         if backend == "cvxpy":
             return requests.best_response(self._declaration, group, aggregate, toll, solver)
-        return single.best_response(self._model, group, aggregate, toll, solver)
+        return responses.best_response(self._model, group, aggregate, toll, solver)
 
     def project(
         self,
@@ -194,7 +196,7 @@ class Game:
         solver = solver_name(solver, backend)
         if backend == "cvxpy":
             return requests.project(self._declaration, group, points, solver)
-        return single.project(self._model, group, points, solver)
+        return responses.project(self._model, group, points, solver)
 
     def response_problem(
         self, group: Group | str, agent: int = 0, *, aggregate: Any = None, toll: Any = None
@@ -218,11 +220,13 @@ class Game:
         return Potential(self._declaration, concept)
 
     def __repr__(self) -> str:
-        names = ", ".join(self._model.names[:6]) + (", ..." if len(self._groups) > 6 else "")
+        names = ", ".join(self._model.names[:SHOWN]) + (
+            ", ..." if len(self._groups) > SHOWN else ""
+        )
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
 
     def _confirm(self, result: Equilibrium, tol: float, client: Any) -> bool:
-        return self.verify(result, tol=min(max(10 * tol, 1e-5), 0.5), client=client).ok
+        return self.verify(result, tol=tolerance_after(tol), client=client).ok
 
     def _theory_step(self, instance: Instance, method: str) -> float:
         from cvxgame._analysis.steps import theory_step

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxgame._arrays import Array
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group
-from cvxgame._result import Equilibrium
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
+from cvxgame._model.groups import Group
+from cvxgame._result.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

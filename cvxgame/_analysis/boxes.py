@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvxgame._analysis.intervals import Interval
-from cvxgame._arrays import Array, Pattern, spread
-from cvxgame._sets import Sets
+from cvxgame._base.arrays import Array, Pattern, spread
+from cvxgame._base.sets import Sets
 
 
 def bounding_box(sets: Sets, wanted: Array) -> Interval:

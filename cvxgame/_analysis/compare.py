@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cvxgame._analysis.findings import Report
-from cvxgame._arrays import Array
-from cvxgame._declaration import CONCEPTS, Declaration
-from cvxgame._errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._analysis.findings import TheoryReport
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._model.declaration import CONCEPTS, Declaration
 from cvxgame._problems.potential import Minimum, quick_potential
-from cvxgame._result import Equilibrium
+from cvxgame._result.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,7 @@ class _Point(NamedTuple):
 class Solvable(Protocol):
     def solve(self, concept: str) -> Equilibrium: ...
 
-    def analyze(self) -> Report: ...
+    def analyze(self) -> TheoryReport: ...
 
 
 def cross_check(

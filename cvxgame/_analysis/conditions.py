@@ -8,7 +8,10 @@ import numpy as np
 
 from cvxgame._analysis.facts import Facts, product
 from cvxgame._analysis.intervals import Interval, has_kinks
-from cvxgame._analysis.slopes import Slopes, slopes_of
+from cvxgame._analysis.slopes import PriceSlopes, slopes_of
+
+_LEMMA_DIVISOR = 8  # the paper's bound on a separable price's second derivative has it
+_MOST_DENSE = 1_000  # entries of the aggregate, whose eigenvalues take a second
 
 
 def epsilon_bound(facts: Facts) -> float | None:
@@ -77,9 +80,11 @@ def price_condition(facts: Facts) -> tuple[bool | None, float] | None:
         return None
     most = float(facts.strategies.high.max())
     first, second = slopes.first, slopes.second
-    margin = float((first.low - most * np.maximum(second.high / 8, -second.low).clip(0)).min())
+    margin = float(
+        (first.low - most * np.maximum(second.high / _LEMMA_DIVISOR, -second.low).clip(0)).min()
+    )
     with np.errstate(invalid="ignore"):
-        best = first.high - most * np.maximum(second.low / 8, -second.high).clip(0)
+        best = first.high - most * np.maximum(second.low / _LEMMA_DIVISOR, -second.high).clip(0)
     return (True if margin > 0 else False if (best <= 0).any() else None), margin
 
 
@@ -94,14 +99,18 @@ def population_bound(facts: Facts) -> float | None:
     zero = np.zeros_like(facts.domain.low)
     for found in (slopes_of(facts.price, Interval(zero, zero + np.inf)), slopes):
         if found is not None and found.is_smooth and found.first.low.min() >= 0:
-            bend = np.maximum(found.second.high / 8, -found.second.low).clip(0).max(axis=0)
+            bend = (
+                np.maximum(found.second.high / _LEMMA_DIVISOR, -found.second.low)
+                .clip(0)
+                .max(axis=0)
+            )
             worst = Interval(bend, bend).times(facts.strategies).high.max()
             if np.isfinite(worst):
                 return float(worst * facts.strategy_norm**2 / convexity)
     return None
 
 
-def _separable_slopes(facts: Facts) -> Slopes | None:
+def _separable_slopes(facts: Facts) -> PriceSlopes | None:
     """Both corollaries are about a smooth separable price of an average of bounded usage."""
     if not (facts.price and facts.price.is_whole and facts.is_average):
         return None
@@ -113,36 +122,38 @@ def _separable_slopes(facts: Facts) -> Slopes | None:
 
 def _response_slope(facts: Facts) -> float:
     """Divided by the costs' convexity, this bounds the slope of the aggregate response."""
-    crowd = facts.share * facts.size * facts.strategy_norm
+    oracle = facts.share * facts.size * facts.strategy_norm
     if facts.price_range is not None:
-        return product(crowd, facts.strategy_norm, facts.price_range.norm)
-    goods = np.arange(facts.instance.width)
+        return product(oracle, facts.strategy_norm, facts.price_range.norm)
+    goods = np.arange(facts.instance.aggregate_size)
     pulls = [
         m.range_of(m.program.marginal(False, True).in_aggregate, facts.domain, m.entries, goods)
         for m in facts.members
     ]
-    return product(crowd, max(pull.norm for pull in pulls))
+    return product(oracle, max(pull.norm for pull in pulls))
 
 
 def _passes_schur_test(facts: Facts) -> bool:
     """For agents that share Q and C, and whose variables are their strategies."""
-    if not facts.is_quadratic or facts.instance.width > 1_000:
+    if not facts.is_quadratic or facts.instance.aggregate_size > _MOST_DENSE:
         return False
     found = []
     for member in facts.members:
         marginal = member.program.marginal(False)
         matrices = (marginal.in_own, marginal.in_aggregate, member.program.strategy_matrix)
-        if member.program.y.size != facts.instance.width:
+        if member.program.y.size != facts.instance.aggregate_size:
             return False
         if any(member.varies(matrix.values) for matrix in matrices):
             return False
         scope = next(member.blocks_for(marginal.in_own.values)).scope
         found.append(np.array([matrix.at(scope).dense()[0] for matrix in matrices]))
-    own, felt, strategy = found[0]
+    own, in_aggregate, strategy = found[0]
     if not all(np.array_equal(other, found[0]) for other in found):
         return False
-    felt = felt @ strategy * facts.share * facts.size
-    return bool(np.linalg.eigvalsh(own - felt.T @ np.linalg.solve(own, felt))[0] > 0)
+    in_aggregate = in_aggregate @ strategy * facts.share * facts.size
+    return bool(
+        np.linalg.eigvalsh(own - in_aggregate.T @ np.linalg.solve(own, in_aggregate))[0] > 0
+    )
 
 
 def _finite(value: float) -> float | None:

@@ -9,10 +9,12 @@ import numpy as np
 from cvxgame._analysis.facts import Facts, product
 from cvxgame._analysis.intervals import Interval, has_kinks
 from cvxgame._analysis.members import Range, snapped
-from cvxgame._analysis.slopes import Slopes
+from cvxgame._analysis.slopes import PriceSlopes
 from cvxgame._analysis.spectrum import MOST_ENTRIES, Jacobian, Kinds
 from cvxgame._compile import graph
-from cvxgame._compile.agents import Agents
+from cvxgame._compile.batch import AgentBatch
+
+_MOST_SCANNED = 20 * MOST_ENTRIES  # looked through in parts, within seconds
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ def _exact(facts: Facts, strategic: bool) -> Constants | None:
         matrices = (marginal.in_own, marginal.in_aggregate, program.strategy_matrix)
         values = graph.concatenate([matrix.values for matrix in matrices])
         varies = member.varies(values)
-        if varies and member.count * values.size > 20 * MOST_ENTRIES:
+        if varies and member.count * values.size > _MOST_SCANNED:
             return None
-        agents = Agents(member.roster if varies else member.roster.part(slice(1)))
+        agents = AgentBatch(member.batch if varies else member.batch.part(slice(1)))
         groups.append(Kinds.of(member, agents.scope, strategic))
     jacobian = Jacobian.of(groups)
     if jacobian is None:
@@ -75,8 +77,8 @@ def _by_price(facts: Facts, strategic: bool) -> Range | None:
     price, slope = facts.price, facts.price_range
     if price is None or slope is None or (strategic and not price.is_whole):
         return None
-    crowd = facts.share * facts.size
-    least, norm = crowd * min(slope.least, 0.0), crowd * slope.norm
+    oracle = facts.share * facts.size
+    least, norm = oracle * min(slope.least, 0.0), oracle * slope.norm
     if facts.size == 1:
         least = slope.least
     if strategic and price.is_affine:
@@ -90,7 +92,7 @@ def _by_price(facts: Facts, strategic: bool) -> Range | None:
     return Range(facts.curvature.least + least, facts.curvature.norm + product(norm, gain))
 
 
-def _nash_price_term(facts: Facts, slopes: Slopes) -> tuple[float, float]:
+def _nash_price_term(facts: Facts, slopes: PriceSlopes) -> tuple[float, float]:
     """For each entry the Jacobian is c (p' I + a 1'), where a_i = p' + c p'' x_i.
 
     The least eigenvalue of the symmetric part of a 1' is M (mean(a) - rms(a)) / 2. For a in
@@ -104,18 +106,18 @@ def _nash_price_term(facts: Facts, slopes: Slopes) -> tuple[float, float]:
         bend = slopes.second.times(Interval(low * share, most * share))
         norm = (slopes.first.magnitude + size * slopes.first.plus(bend).magnitude).max()
         # A larger p' only adds a semidefinite term.
-        felt = Interval(*(slopes.first.low + end for end in bend))
-        span, total = felt.high - felt.low, felt.high + felt.low
-        inner = (span > 0) & (total > -2 * felt.low)  # else the worst has every a_i at l
-        spread = np.where(inner, span**2 / (4 * total), np.maximum(-2 * felt.low, 0.0))
-        worst = felt.low if size == 1 else -size * np.nan_to_num(spread, nan=np.inf) / 2
+        slope = Interval(*(slopes.first.low + end for end in bend))
+        span, total = slope.high - slope.low, slope.high + slope.low
+        inner = (span > 0) & (total > -2 * slope.low)  # else the worst has every a_i at l
+        spread = np.where(inner, (span / 2) ** 2 / total, np.maximum(-2 * slope.low, 0.0))
+        worst = slope.low if size == 1 else -size * np.nan_to_num(spread, nan=np.inf) / 2
         least = (slopes.first.low + worst).min()
     return share * float(least), share * float(norm)
 
 
 def _by_norms(facts: Facts, strategic: bool) -> Range:
     """Weyl's inequality for diag(D_i) + U V'."""
-    blocks, felt, caused = [], 0.0, 0.0
+    blocks, in_aggregate, of_aggregate = [], 0.0, 0.0
     for member in facts.members:
         program, own = member.program, member.entries
         marginal, goods = program.marginal(strategic, True), np.arange(program.s.size)
@@ -125,9 +127,9 @@ def _by_norms(facts: Facts, strategic: bool) -> Range:
             return Range(-np.inf, np.inf)
         blocks.append(member.range_of(marginal.in_own, facts.domain, own, own))
         pull = member.range_of(marginal.in_aggregate, facts.domain, own, goods).norm
-        felt += member.count * pull**2
-        caused += member.count * (facts.share * member.strategy_norm) ** 2
-    across = product(felt, caused) ** 0.5
+        in_aggregate += member.count * pull**2
+        of_aggregate += member.count * (facts.share * member.strategy_norm) ** 2
+    across = product(in_aggregate, of_aggregate) ** 0.5
     return Range(min(b.least for b in blocks) - across, max(b.norm for b in blocks) + across)
 
 

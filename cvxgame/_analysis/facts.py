@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxgame._analysis.intervals import Enclosure, Interval, has_jumps, lacks_slopes
-from cvxgame._analysis.members import Member, Range, matrix_range
+from cvxgame._analysis.members import GroupFacts, Range, matrix_range
 from cvxgame._analysis.prices import Price, find_price
-from cvxgame._analysis.slopes import Slopes, slopes_of
-from cvxgame._arrays import Matrices, Sparse
+from cvxgame._analysis.slopes import PriceSlopes, slopes_of
+from cvxgame._base.arrays import Matrices, Sparse
 from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Instance
@@ -24,7 +24,7 @@ _MOST_DENSE = 1_500
 class Facts:
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
-        self.members = [Member(roster) for roster in instance.players]
+        self.members = [GroupFacts(batch) for batch in instance.players]
         self.size = instance.model.size
         self.share = instance.model.share
         self.is_average = self.share == 1 / self.size
@@ -83,7 +83,7 @@ class Facts:
         return find_price(self.members) if self.share and self.is_continuous else None
 
     @cached_property
-    def slopes(self) -> Slopes | None:
+    def slopes(self) -> PriceSlopes | None:
         separable = self.price is not None and self.price.is_separable
         return slopes_of(self.price, self.domain) if self.price and separable else None
 
@@ -99,7 +99,7 @@ class Facts:
             return self.price.ridges.range_over(self.domain)
         slope = self.price.slope
         ends = Enclosure(Scope({}), {"s": self.domain})(slope.values)
-        dense = self.instance.width <= _MOST_DENSE
+        dense = self.instance.aggregate_size <= _MOST_DENSE
         return matrix_range(*(Matrices(slope.pattern, end) for end in ends), dense=dense)
 
     @cached_property

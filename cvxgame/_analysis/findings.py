@@ -18,6 +18,7 @@ _KEY = (
     "Estimated: seen at sampled points, and no guarantee."
 )
 _COLORS = {"proved": "#1a7f37", "estimated": "#b26a00", "unknown": "#808080"}
+_LINE = 98  # characters
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class OperatorReport:
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class TheoryReport:
     """Which of the paper's guarantees hold for a game. A member is None unless it is proved."""
 
     title: str
@@ -82,9 +83,9 @@ class Report:
             for statement in statements:
                 lead = f"  {statement.status:<11}"
                 lines += textwrap.wrap(
-                    statement.text, 98, initial_indent=lead, subsequent_indent=" " * len(lead)
+                    statement.text, _LINE, initial_indent=lead, subsequent_indent=" " * len(lead)
                 )
-        return "\n".join([*lines, "", *textwrap.wrap(_KEY, 98)])
+        return "\n".join([*lines, "", *textwrap.wrap(_KEY, _LINE)])
 
     def _repr_html_(self) -> str:
         rows, left = [], "text-align:left"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._arrays import Array, Sparse, join
+from cvxgame._base.arrays import Array, Sparse, join
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {

@@ -10,16 +10,17 @@ import numpy as np
 
 from cvxgame._analysis.boxes import bounding_box
 from cvxgame._analysis.intervals import Enclosure, Interval, has_kinks
-from cvxgame._arrays import Array, Matrices, agent_sum
+from cvxgame._base.arrays import Array, Matrices, agent_sum
+from cvxgame._base.errors import InfeasibleError
 from cvxgame._compile import graph
-from cvxgame._compile.agents import Agents, Roster
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
-from cvxgame._errors import InfeasibleError
 
 ROUNDING = 1e-13  # relative size under which an eigenvalue counts as zero
 _BLOCK_ENTRIES = 1_000_000
 _MOST_DENSE_WORK = 4e9
+_OVERLAP = 1e-9  # relative: by more than this, propagated bounds do not cross through rounding
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,11 @@ class Range:
     norm: float
 
 
-class Member:
-    def __init__(self, roster: Roster) -> None:
-        self.roster, self.program, self.count = roster, roster.program, len(roster)
+class GroupFacts:
+    def __init__(self, batch: BatchData) -> None:
+        self.batch, self.program, self.count = batch, batch.program, len(batch)
         # The operators act on these entries of y. The others follow from the constraints.
-        self.entries = np.flatnonzero(self.program.damped[: self.program.own])
+        self.entries = np.flatnonzero(self.program.proximal_mask[: self.program.own])
 
     @cached_property
     def is_lifted(self) -> bool:
@@ -51,23 +52,23 @@ class Member:
         return bool((slopes.pattern.cols >= self.program.own).any())
 
     def varies(self, node: Node) -> bool:
-        return self.count > 1 and not node.inputs.isdisjoint(self.roster.data)
+        return self.count > 1 and not node.inputs.isdisjoint(self.batch.data)
 
-    def blocks(self, width: int) -> Iterator[Agents]:
+    def blocks(self, width: int) -> Iterator[AgentBatch]:
         """All agents, few enough at a time for `width` numbers each."""
-        size = max(_BLOCK_ENTRIES // max(width, 1), 1) if self.roster.data else self.count
-        return (Agents(part) for part in self.roster.split(size))
+        size = max(_BLOCK_ENTRIES // max(width, 1), 1) if self.batch.data else self.count
+        return (AgentBatch(part) for part in self.batch.split(size))
 
-    def blocks_for(self, node: Node) -> Iterator[Agents]:
+    def blocks_for(self, node: Node) -> Iterator[AgentBatch]:
         """Blocks that cover the values that `node` takes."""
         if self.varies(node):
             return self.blocks(max(node.size, self.program.y.size))
-        return iter([Agents(self.roster.part(slice(1)))])
+        return iter([AgentBatch(self.batch.part(slice(1)))])
 
     def folded(self, node: Node) -> Node:
         """The graph with constants in place of the parameters that all agents share."""
-        leaves = Agents(self.roster.part(slice(1))).scope.leaves
-        fixed = [name for name in leaves if self.count == 1 or name not in self.roster.data]
+        leaves = AgentBatch(self.batch.part(slice(1))).scope.leaves
+        fixed = [name for name in leaves if self.count == 1 or name not in self.batch.data]
         return graph.substitute(node, {name: graph.constant(leaves[name]) for name in fixed})
 
     @cached_property
@@ -76,7 +77,7 @@ class Member:
         total = np.zeros((2, 1, self.program.strategy.size))
         for agents in self.blocks(self.program.y.size):
             box = bounding_box(agents.sets, self.entries)
-            empty = (box.low - box.high > 1e-9 * self.roster.scale).any(axis=1)
+            empty = (box.low - box.high > _OVERLAP * self.batch.scale).any(axis=1)
             if empty.any():
                 raise InfeasibleError(
                     f"{agents.label(int(empty.argmax()))} has no feasible strategy, so there is "

@@ -14,20 +14,21 @@ from scipy.linalg import null_space
 
 from cvxgame._analysis.facts import Facts
 from cvxgame._analysis.intervals import has_kinks
-from cvxgame._arrays import Array, Sparse, agent_sum
-from cvxgame._compile.agents import Agents
-from cvxgame._sets import Sets
+from cvxgame._base.arrays import Array, Sparse, agent_sum
+from cvxgame._base.sets import Sets
+from cvxgame._compile.batch import AgentBatch
 
 _NEAR = 1e-4  # relative; to count more constraints as active only makes the test stricter
 _MOST_AGENTS = 500  # of each group
 _MOST_SIDE = 1_500
+_RANK = 1e-7  # a smaller singular value is within the error of a solved point
 
 
 def is_testable(facts: Facts) -> bool:
     return facts.instance.model.coupling.is_affine and all(
         member.program.y.size == member.program.own
         and not has_kinks(member.program.cost, {"y"})
-        and Agents(member.roster.part(slice(1))).sets.cones.is_polyhedral
+        and AgentBatch(member.batch.part(slice(1))).sets.cones.is_polyhedral
         for member in facts.members
     )
 
@@ -37,9 +38,9 @@ def tight_rows(facts: Facts, values: Sequence[Array], duals: Array) -> Array:
     level, size = np.zeros(len(bound)), np.abs(bound)
     for member, y in zip(facts.members, values, strict=True):
         for agents in member.blocks(y.shape[1] + len(bound)):
-            mine = y[agents.roster.indices.start : agents.roster.indices.stop]
+            mine = y[agents.batch.span]
             level += agent_sum(agents.at(mine)(member.program.coupling), agents.count)
-            reach = agents.coupling_matrix.row_norms() * member.roster.scale
+            reach = agents.coupling_matrix.row_norms() * member.batch.scale
             size += agent_sum(reach, agents.count)
     near = facts.instance.is_equality | (duals != 0) | (bound - level <= _NEAR * size)
     return np.flatnonzero(near & np.isfinite(bound))
@@ -51,18 +52,18 @@ def pins_down(facts: Facts, values: Sequence[Array], tight: Array) -> bool:
         return False
     unseen = np.eye(len(tight))  # the differences d that no agent has ruled out yet
     for member, y in zip(facts.members, values, strict=True):
-        agents = Agents(member.roster.sample(_MOST_AGENTS))
+        agents = AgentBatch(member.batch.sample(_MOST_AGENTS))
         rows = agents.coupling_matrix.of_rows(tight)
-        for k, index in enumerate(agents.roster.indices):
+        for k, index in enumerate(agents.batch.indices):
             if not unseen.shape[1]:
                 return True
             one = slice(k, k + 1)
             matrix = rows.of_agents(one).first
             sizes = abs(matrix).sum(axis=1)
-            moved = _moved(agents.sets.of_agents(one), y[index], member.roster.scale, matrix)
+            moved = _moved(agents.sets.of_agents(one), y[index], member.batch.scale, matrix)
             if moved.size and sizes.any():
                 _, singular, right = np.linalg.svd(moved.T @ unseen / sizes.max())
-                unseen = unseen @ right[(singular > 1e-7).sum() :].T
+                unseen = unseen @ right[(singular > _RANK).sum() :].T
     return not unseen.shape[1]
 
 

@@ -10,7 +10,7 @@ from cvxgame._analysis import conditions
 from cvxgame._analysis.constants import Constants, constants
 from cvxgame._analysis.facts import Facts
 from cvxgame._analysis.findings import OperatorReport, Statement, Status
-from cvxgame._analysis.sampling import Estimate, Sample
+from cvxgame._analysis.sampling import Estimate, SampledJacobians
 from cvxgame._analysis.steps import STEPPED, NoBound, step_bound
 
 _NOT_MONOTONE = "Not monotone, unless the constraints rule out the directions at fault"
@@ -22,17 +22,19 @@ _THEOREMS = {
 
 
 class OperatorStudy:
-    def __init__(self, facts: Facts, concept: str, sample: Callable[[], Sample]) -> None:
+    def __init__(self, facts: Facts, concept: str, sample: Callable[[], SampledJacobians]) -> None:
         self._facts, self._strategic = facts, concept == "nash"
         self._topic = f"{concept.capitalize()} operator"
         self.statements: list[Statement] = []
         self.bounds: dict[str, float] = {}
         known = self.constants = constants(facts, self._strategic)
         complete = None not in (known.alpha, known.lipschitz, known.integrable)
-        seen = None if complete or not facts.can_be_sampled else sample().estimate(self._strategic)
-        self._monotonicity(known, seen)
-        self._lipschitz(known, seen)
-        integrable = self._integrability(known, seen)
+        sampled = (
+            None if complete or not facts.can_be_sampled else sample().estimate(self._strategic)
+        )
+        self._monotonicity(known, sampled)
+        self._lipschitz(known, sampled)
+        integrable = self._integrability(known, sampled)
         unique = self._uniqueness(known)
         methods = STEPPED[1:] if self._strategic else STEPPED
         guaranteed = tuple(method for method in methods if self._converges(method))
@@ -44,43 +46,50 @@ class OperatorStudy:
     def _say(self, status: Status, text: str) -> None:
         self.statements.append(Statement(self._topic, status, text))
 
-    def _monotonicity(self, known: Constants, seen: Estimate | None) -> None:
+    def _monotonicity(self, known: Constants, sampled: Estimate | None) -> None:
         if known.alpha is not None:
             verdict = "Strongly monotone" if known.alpha > 0 else "Monotone"
             verdict = verdict if known.is_monotone else _NOT_MONOTONE
             value = f"alpha {'=' if known.is_exact else '>='} {known.alpha:.4g}"
             self._say("proved", f"{verdict}: {value} ({known.source}).")
-        elif seen is not None:
-            verdict = "monotone" if seen.alpha >= 0 else "not monotone"
-            value = f"the Jacobian's least eigenvalue at {seen.points} points is {seen.alpha:.4g}"
+        elif sampled is not None:
+            verdict = "monotone" if sampled.alpha >= 0 else "not monotone"
+            value = (
+                f"the Jacobian's least eigenvalue at {sampled.points} points is {sampled.alpha:.4g}"
+            )
             self._say("estimated", f"Appears {verdict}: {value}.")
         else:
             self._say("unknown", "Whether it is monotone.")
 
-    def _lipschitz(self, known: Constants, seen: Estimate | None) -> None:
+    def _lipschitz(self, known: Constants, sampled: Estimate | None) -> None:
         if known.lipschitz is not None:
             relation = "=" if known.is_exact else "<="
             self._say("proved", f"Lipschitz: L {relation} {known.lipschitz:.4g}.")
-        elif seen is not None:
+        elif sampled is not None:
             self._say(
                 "estimated",
-                f"The Jacobian's largest norm at {seen.points} points is {seen.lipschitz:.4g}. "
-                "There may be no Lipschitz constant.",
+                f"The Jacobian's largest norm at {sampled.points} points is "
+                f"{sampled.lipschitz:.4g}. There may be no Lipschitz constant.",
             )
         else:
             self._say("unknown", "Whether it is Lipschitz.")
 
-    def _integrability(self, known: Constants, seen: Estimate | None) -> bool | None:
+    def _integrability(self, known: Constants, sampled: Estimate | None) -> bool | None:
         integrable = known.integrable
-        if integrable is None and seen is not None and seen.is_whole and not seen.is_symmetric:
+        if (
+            integrable is None
+            and sampled is not None
+            and sampled.is_whole
+            and not sampled.is_symmetric
+        ):
             integrable = False  # one point of the game is enough
         if integrable:
             self._say("proved", "Integrable: the game has a potential.")
         elif integrable is not None:
             self._say("proved", "Not integrable: the Jacobian is not symmetric.")
-        elif seen is not None and seen.is_symmetric:
-            self._say("estimated", f"Appears integrable: symmetric at {seen.points} points.")
-        elif seen is not None:
+        elif sampled is not None and sampled.is_symmetric:
+            self._say("estimated", f"Appears integrable: symmetric at {sampled.points} points.")
+        elif sampled is not None:
             self._say("estimated", "Appears not integrable: not symmetric for a sample of agents.")
         else:
             self._say("unknown", "Whether it is integrable.")

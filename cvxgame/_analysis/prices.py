@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm as sparse_norm
 
-from cvxgame._analysis.members import Member
+from cvxgame._analysis.members import GroupFacts
 from cvxgame._analysis.ridges import Ridges
 from cvxgame._analysis.terms import Terms, terms_of
-from cvxgame._arrays import Sparse
+from cvxgame._base.arrays import ROUNDING, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
 from cvxgame._compile.graph import Node, Scope
@@ -55,7 +55,7 @@ class Price:
         return None if self.is_separable or self.is_affine else Ridges.of(self.slope)
 
 
-def find_price(members: Sequence[Member]) -> Price | None:
+def find_price(members: Sequence[GroupFacts]) -> Price | None:
     """Read the price off the graph of each marginal cost, which must be v_i'(y) + S' p(s)."""
     first: Terms | None = None
     is_whole, least_gain = True, np.inf
@@ -102,4 +102,4 @@ def _same(first: Terms, second: Terms) -> bool:
 def _equal(first: Sparse, second: Sparse) -> bool:
     """Row by row, so that a small price is not lost beside a large one."""
     sizes = sparse_norm(first, 1, axis=1) + sparse_norm(second, 1, axis=1)
-    return bool((sparse_norm(first - second, 1, axis=1) <= 1e-13 * sizes).all())
+    return bool((sparse_norm(first - second, 1, axis=1) <= ROUNDING * sizes).all())

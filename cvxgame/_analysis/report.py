@@ -9,14 +9,12 @@ import numpy as np
 
 from cvxgame._analysis import conditions, multipliers
 from cvxgame._analysis.facts import Facts, product
-from cvxgame._analysis.findings import Report, Statement, Status
+from cvxgame._analysis.findings import Statement, Status, TheoryReport
 from cvxgame._analysis.operators import OperatorStudy
-from cvxgame._analysis.sampling import Sample
+from cvxgame._analysis.sampling import SampledJacobians
+from cvxgame._base.errors import ModelError
 from cvxgame._compile.model import Model
-from cvxgame._errors import ModelError
-from cvxgame._result import Equilibrium
-
-__all__ = ["Report", "analyze"]
+from cvxgame._result.equilibrium import Equilibrium
 
 
 class _Topic:
@@ -27,12 +25,12 @@ class _Topic:
         self._statements.append(Statement(self._name, status, text))
 
 
-def analyze(model: Model, eq: Equilibrium | None = None) -> Report:
+def analyze(model: Model, eq: Equilibrium | None = None) -> TheoryReport:
     """With an equilibrium of this game, also test whether its multipliers are unique."""
     if eq is not None:
         _check_belongs(eq, model)
     facts = Facts(model.instance("nash"))
-    sample = cache(partial(Sample, facts))
+    sample = cache(partial(SampledJacobians, facts))
     nash, wardrop = (OperatorStudy(facts, concept, sample) for concept in ("nash", "wardrop"))
     statements = [*nash.statements, *wardrop.statements]
     between, prices = (_Topic(name, statements) for name in ("Nash and Wardrop", "The price"))
@@ -42,7 +40,7 @@ def analyze(model: Model, eq: Equilibrium | None = None) -> Report:
     price_condition = _price_condition(facts, prices)
     population_bound = _population_bound(facts, prices)
     unique = None if eq is None else _multipliers(facts, eq, _Topic("The multipliers", statements))
-    return Report(
+    return TheoryReport(
         title=_title(facts),
         nash=nash.report,
         wardrop=wardrop.report,

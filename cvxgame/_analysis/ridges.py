@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxgame._analysis.intervals import Enclosure, Interval
 from cvxgame._analysis.members import Range, matrix_range
 from cvxgame._analysis.terms import remainder, terms_of
-from cvxgame._arrays import Array, Matrices, Pattern, Sparse
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, Pattern, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Node, Scope
@@ -45,7 +45,7 @@ class Ridges:
             if core is None:
                 return None
             signs[m] = -1.0 if np.trace(core) < 0 else 1.0
-            if core.size and np.linalg.eigvalsh(signs[m] * core)[0] < -1e-13 * abs(core).sum():
+            if core.size and np.linalg.eigvalsh(signs[m] * core)[0] < -ROUNDING * abs(core).sum():
                 return None
         factors = graph.concatenate([node for node, _ in terms]) * graph.constant(signs)
         return Ridges(pattern, constant, matrices @ sp.diags_array(signs), factors)
@@ -70,4 +70,4 @@ def _core(pattern: Pattern, values: Array) -> Array | None:
     places, index = np.unique(np.r_[pattern.rows[used], pattern.cols[used]], return_inverse=True)
     core = np.zeros((len(places), len(places)))
     core[index[: len(used)], index[len(used) :]] = values[used]
-    return core if np.allclose(core, core.T, rtol=1e-13, atol=0) else None
+    return core if np.allclose(core, core.T, rtol=ROUNDING, atol=0) else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgame._analysis.intervals import Enclosure, Interval
 from cvxgame._analysis.prices import Price
-from cvxgame._arrays import Array, spread
+from cvxgame._base.arrays import Array, spread
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node, Scope
@@ -18,10 +18,12 @@ _PIECES = 8
 _REFINEMENTS = 12
 _MOST_KINKS = 24
 _JUMP = 1e-7  # across a kink, relative to the largest value; less is rounding
+_CELLS = (16, 256)  # for each entry: fewer give loose bounds, and more no tighter ones
+_FINEST, _GROWTH = 1e-4, 30  # on an open range cells grow from this width, over so many powers of e
 
 
 @dataclass(frozen=True)
-class Slopes:
+class PriceSlopes:
     """Arrays have a row for each cell, and a column for each entry of the aggregate."""
 
     cells: Interval
@@ -30,7 +32,7 @@ class Slopes:
     is_smooth: bool  # p' is continuous and p'' is known
 
 
-def slopes_of(price: Price, domain: Interval) -> Slopes | None:
+def slopes_of(price: Price, domain: Interval) -> PriceSlopes | None:
     """None if the price may jump or be undefined in the domain.
 
     Cells that hold a kink are split until they are as narrow as rounding. Their two ends then
@@ -38,7 +40,7 @@ def slopes_of(price: Price, domain: Interval) -> Slopes | None:
     """
     first = _diagonal(price.slope)
     nodes = (price.value, first, _diagonal(jacobian(first, price.aggregate)))
-    cells = _split(domain, int(np.clip(_MOST_CELLS // price.aggregate.size, 16, 256)))
+    cells = _split(domain, int(np.clip(_MOST_CELLS // price.aggregate.size, *_CELLS)))
     live = np.ones(cells.low.shape, dtype=bool)
     found, kept = [], []
     for refinement in range(_REFINEMENTS + 1):
@@ -49,7 +51,7 @@ def slopes_of(price: Price, domain: Interval) -> Slopes | None:
         most = int(kinked.sum(axis=0).max())
         if not most:
             covered, _, slope, bend = _gathered(found, kept)
-            return Slopes(covered, slope, bend, True)
+            return PriceSlopes(covered, slope, bend, True)
         if most > _MOST_KINKS:
             return None
         order = np.argsort(~kinked, axis=0)[:most]
@@ -68,7 +70,7 @@ def slopes_of(price: Price, domain: Interval) -> Slopes | None:
     low = np.where(ends[1].low <= noise[1], np.minimum(ends[1].low, 0.0), ends[1].low)
     found.append([cells, ends[0], Interval(low, ends[1].high), ends[2]])
     covered, _, slope, bend = _gathered(found, [*kept, live])
-    return Slopes(covered, slope, bend, bool(steady[1] and finite[2]))
+    return PriceSlopes(covered, slope, bend, bool(steady[1] and finite[2]))
 
 
 def _gathered(found: list[list[Interval]], kept: list[Array]) -> list[Interval]:
@@ -95,11 +97,11 @@ def _split(cells: Interval, pieces: int) -> Interval:
     part = np.linspace(0, 1, pieces + 1)[:, None, None]
     low, high = cells
     with np.errstate(all="ignore"):
-        growing = np.expm1(30 * part) * 1e-4
+        growing = np.expm1(_GROWTH * part) * _FINEST
         edges = np.select(
             [np.isfinite(low) & np.isfinite(high), np.isfinite(low), np.isfinite(high)],
             [low + (high - low) * part, low + growing, high - growing[::-1]],
-            np.sinh(60 * part - 30) * 1e-4,
+            np.sinh(_GROWTH * (2 * part - 1)) * _FINEST,
         )
     edges[0], edges[-1] = low, high
     return Interval(*(ends.reshape(-1, low.shape[1]) for ends in (edges[:-1], edges[1:])))

@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._analysis.members import Member, part, snapped
-from cvxgame._arrays import Array, Matrices, join, spread
+from cvxgame._analysis.members import GroupFacts, part, snapped
+from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, Array, Matrices, join, spread
 from cvxgame._compile.graph import Scope
 
 MOST_ENTRIES = 500_000  # of U, for agents that all differ
 _MOST_SIDE = 1_200
 _SMALL = 200
+_FEW = 4  # columns, or times the rank, which cost no more than one
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,12 @@ class Kinds:
     """A group's D, U and V, with a row of values for each kind of agent."""
 
     own: Matrices
-    felt: Matrices
-    caused: Matrices
+    in_aggregate: Matrices
+    of_aggregate: Matrices
     counts: Array
 
     @staticmethod
-    def of(member: Member, scope: Scope, strategic: bool) -> Kinds:
+    def of(member: GroupFacts, scope: Scope, strategic: bool) -> Kinds:
         """At the scope's point. Its agents stand for equal parts of the group."""
         program, entries = member.program, member.entries
         marginal, goods = program.marginal(strategic, True), np.arange(program.s.size)
@@ -45,16 +46,16 @@ class Kinds:
         padded = np.ascontiguousarray(np.c_[values, np.zeros(len(values))])
         rows = padded.view(f"V{padded[0].nbytes}").ravel()  # far quicker to sort than rows
         _, first, counts = np.unique(rows, return_index=True, return_counts=True)
-        own, felt, caused = (matrix.of_agents(first) for matrix in matrices)
-        return Kinds(own, felt, caused, counts * member.count / len(values))
+        own, in_aggregate, of_aggregate = (matrix.of_agents(first) for matrix in matrices)
+        return Kinds(own, in_aggregate, of_aggregate, counts * member.count / len(values))
 
     @property
     def matrices(self) -> tuple[Matrices, Matrices, Matrices]:
-        return self.own, self.felt, self.caused
+        return self.own, self.in_aggregate, self.of_aggregate
 
     @property
     def is_separable(self) -> bool:
-        width, goods = self.felt.shape
+        width, goods = self.in_aggregate.shape
         return goods in (0, width) and all(m.pattern.is_diagonal for m in self.matrices)
 
 
@@ -62,13 +63,15 @@ class Jacobian:
     """Arrays have the axes (independent part, kind, row, column)."""
 
     def __init__(self, groups: Sequence[Kinds], separable: bool) -> None:
-        self._own, self._felt, self._caused, self._differences = [], [], [], []
+        self._own, self._in_aggregate, self._of_aggregate, self._differences = [], [], [], []
         for kinds in groups:
-            own, felt, caused = (_unfolded(m, kinds, separable) for m in kinds.matrices)
+            own, in_aggregate, of_aggregate = (
+                _unfolded(m, kinds, separable) for m in kinds.matrices
+            )
             weight = np.sqrt(kinds.counts)[:, None, None]
             self._own.append(own)
-            self._felt.append(felt * weight)
-            self._caused.append(caused * weight)
+            self._in_aggregate.append(in_aggregate * weight)
+            self._of_aggregate.append(of_aggregate * weight)
             if (kinds.counts > 1).any():
                 self._differences.append(own[:, kinds.counts > 1])
 
@@ -80,39 +83,52 @@ class Jacobian:
             return None
         widths = [kinds.own.shape[0] for kinds in groups]
         separable = len(set(widths)) == 1 and all(kinds.is_separable for kinds in groups)
-        side = 1 if separable else max(*widths, groups[0].felt.shape[1])
+        side = 1 if separable else max(*widths, groups[0].in_aggregate.shape[1])
         rows = sum(len(kinds.counts) * kinds.own.shape[0] for kinds in groups)
-        if (rows * max(side, 4) > MOST_ENTRIES and rows > _MOST_SIDE) or side > _MOST_SIDE:
+        if (rows * max(side, _FEW) > MOST_ENTRIES and rows > _MOST_SIDE) or side > _MOST_SIDE:
             return None
         return Jacobian(groups, separable)
 
     def norm(self) -> float:
         """The Lipschitz constant: the root of the largest eigenvalue of J'J."""
-        felt, caused = _stacked(self._felt), _stacked(self._caused)
-        through = _stacked([d.mT @ u for d, u in zip(self._own, self._felt, strict=True)])
+        in_aggregate, of_aggregate = _stacked(self._in_aggregate), _stacked(self._of_aggregate)
+        through = _stacked([d.mT @ u for d, u in zip(self._own, self._in_aggregate, strict=True)])
         # J'J = D'D + XV' + VX' with X = D'U + V U'U / 2.
-        half = through + caused @ (felt.mT @ felt) / 2
-        squares = [-least_eigenvalue([-d.mT @ d for d in self._own], -half, caused)]
+        half = through + of_aggregate @ (in_aggregate.mT @ in_aggregate) / 2
+        squares = [-least_eigenvalue([-d.mT @ d for d in self._own], -half, of_aggregate)]
         squares += [np.linalg.eigvalsh(d.mT @ d).max() for d in self._differences]
         return float(np.sqrt(max(0.0, *squares)))
 
     def modulus(self, norm: float) -> float:
         """The monotonicity constant: the least eigenvalue of (J + J') / 2."""
         blocks = [(d + d.mT) / 2 for d in self._own]
-        least = [least_eigenvalue(blocks, _stacked(self._felt) / 2, _stacked(self._caused))]
+        least = [
+            least_eigenvalue(blocks, _stacked(self._in_aggregate) / 2, _stacked(self._of_aggregate))
+        ]
         least += [np.linalg.eigvalsh(d + d.mT).min() / 2 for d in self._differences]
         return snapped(float(min(least)), norm)
 
-    def is_symmetric(self, tolerance: float = 1e-12) -> bool:
+    def is_symmetric(self, tolerance: float = ROUNDING) -> bool:
         """Whether J and J' agree on random vectors, which they do only if they are equal."""
         if any((np.abs(d - d.mT) > tolerance * _size(d)).any() for d in self._differences):
             return False
         random = np.random.default_rng(0)
         probes = [random.normal(size=(*d.shape[:-1], 3)) for d in self._own]
-        probe, felt, caused = _stacked(probes), _stacked(self._felt), _stacked(self._caused)
+        probe, in_aggregate, of_aggregate = (
+            _stacked(probes),
+            _stacked(self._in_aggregate),
+            _stacked(self._of_aggregate),
+        )
         skew = _stacked([(d - d.mT) @ z for d, z in zip(self._own, probes, strict=True)])
-        skew = skew + felt @ (caused.mT @ probe) - caused @ (felt.mT @ probe)
-        scale = max(map(_size, self._own)) + _size(felt) * _size(caused) * probe.shape[1] ** 0.5
+        skew = (
+            skew
+            + in_aggregate @ (of_aggregate.mT @ probe)
+            - of_aggregate @ (in_aggregate.mT @ probe)
+        )
+        scale = (
+            max(map(_size, self._own))
+            + _size(in_aggregate) * _size(of_aggregate) * probe.shape[1] ** 0.5
+        )
         return bool(_size(skew) <= tolerance * scale)
 
 
@@ -128,7 +144,7 @@ def least_eigenvalue(blocks: Sequence[Array], left: Array, right: Array) -> floa
     diagonal, sides = _stacked(diagonals)[..., 0], _stacked(rotated)
     if not (left.any() and right.any()):
         return float(diagonal.min())
-    if diagonal.shape[1] <= max(4 * rank, _SMALL / len(diagonal) ** (1 / 3)):
+    if diagonal.shape[1] <= max(_FEW * rank, _SMALL / len(diagonal) ** (1 / 3)):
         return float(np.linalg.eigvalsh(_assembled(diagonal, sides)).min())
     order = np.argsort(diagonal, axis=1)
     diagonal = np.take_along_axis(diagonal, order, axis=1)
@@ -136,7 +152,7 @@ def least_eigenvalue(blocks: Sequence[Array], left: Array, right: Array) -> floa
     reach = 2 * float((_lengths(left) * _lengths(right)).max())
     # The term of low rank has at most `rank` positive eigenvalues, so interlacing gives `high`.
     low, high = float(diagonal.min()) - reach, float(diagonal[:, rank].min())
-    resolution = 1e-15 * max(abs(low), abs(high), reach)
+    resolution = LAST_DIGITS * max(abs(low), abs(high), reach)
     while high - low > resolution:
         middle = (low + high) / 2
         low, high = (middle, high) if _is_definite(diagonal - middle, sides) else (low, middle)

@@ -6,8 +6,8 @@ import math
 
 from cvxgame._analysis.constants import Constants, constants
 from cvxgame._analysis.facts import Facts
+from cvxgame._base.errors import MethodError
 from cvxgame._compile.model import Instance
-from cvxgame._errors import MethodError
 
 STEPPED = ("optimal_response", "asymmetric_projection", "extragradient")
 _INSIDE = 0.9

@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Sparse
+from cvxgame._base.arrays import Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.graph import Node
 

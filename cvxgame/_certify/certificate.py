@@ -13,6 +13,13 @@ _CLAIMS = {
     "wardrop": "a variational Wardrop equilibrium",
     "social": "a social optimum",
 }
+CERTIFICATE_TOL = 1e-5
+_LEEWAY = 10.0  # over a solve's `tol`, as the two measure sizes differently
+
+
+def tolerance_after(tol: float) -> float:
+    """For the result of a solve to `tol`."""
+    return min(max(_LEEWAY * tol, CERTIFICATE_TOL), 0.5)
 
 
 @dataclass(frozen=True, repr=False)

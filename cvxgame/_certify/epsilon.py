@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgame._arrays import Array
-from cvxgame._certify.panel import Panel
+from cvxgame._base.arrays import Array
+from cvxgame._certify.batch import BatchVerifier
 from cvxgame._certify.tolls import Tolled, unused_room
+from cvxgame._certify.verifier import Verifier
 
 # Budgets, in variables of the agents whose deviations are solved for.
 _BUDGET = 100_000
 _BUDGET_IF_STATIONARY = 5_000
-_LEADERS = 8
+_LEADERS = 8  # agents with the largest bounds, whose true gains usually rule out the others
 
 
 @dataclass(frozen=True)
@@ -24,49 +25,49 @@ class Epsilon:
     is_too_large: bool  # for a point whose conditions hold within the tolerance
 
 
-def epsilon(panel: Panel, tolled: Tolled) -> Epsilon:
+def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
     """Bound every agent's gain, then solve for those whose bounds leave the maximum open."""
-    gains = _bounds(panel, tolled)
-    solved = np.zeros(panel.count, dtype=bool)
-    stationary = tolled.residual <= panel.tol
+    gains = _bounds(verifier, tolled)
+    solved = np.zeros(verifier.count, dtype=bool)
+    stationary = tolled.residual <= verifier.tol
     budget = _BUDGET_IF_STATIONARY if stationary else _BUDGET
 
     def solve(agents: Array) -> None:
-        found = _deviations(panel, agents, tolled.standing.reach)
+        found = _deviations(verifier, agents, tolled.stationarity.reach)
         known = ~np.isnan(found)
         gains[agents[known]], solved[agents[known]] = found[known], True
 
-    defined = np.isfinite(tolled.standing.residual[: panel.count])
-    if panel.instance.concept != "social":
-        if not stationary and panel.count > _LEADERS:
+    defined = np.isfinite(tolled.stationarity.residual[: verifier.count])
+    if verifier.instance.concept != "social":
+        if not stationary and verifier.count > _LEADERS:
             leaders = np.sort(np.argpartition(-gains, _LEADERS)[:_LEADERS])
             solve(leaders[defined[leaders]])
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))
-        if rest.size and panel.widths[rest].sum() <= budget:
+        if rest.size and verifier.widths[rest].sum() <= budget:
             solve(rest)
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
     value = float(gains[first])
     is_too_large = False
     if stationary and solved.any():  # a stiff penalty can make every gradient step look small
-        allowed = np.concatenate(panel.fleet.call("tolerable_gains"))
-        allowed += unused_room(panel, tolled.duals)
-        allowed /= np.concatenate(panel.fleet.call("weights"))
+        allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
+        allowed += unused_room(verifier, tolled.duals)
+        allowed /= np.concatenate(verifier.executor.call(BatchVerifier.weights))
         is_too_large = bool((gains > allowed)[solved].any())
-    agent = panel.label(first) if value else None
+    agent = verifier.label(first) if value else None
     return Epsilon(value, bool(solved[first] or value == 0), agent, is_too_large)
 
 
-def _bounds(panel: Panel, tolled: Tolled) -> Array:
+def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
     """A convex cost falls by no more than its linearization, and tolls stand for the coupling."""
-    standing, players = tolled.standing, slice(panel.count)
-    gains = standing.gain[players] + unused_room(panel, tolled.duals)
-    if panel.operator is not None:
-        gains += standing.gain[-1]
-    return np.asarray(gains / np.concatenate(panel.fleet.call("weights")))
+    stationarity, players = tolled.stationarity, slice(verifier.count)
+    gains = stationarity.gain[players] + unused_room(verifier, tolled.duals)
+    if verifier.coupling_agent is not None:
+        gains += stationarity.gain[-1]
+    return np.asarray(gains / np.concatenate(verifier.executor.call(BatchVerifier.weights)))
 
 
-def _deviations(panel: Panel, agents: Array, reach: Array) -> Array:
-    shared = (panel.room, panel.instance.is_equality, panel.operator_piece())
-    parts = zip(panel.split(agents), panel.starts, strict=False)
-    calls = [(who, reach[start + who], *shared) for who, start in parts]
-    return np.concatenate(panel.fleet.each("deviate", calls))
+def _deviations(verifier: Verifier, agents: Array, reach: Array) -> Array:
+    shared = (verifier.room, verifier.instance.is_equality, verifier.coupling_piece())
+    parts = zip(verifier.split(agents), verifier.starts, strict=False)
+    calls = [(who, reach[start + who]) for who, start in parts]
+    return np.concatenate(verifier.executor.each(BatchVerifier.deviate, calls, *shared))

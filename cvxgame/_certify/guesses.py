@@ -8,20 +8,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, row_dot
-from cvxgame._sets import Sets
+from cvxgame._base.arrays import ROUNDING, TINY, Array, row_dot
+from cvxgame._base.sets import Sets
+from cvxgame._solvers.problems import NEGLIGIBLE
 
-FEW_ROWS = 8
-_MOST_SWEEPS = 500
+FEW_ROWS, _ASCENTS = 8, 4  # so many sweeps over so many rows still cost less than a solver
+_MOST_SWEEPS = 500  # arcs on a path, in the largest networks
+_CALM = 4  # slow sweeps in a row that show a cycle, and not a long path
+_AT_BOUND = 0.1  # of `tol`: less room than this is none
 
 
 def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
     """For one row: the multiplier that best cancels the slopes of variables off their bounds."""
     row = sets.matrix.dense()[:, 0]
     weights = np.minimum(np.minimum(-sets.lower, sets.upper), 1.0) / stakes * row
-    fitted = -row_dot(weights, slopes) / np.maximum(row_dot(weights, row), 1e-300)
+    fitted = -row_dot(weights, slopes) / np.maximum(row_dot(weights, row), TINY)
     if not sets.cones.zero:
-        fitted = np.where(sets.rhs[:, 0] <= 1e-6 * np.abs(row).sum(axis=1), fitted.clip(0.0), 0.0)
+        fitted = np.where(
+            sets.rhs[:, 0] <= NEGLIGIBLE * np.abs(row).sum(axis=1), fitted.clip(0.0), 0.0
+        )
     return np.asarray(fitted[:, None])
 
 
@@ -31,7 +36,7 @@ def row_by_row(sets: Sets, slopes: Array, stakes: Array) -> Array:
     height = rows.shape[1]
     lower, upper = np.maximum(sets.lower, -2.0), np.minimum(sets.upper, 2.0)
     multipliers = np.zeros((len(slopes), height))
-    for k in list(range(height)) * (1 if height == 1 else 4):
+    for k in list(range(height)) * (1 if height == 1 else _ASCENTS):
         row = rows[:, k]
         slopes = slopes - multipliers[:, k, None] * row
         root = _root(row, -slopes / stakes, row / stakes, lower, upper, sets.rhs[:, k])
@@ -60,7 +65,7 @@ def _root(row: Array, start: Array, rate: Array, lower: Array, upper: Array, sla
     before, after = excess(left), excess(right)
     share = np.where(before > after, before / (before - after), before > 0).clip(0.0, 1.0)
     found = left + share * (right - left)
-    return np.where(np.abs(excess(0 * left)) <= 1e-13, 0.0, found)
+    return np.where(np.abs(excess(0 * left)) <= ROUNDING, 0.0, found)
 
 
 def as_network(sets: Sets) -> tuple[Array, Array] | None:
@@ -89,8 +94,8 @@ def potentials(
     the tolerance keep the distances sinking slowly, so the search stops when they are that slow.
     """
     count, nodes = len(slopes), sets.matrix.shape[0] + 1
-    forward = np.where(sets.upper > 0.1 * tol, slopes, np.inf)
-    backward = np.where(sets.lower < -0.1 * tol, -slopes, np.inf)
+    forward = np.where(sets.upper > _AT_BOUND * tol, slopes, np.inf)
+    backward = np.where(sets.lower < -_AT_BOUND * tol, -slopes, np.inf)
     costs = np.concatenate([forward, backward], axis=1).T
     starts, ends = np.r_[tails, heads], np.r_[heads, tails]
     # Layer k holds the k-th arc into each node, so that a layer updates no node twice.
@@ -100,12 +105,12 @@ def potentials(
     arcs = [(starts[layer], ends[layer], np.ascontiguousarray(costs[layer])) for layer in layers]
     distances, calm = np.zeros((nodes, count)), np.zeros(count)
     unit = tol * stake[:, 0]
-    for _ in range(min(nodes + 5, _MOST_SWEEPS)):
+    for _ in range(min(nodes + _CALM + 1, _MOST_SWEEPS)):
         before = distances.copy()
         for start, end, cost in arcs:
             distances[end] = np.minimum(distances[end], distances[start] + cost)
         change = (before - distances).max(axis=0) / unit
         calm = np.where(change <= 1.0, calm + 1, 0)
-        if ((change <= 1e-6) | (calm > 4)).all():
+        if ((change <= NEGLIGIBLE) | (calm > _CALM)).all():
             break
     return np.asarray((distances[:-1] - distances[-1]).T / np.abs(sets.matrix.values).max())

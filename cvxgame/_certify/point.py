@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
 from cvxgame._compile.model import Model
-from cvxgame._data import as_numbers, listed
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group
-from cvxgame._identity import tags
-from cvxgame._result import Equilibrium
+from cvxgame._model.data import as_numbers, listed
+from cvxgame._model.groups import Group
+from cvxgame._model.identity import tags
+from cvxgame._result.equilibrium import Equilibrium
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,20 +10,22 @@ from functools import lru_cache
 
 import numpy as np
 
-from cvxgame._arrays import Array, row_dot, row_largest, spread
-from cvxgame._compile.agents import Agents
+from cvxgame._base.arrays import Array, finite, row_dot, row_largest, spread
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
+from cvxgame._solvers.problems import NEGLIGIBLE
 
-_NEGLIGIBLE = 1e-6
+IDLE = 1e-2  # what no agent uses has this share of the size that their lengths would give it
+_SECANTS = (0.3, 0.01)  # of a length: the second is for a cost that is undefined that far away
 _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a linear cost has
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
 
 def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float]:
     """For each group, from its agents' sizes and the scale that its declaration suggests."""
-    real = [s[s > _NEGLIGIBLE * scale] for s, scale in zip(sizes, scales, strict=True)]
+    real = [s[s > NEGLIGIBLE * scale] for s, scale in zip(sizes, scales, strict=True)]
     if not any(found.size for found in real):
         return [_SMALLEST * scale for scale in scales]
     game = float(np.median(np.concatenate(real)))
@@ -37,12 +39,12 @@ def strategy_sizes(program: Program, y: Array) -> Array:
     return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
 
 
-def variable_lengths(agents: Agents, y: Array, length: Array, private: float = 1.0) -> Array:
+def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 1.0) -> Array:
     """A length for each entry of y. Private variables have at least `private` times `length`."""
     program = agents.program
     if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
         return np.maximum(length, row_largest(y))
-    lengths = np.maximum(np.abs(y), agents.roster.scale)
+    lengths = np.maximum(np.abs(y), agents.batch.scale)
     strategic = np.zeros(program.y.size, dtype=bool)
     strategic[program.strategy_matrix.pattern.cols] = True
     for slot in program.slots:
@@ -61,7 +63,7 @@ def known_entries(program: Program) -> int:
 
 
 def stakes(
-    agents: Agents,
+    agents: AgentBatch,
     y: Array,
     lengths: Array,
     s: Array,
@@ -81,18 +83,16 @@ def stakes(
     random = np.random.default_rng(0)
     own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
     shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
-    total = _LEVEL * _finite(np.abs(here))
+    total = _LEVEL * finite(np.abs(here))
     for leaf in set(moving) & node.inputs:
         change: Array = np.full((1, 1), np.nan)
-        for step in (
-            (0.3,) if program.is_quadratic and program.y.size == program.own else (0.3, 0.01)
-        ):
+        for step in _SECANTS[: 1 if program.is_quadratic and program.y.size == program.own else 2]:
             if leaf == "y":
                 there = agents.at(y + (step * own_move) * lengths, s)(node)
             else:
                 there = agents.at(y, s + step * shared_move)(node)
             change = np.fmin(change, np.abs(there - here) / step)
-        total = total + _finite(change)
+        total = total + finite(change)
     return spread(total * lengths, agents.count)[:, : program.own]
 
 
@@ -102,7 +102,7 @@ def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
     rows, cols = hessian.pattern.rows, hessian.pattern.cols
     plain = np.full(program.y.size, "y" not in hessian.values.inputs)
     plain[rows[rows != cols]] = False
-    curvature = _finite(hessian.at(scope).diagonal()).clip(0.0) * plain * lengths**2
+    curvature = finite(hessian.at(scope).diagonal()).clip(0.0) * plain * lengths**2
     return np.asarray(curvature[:, program.own :])
 
 
@@ -110,8 +110,4 @@ def typical_stake(stakes: Array, y: Array, lengths: Array) -> Array:
     """Each agent's stake in the variables that it uses. A dear option left unused adds nothing."""
     use = (np.abs(y) / lengths)[:, : stakes.shape[1]]
     typical = row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0)
-    return np.asarray(np.maximum(typical[:, None], _NEGLIGIBLE * row_largest(stakes)))
-
-
-def _finite(values: Array) -> Array:
-    return values if np.isfinite(values.max()) else np.where(np.isfinite(values), values, 0.0)
+    return np.asarray(np.maximum(typical[:, None], NEGLIGIBLE * row_largest(stakes)))

@@ -11,18 +11,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, row_dot, row_largest
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, row_dot, row_largest
+from cvxgame._base.sets import Sets
 from cvxgame._certify import guesses
-from cvxgame._certify.frame import problems
-from cvxgame._sets import Sets
+from cvxgame._certify.moves import problems
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Status
 
 REACH = 100.0  # in lengths: how far an agent may follow a slope that is within the tolerance
+_CHEAP_RETRY = 1e-3  # of `tol`: with one row, the exact search is cheap enough for all above this
 
 
 @dataclass(eq=False)
-class Standing:
+class Stationarity:
     """One number for each agent. `gap` and `gain` are upper bounds, in weighted cost with tolls."""
 
     residual: Array
@@ -30,12 +31,12 @@ class Standing:
     gain: Array  # the same within `reach`
     reach: Array  # the longest move that counts as a deviation
 
-    def put(self, agents: Array, other: Standing) -> None:
+    def put(self, agents: Array, other: Stationarity) -> None:
         for name, values in vars(self).items():
             values[agents] = getattr(other, name)
 
 
-def stand(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Standing:
+def stationarity_of(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
     """The sets hold u = 0. After the first `own` variables, `stakes` is true curvature."""
     count, height = len(slopes), sets.matrix.shape[0]
     if own < slopes.shape[1] or not sets.cones.is_polyhedral:
@@ -51,7 +52,7 @@ def stand(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Sta
     else:
         return _by_solver(sets, slopes, stakes, own, tol)
     found = _by_duality(sets, slopes, stakes, first, tol)
-    rest = np.flatnonzero(~(found.residual <= (1e-3 if height == 1 else 0.5) * tol))
+    rest = np.flatnonzero(~(found.residual <= (_CHEAP_RETRY if height == 1 else 0.5) * tol))
     if rest.size:
         left = sets.of_agents(rest), slopes[rest], stakes[rest]
         if height == 1:
@@ -61,32 +62,32 @@ def stand(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Sta
     return found
 
 
-def _by_duality(sets: Sets, slopes: Array, stakes: Array, duals: Array, tol: float) -> Standing:
+def _by_duality(sets: Sets, slopes: Array, stakes: Array, duals: Array, tol: float) -> Stationarity:
     """Valid for any multipliers that are not negative on inequalities."""
     pull = -(slopes + sets.matrix.T.times(duals))
     moves = np.minimum(np.maximum(pull / stakes, sets.lower), sets.upper)
     slack, norms = np.where(duals != 0, sets.rhs, 0.0), sets.matrix.row_norms()
     loose = row_largest(slack / np.where(norms > 0, norms, 1.0))
     residual = np.maximum(row_largest(moves), loose)[:, 0]
-    return _standing(residual, row_dot(duals, slack), pull, sets.lower, sets.upper, tol)
+    return _bounded(residual, row_dot(duals, slack), pull, sets.lower, sets.upper, tol)
 
 
-def _by_solver(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Standing:
+def _by_solver(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
     answers = solve_exactly(problems(Matrices.from_diagonal(stakes), slopes, sets))
     solved = answers.status == Status.SOLVED
     moves = np.where(solved[:, None], answers.y, 0.0)
-    error = np.maximum(answers.found.error, 1e-12 * row_largest(moves)[:, 0])
+    error = np.maximum(answers.found.error, ROUNDING * row_largest(moves)[:, 0])
     residual = np.where(solved, np.maximum(row_largest(moves[:, :own])[:, 0], error), np.inf)
     # The step is optimal for a cost with `pull` added to its slopes. That bounds the gap.
     pull = stakes * moves
     base = row_dot(pull[:, own:], moves[:, own:]) / 2 - row_dot(slopes + pull, moves)
     lower, upper = sets.lower[:, :own], sets.upper[:, :own]
-    return _standing(residual, np.where(solved, base, np.inf), pull[:, :own], lower, upper, tol)
+    return _bounded(residual, np.where(solved, base, np.inf), pull[:, :own], lower, upper, tol)
 
 
-def _standing(
+def _bounded(
     residual: Array, base: Array, pull: Array, lower: Array, upper: Array, tol: float
-) -> Standing:
+) -> Stationarity:
     """No move u in the set gains more than base + pull @ u."""
     residual = np.where(np.isnan(residual), np.inf, residual)
     reach = np.where(residual <= tol, REACH, np.inf)
@@ -95,7 +96,7 @@ def _standing(
     gap = base + row_dot(force, np.minimum(room, 1.0))
     gain = base + row_dot(force, np.where(force > 0, np.minimum(room, reach[:, None]), 0.0))
     gap, gain = (np.where(np.isnan(bound), np.inf, bound.clip(0.0)) for bound in (gap, gain))
-    return Standing(residual, gap, gain, reach)
+    return Stationarity(residual, gap, gain, reach)
 
 
 def without_infinite_slopes(sets: Sets, slopes: Array, tol: float) -> tuple[Sets, Array, Array]:

@@ -8,78 +8,86 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices
-from cvxgame._certify.completion import holding_strategies, lifted, read_off
-from cvxgame._certify.descent import OwnCost, descend, exact_moves
-from cvxgame._certify.frame import Frame
-from cvxgame._certify.panel import Panel
-from cvxgame._certify.sizes import strategy_sizes, variable_lengths
-from cvxgame._certify.tolls import coupled, in_a_row
-from cvxgame._compile.agents import Agents
+from cvxgame._base.arrays import Array, Matrices
+from cvxgame._certify.completion import EXACT, holding_strategies, lifted, read_off
+from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
+from cvxgame._certify.scaling import Scaling
+from cvxgame._certify.sizes import IDLE, strategy_sizes, variable_lengths
+from cvxgame._certify.tolls import coupled
+from cvxgame._certify.verifier import Verifier
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._solvers.joint import in_a_row
 from cvxgame._solvers.problems import Status
 
-LARGEST = 200_000  # variables
+LARGEST = 200_000  # variables in one problem, which take a solver some seconds
 
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
     """The sum of several groups' costs, over all their moves in a row."""
 
-    costs: Sequence[OwnCost]
+    costs: Sequence[MoveCost]
 
     @property
     def is_quadratic(self) -> bool:
         return all(cost.is_quadratic for cost in self.costs)
 
-    def split(self, moves: Array) -> list[tuple[OwnCost, Array]]:
-        ends = np.cumsum([cost.frame.center.size for cost in self.costs])
+    def split(self, moves: Array) -> list[tuple[MoveCost, Array]]:
+        ends = np.cumsum([cost.scaling.center.size for cost in self.costs])
         parts = zip(self.costs, np.split(moves[0], ends), strict=False)
-        return [(cost, part.reshape(cost.frame.center.shape)) for cost, part in parts]
+        return [(cost, part.reshape(cost.scaling.center.shape)) for cost, part in parts]
 
     def value(self, moves: Array) -> Array:
         return np.array([sum(cost.value(part).sum() for cost, part in self.split(moves))])
 
-    def model(self, moves: Array) -> tuple[Array, Matrices]:
-        models = [cost.model(part) for cost, part in self.split(moves)]
-        blocks = [hessian.tiled(len(slopes), down=True, across=True) for slopes, hessian in models]
-        return in_a_row([slopes for slopes, _ in models]), Matrices.of(sp.block_diag(blocks))
+    def gradient(self, moves: Array) -> Array:
+        return in_a_row([cost.gradient(part) for cost, part in self.split(moves)])
+
+    def hessian(self, moves: Array) -> Matrices:
+        blocks = [c.hessian(u).tiled(len(u), down=True, across=True) for c, u in self.split(moves)]
+        return Matrices.of(sp.block_diag(blocks))
+
+    def is_defined(self, moves: Array) -> Array:
+        return np.array([all(cost.is_defined(part).all() for cost, part in self.split(moves))])
 
 
-def couples_private_variables(panel: Panel, strategies: Sequence[Array]) -> bool:
+def couples_private_variables(verifier: Verifier, strategies: Sequence[Array]) -> bool:
     """Whether the coupling may depend on more than the strategies."""
-    for roster, rows in zip(panel.instance.players, strategies, strict=True):
-        agents = Agents(roster.part(slice(1)))
+    for batch, rows in zip(verifier.instance.players, strategies, strict=True):
+        agents = AgentBatch(batch.part(slice(1)))
         known = read_off(agents, rows[:1])[0]
-        if len(known) < roster.program.own:
+        if len(known) < batch.program.own:
             coupled_cols = agents.coupling_matrix.pattern.cols
             if not np.isin(coupled_cols, known).all():
                 return True
     return False
 
 
-def cheapest_together(panel: Panel) -> list[Array] | None:
+def cheapest_together(verifier: Verifier) -> list[Array] | None:
     """With the strategies held, the game in the other variables is one of least total cost."""
-    instance, costs, pieces = panel.instance, [], []
-    examples = panel.pieces(np.zeros(1, dtype=int))
-    for roster, values in zip(instance.players, panel.values(), strict=True):
-        agents = Agents(roster)
+    instance, costs, pieces = verifier.instance, [], []
+    examples = verifier.pieces(np.zeros(1, dtype=int))
+    for batch, values in zip(instance.players, verifier.values(), strict=True):
+        agents = AgentBatch(batch)
         y = lifted(agents, values)
-        length = np.maximum(strategy_sizes(roster.program, y), 1e-2 * roster.scale)
-        frame = Frame(y, variable_lengths(agents, y, length))
+        length = np.maximum(strategy_sizes(batch.program, y), IDLE * batch.scale)
+        scaling = Scaling(y, variable_lengths(agents, y, length))
         if not np.isfinite(y).all():
             return None
-        costs.append(OwnCost(agents, np.arange(len(y)), frame, panel.s, strategic=False))
-        sets, rows = holding_strategies(agents, frame), frame.matrix(agents.coupling_matrix)
+        costs.append(MoveCost(agents, np.arange(len(y)), scaling, verifier.s, strategic=False))
+        sets, rows = holding_strategies(agents, scaling), scaling.matrix(agents.coupling_matrix)
         pieces.append(replace(examples[0], sets=sets, slopes=y, coupling=rows))
-    if panel.operator is not None:
-        agents, frame = panel.operator.agents, panel.operator.frame
-        costs.append(OwnCost(agents, np.arange(1), frame, panel.s, strategic=False))
-        pieces.append(replace(examples[-1], sets=frame.sets(agents.sets)))
-    limited = np.flatnonzero(np.isfinite(panel.slack))
-    slack = np.where(np.abs(panel.slack) <= panel.tol * panel.row_sizes, panel.room, panel.slack)
-    total, sets = _Sum(costs), coupled(panel, pieces, limited, slack[limited])
-    moves, status = descend(total, sets, 1, exact_moves, 1e-16, inside=False)
+    if verifier.coupling_agent is not None:
+        agents, scaling = verifier.coupling_agent.agents, verifier.coupling_agent.scaling
+        costs.append(MoveCost(agents, np.arange(1), scaling, verifier.s, strategic=False))
+        pieces.append(replace(examples[-1], sets=scaling.sets(agents.sets)))
+    limited = np.flatnonzero(np.isfinite(verifier.slack))
+    slack = np.where(
+        np.abs(verifier.slack) <= verifier.tol * verifier.row_sizes, verifier.room, verifier.slack
+    )
+    total, sets = _Sum(costs), coupled(verifier, pieces, limited, slack[limited]).sets
+    moves, status = best_moves(total, sets, 1, exact_moves, EXACT, is_feasible=False)
     if status[0] in (Status.INFEASIBLE, Status.UNBOUNDED):
         return None
-    found = [c.frame.point(part)[:, : c.agents.program.own] for c, part in total.split(moves)]
+    found = [c.point(part)[:, : c.program.own] for c, part in total.split(moves)]
     return found[: len(instance.players)]

@@ -13,28 +13,27 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import GameError, ModelError
 from cvxgame._certify import together
-from cvxgame._certify.block import Block
+from cvxgame._certify.batch import BatchVerifier
 from cvxgame._certify.certificate import Certificate
 from cvxgame._certify.epsilon import epsilon
-from cvxgame._certify.panel import Panel
 from cvxgame._certify.point import Point, read_point
 from cvxgame._certify.second_leg import second_leg
 from cvxgame._certify.tolls import Tolled, best_tolls, gap
+from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.model import Model
-from cvxgame._errors import GameError, ModelError
-from cvxgame._responses.convexity import convexity_doubt, refuse_nonconvex
-from cvxgame._responses.fleet import BlocksLost, open_fleet
-from cvxgame._result import Equilibrium
+from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
+from cvxgame._executors import open_executor
+from cvxgame._executors.base import BatchesLost
+from cvxgame._result.equilibrium import Equilibrium
 
-_BLOCK = 100_000  # variables
-_ATTEMPTS = 3
+_BATCH = 100_000  # variables, whose dozen arrays fit the cache
+_ATTEMPTS = 3  # after deaths of workers
 
 
-def verify(
-    model: Model, point: Any, concept: str | None = None, tol: float = 1e-5, client: Any = None
-) -> Certificate:
+def verify(model: Model, point: Any, concept: str | None, tol: float, client: Any) -> Certificate:
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ModelError(f"`tol` must be a number between 0 and 1, such as 1e-5, not {tol!r}.")
     given = read_point(model, point)
@@ -44,75 +43,75 @@ def verify(
             "concepts are 'nash', 'wardrop' and 'social'."
         )
     instance = model.instance(point.concept if concept is None else concept)
-    parts = [
-        part
-        for roster in instance.players
-        for part in roster.split(max(_BLOCK // roster.program.y.size, 1))
-    ]
-    fleet = open_fleet(parts, partial(Block, concept=instance.concept, tol=float(tol)), client)
+    parts = [part for batch in instance.players for part in batch.split_by_variables(_BATCH)]
+    executor = open_executor(
+        parts, partial(BatchVerifier, concept=instance.concept, tol=float(tol)), client
+    )
     try:
         for _ in range(_ATTEMPTS):
             try:
                 with np.errstate(all="ignore"):
-                    return _examine(Panel(instance, fleet, given.strategies, float(tol)), given)
-            except BlocksLost:
+                    return _examine(
+                        Verifier(instance, executor, given.strategies, float(tol)), given
+                    )
+            except BatchesLost:
                 continue
     finally:
-        fleet.close()
+        executor.close()
     raise GameError(
         f"Workers were lost {_ATTEMPTS} times during the check. Give them more memory, or verify "
         "without `client`."
     )
 
 
-def _examine(panel: Panel, point: Point) -> Certificate:
+def _examine(verifier: Verifier, point: Point) -> Certificate:
     """The first choice of private variables that passes, or else the one that comes nearest."""
     tried = []
-    for values in _completions(panel, point):
-        panel.place(values)
-        tolled = best_tolls(panel, point.duals)
-        error = max(panel.violation.relative, tolled.residual)
-        tried.append(((panel.violation.relative > panel.tol, error), values, tolled))
-        if error <= panel.tol:
+    for values in _completions(verifier, point):
+        verifier.place(values)
+        tolled = best_tolls(verifier, point.duals)
+        error = max(verifier.violation.relative, tolled.residual)
+        tried.append(((verifier.violation.relative > verifier.tol, error), values, tolled))
+        if error <= verifier.tol:
             break
     _, values, tolled = min(tried, key=lambda attempt: attempt[0])
     if tolled is not tried[-1][2]:
-        panel.place(values)
-    return _certificate(panel, tolled, point.strategies)
+        verifier.place(values)
+    return _certificate(verifier, tolled, point.strategies)
 
 
-def _completions(panel: Panel, point: Point) -> Iterator[Sequence[Array | None]]:
+def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | None]]:
     yield point.values
-    if not panel.has_open_variables:
+    if not verifier.has_open_variables:
         return
     if any(values is not None for values in point.values):
         yield [None] * len(point.values)
-    small = panel.widths.sum() <= together.LARGEST
-    if small and together.couples_private_variables(panel, point.strategies):
-        found = together.cheapest_together(panel)
+    small = verifier.widths.sum() <= together.LARGEST
+    if small and together.couples_private_variables(verifier, point.strategies):
+        found = together.cheapest_together(verifier)
         if found is not None:
             yield found
 
 
-def _doubt(panel: Panel, tolled: Tolled, values: Sequence[Array]) -> str | None:
+def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str | None:
     """A stationary point is an answer only where costs are convex."""
     try:
-        refuse_nonconvex(panel.instance)
-        doubt = convexity_doubt(panel.instance, values, tolled.duals)
+        refuse_nonconvex(verifier.instance)
+        doubt = convexity_doubt(verifier.instance, values, tolled.duals)
     except ModelError as error:
         return str(error)
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
 
 
-def _certificate(panel: Panel, tolled: Tolled, strategies: Sequence[Array]) -> Certificate:
-    violation, tol = panel.violation, panel.tol
-    worst = panel.label(int(tolled.standing.residual.argmax())) if tolled.residual else None
-    gain, doubt, rechecked = epsilon(panel, tolled), None, 0
+def _certificate(verifier: Verifier, tolled: Tolled, strategies: Sequence[Array]) -> Certificate:
+    violation, tol = verifier.violation, verifier.tol
+    worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
+    gain, doubt, rechecked = epsilon(verifier, tolled), None, 0
     if violation.relative <= tol and np.isfinite(tolled.residual):
-        values = panel.values()
-        doubt = _doubt(panel, tolled, values)
+        values = verifier.values()
+        doubt = _doubt(verifier, tolled, values)
         if doubt is None:
-            rechecked, fault = second_leg(panel, tolled, strategies, values)
+            rechecked, fault = second_leg(verifier, tolled, strategies, values)
             doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None
     if violation.relative > tol:
@@ -122,7 +121,7 @@ def _certificate(panel: Panel, tolled: Tolled, strategies: Sequence[Array]) -> C
             f"The cost of {worst} or its slope is not finite here, or its problem has no solution."
         )
     elif tolled.residual > tol:
-        tolls = " under the tolls that fit best" if panel.binding.any() else ""
+        tolls = " under the tolls that fit best" if verifier.binding.any() else ""
         reason = f"The point is not stationary: {worst} would move{tolls}."
     elif gain.is_too_large and doubt is None:
         reason = f"The point is no equilibrium: {gain.agent} gains {gain.value:.3g} by deviating."
@@ -130,9 +129,9 @@ def _certificate(panel: Panel, tolled: Tolled, strategies: Sequence[Array]) -> C
         reason = doubt
     return Certificate(
         ok=reason is None,
-        concept=panel.instance.concept,
+        concept=verifier.instance.concept,
         tol=tol,
-        agents=panel.count,
+        agents=verifier.count,
         violation=violation.absolute,
         relative_violation=violation.relative,
         worst_constraint=violation.where,
@@ -140,7 +139,7 @@ def _certificate(panel: Panel, tolled: Tolled, strategies: Sequence[Array]) -> C
         epsilon=gain.value if doubt is None else np.inf,
         epsilon_is_exact=gain.is_exact and doubt is None,
         epsilon_agent=gain.agent if doubt is None else None,
-        gap=gap(panel, tolled, tighten=tolled.residual > tol),
+        gap=gap(verifier, tolled, tighten=tolled.residual > tol),
         residual=tolled.residual,
         worst_agent=worst,
         reason=reason,

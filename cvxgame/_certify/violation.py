@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgame._arrays import Array, spread
-from cvxgame._compile.agents import Agents
+from cvxgame._base.arrays import Array, spread
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node
+
+_OVER_SECANT = 10.0  # a slope may exceed a random secant by this, as its entries can cancel there
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,13 @@ def worst(violations: Iterable[Violation]) -> Violation:
     return Violation(max(v.absolute for v in found), first.relative, first.where)
 
 
-def own_violation(agents: Agents, y: Array, inside: Array, lengths: Array) -> Violation:
+def own_violation(agents: AgentBatch, y: Array, inside: Array, lengths: Array) -> Violation:
     """`inside` is y within its bounds, which stands in where an atom is undefined at y."""
     return worst(_one(agents, y, inside, lengths, *excess) for excess in agents.program.excesses)
 
 
 def _one(
-    agents: Agents, y: Array, inside: Array, lengths: Array, text: str, node: Node, equal: bool
+    agents: AgentBatch, y: Array, inside: Array, lengths: Array, text: str, node: Node, equal: bool
 ) -> Violation:
     excess = agents.at(y)(node)
     if np.isnan(excess).any():
@@ -62,7 +64,7 @@ def _one(
     return Violation.of(excess[failing], size, place)
 
 
-def _size(agents: Agents, who: Array, y: Array, lengths: Array, node: Node) -> Array:
+def _size(agents: AgentBatch, who: Array, y: Array, lengths: Array, node: Node) -> Array:
     """How much each excess changes when the variables move by their lengths."""
     scope, slopes = agents.scope_of(who), jacobian(node, agents.program.y)
     size = slopes.at(scope.at(y=y)).magnitudes.times(np.broadcast_to(lengths, y.shape))
@@ -71,5 +73,5 @@ def _size(agents: Agents, who: Array, y: Array, lengths: Array, node: Node) -> A
     # A slope can be infinite at the edge of a domain, and must not excuse everything there.
     move = lengths * np.random.default_rng(0).uniform(0.5, 1.5, (1, y.shape[1]))
     here, ahead, behind = (scope.at(y=y + step * move)(node) for step in (0.0, 1.0, -1.0))
-    size = np.fmin(size, 10 * np.fmax(np.abs(ahead - here), np.abs(behind - here)))
+    size = np.fmin(size, _OVER_SECANT * np.fmax(np.abs(ahead - here), np.abs(behind - here)))
     return np.where(np.isfinite(size), size, 0.0)

@@ -9,13 +9,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, join, spread
+from cvxgame._base.arrays import Array, Matrices, join, spread
+from cvxgame._base.sets import Cones, Sets
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.epigraph import StandIn
 from cvxgame._compile.graph import Node, Scope
-from cvxgame._sets import Cones, Sets
-from cvxgame._symbols import Constraint
+from cvxgame._model.symbols import Constraint
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Coupling constraints as affine rows, A y <= b or A y == b.
 
-A constraint that is nonlinear in sums over agents goes to an extra agent, the operator. It has no
-cost, chooses a copy of each sum within those constraints, and is tied to the true sums by rows.
+A constraint that is nonlinear in sums over agents goes to an extra one, the coupling agent. It has
+no cost, chooses a copy of each sum within those constraints, and is tied to the true sums by rows.
 So every method meets affine coupling only.
 """
 
@@ -13,22 +13,23 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Sparse
+from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.epigraph import Epigraph, Use
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.lowering import refuse_lowering
 from cvxgame._compile.translate import Translator, key
-from cvxgame._declaration import Declaration
-from cvxgame._errors import ModelError
-from cvxgame._groups import Agent, Group
+from cvxgame._model import atoms
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Agent, Group
+from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 from cvxgame._problems.recheck import Toll
 from cvxgame._problems.substitution import Substitution
-from cvxgame._symbols import Aggregate, Constraint, Expression, GroupSum
 
-OPERATOR = "the coupling"
+COUPLING_AGENT = "the coupling"
+_SHOWN_ENTRIES = 12  # half a day of hours
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Coupling:
                 curved_texts.append(text)
         self.first_copy_row = self.size
         self.copies: dict[Expression, Expression] = {}
-        self.operator = self._make_operator(", ".join(curved_texts)) if self.curved else None
+        self.agent = self._make_agent(", ".join(curved_texts)) if self.curved else None
         self.is_equality: Array = np.zeros(self.size, dtype=bool)
         for link in self.links:
             self.is_equality[link.rows] = link.is_equality
@@ -88,7 +89,9 @@ class Coupling:
             entries = rows[(rows >= link.rows.start) & (rows < link.rows.stop)] - link.rows.start
             if entries.size:
                 some = link.rows.start < self.first_copy_row and entries.size < link.excess.size
-                shown = ", ".join(map(str, entries[:12])) + (", ..." if entries.size > 12 else "")
+                shown = ", ".join(map(str, entries[:_SHOWN_ENTRIES])) + (
+                    ", ..." if entries.size > _SHOWN_ENTRIES else ""
+                )
                 found[f"{link.text} (entries {shown})" if some else link.text] = None
         return " and ".join(found)
 
@@ -142,7 +145,7 @@ class Coupling:
         )
         self.size = rows.stop
 
-    def _make_operator(self, text: str) -> Agent:
+    def _make_agent(self, text: str) -> Agent:
         sums = dict.fromkeys(v for constraint in self.curved for v in constraint.variables())
         swaps = {v: cp.Variable(v.shape, name=self._say(v)) for v in sums}
         for total in sums:
@@ -152,6 +155,6 @@ class Coupling:
         constraints = list(map(Substitution(swaps), self.curved))
         for constraint in constraints:
             refuse_lowering(constraint, f"The coupling constraint {text}")
-        operator = Agent(strategy, 0.0, constraints, name=OPERATOR)
-        self._owners.update(dict.fromkeys(swaps.values(), operator))
-        return operator
+        coupling_agent = Agent(strategy, 0.0, constraints, name=COUPLING_AGENT)
+        self._owners.update(dict.fromkeys(swaps.values(), coupling_agent))
+        return coupling_agent

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, Pattern, Sparse, merge_places
+from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, merge_places
 from cvxgame._compile import graph
 from cvxgame._compile.graph import Node, Scope, apply, pick
 
@@ -34,6 +34,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "tan": lambda x: apply("cos", x) ** -2.0,
     "tanh": lambda x: apply("cosh", x) ** -2.0,
 }
+_DIFFERENCE = 3e-4  # relative: the fifth root of rounding, where a fourth-order rule errs least
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +187,7 @@ class _Differences:
     function: Callable[[Array], Array]
 
     def __call__(self, point: Array) -> Array:
-        length = 3e-4 * (np.abs(point).max() or 1.0)
+        length = _DIFFERENCE * (np.abs(point).max() or 1.0)
 
         def across(step: Array) -> Array:
             return np.ravel(self.function(point + step) - self.function(point - step))

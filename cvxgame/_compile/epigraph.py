@@ -13,16 +13,16 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from cvxgame import _atoms as atoms
-from cvxgame._atoms import dense, exponent
+from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast, clipped, product
 from cvxgame._compile.squares import as_squares, matrix_root
 from cvxgame._compile.translate import Translator, key
-from cvxgame._describe import Describer
-from cvxgame._errors import ModelError
-from cvxgame._symbols import Constraint, Expression
+from cvxgame._model import atoms
+from cvxgame._model.atoms import dense, exponent
+from cvxgame._model.describe import Describer
+from cvxgame._model.symbols import Constraint, Expression
 
 SCALE = graph.leaf("scale", 1)
 
@@ -75,6 +75,7 @@ class Epigraph:
         self._translate = translate
         self._own = own
         self._context = ""
+        self._smoothed: dict[Expression, Node] = {}
         self.bounds: list[Bound] = []
         self.uses: list[Use] = []
         self.stand_ins: list[StandIn] = []
@@ -83,7 +84,7 @@ class Epigraph:
     def cost(self, expression: Expression, text: str) -> Node:
         """The cost as a smooth function of the variables, the bounds and the aggregate."""
         self._context = f"the cost `{text}`"
-        node = self._smoothed(expression)
+        node = self.smoothed(expression)
         self.uses.append(Use(node, 1, self._context))
         return node
 
@@ -115,11 +116,16 @@ class Epigraph:
         self._context = context
         return self._affine(expression)
 
-    def _smoothed(self, expression: Expression) -> Node:
+    def smoothed(self, expression: Expression) -> Node:
+        if expression not in self._smoothed:
+            self._smoothed[expression] = self._smooth(expression)
+        return self._smoothed[expression]
+
+    def _smooth(self, expression: Expression) -> Node:
         if structure.degree(expression) <= 2:
             return self._translate(expression)
         if structure.is_weighted_sum(expression):
-            return self._translate.combine(expression, self._smoothed)
+            return self._translate.combine(expression, self.smoothed)
         if structure.needs_cones(expression):
             # Squares and Huber terms stay quadratic, so that OSQP can take them.
             if structure.is_square_of_convex(expression):

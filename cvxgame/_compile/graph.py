@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from cvxgame._arrays import Array, Sparse, join
+from cvxgame._base.arrays import Array, Sparse, join
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,

@@ -12,10 +12,10 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from cvxgame import _atoms as atoms
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group, attribute_constraints
-from cvxgame._symbols import Constraint, Expression, own_variables
+from cvxgame._base.errors import ModelError
+from cvxgame._model import atoms
+from cvxgame._model.groups import Group, attribute_constraints
+from cvxgame._model.symbols import Constraint, Expression, own_variables
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Lowered:
     cost: Expression
     constraints: list[Constraint]  # with those that the variables' attributes stand for
     texts: list[str]  # of the constraints
+    has_new_variables: bool
 
 
 def lower(group: Group, name: str) -> Lowered:
@@ -51,7 +52,9 @@ def lower(group: Group, name: str) -> Lowered:
     variables = list(dict.fromkeys(v for part in parts for v in own_variables(part)))
     written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
-    return Lowered(variables, cost, [c for c, _ in written], [text for _, text in written])
+    return Lowered(
+        variables, cost, [c for c, _ in written], [text for _, text in written], bool(added)
+    )
 
 
 def refuse_lowering(part: Expression | Constraint, what: str) -> None:

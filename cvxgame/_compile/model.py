@@ -7,42 +7,58 @@ from functools import partial
 
 import numpy as np
 
-from cvxgame._arrays import Array, largest
-from cvxgame._compile.agents import Agents, Roster
+from cvxgame._base.arrays import ROUNDING, Array, largest
+from cvxgame._base.errors import InfeasibleError
 from cvxgame._compile.audit import audit_group, check_limits
-from cvxgame._compile.coupling import OPERATOR, Coupling
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
 from cvxgame._compile.program import Program, compile_group
 from cvxgame._compile.scale import guess_scale
 from cvxgame._compile.translate import key
-from cvxgame._declaration import Declaration, check_concept, present_value
-from cvxgame._errors import InfeasibleError
-from cvxgame._groups import data_label, declared_sign
-from cvxgame._symbols import Expression
+from cvxgame._model.declaration import Declaration, check_concept, present_value
+from cvxgame._model.groups import data_label, declared_sign
+from cvxgame._model.symbols import Expression
+
+_LEAST_ROW = 1e-9  # of its reach: a smaller row is lost in the rounding of a solver
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
-    """The game with every number fixed. The operator, if there is one, is the last roster."""
+    """The game with every number fixed. The coupling agent, if there is one, is the last batch."""
 
     model: Model
     concept: str
-    rosters: tuple[Roster, ...]
+    batches: tuple[BatchData, ...]
     bound: Array  # b of the coupling rows; infinite where a row can never bind
 
     @property
-    def players(self) -> tuple[Roster, ...]:
-        return self.rosters[: len(self.model.groups)]
+    def players(self) -> tuple[BatchData, ...]:
+        return self.batches[: len(self.model.groups)]
 
     @property
     def is_equality(self) -> Array:
         return self.model.coupling.is_equality
 
     @property
-    def width(self) -> int:
+    def aggregate_size(self) -> int:
         """The size of the aggregate."""
-        return self.rosters[0].program.s.size
+        return self.batches[0].program.s.size
+
+    def admissible(self, duals: Array, has_room: Array | bool = False) -> Array:
+        """The nearest multipliers that are not negative on inequalities, and zero on slack ones."""
+        is_slack = (has_room & ~self.is_equality) | ~np.isfinite(self.bound)
+        return np.where(is_slack, 0.0, np.where(self.is_equality, duals, np.maximum(duals, 0.0)))
+
+    def row_sizes(self, terms: Array, reach: Array, idle: float) -> Array:
+        """A coupling row is measured by its terms' magnitudes, and by its limit.
+
+        Only one whose limit is zero needs a floor: the share `idle` of what its agents could add.
+        """
+        limits = np.where(np.isfinite(self.bound), np.abs(self.bound), 0.0)
+        floor = np.where(limits > ROUNDING * reach, _LEAST_ROW, idle) * reach
+        return np.asarray(np.maximum(np.maximum(terms, limits), floor))
 
 
 class Model:
@@ -54,8 +70,8 @@ class Model:
         self._members = [
             (g, name, self.share) for g, name in zip(self.groups, self.names, strict=True)
         ]
-        if self.coupling.operator is not None:
-            self._members.append((self.coupling.operator, OPERATOR, 0.0))
+        if self.coupling.agent is not None:
+            self._members.append((self.coupling.agent, COUPLING_AGENT, 0.0))
         self.lowered = [lower(group, name) for group, name, _ in self._members]
         self.programs: list[Program] = []
         for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
@@ -81,22 +97,22 @@ class Model:
         if impossible.any():
             text = self.coupling.text_of(np.flatnonzero(impossible))
             raise InfeasibleError(f"The coupling {text} cannot be met: its limit is not finite.")
-        rosters = [self._roster(k, shared, concept) for k in range(len(self.programs))]
-        instance = Instance(self, concept, tuple(self._scaled(rosters, bound)), bound)
+        batches = [self._batch(k, shared, concept) for k in range(len(self.programs))]
+        instance = Instance(self, concept, tuple(self._scaled(batches, bound)), bound)
         self._is_audited = self._is_audited or self._audit(instance)
         return instance
 
     def _audit(self, instance: Instance) -> bool:
         """Whether every group could be held against CVXPY. A disagreement is raised."""
-        each = zip(self._members, self.lowered, instance.rosters, strict=True)
+        each = zip(self._members, self.lowered, instance.batches, strict=True)
         with np.errstate(all="ignore"):
             check_limits(self.coupling, instance.bound)
             return all(
-                audit_group(group, lowered, roster, self.coupling, self.aggregate, self.size)
-                for (group, *_), lowered, roster in each
+                audit_group(group, lowered, batch, self.coupling, self.aggregate, self.size)
+                for (group, *_), lowered, batch in each
             )
 
-    def _roster(self, position: int, coupling_values: dict[str, Array], concept: str) -> Roster:
+    def _batch(self, position: int, coupling_values: dict[str, Array], concept: str) -> BatchData:
         group, name, _ = self._members[position]
         data = {key(parameter): rows for parameter, rows in group._data.items()}
         checks = {key(p): (data_label(group, p), declared_sign(p)) for p in group._data}
@@ -111,28 +127,28 @@ class Model:
                     say = group._describe
                     what = f"{name}: the parameter `{say(parameter)}` in `{say(part)}`"
                     shared[key(parameter)] = _value(parameter, what)
-        return Roster(self.programs[position], position, range(group.size), shared, data, checks)
+        return BatchData(self.programs[position], position, range(group.size), shared, data, checks)
 
-    def _scaled(self, rosters: list[Roster], bound: Array) -> list[Roster]:
-        players = rosters[: len(self.groups)]
-        # The rows that tie sums to the operator's copies limit nothing.
+    def _scaled(self, batches: list[BatchData], bound: Array) -> list[BatchData]:
+        players = batches[: len(self.groups)]
+        # The rows that tie sums to the coupling agent's copies limit nothing.
         bound = np.where(np.arange(len(bound)) < self.coupling.first_copy_row, bound, np.inf)
         guesses = [guess_scale(r.program, r.sample(3).leaves(), self.size, bound) for r in players]
         known = [guess for guess in guesses if guess is not None]
-        if not known and len(rosters) > len(players):
-            of_sums = guess_scale(rosters[-1].program, rosters[-1].leaves(), 1, bound)
+        if not known and len(batches) > len(players):
+            of_sums = guess_scale(batches[-1].program, batches[-1].leaves(), 1, bound)
             known = [(of_sums or 1.0) / (self.size * (self.share or 1.0))]
         known = known or [1.0]
         scales = [guess or float(np.median(known)) for guess in guesses]
-        if len(rosters) > len(players):  # the operator's variables are sums over the players
+        if len(batches) > len(players):  # the coupling agent's variables are sums over the players
             sums = 0.0
-            for roster, scale in zip(players, scales, strict=True):
-                sizes = Agents(roster.sample(3)).coupling_matrix.row_norms()
-                sums += largest(sizes[:, self.coupling.first_copy_row :]) * scale * len(roster)
+            for batch, scale in zip(players, scales, strict=True):
+                sizes = AgentBatch(batch.sample(3)).coupling_matrix.row_norms()
+                sums += largest(sizes[:, self.coupling.first_copy_row :]) * scale * len(batch)
             scales.append(sums or 1.0)
         return [
-            replace(roster, shared={**roster.shared, "scale": np.full((1, 1), scale)})
-            for roster, scale in zip(rosters, scales, strict=True)
+            replace(batch, shared={**batch.shared, "scale": np.full((1, 1), scale)})
+            for batch, scale in zip(batches, scales, strict=True)
         ]
 
 

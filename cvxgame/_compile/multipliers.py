@@ -1,7 +1,7 @@
 """Multipliers of nonlinear coupling constraints, from the prices of the sums in them.
 
-Agents pay a price for each sum. The operator holds the constraints g(sums) <= 0, and is at rest
-where price = sum_k multiplier_k * gradient of g_k.
+Agents pay a price for each sum. The coupling agent holds the constraints g(sums) <= 0, and is at
+rest where price = sum_k multiplier_k * gradient of g_k.
 """
 
 from __future__ import annotations
@@ -12,26 +12,30 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Matrices, Pattern, largest
+from cvxgame._base.arrays import Array, Matrices, Pattern, largest
 from cvxgame._compile import graph
-from cvxgame._compile.agents import Agents
-from cvxgame._compile.coupling import OPERATOR, Coupling
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Model
 from cvxgame._compile.translate import Translator, excess, key
-from cvxgame._declaration import Declaration
-from cvxgame._groups import Agent
+from cvxgame._model import atoms
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Agent
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.substitution import Substitution
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
-from cvxgame._symbols import Constraint, Expression
 
 _TRIPLES = (cp.ExpCone, *atoms.POWER_CONES)
 _CONES = (cp.PSD, *_TRIPLES)  # their multipliers lie in the dual cone
 _MOST_DENSE = 250_000  # entries of the gradients
 _FITS = 1e-7
+_SOLVED = 1e-10  # of a constraint's sides: how exactly a solve meets it
+_NEARNESS = (1e-8, 1e-6, 1e-4)  # relative: rooms that count as none, tried until the tolls fit
+_ROOMY = 1e-3  # relative: room that no solve mistakes for none
+_HOLDING = 0.01  # a curvature that keeps prices that are slightly off from sending the sums far
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ def _multipliers(constraints: list[Constraint], sums: _Sums, count: int) -> Arra
     if not any(type(c) in _CONES for c in constraints) and count * point.size <= _MOST_DENSE:
         excesses = [excess(constraint, translate) for constraint in constraints]
         gradients = jacobian(graph.concatenate(excesses), point).at(scope).dense()[0]
-        rounding = [1e-10 * min(largest(scope(side)) for side in both) for both in sides]
+        rounding = [_SOLVED * min(largest(scope(side)) for side in both) for both in sides]
         room = np.concatenate([-scope(e)[0] - r for e, r in zip(excesses, rounding, strict=True)])
         fitted, fits = _least_squares(gradients, room, sums.prices)
         if fits:
@@ -117,18 +121,18 @@ def _least_squares(gradients: Array, room: Array, prices: Array) -> tuple[Array,
     lengths = np.abs(gradients).sum(axis=1)
     distances = np.where(np.isfinite(lengths) & (lengths > 0), room / lengths, np.inf)
     multipliers, unit = np.zeros(len(room)), float(np.linalg.norm(prices))
-    for nearness in (1e-8, 1e-6, 1e-4):
+    for nearness in _NEARNESS:
         tight = np.flatnonzero(distances <= nearness)
         if tight.size:
             weights, left = nnls(gradients[tight].T / lengths[tight], prices / unit)
             multipliers[tight] = weights * unit / lengths[tight]
             if left <= _FITS:
                 return multipliers, True
-    return multipliers, bool((room > 1e-3 * lengths).all())
+    return multipliers, bool((room > _ROOMY * lengths).all())
 
 
 def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float]) -> Array | None:
-    """Solve the operator's problem with a slack, held at zero, in each constraint.
+    """Solve the coupling agent's problem with a slack, held at zero, in each constraint.
 
     The dual of holding it is the multiplier, whichever cones CVXPY makes of the constraint.
     """
@@ -142,8 +146,10 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
         _loosened(Substitution(swaps)(constraint), y[start : start + count], unit)
         for constraint, start, count, unit in zip(constraints, starts, counts, units, strict=False)
     ]
-    roster = Model(Declaration([Agent(y, 0.0, loosened, OPERATOR)])).instance("wardrop").rosters[0]
-    agents = Agents(replace(roster, shared={**roster.shared, "scale": np.ones((1, 1))}))
+    batch = (
+        Model(Declaration([Agent(y, 0.0, loosened, COUPLING_AGENT)])).instance("wardrop").batches[0]
+    )
+    agents = AgentBatch(replace(batch, shared={**batch.shared, "scale": np.ones((1, 1))}))
     size = agents.program.y.size
     held = Pattern(np.arange(slacks), width + np.arange(slacks), (slacks, size))
     sets = agents.sets.with_rows(
@@ -152,7 +158,7 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
     center, gradient, curvature = np.zeros((3, 1, size))
     price_unit = largest(sums.prices)
     center[0, :width], gradient[0, :width] = sums.point, -sums.prices / price_unit
-    curvature[0, :width] = 0.01  # keeps prices that are slightly off from sending the sums far
+    curvature[0, :width] = _HOLDING
     found = solve_exactly(Problems(Matrices.from_diagonal(curvature), gradient, center, sets, 1.0))
     if found.status[0] != Status.SOLVED:
         return None

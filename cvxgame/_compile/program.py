@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
@@ -21,11 +21,11 @@ from cvxgame._compile.epigraph import SCALE, Epigraph, Use
 from cvxgame._compile.graph import Node
 from cvxgame._compile.lowering import Lowered
 from cvxgame._compile.translate import Translator, excess, key
-from cvxgame._describe import has_name
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group, Population
-from cvxgame._identity import tag
-from cvxgame._symbols import Expression
+from cvxgame._model import atoms
+from cvxgame._model.describe import has_name
+from cvxgame._model.groups import Group, Population
+from cvxgame._model.identity import tag
+from cvxgame._model.symbols import Expression
 
 WEIGHT = graph.leaf("weight", 1)
 
@@ -71,6 +71,7 @@ class Program:
     strategy: Node
     cost: Node  # as written
     smooth: Node  # with bounds in place of atoms, and weighted
+    bounded: Node  # the part of `smooth` that stands for those atoms
     coupling: Node
     tightened: Node  # y with each bound at its atom's value
     form: ConeForm
@@ -81,6 +82,7 @@ class Program:
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
+    _hessians: dict[tuple[str, bool], tuple[Matrix, ...]] = field(default_factory=dict)
 
     @property
     def own(self) -> int:
@@ -127,15 +129,29 @@ class Program:
             )
         return self._marginals[which]
 
+    def hessian_terms(self, concept: str, as_written: bool = False) -> tuple[Matrix, ...]:
+        """Terms that add up to an agent's Hessian; for "social", those in yy, ys and ss."""
+        which = (concept, as_written and self.y.size > self.own)
+        if which not in self._hessians:
+            marginal = self.marginal(concept == "nash", which[1])
+            terms = [marginal.in_own]
+            if concept == "social":
+                in_s = jacobian(gradient(self.cost, self.s), self.s) if which[1] else None
+                terms += [marginal.in_aggregate, in_s or self.externality[1]]
+            elif concept == "nash" and marginal.in_aggregate.values.size:
+                terms.append(marginal.in_aggregate @ self.strategy_matrix * self.share)
+            self._hessians[which] = tuple(terms)
+        return self._hessians[which]
+
     @cached_property
-    def damped(self) -> Array:
+    def proximal_mask(self) -> Array:
         """The entries of y that a cost, a price or a toll acts on. The rest merely follow."""
         marginal = self.marginal(False)
-        damped = np.zeros(self.y.size, dtype=bool)
+        proximal_mask = np.zeros(self.y.size, dtype=bool)
         priced = jacobian(self.cost, self.y), self.strategy_matrix, self.contribution_matrix
         for matrix in (*priced, marginal.in_own, marginal.in_aggregate.T):
-            damped[matrix.pattern.cols] = True
-        return damped
+            proximal_mask[matrix.pattern.cols] = True
+        return proximal_mask
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -167,6 +183,8 @@ def compile_group(
     constraints = list(zip(lowered.constraints, lowered.texts, strict=True))
     epigraph = Epigraph(name, say, translate, own)
     smooth = epigraph.cost(lowered.cost, say(group.cost))
+    bounded = epigraph.smoothed(structure.bounded_part(lowered.cost))
+    weight = 1.0 if group._weights is None else WEIGHT
     for constraint, text in constraints:
         epigraph.constraint(constraint, text)
     rows = coupling(epigraph, translate)
@@ -212,7 +230,8 @@ def compile_group(
         strategy_shape=group.strategy.shape,
         strategy=place(translate(group.strategy)),
         cost=place(as_written(lowered.cost)),
-        smooth=place(smooth) if group._weights is None else place(smooth) * WEIGHT,
+        smooth=place(smooth) * weight,
+        bounded=place(bounded) * weight,
         coupling=place(rows),
         tightened=graph.concatenate([*tight.values(), extra]),
         # CVXPY's own variables are near one, and are stored at the size of the strategies.

@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Sparse
+from cvxgame._base.arrays import Array, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.graph import Node, apply, pick
-from cvxgame._symbols import Expression
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Expression
 
 Rule = Callable[..., Node | None]
 

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, rows_of, spread
+from cvxgame._base.arrays import Array, rows_of, spread
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
 
 _LENGTHS = np.r_[0.0, 10.0 ** np.arange(-15.0, 19.0)]
+_MOST_OVER_LEAST = 1e6  # a sign change further beyond what is forced is likelier rounding
+_UNTRUSTED = 4  # of the longest lengths, at which terms that cancel leave rounding errors
 
 
 def guess_scale(
@@ -53,7 +55,11 @@ def guess_scale(
     if guess is None:  # the ray missed the set, but still tells how far off it lies
         unmet = ahead[forced]
         guess = _median(_crossing(2 * np.abs(unmet - unmet[:, :1]) - np.abs(unmet[:, :1])))
-    return None if guess is None else max(min(guess, most or 1e6 * (least or np.inf)), least or 0.0)
+    return (
+        None
+        if guess is None
+        else max(min(guess, most or _MOST_OVER_LEAST * (least or np.inf)), least or 0.0)
+    )
 
 
 def _crossing(values: Array) -> Array:
@@ -65,7 +71,7 @@ def _crossing(values: Array) -> Array:
         changes = (np.sign(before) * np.sign(later) < 0) & (np.sign(before) != np.sign(after))
         share = np.nan_to_num(np.abs(before) / (np.abs(before) + np.abs(after)), nan=0.5)
     changes[..., 0] = False  # a kink or a jump at zero has no length
-    changes[..., -4:] = False  # terms that cancel leave rounding errors this far out
+    changes[..., -_UNTRUSTED:] = False
     lengths = _LENGTHS[:-1] + share * np.diff(_LENGTHS)
     first = np.take_along_axis(lengths, changes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
     return np.where(changes.any(axis=-1), first, np.nan)

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
 from cvxgame._compile.graph import Node
 from cvxgame._compile.rules import product
+
+_NEGATIVE = 1e-10  # of the largest eigenvalue: beyond the rounding of a typed matrix
 
 
 def matrix_root(flat: Array) -> Array:
@@ -19,7 +21,7 @@ def matrix_root(flat: Array) -> Array:
         return np.full(len(flat), np.nan)
     matrix = flat.reshape(round(len(flat) ** 0.5), -1)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    if values[0] < -1e-10 * abs(values[-1]):
+    if values[0] < -_NEGATIVE * abs(values[-1]):
         return np.full(len(flat), np.nan)
     root: Array = (vectors * np.sqrt(np.maximum(values, 0))).T.ravel()
     return root

@@ -7,11 +7,11 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._atoms import LINEAR, PRODUCTS, exponent
 from cvxgame._compile.rules import FUNCTIONS
 from cvxgame._compile.translate import is_squared_norm
-from cvxgame._symbols import Expression, Shared
+from cvxgame._model import atoms
+from cvxgame._model.atoms import LINEAR, PRODUCTS, exponent
+from cvxgame._model.symbols import Expression, Shared
 
 _SMOOTH = {
     *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE, cp.MatrixFrac,

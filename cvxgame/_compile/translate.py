@@ -13,13 +13,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import TINY, Array
+from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, rules
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast
-from cvxgame._errors import ModelError
-from cvxgame._symbols import Constraint, Expression
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 
 NodeOf: TypeAlias = Callable[[Expression], Node]
 
@@ -121,7 +121,7 @@ def excess(constraint: Constraint, translate: Translator) -> Node:
     if kind is cp.PSD:
         return translate(cp.lambda_max(-(args[0] + cp.swapaxes(args[0], -2, -1)) / 2))
     if kind is cp.ExpCone:
-        inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], atoms.LEAST_POSITIVE))
+        inside = args[0] + cp.rel_entr(cp.pos(args[1]), cp.maximum(args[2], TINY))
         return translate(cp.maximum(inside, -args[1], -args[2]))
     # A power cone: a weighted geometric mean of some rows bounds the last argument's magnitude.
     weights = atoms.dense(constraint.alpha.value)

@@ -10,22 +10,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
 from cvxgame._methods.options import Options
 from cvxgame._methods.steps import Steps, watch
-from cvxgame._responses.crowd import Crowd, State
+
+_PRODUCT = 0.45  # of the two steps and |A|^2: Theorem 3 leaves it 1/2 at a primal step of 1/L
 
 
-def asymmetric_projection(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
-    steps = Steps(crowd, options, primal=1.0, product=0.45)
-    duals = state.duals
+def asymmetric_projection(
+    oracle: AgentOracle, iterate: Iterate, options: Options
+) -> Iterator[Iterate]:
+    steps = Steps(oracle, options, primal=1.0, product=_PRODUCT)
+    duals = iterate.duals
     while True:
-        reply = crowd.descend(duals, steps.primal, steps.is_automatic)
-        following = crowd.assess(reply, duals)
+        reply = oracle.descend(duals, steps.primal, steps.is_automatic)
+        following = oracle.assess(reply, duals)
         if following is None:
             steps.shrink()
             continue
-        reflected = 2 * crowd.excess(following.total) - crowd.excess(state.total)
-        state, duals = following, crowd.update_duals(duals, steps.dual * reflected)
-        yield state
-        watch(state, duals - state.duals, options)
-        steps.accept(state)
+        reflected = 2 * oracle.excess(following.total) - oracle.excess(iterate.total)
+        iterate, duals = following, oracle.update_duals(duals, steps.dual * reflected)
+        yield steps.noted(iterate)
+        watch(iterate, duals - iterate.duals, options)
+        steps.accept(iterate)

@@ -6,68 +6,80 @@ Where agents need a solver, this replaces some twenty passes through it.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import largest, spread
-from cvxgame._methods.newton import newton
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._base.arrays import largest
+from cvxgame._base.sets import Sets
+from cvxgame._methods.newton.method import WARM_RHO, newton
 from cvxgame._methods.options import Options, Stop
-from cvxgame._methods.stacked import Piece, solve_stacked, symmetric_price
-from cvxgame._responses.block import Block
-from cvxgame._responses.crowd import Crowd, State
-from cvxgame._sets import Cones
+from cvxgame._methods.stacked import Subspace, solve_stacked, symmetric_price
 
 WIDE = 1_000  # prices and tolls, from which Newton's dense step costs more than a central solve
+# The most models, and the relative error of a price's line that ends them: if Newton's method is
+# to finish cheaply, and if the models should get there alone.
+_ROUGHLY, _EXACTLY = (4, 3e-3), (12, 1e-8)
+_ASYMMETRIC = 0.2  # the share of the slopes that a model may miss, and still beat Newton's method
+_EXACT_RHO = 1e-6  # after a model that missed less than this, Newton's method need not be held back
+_CONFIRMING_RHO = 1e-2  # light enough that an agent who is not at its optimum moves
 
 
-def central(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
-    slopes = crowd.measure()
-    is_wide = len(state.total) > WIDE
-    for _ in range(12 if is_wide else 4):
-        price, missed = symmetric_price(crowd, slopes)
-        if missed > 0.2 and options.method == "auto":
+def central(
+    oracle: AgentOracle, iterate: Iterate, options: Options, exactly: bool = False
+) -> Iterator[Iterate]:
+    slopes, exactly = oracle.recenter(), exactly or len(iterate.total) > WIDE
+    models, enough = _EXACTLY if exactly else _ROUGHLY
+    for _ in range(models):
+        price, missed = symmetric_price(oracle, slopes)
+        if missed > _ASYMMETRIC and options.method == "auto":
             raise Stop("the price slopes are not symmetric")
-        crowd.count_pass()
-        pieces = [_whole(block) for block in crowd.blocks()]
-        solution = solve_stacked(crowd, state, pieces, price, 0.0, None, exactly=is_wide)
+        oracle.count_pass()
+        spaces = [_whole(solver) for solver in oracle.batch_solvers()]
+        found = solve_stacked(
+            oracle, iterate, spaces, price, exactly=exactly, solver=options.solver
+        )
         points = []
-        for piece, step, duals in zip(pieces, solution.steps, solution.row_duals, strict=True):
-            block, sets = piece.block, piece.block.agents.sets
-            y = np.clip(block.anchor.y + step, sets.lower, sets.upper)
-            block.responder.hint = (y, duals.reshape(len(y), -1) / block.size)
+        for space, step, duals in zip(spaces, found.steps, found.row_duals, strict=True):
+            solver, sets = space.solver, space.solver.agents.sets
+            y = np.clip(solver.prox_center.y + step, sets.lower, sets.upper)
+            solver.responder.hint = (y, duals.reshape(len(y), -1) / solver.size)
             points.append((y, None))
-        reply = crowd.adopt(points)
-        # An interior-point solver leaves a small toll on every row.
-        has_room = crowd.excess(reply.total) < -1e-5 * crowd.row_sizes(state.seen)
-        duals = np.where(has_room & ~crowd.instance.is_equality, 0.0, solution.duals)
-        following = crowd.assess(reply, duals)
-        if following is None:
+        reply = oracle.adopt(points)
+        reached = oracle.assess(
+            reply, oracle.without_slack_tolls(found.duals, reply.total, iterate)
+        )
+        if reached is None:
             raise Stop("the central step left the domain of a cost")
-        shift, state = following.signal - state.signal, following
-        yield state
-        slopes = crowd.measure()
-        bend = largest((symmetric_price(crowd, slopes)[0] - price) @ shift)
-        if bend <= (1e-8 if is_wide else 3e-3) * largest(price @ state.signal):
+        shift, iterate = reached.signal - iterate.signal, reached
+        yield iterate
+        slopes = oracle.recenter()
+        bend = largest((symmetric_price(oracle, slopes)[0] - price) @ shift)
+        if bend <= enough * largest(price @ iterate.signal):
             break
-    if is_wide:  # a response that stays put shows the point to be optimal
-        reply = crowd.respond(np.zeros(crowd.width), state.duals, 1e-2)
-        state = crowd.assess(reply, state.duals, state.signal) or state
-        yield state
-    yield from newton(crowd, state, options, rho=1e-3 if bend or missed > 1e-6 else 1e-6)
-
-
-def _whole(block: Block) -> Piece:
-    """Every variable of every agent, in units of the block's size."""
-    count, y = block.agents.count, block.anchor.y
-    matrix, rhs, cones = block.agents.sets.as_rows
-    # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
-    slack = spread(rhs - matrix.times(y), count) / block.size
-    return Piece(
-        block,
-        sp.eye_array(y.size, format="csr") * block.size,
-        matrix.tiled(count, down=True, across=True),
-        slack.ravel(),
-        Cones.joined([(cones, count)]),
-        np.tile(np.repeat(np.arange(len(cones.sections)), cones.sections), count),
+    if exactly:
+        yield (iterate := confirmed(oracle, iterate))
+    yield from newton(
+        oracle, iterate, options, WARM_RHO if bend or missed > _EXACT_RHO else _EXACT_RHO
     )
+
+
+def confirmed(oracle: AgentOracle, center: Iterate) -> Iterate:
+    """A response that stays put is what shows a point to be optimal."""
+    reply = oracle.respond(np.zeros(oracle.aggregate_size), center.duals, _CONFIRMING_RHO)
+    found = oracle.assess(reply, center.duals, center.signal)
+    if found is None:
+        oracle.retreat(0.0)
+    return replace(found or center, weights={"rho": _CONFIRMING_RHO})
+
+
+def _whole(solver: BatchSolver) -> Subspace:
+    """Every variable of every agent, in units of the batch's size."""
+    y, (matrix, rhs, cones) = solver.prox_center.y, solver.agents.sets.as_rows
+    # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
+    sets = Sets.of_rows(matrix, (rhs - matrix.times(y)) / solver.size, cones)
+    return Subspace(solver, sp.eye_array(y.size, format="csr") * solver.size, sets, len(y))

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from cvxgame._compile.agents import Agents
+from cvxgame._agents.oracle import AgentOracle, kernel_name
+from cvxgame._agents.residual import Iterate
+from cvxgame._base.errors import MethodError
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
-from cvxgame._errors import MethodError
-from cvxgame._flows.network import Network
+from cvxgame._diagnose.symmetry import check_potential
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
 from cvxgame._methods.central import WIDE, central
-from cvxgame._methods.cross_checked import potential
 from cvxgame._methods.extragradient import extragradient
-from cvxgame._methods.newton import newton
+from cvxgame._methods.newton.method import newton
+from cvxgame._methods.newton.prices import MOST_PRICES
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
-from cvxgame._methods.paths import paths
-from cvxgame._methods.prices import MOST_PRICES
-from cvxgame._responses.crowd import Crowd, State, has_kernel
+from cvxgame._methods.paths.method import paths
+from cvxgame._methods.paths.network import Network
+from cvxgame._methods.potential import potential
 
-Method = Callable[[Crowd, State, Options], Iterator[State]]
+Method = Callable[[AgentOracle, Iterate, Options], Iterator[Iterate]]
 
 METHODS: dict[str, Method] = {
     "newton": newton,
@@ -33,8 +35,10 @@ METHODS: dict[str, Method] = {
 # These find a feasible point themselves.
 ROUGH_START = ("central", "paths")
 
-# Variables in a game without kernels, between which a central solve beats passes through a solver.
-_CENTRAL_SIZES = (200, 600_000)
+_TINY = 100  # variables, of which any method is done before another has been set up
+# Variables without a kernel from which a central solve beats passes through a solver, the share of
+# all variables that they must be, and the most variables that one factorization takes in seconds.
+_FEWEST_CENTRAL, _SLOW_SHARE, _MOST_CENTRAL = 200, 0.2, 600_000
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:
@@ -69,32 +73,32 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
             '(`B @ x == b` with an incidence matrix B). Use method="auto".'
         )
     if options.method == "potential":
-        from cvxgame._methods.potential import check_potential
-
         check_potential(instance)
 
 
-def candidates(crowd: Crowd, options: Options) -> list[str]:
-    """A later one takes over if an earlier one gives up."""
+def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
+    """A later one takes over if an earlier one gives up. Also, why the first was chosen."""
     if options.method != "auto":
-        return [options.method, "newton"] if options.method in ROUGH_START else [options.method]
-    if options.backend == "cvxpy":  # the one of its methods that needs only a monotone game
-        return ["extragradient"]
-    last = ["newton" if crowd.width + len(crowd.limited) <= MOST_PRICES else "extragradient"]
-    rosters = crowd.instance.rosters
-    variables = sum(len(roster) * roster.program.y.size for roster in rosters)
-    if options.solver is not None or not crowd.is_local or variables < 100:
-        return last
-    slow = sum(len(r) * r.program.y.size for r in rosters if not has_kernel(r))
-    if slow and _is_flow(crowd.instance):
-        return ["paths", *last]
-    pays = _CENTRAL_SIZES[0] <= slow and variables <= min(_CENTRAL_SIZES[1], 5 * slow)
-    prices = crowd.width + len(crowd.limited)
-    if prices > WIDE and variables <= _CENTRAL_SIZES[1]:
-        return ["central", *last]
-    return ["central", *last] if pays and not options.is_warm else last
+        backup = ["newton"] if options.method in ROUGH_START else []
+        return [options.method, *backup], "it was asked for"
+    if options.backend == "cvxpy":
+        return ["extragradient"], "of this back end's methods, it needs only a monotone game"
+    prices = instance.aggregate_size + len(instance.bound)
+    last = "newton" if prices <= MOST_PRICES else "extragradient"
+    variables = sum(batch.variables for batch in instance.batches)
+    if options.solver is not None or on_cluster or variables < _TINY:
+        return [last], "the game is tiny, on a cluster, or for a named solver"
+    slow = sum(batch.variables for batch in instance.batches if not kernel_name(batch))
+    if slow and _is_flow(instance):
+        return ["paths", last], "every agent routes flow"
+    if variables <= _MOST_CENTRAL and prices > WIDE:
+        return ["central", last], f"it has {prices:,} prices and tolls"
+    is_slow = slow >= max(_FEWEST_CENTRAL, _SLOW_SHARE * variables)
+    if variables <= _MOST_CENTRAL and is_slow and not options.is_warm:
+        return ["central", last], f"{slow:,} variables have no kernel"
+    return [last], "the agents have kernels or a start, or are too many for one problem"
 
 
 def _is_flow(instance: Instance) -> bool:
-    samples = (Agents(roster.part(slice(0, 4))) for roster in instance.rosters)
+    samples = (AgentBatch(batch.first_few()) for batch in instance.batches)
     return all(Network.of(agents.sets) is not None for agents in samples)

@@ -10,28 +10,32 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.solver import BatchSolver
 from cvxgame._methods.options import Options
 from cvxgame._methods.steps import Steps, watch
-from cvxgame._responses.crowd import Crowd, State
+
+_PRIMAL, _PRODUCT = 0.6, 0.2  # tau L, and the two steps times |A|^2: together tau |T| < 1
 
 
-def extragradient(crowd: Crowd, state: State, options: Options) -> Iterator[State]:
-    steps = Steps(crowd, options, primal=0.6, product=0.2)
-    duals = state.duals
+def extragradient(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
+    steps = Steps(oracle, options, primal=_PRIMAL, product=_PRODUCT)
+    duals = iterate.duals
     while True:
-        probe = crowd.assess(crowd.descend(duals, steps.primal, steps.is_automatic), duals)
+        probe = oracle.assess(oracle.descend(duals, steps.primal, steps.is_automatic), duals)
         following = None
         if probe is not None:
-            probed = crowd.update_duals(duals, steps.dual * crowd.excess(state.total))
-            following = crowd.assess(
-                crowd.descend(probed, steps.primal, steps.is_automatic), probed
+            probed = oracle.update_duals(duals, steps.dual * oracle.excess(iterate.total))
+            following = oracle.assess(
+                oracle.descend(probed, steps.primal, steps.is_automatic), probed
             )
         if probe is None or following is None:
-            crowd.fleet.call("reject")
+            oracle.executor.call(BatchSolver.reject)
             steps.shrink()
             continue
-        before, duals = duals, crowd.update_duals(duals, steps.dual * crowd.excess(probe.total))
-        state = following
-        yield state
-        watch(state, duals - before, options)
-        steps.accept(state)
+        before, duals = duals, oracle.update_duals(duals, steps.dual * oracle.excess(probe.total))
+        iterate = following
+        yield steps.noted(iterate)
+        watch(iterate, duals - before, options)
+        steps.accept(iterate)

@@ -6,10 +6,11 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from cvxgame._errors import MethodError, ModelError
+from cvxgame._base.errors import MethodError, ModelError
 from cvxgame._problems.solving import installed_solvers
 from cvxgame._solvers.engines import SOLVERS
 
+DEFAULT_TOL = 1e-6
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
 METHODS = ("auto", "newton", *FIRST_ORDER, "potential", "central", "paths")
 
@@ -22,7 +23,7 @@ class Stop(Exception):
 class Options:
     method: str = "auto"
     solver: str | None = None
-    tol: float = 1e-6
+    tol: float = DEFAULT_TOL
     max_iters: int | None = None
     time_limit: float | None = None
     step: float | str | None = None

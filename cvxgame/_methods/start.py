@@ -6,36 +6,45 @@ side of zero, unless no feasible point lies there.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from cvxgame._arrays import Array, largest
-from cvxgame._errors import ModelError
-from cvxgame._methods.prices import PriceSearch
-from cvxgame._responses.crowd import Crowd, State
-from cvxgame._responses.sums import Reply
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._agents.start import START_MULTIPLES
+from cvxgame._agents.sums import Reply
+from cvxgame._base.arrays import Array, largest
+from cvxgame._base.errors import ModelError
+from cvxgame._methods.newton.prices import PriceSearch
+from cvxgame._methods.options import DEFAULT_TOL
 
-_MULTIPLES = (1.0, 1e-2, -1.0, 1e-4, 1e2, 1e4, 0.0)  # of the guess at a strategy's size
-MOST_APPROACHES = 40
+MOST_APPROACHES = 40  # each goes most of the way to a domain's edge, so these get within rounding
+_PASSES_EACH = 5  # on average: a search that needs more is not being brought in by the prices
+_LENGTHS = 0.7 ** np.arange(60)  # of the way to an aggregate outside the domain
+_SHORT_OF_EDGE = 0.8  # of the longest length that is inside
+_RHO_RISE, _RHO_FALL, _LEAST_RHO = 10.0, 3.0, 1e-4  # as in `newton`, but never far from the center
+_NO_TOLLS = 1e-9  # a gamma that leaves the coupling to the method, which can tell if it is met
+# Signals that may be valid: shares of the aggregate, and then even ones at multiples of its size.
+_SHARES, _MULTIPLES = (0.1, 1e-3, 1e-6), (1e-3, 1e-9, 1.0, 1e3, -1e-3, -1.0)
 
 
 def find_start(
-    crowd: Crowd, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
-) -> State:
+    oracle: AgentOracle, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
+) -> Iterate:
+    given = [(values, 1.0)] if values and any(rows is not None for rows in values) else []
     for near_zero in (True, False):
-        given = [(values, 1.0)] if values and any(rows is not None for rows in values) else []
-        for start, multiple in [*given, *((None, multiple) for multiple in _MULTIPLES)]:
-            state = crowd.assess(crowd.place(start, multiple, roughly, near_zero), duals)
-            if state is not None:
-                break
-        if state is None and near_zero and crowd.width:
-            state = _enter_domain(crowd, crowd.place(None, 1.0, False, near_zero), duals)
-        if state is not None:
-            crowd.fleet.call("check_signs")
-            return state
-    crowd.fleet.call("refuse_infinite_data")
-    costs = ", ".join(f"{r.program.name}: `{r.program.cost_text}`" for r in crowd.instance.players)
+        starts = [*given, *((None, multiple) for multiple in START_MULTIPLES)]
+        placed = (oracle.place(*start, roughly, near_zero) for start in starts)
+        iterate = next(filter(None, (oracle.assess(reply, duals) for reply in placed)), None)
+        if iterate is None and near_zero and oracle.aggregate_size:
+            iterate = _enter_domain(oracle, oracle.place(None, 1.0, False, near_zero), duals)
+        if iterate is not None:
+            oracle.executor.call(BatchSolver.check_signs)
+            return iterate
+    oracle.executor.call(BatchSolver.refuse_infinite_data)
+    costs = ", ".join(f"{b.program.name}: `{b.program.cost_text}`" for b in oracle.instance.players)
     raise ModelError(
         f"A cost has no finite slope at any feasible point that was tried ({costs}). Look for a "
         "root, power, logarithm or division whose argument the constraints cannot keep valid, as "
@@ -43,45 +52,34 @@ def find_start(
     )
 
 
-def approach(
-    crowd: Crowd, reply: Reply, duals: Array, signal: Array, target: Array
-) -> State | None:
-    """Move a valid signal most of the way to the domain's edge, toward an aggregate beyond it."""
-    for length in 0.7 ** np.arange(60):
-        if crowd.assess(reply, duals, signal + length * (target - signal), outside=True):
-            nearer = signal + 0.8 * length * (target - signal)
-            return crowd.assess(reply, duals, nearer, outside=True)
+def approach(oracle: AgentOracle, reply: Reply, duals: Array, signal: Array) -> Iterate | None:
+    """Move a valid signal most of the way to the domain's edge, toward the reply's aggregate."""
+    way = reply.total[: len(signal)] - signal
+    for length in _LENGTHS:
+        if oracle.assess(reply, duals, signal + length * way, outside=True):
+            return oracle.assess(reply, duals, signal + _SHORT_OF_EDGE * length * way, outside=True)
     return None
 
 
-def _enter_domain(crowd: Crowd, reply: Reply, duals: Array) -> State | None:
+def _enter_domain(oracle: AgentOracle, reply: Reply, duals: Array) -> Iterate | None:
     """Announce a valid aggregate, and move it toward the edge until its prices bring agents in."""
-    states = (
-        crowd.assess(reply, duals, s, outside=True) for s in _signals(reply.total[: crowd.width])
-    )
-    state, rho = next(filter(None, states), None), 1.0
-    most_passes = crowd.passes + 5 * MOST_APPROACHES
+    aggregate = reply.total[: oracle.aggregate_size]
+    even = np.full(len(aggregate), largest(aggregate) or 1.0)
+    signals = [*(share * aggregate for share in _SHARES), *(m * even for m in _MULTIPLES)]
+    valid = filter(None, (oracle.assess(reply, duals, s, outside=True) for s in signals))
+    iterate, rho = next(valid, None), 1.0
+    most_passes = oracle.passes + _PASSES_EACH * MOST_APPROACHES
     for _ in range(MOST_APPROACHES):
-        if state is None or crowd.passes > most_passes:
+        if iterate is None or oracle.passes > most_passes:
             return None
-        # The coupling is left to the method: if it cannot be met, its tolls grow without limit.
-        guess = PriceSearch(crowd, state, crowd.measure(), rho, 1e-9, 1e-6).run()
-        if guess is None:
-            rho *= 10
-            crowd.assess(crowd.retreat(0.0), duals, state.signal, outside=True)
-            continue
-        inside = crowd.assess(guess.reply, duals)
-        if inside is not None:
-            crowd.accept()
-            return crowd.assess(guess.reply, duals)
-        state = approach(crowd, guess.reply, duals, state.signal, guess.reply.total[: crowd.width])
-        rho = max(rho / 3, 1e-4)
+        prices = PriceSearch(oracle, iterate, oracle.recenter(), rho, _NO_TOLLS, DEFAULT_TOL).run()
+        if prices is None:
+            rho *= _RHO_RISE
+            oracle.assess(oracle.retreat(0.0), duals, iterate.signal, outside=True)
+        elif oracle.assess(prices.reply, duals):
+            oracle.accept()
+            return oracle.assess(prices.reply, duals)
+        else:
+            iterate = approach(oracle, prices.reply, duals, iterate.signal)
+            rho = max(rho / _RHO_FALL, _LEAST_RHO)
     return None
-
-
-def _signals(aggregate: Array) -> Iterator[Array]:
-    size = largest(aggregate) or 1.0
-    for share in (0.1, 1e-3, 1e-6):
-        yield share * aggregate
-    for multiple in (1e-3, 1e-9, 1.0, 1e3, -1e-3, -1.0):
-        yield np.full(len(aggregate), multiple * size)

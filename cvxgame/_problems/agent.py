@@ -10,7 +10,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.atom import Atom
 
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
 from cvxgame._problems.convex import (
     Rewrite,
     convex_constraint,
@@ -27,7 +30,6 @@ from cvxgame._problems.member import Member
 from cvxgame._problems.parameters import Freezer, Lifter, computed
 from cvxgame._problems.spellings import NoConvexForm, not_disciplined
 from cvxgame._problems.substitution import Substitution, is_fixed
-from cvxgame._symbols import Constraint, Expression, Shared, own_variables
 
 
 class AgentProblems:
@@ -47,7 +49,18 @@ class AgentProblems:
         return self.problem([self.cost(self.member.group.cost, aggregate), *charges])
 
     def projection(self, point: Expression) -> Any:
-        return self.problem([cp.sum_squares(self.strategy - point)])
+        return self.nearest(cp.sum_squares(self.strategy - point))
+
+    def nearest(self, distance: Expression) -> Any:
+        """A strategy is one of the agent's only within the domain of its own cost's atoms."""
+        cost = ExactCones()(self._own(self.member.group.cost))
+        own = (
+            n
+            for n in atoms.nodes(cost)
+            if len(own_variables(n)) == len(n.variables()) and n.is_dcp()
+        )
+        edges = [c for n in own if isinstance(n, Atom) for c in n._domain() if c.variables()]
+        return self.problem([distance], [edge for edge in edges if edge.is_dcp()])
 
     def cost(self, expression: Expression, aggregate: Expression | None) -> Expression:
         """Some of the group's cost, at an aggregate that is a constant or holds parameters."""
@@ -58,10 +71,10 @@ class AgentProblems:
                 return convex_form(Substitution({symbol: aggregate})(cost), self._freeze)
             return _convex_for_any(cost, symbol, aggregate, self._freeze)
 
-    def problem(self, terms: Sequence[Expression]) -> Any:
+    def problem(self, terms: Sequence[Expression], more: Sequence[Constraint] = ()) -> Any:
         """Minimize the sum of the terms over the agent's own set."""
         objective = Lifter()(total(terms))
-        constraints = [Lifter()(constraint) for constraint in self.constraints()]
+        constraints = [Lifter()(constraint) for constraint in [*self.constraints(), *more]]
         used = {v for part in [objective, *constraints] for v in part.variables()}
         # A variable that nothing mentions must still get a value.
         idle = [0 * cp.sum(v) for v in self.member.variables if v not in used]

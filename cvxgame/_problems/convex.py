@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Sparse
-from cvxgame._describe import Describer
+from cvxgame._base.arrays import Array, Sparse
+from cvxgame._model import atoms
+from cvxgame._model.describe import Describer
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.exact import ExactCones
 from cvxgame._problems.expansion import Expansion, Layout, flat
 from cvxgame._problems.spellings import NoConvexForm, not_disciplined
-from cvxgame._symbols import Constraint, Expression
 
 Rewrite = Callable[[Expression], Expression]
 

@@ -14,9 +14,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, largest
-from cvxgame._errors import MethodError
+from cvxgame._base.arrays import Array, largest
+from cvxgame._base.errors import MethodError
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.agent import inner
 from cvxgame._problems.convex import convex_constraint, total, weighted
 from cvxgame._problems.evaluation import Evaluation, Point, domain
@@ -24,13 +25,14 @@ from cvxgame._problems.expansion import flat
 from cvxgame._problems.slopes import Weights, gradient, weighted_terms
 from cvxgame._problems.solving import solve_once
 from cvxgame._problems.substitution import Substitution
-from cvxgame._symbols import Constraint, Expression
 
 _PROBE = 0.2  # of a length: the move over which the sizes of costs and constraints are measured
 _SOLVER_ERROR = 1e-7  # relative: a solver's move or violation this small is its own error
 _USELESS = 1e-4  # relative: a violation from which a solver's answer says nothing
 _SHARES = 0.5 ** np.arange(14)  # of the way to the model's minimum
 _UNIT = 1000.0  # numbers are scaled by its powers only, as a solver balances smaller factors
+_MOST_UNITS = 10  # powers of that unit, beyond which a size is zero or undefined
+_DIRECTIONS = ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5))  # random ranges, lest moves cancel
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,11 +149,11 @@ class Deviation:
                     pass
                 rest[term] = rest.get(term, 0.0) + weight
         if (effect := self._effect) is not None and effect.share:
-            felt = gradient({self._cost: np.ones(self._cost.shape)}, self.here).get(
+            own_effect = gradient({self._cost: np.ones(self._cost.shape)}, self.here).get(
                 effect.symbol, 0.0
             )
             push = effect.share * np.broadcast_to(
-                felt + effect.slope_on_others, effect.symbol.shape
+                own_effect + effect.slope_on_others, effect.symbol.shape
             )
             rest[self._strategy] = rest.get(self._strategy, 0.0) + push.reshape(
                 self._strategy.shape
@@ -160,10 +162,10 @@ class Deviation:
 
     def _stake(self) -> float:
         """The cost and tolls that ride on a move of one length, by the agent or the aggregate."""
-        crowd = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
+        others_moved = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
         found = 0.0
         for weights, part in [(1.0, self._cost), *self._tolls]:
-            others = [*self.probes, Evaluation({**self._point, **crowd})]
+            others = [*self.probes, Evaluation({**self._point, **others_moved})]
             changes = np.array(
                 [np.sum(np.abs(weights * (at(part) - self.here(part)))) for at in others]
             )
@@ -218,7 +220,7 @@ def solve_deviations(deviations: Sequence[Deviation]) -> list[bool]:
 def probes(point: Point, lengths: Point, fixed: Point) -> list[Evaluation]:
     """Points ahead, behind and to one side."""
     random, found = np.random.default_rng(0), []
-    for low, high in ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5)):
+    for low, high in _DIRECTIONS:
         steps = {v: _PROBE * random.uniform(low, high, v.shape) * lengths[v] for v in point}
         found.append(Evaluation({**fixed, **{v: value + steps[v] for v, value in point.items()}}))
     return found
@@ -242,7 +244,7 @@ def _parts_without(expression: Expression, own: Point) -> list[Expression]:
 
 def _unit(sizes: Any) -> Array:
     steps = np.round(np.log(sizes) / np.log(_UNIT))
-    return np.asarray(_UNIT ** np.where(np.abs(steps) < 10, steps, 0.0))
+    return np.asarray(_UNIT ** np.where(np.abs(steps) < _MOST_UNITS, steps, 0.0))
 
 
 def _denominators(cost: Expression) -> list[Expression]:

@@ -9,13 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array
-from cvxgame._symbols import Constraint, Expression
+from cvxgame._base.arrays import TINY, Array
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 
 Point = Mapping[Expression, Array]
 
 _TAKE_SPARSE = (atoms.MATMUL, cp.multiply, cp.QuadForm)
+_SHAKES = 4  # random errors, of which one is all but sure to show a cancellation
 
 
 class Evaluation:
@@ -33,7 +34,9 @@ class Evaluation:
 
     def noise(self, read: Callable[[Evaluation], Array], error: float) -> Array:
         """How far a value moves when every number on the way to it has that relative error."""
-        changes = [np.abs(read(_Jittered(self._point, error, k)) - read(self)) for k in range(4)]
+        changes = [
+            np.abs(read(_Jittered(self._point, error, k)) - read(self)) for k in range(_SHAKES)
+        ]
         return np.asarray(np.nan_to_num(np.max(changes, axis=0), nan=np.inf, posinf=np.inf))
 
     def meets(self, constraints: Iterable[Constraint]) -> bool:
@@ -62,7 +65,7 @@ class Evaluation:
             return np.ravel(-np.linalg.eigvalsh(first + first.swapaxes(-2, -1))[..., 0] / 2)
         if kind is cp.ExpCone:
             y, z = rest
-            inside = first + cp.rel_entr(y.clip(0), z.clip(atoms.LEAST_POSITIVE)).value
+            inside = first + cp.rel_entr(y.clip(0), z.clip(TINY)).value
             return np.ravel(np.maximum(inside, np.maximum(-y, -z)))
         weights, axis = atoms.dense(constraint.alpha.value), getattr(constraint, "axis", 0)
         if kind in atoms.POWER_CONES:

@@ -9,11 +9,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.expansion import flat
 from cvxgame._problems.substitution import Substitution, is_fixed
-from cvxgame._symbols import Constraint, Expression
 
 # Up to this numerator and denominator, a few second-order cones state a power exactly. More
 # solvers have those than have power cones.
@@ -22,6 +22,8 @@ _SIMPLE_FRACTION = 8
 
 def exact_power(base: Expression, exponent: float) -> Expression:
     """CVXPY's default would round the exponent, and keep a sixth power's base from below zero."""
+    if exponent == 0:  # whose cone has the wrong shape
+        return cp.Constant(np.ones(base.shape))
     fraction = Fraction(exponent).limit_denominator(_SIMPLE_FRACTION)
     is_simple = float(fraction) == exponent and abs(fraction.numerator) <= _SIMPLE_FRACTION
     if exponent > 0 and exponent % 2 == 0 and np.log2(exponent) % 1:
@@ -48,10 +50,8 @@ class ExactCones(Substitution):
             found = entrywise_power(flat(self(power.base)), exponents)
             return found if part.ndim == 1 else cp.reshape(found, part.shape, order="C")
         found = super()._rebuilt(part)
-        if type(found) is cp.PowerApprox and atoms.exponent(found) not in (None, -1, 0, 0.5, 1, 2):
+        if type(found) is cp.PowerApprox and atoms.exponent(found) not in (None, -1, 0.5, 1, 2):
             return exact_power(found.args[0], float(found.p.value))
         if type(found) in (cp.real, cp.imag):  # CVXPY takes these only beside complex numbers
             return found.args[0] if type(found) is cp.real else 0 * found.args[0]
-        if atoms.exponent(found) == 0:  # its cone has the wrong shape
-            return cp.Constant(np.ones(found.shape))
         return atoms.with_args(found, found.args) if atoms.loses_dimensions(found) else found

@@ -11,12 +11,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Sparse
+from cvxgame._base.arrays import ROUNDING, Array, Sparse
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation
 from cvxgame._problems.slopes import is_weighted_sum, pulled_back, weighted_terms
 from cvxgame._problems.substitution import is_fixed
-from cvxgame._symbols import Expression
 
 # A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
 FAR_PROBE = 2.0**200
@@ -187,7 +187,7 @@ def _probed(image: Callable[[Array], Array], height: int, width: int) -> Sparse:
     """The matrix of a linear map. Most are diagonal, which two probes show."""
     if height == width:
         diagonal, mix = image(np.ones(width)), np.random.default_rng(0).uniform(1, 2, width)
-        if np.allclose(image(mix), diagonal * mix, rtol=1e-14, atol=0):
+        if np.allclose(image(mix), diagonal * mix, rtol=ROUNDING, atol=0):
             return sp.diags_array(diagonal, format="csr")
     rows, values = [], []
     for col in range(width):

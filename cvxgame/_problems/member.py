@@ -9,13 +9,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arrays import Array, rows_of
-from cvxgame._errors import MethodError
-from cvxgame._groups import Group, Population
+from cvxgame._base.arrays import Array, rows_of
+from cvxgame._base.errors import MethodError
+from cvxgame._model.groups import Group, Population
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.spellings import NoConvexForm
 from cvxgame._problems.substitution import Substitution
-from cvxgame._symbols import Constraint, Expression
 
 
 class Member:

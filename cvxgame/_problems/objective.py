@@ -19,9 +19,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Sparse
-from cvxgame._describe import Describer
-from cvxgame._errors import MethodError
+from cvxgame._base.arrays import Sparse
+from cvxgame._base.errors import MethodError
+from cvxgame._model.describe import Describer
+from cvxgame._model.symbols import Constraint, Expression, own_variables
 from cvxgame._problems import ridges
 from cvxgame._problems.convex import (
     Rewrite,
@@ -35,7 +36,6 @@ from cvxgame._problems.exact import ExactCones
 from cvxgame._problems.expansion import Expansion, Layout, flat, parts
 from cvxgame._problems.member import Member
 from cvxgame._problems.ridges import NoIntegral, Ridge, is_close
-from cvxgame._symbols import Constraint, Expression, own_variables
 
 _MOST_DENSE = 3_000  # variables in a quadratic that is convex only over all agents together
 
@@ -260,7 +260,8 @@ def _no_potential(member: Member, term: Expression, concept: str) -> MethodError
 
 def _no_integral(member: Member, term: Expression) -> MethodError:
     return MethodError(
-        f"{_term(member, term)} has a price whose integral has no form within CVXPY's DCP rules. "
+        f"{_term(member, term)} has a price whose integral, or for 'social' whose product with "
+        "the aggregate, has no form within CVXPY's DCP rules. "
         "Write it as a sum of rising terms: powers, roots, `cp.exp`, `cp.log`, reciprocals and "
         "powers of `cp.pos`, each of an affine function of the aggregate."
     )

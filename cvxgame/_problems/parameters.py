@@ -8,13 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array
-from cvxgame._declaration import present_value
-from cvxgame._describe import Describer
-from cvxgame._errors import ModelError
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
+from cvxgame._model import atoms
+from cvxgame._model.declaration import present_value
+from cvxgame._model.describe import Describer
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.substitution import Substitution
-from cvxgame._symbols import Constraint, Expression
 
 
 class Freezer(Substitution):
@@ -47,6 +47,12 @@ class Lifter(Substitution):
         if isinstance(part, cp.Expression) and part.parameters() and not part.variables():
             is_linear = all(type(n) in atoms.LINEAR for n in atoms.nodes(part) if n.args)
             return part if is_linear else computed(part)
+        if (
+            type(part) is atoms.DIVIDE
+            and part.args[1].parameters()
+            and not part.args[1].variables()
+        ):
+            return cp.multiply(self(part.args[0]), computed(1 / part.args[1]))
         return super()._rebuilt(part)
 
 

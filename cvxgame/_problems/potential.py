@@ -7,11 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, largest
-from cvxgame._declaration import Declaration, check_concept
-from cvxgame._errors import MethodError
-from cvxgame._groups import Group, Population
+from cvxgame._base.arrays import Array, largest
+from cvxgame._base.errors import MethodError, NotInResult
+from cvxgame._model import atoms
+from cvxgame._model.declaration import Declaration, check_concept
+from cvxgame._model.groups import Group, Population
+from cvxgame._model.symbols import Aggregate, Constraint, Expression, Shared
 from cvxgame._problems.convex import convex_constraint, total
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.objective import Objective
@@ -19,8 +20,6 @@ from cvxgame._problems.parameters import Freezer, Lifter
 from cvxgame._problems.solving import flat_values, solve_tightly
 from cvxgame._problems.spellings import NoConvexForm
 from cvxgame._problems.substitution import Substitution
-from cvxgame._result import NotInResult
-from cvxgame._symbols import Aggregate, Constraint, Expression, Shared
 
 MOST_AGENTS = 10_000  # each has expressions of its own, and CVXPY's time grows faster than they do
 # Up to these, CVXPY compiles and solves the problem in seconds, so that checks may use it unasked.

@@ -13,9 +13,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arrays import Array, largest
-from cvxgame._declaration import Declaration
-from cvxgame._groups import Group, Population, all_constraints
+from cvxgame._base.arrays import Array, largest
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group, Population, all_constraints
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.convex import summands, total
 from cvxgame._problems.deviation import Deviation, Effect, probes, size, solve_deviations
 from cvxgame._problems.evaluation import Evaluation, Point, domain
@@ -23,7 +24,6 @@ from cvxgame._problems.member import Member, members
 from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.slopes import Weights, gradient
 from cvxgame._problems.substitution import Substitution
-from cvxgame._symbols import Constraint, Expression
 
 _FEW = 32  # agents, over whom a sum is evaluated term by term
 _LEEWAY = 10.0  # times `tol`, as the two legs measure sizes differently

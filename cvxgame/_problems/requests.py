@@ -9,15 +9,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arguments import Arguments
-from cvxgame._arrays import Array, spread
-from cvxgame._declaration import Declaration
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group
+from cvxgame._base.arrays import Array, spread
+from cvxgame._base.errors import ModelError
+from cvxgame._model.arguments import Arguments
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group
+from cvxgame._model.symbols import Expression
 from cvxgame._problems.agent import AgentProblems
 from cvxgame._problems.member import members
 from cvxgame._problems.solving import flat_values, solve_or_raise
-from cvxgame._symbols import Expression
 
 
 def response_problem(

@@ -17,14 +17,15 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import binom
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, Sparse
+from cvxgame._base.arrays import Array, Sparse
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.convex import total
 from cvxgame._problems.exact import exact_power
 from cvxgame._problems.expansion import Layout, parts
 from cvxgame._problems.substitution import is_fixed
-from cvxgame._symbols import Constraint, Expression
 
 Kind = Literal["power", "pos", "exp", "log", "queue"]
 
@@ -144,7 +145,17 @@ def spending(ridge: Ridge, s: Expression, origin: Array) -> tuple[Expression, li
             main, constraints = _queue(u, w, ridge.p, (1, 3, 2))
             rest, more = _queue(u, -w * b, ridge.p, None)
             return main + rest, constraints + more
-    return _powers(ridge, s, 1, w) + _powers(ridge, s, 0, -w * b), []
+    # u^(p+1) - b u^p is a difference of convex terms. In v = u - b it is a sum of them.
+    is_expanded, terms = _is_expanded(ridge, b), []
+    for k in range(int(ridge.p[is_expanded].max(initial=-1)) + 1):
+        weights = np.where(is_expanded, w * binom(ridge.p, k) * b ** (ridge.p - k).clip(0), 0.0)
+        terms.append(_powers(replace(ridge, offset=ridge.offset - b, p=0 * b + k), s, 1, weights))
+    w = w * ~is_expanded
+    return total([*terms, _powers(ridge, s, 1, w), _powers(ridge, s, 0, -w * b)]), []
+
+
+def _is_expanded(ridge: Ridge, b: Array) -> Array:
+    return np.asarray((ridge.kind == "power") & (ridge.p > 1) & (ridge.p % 1 == 0) & (b > 0))
 
 
 def clipped_arguments(ridge: Ridge, s: Expression, origin: Array | None) -> list[Expression]:
@@ -153,7 +164,9 @@ def clipped_arguments(ridge: Ridge, s: Expression, origin: Array | None) -> list
         return [ridge.matrix @ (s - origin)]
     is_clipped = (ridge.p > 1) & (ridge.p % (2 if origin is None else 1) == 0)
     at = np.flatnonzero(is_clipped & (ridge.kind == "power"))
-    return [ridge.matrix[at] @ s + ridge.offset[at]] if at.size else []
+    b = 0 * ridge.offset if origin is None else ridge.matrix @ origin + ridge.offset
+    offset = ridge.offset - b * _is_expanded(ridge, b)
+    return [ridge.matrix[at] @ s + offset[at]] if at.size else []
 
 
 def _powers(ridge: Ridge, s: Expression, extra: int, weights: Array) -> Expression:

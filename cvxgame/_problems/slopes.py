@@ -12,11 +12,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, largest
+from cvxgame._base.arrays import Array, largest
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation, numeric
 from cvxgame._problems.substitution import is_fixed
-from cvxgame._symbols import Expression
 
 Weights = dict[Expression, Array]
 

@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._arrays import Array
-from cvxgame._atoms import dense
-from cvxgame._errors import GameError, InfeasibleError, MethodError, UnboundedError, is_panic
-from cvxgame._symbols import Expression
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import GameError, InfeasibleError, MethodError, UnboundedError, is_panic
+from cvxgame._model.atoms import dense
+from cvxgame._model.symbols import Expression
 
 DEFAULT_SOLVER = "CLARABEL"
 

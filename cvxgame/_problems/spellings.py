@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import cvxpy as cp
 
-from cvxgame import _atoms as atoms
-from cvxgame._describe import Describer
-from cvxgame._errors import MethodError
-from cvxgame._symbols import Expression
+from cvxgame._base.errors import MethodError
+from cvxgame._model import atoms
+from cvxgame._model.describe import Describer
+from cvxgame._model.symbols import Expression
 
 
 class NoConvexForm(MethodError):

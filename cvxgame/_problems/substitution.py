@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._symbols import Constraint, Expression
+from cvxgame._model import atoms
+from cvxgame._model.symbols import Constraint, Expression
 
 
 class Substitution:

@@ -8,13 +8,16 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, Sparse, spread
-from cvxgame._errors import MethodError, is_panic
-from cvxgame._sets import Cones
+from cvxgame._base.arrays import Array, Matrices, Sparse, spread
+from cvxgame._base.errors import MethodError, is_panic
+from cvxgame._base.sets import Cones
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 SOLVERS = ("CLARABEL", "OSQP")
 _ACCEPTABLE = 1e-4  # a stalled solve that came this close is kept, with its error on record
+TIGHT = 1e-11  # the least tolerance that a solver reaches on most problems
+_PROVED = 1e-9  # OSQP's own tolerance calls thin sets empty
+_MOST_OSQP_STEPS = 100_000  # and its own limit stops short of a tight answer
 
 
 class _Columns:
@@ -83,8 +86,8 @@ def run_osqp(problems: Scaled, tolerance: float, start: Solutions | None = None)
         if agent == 0:
             solver.setup(
                 P.matrix(0), q, A.matrix(0), low, high,
-                eps_abs=tolerance, eps_rel=tolerance, eps_prim_inf=1e-9, eps_dual_inf=1e-9,
-                max_iter=100_000, verbose=False,
+                eps_abs=tolerance, eps_rel=tolerance, eps_prim_inf=_PROVED, eps_dual_inf=_PROVED,
+                max_iter=_MOST_OSQP_STEPS, verbose=False,
             )  # fmt: skip
         else:
             changed = {k: m.values[agent].copy() for k, m in (("Px", P), ("Ax", A)) if m.varies}

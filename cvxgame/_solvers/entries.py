@@ -1,6 +1,6 @@
 """Sparse matrices as bare lists of entries.
 
-Refinement builds a few matrices in every step. For small problems SciPy's checks on each would
+Polishing builds a few matrices in every step. For small problems SciPy's checks on each would
 cost several times the arithmetic.
 """
 
@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, Sparse, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, spread
+
+_MOST_LISTED, _FILL = 5_000, 4  # entries in a product, up to which listing them beats SciPy
 
 
 class Entries(NamedTuple):
@@ -56,7 +58,9 @@ class Entries(NamedTuple):
 
     def between(self, sides: ByRows) -> Entries:
         """sides' @ self @ sides."""
-        if sides.counts[self.rows] @ sides.counts[self.cols] <= 4 * len(self.rows) + 5_000:
+        if sides.counts[self.rows] @ sides.counts[self.cols] <= _MOST_LISTED + _FILL * len(
+            self.rows
+        ):
             return self.product(sides).T.product(sides).T
         # Dense rows would list each place many times.
         found = (sides.sparse.T @ self.compressed(len(sides.counts)) @ sides.sparse).tocoo()

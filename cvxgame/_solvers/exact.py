@@ -1,20 +1,37 @@
-"""Solve, refine, and try again where the answer is not yet exact."""
+"""Solve, polish, and try again where the answer is not yet exact."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, spread
-from cvxgame._solvers.engines import run_clarabel, run_osqp
+from cvxgame._base.arrays import Array, Matrices, spread
+from cvxgame._solvers.engines import TIGHT, run_clarabel, run_osqp
+from cvxgame._solvers.polish import polish, sensitivity
 from cvxgame._solvers.problems import Problems, Scaled, Solutions, Status
-from cvxgame._solvers.refine import refine, sensitivity
 
 Engine = Callable[[Scaled], Solutions]
+_ROUGH = (
+    1e-7  # a tolerance that shows the active rows of a polyhedron, which is all polishing needs
+)
+# Quickly; at about the accuracy that cones allow; and with all the care that Clarabel has.
+_CLARABEL: list[Engine] = [
+    partial(
+        run_clarabel, tolerance=_ROUGH, iterative_refinement_enable=False, equilibrate_enable=False
+    ),
+    partial(run_clarabel, tolerance=1e-10),
+    partial(
+        run_clarabel,
+        tolerance=1e-14,
+        static_regularization_constant=1e-11,
+        max_step_fraction=0.9,
+        max_iter=500,
+    ),
+]
+_FROM_HINT, _FROM_SOLVER = 6, 10  # rounds of polishing, after which a solver is the cheaper way on
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,39 +49,26 @@ class Answers:
         return sensitivity(self.scaled, self.found, outputs, inputs)
 
     def doubt(self, stiffness: float) -> float:
-        """A bound on the relative error of unrefined answers, for costs of this curvature."""
+        """A bound on the relative error of unpolished answers, for costs of this curvature."""
         rough = np.flatnonzero(self.found.error > 0)
         if not rough.size:
             return 0.0
         scaled, found = self.scaled.of_agents(rough), self.found.of_agents(rough)
         rows = slice(scaled.cones.zero, scaled.cones.linear)
         slack = (scaled.b - scaled.A.times(found.u))[:, rows]
-        give = found.z[:, rows] / np.minimum(stiffness * scaled.length**2 / scaled.cost, 1.0)
-        return float(max(found.error.max(), np.abs(np.minimum(slack, give)).max(initial=0.0)))
-
-
-def clarabel_attempts(**options: Any) -> list[Engine]:
-    careful: dict[str, Any] = {
-        "static_regularization_constant": 1e-11,
-        "max_step_fraction": 0.9,
-        "max_iter": 500,
-    }
-    return [
-        partial(run_clarabel, tolerance=1e-10, **options),
-        partial(run_clarabel, tolerance=1e-14, **options, **careful),
-    ]
+        moves = found.z[:, rows] / np.minimum(stiffness * scaled.length**2 / scaled.cost, 1.0)
+        return float(max(found.error.max(), np.abs(np.minimum(slack, moves)).max(initial=0.0)))
 
 
 def solve_exactly(
     problems: Problems,
     solver: str | None = None,
     last: Answers | tuple[Array, Array] | None = None,
-    attempts: list[Engine] | None = None,
 ) -> Answers:
     """With no solver named, the active constraints of `last` are tried before Clarabel.
 
     A curvature that is not symmetric makes the problem a variational inequality. The solver takes
-    its symmetric part, and only the answers that refinement makes exact (error 0) solve all of it.
+    its symmetric part, and only the answers that polishing makes exact (error 0) solve all of it.
     """
     scaled = problems.scaled()
     found = Solutions.blank(scaled)
@@ -75,17 +79,16 @@ def solve_exactly(
         u, z = (y - problems.center) / scaled.length, duals / scaled.dual_unit
         guess = Solutions(u, z, found.status, found.error)
         if solver is None:
-            better, exact = refine(scaled, guess, rounds=6)
+            better, exact = polish(scaled, guess, _FROM_HINT)
             found.put(open_[exact], better.of_agents(exact))
             open_ = open_[~exact]
+    attempts = _CLARABEL[0 if scaled.cones.is_polyhedral else 1 :]
     if solver == "OSQP":
-        attempts = [partial(run_osqp, tolerance=1e-7, start=guess)]
-        attempts.append(partial(run_osqp, tolerance=1e-11))
-    elif attempts is None and scaled.cones.is_polyhedral:
-        # A rough answer shows the active constraints, which is all that refinement needs.
-        quick: dict[str, Any] = {"iterative_refinement_enable": False, "equilibrate_enable": False}
-        attempts = [partial(run_clarabel, tolerance=1e-7, **quick), *clarabel_attempts()]
-    for engine in attempts or clarabel_attempts():
+        attempts = [
+            partial(run_osqp, tolerance=_ROUGH, start=guess),
+            partial(run_osqp, tolerance=TIGHT),
+        ]
+    for engine in attempts:
         if not open_.size:
             break
         subset = scaled.of_agents(open_)
@@ -97,7 +100,7 @@ def solve_exactly(
         found.put(open_[keep], rough.of_agents(keep))
         near = np.flatnonzero(solved | (rough.status == Status.FAILED))
         if near.size:
-            better, exact = refine(subset.of_agents(near), rough.of_agents(near), rounds=10)
+            better, exact = polish(subset.of_agents(near), rough.of_agents(near), _FROM_SOLVER)
             found.put(open_[near[exact]], better.of_agents(exact))
             open_ = np.delete(open_, near[exact])
     y = problems.center + scaled.length * found.u

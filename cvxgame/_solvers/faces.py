@@ -11,13 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from cvxgame._arrays import Array
-from cvxgame._sets import Cones
+from cvxgame._base.arrays import TINY, Array
+from cvxgame._base.sets import Cones
 from cvxgame._solvers.entries import Entries
 
 Boundary = Callable[[Array], tuple[Array, Array, Array]]
 _INSIDE, _BOUNDARY, _APEX, _EDGE = range(4)
 _RIGID = 1e9  # the curvature that stands for a direction in which the slack cannot move
+_ON_EDGE, _AT_APEX = 1e-8, 1e-6  # relative: how near a solver comes to each
 
 
 class Equations:
@@ -57,7 +58,9 @@ class Faces:
 
     def __init__(self, cones: Cones, slack: Array, z: Array) -> None:
         count, self._height = slack.shape
-        starts = np.cumsum((0, *cones.sections))
+        _, _, second_order, semidefinite, exponential, power, end = np.cumsum(
+            (0, *cones.sections[:-1])
+        )
         self._equal = np.tile(np.arange(self._height) < cones.zero, count)
         self._linear = np.tile(np.arange(self._height) < cones.linear, count)
         slack, z = slack.ravel(), z.ravel()
@@ -69,18 +72,18 @@ class Faces:
             return np.asarray(firsts[:, None] + np.arange(size))
 
         sizes = np.array(cones.second_order, dtype=int)
-        firsts = starts[2] + np.cumsum(sizes) - sizes
+        firsts = second_order + np.cumsum(sizes) - sizes
         kinds: list[tuple[Array, Boundary, tuple[int, ...]]] = [
             (rows(firsts[sizes == size], size), _second_order, ()) for size in np.unique(sizes)
         ]
         if cones.exponential:
-            kinds.append((rows(np.arange(starts[4], starts[5], 3), 3), _exponential, (1, 2)))
+            kinds.append((rows(np.arange(exponential, power, 3), 3), _exponential, (1, 2)))
         if cones.power:
             boundary = partial(_power, np.tile(cones.power, count))
-            kinds.append((rows(np.arange(starts[5], starts[6], 3), 3), boundary, (0, 1)))
+            kinds.append((rows(np.arange(power, end, 3), 3), boundary, (0, 1)))
         self._curved = [_Curved(*kind, slack, z) for kind in kinds]
         self._matrices = []
-        first = starts[3]
+        first = semidefinite
         for side in cones.semidefinite:
             self._matrices.append((side, rows(np.array([first]), side * (side + 1) // 2)))
             first += side * (side + 1) // 2
@@ -117,9 +120,9 @@ class _Curved:
         self._state = np.where(dual <= np.maximum(value, 0.0), _INSIDE, _BOUNDARY)
         self._edge = np.zeros(len(rows), dtype=int)
         for edge in edges:
-            on_edge = (slack[rows[:, edge]] < 1e-8 * s) & (dual > 1e-8)
+            on_edge = (slack[rows[:, edge]] < _ON_EDGE * s) & (dual > _ON_EDGE)
             self._state[on_edge], self._edge[on_edge] = _EDGE, edge
-        self._state[s < 1e-6 * dual] = _APEX
+        self._state[s < _AT_APEX * dual] = _APEX
 
     def revise(self, slack: Array, z: Array, slack_noise: Array, dual_noise: Array) -> Array:
         s, dual, state = slack[self.rows], z[self.rows], self._state
@@ -194,7 +197,7 @@ def _semidefinite_curvature(side: int, difference: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     slack, dual = np.maximum(values, 0.0), np.maximum(-values, 0.0)
     pulls = dual[:, i] + dual[:, j]
-    stiffness = pulls / np.maximum(slack[:, i] + slack[:, j], pulls / _RIGID + 1e-300)
+    stiffness = pulls / np.maximum(slack[:, i] + slack[:, j], pulls / _RIGID + TINY)
     rows_i, rows_j = vectors[:, i], vectors[:, j]
     basis = rows_i[:, :, i] * rows_j[:, :, j] + rows_i[:, :, j] * rows_j[:, :, i]
     basis *= np.outer(weight, weight) / 2

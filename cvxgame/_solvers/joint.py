@@ -1,4 +1,4 @@
-"""The sets of many agents as one set, over all their variables in a row."""
+"""Many agents' sets as one set, over all their variables in a row."""
 
 from __future__ import annotations
 
@@ -7,25 +7,47 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._arrays import Array, Matrices, spread
-from cvxgame._sets import Cones, Sets
+from cvxgame._base.arrays import Array, Matrices, Sparse, spread
+from cvxgame._base.sets import Cones, Sets
 
 
-def joint_set(groups: Sequence[tuple[Sets, int]]) -> Sets:
-    """The product of the sets of each group's number of agents."""
+class JointSet:
+    """The product of each group's sets for its number of agents, cut by rows that all share.
 
-    def in_a_row(arrays: Sequence[Array]) -> Array:
-        rows = [spread(a, count).ravel() for a, (_, count) in zip(arrays, groups, strict=True)]
-        return np.concatenate(rows)[None]
+    Those are `shared @ y <= room`, or `==` where `equal`.
+    """
 
-    blocks = [sets.matrix.tiled(count, down=True, across=True) for sets, count in groups]
-    kinds = [np.repeat(np.arange(7), sets.cones.sections)[None] for sets, _ in groups]
-    order = np.argsort(in_a_row(kinds)[0], kind="stable")
-    cones = Cones.joined([(sets.cones, count) for sets, count in groups])
-    return Sets(
-        in_a_row([sets.lower for sets, _ in groups]),
-        in_a_row([sets.upper for sets, _ in groups]),
-        Matrices.of(sp.block_diag(blocks, format="csr")[order]),
-        in_a_row([sets.rhs for sets, _ in groups])[:, order],
-        cones,
-    )
+    def __init__(
+        self, groups: Sequence[tuple[Sets, int]], shared: Sparse, room: Array, equal: Array
+    ) -> None:
+        def flat(arrays: Sequence[Array]) -> Array:
+            return in_a_row([spread(a, n) for a, (_, n) in zip(arrays, groups, strict=True)])
+
+        own = sp.block_diag([s.matrix.tiled(n, down=True, across=True) for s, n in groups])
+        kinds = np.r_[flat([sets.cones.kinds[None] for sets, _ in groups])[0], ~equal]
+        self._order = np.argsort(kinds, kind="stable")
+        linear = Cones(zero=int(equal.sum()), nonneg=int((~equal).sum()))
+        self.sets = Sets(
+            flat([sets.lower for sets, _ in groups]),
+            flat([sets.upper for sets, _ in groups]),
+            Matrices.of(sp.vstack([own, shared], format="csr")[self._order]),
+            np.c_[flat([sets.rhs for sets, _ in groups]), room[None]][:, self._order],
+            Cones.joined([*((sets.cones, count) for sets, count in groups), (linear, 1)]),
+        )
+        self._ends = np.cumsum([sets.matrix.shape[0] * count for sets, count in groups])
+
+    def split(self, duals: Array) -> tuple[list[Array], Array]:
+        """The multipliers of the rows of `sets`: those of each group, and the shared ones."""
+        found = np.empty(len(self._order))
+        found[self._order] = duals
+        *own, shared = np.split(found, self._ends)
+        return own, shared
+
+
+def side_by_side(groups: Sequence[tuple[Matrices, int]]) -> Sparse:
+    """The matrix that adds up each agent's matrix times its variables."""
+    return sp.hstack([m.tiled(count, down=False, across=True) for m, count in groups], format="csr")
+
+
+def in_a_row(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([array.ravel() for array in arrays])[None]

@@ -7,10 +7,14 @@ from enum import IntEnum
 
 import numpy as np
 
-from cvxgame._arrays import Array, Matrices, row_largest, rows_of, spread
-from cvxgame._sets import Cones, Sets
+from cvxgame._base.arrays import Array, Matrices, row_largest, rows_of, spread
+from cvxgame._base.sets import Cones, Sets
 
-_FAR = 1e4  # a limit this many times the variables' size must not set the solver's tolerances
+# Relative to the variables' typical size:
+NEGLIGIBLE = 1e-6  # a point this small is zero but for a solver's error, and tells no size
+FAR_LIMIT = 1e4  # a limit this far away must not set the solver's tolerances
+RUNAWAY = 1e13  # a point this large has left rounding no digits of the data
+SOLVER_BATCH = 20_000  # variables solved at once, whose factors then fit the cache
 
 
 class Status(IntEnum):
@@ -18,6 +22,7 @@ class Status(IntEnum):
     INFEASIBLE = 1
     UNBOUNDED = 2
     FAILED = 3
+    UNDEFINED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +42,9 @@ class Problems:
     def scaled(self) -> Scaled:
         matrix, rhs, cones = self.sets.as_rows
         length = row_largest(self.center)
-        length = np.where(length > 1e-6 * self.scale, length, self.scale)
+        length = np.where(length > NEGLIGIBLE * self.scale, length, self.scale)
         # Powers of four leave the data exact, and let agents of like size share one matrix.
-        length = 4.0 ** np.round(np.log(length) / np.log(4.0))
+        length = np.exp2(2 * np.round(np.log2(length) / 2))
         length = length[:1] if (length == length[0]).all() else length
         cost = np.maximum(
             row_largest(self.gradient) * length, row_largest(self.curvature.values) * length**2
@@ -49,9 +54,9 @@ class Problems:
         factors = np.ones((len(length), rhs.shape[1]))
         factors[:, : cones.linear] /= length
         loose = slack[:, cones.zero : cones.linear] / length
-        if (loose > _FAR).any():
+        if (loose > FAR_LIMIT).any():
             factors = spread(factors, self.count).copy()
-            factors[:, cones.zero : cones.linear] /= np.maximum(loose / _FAR, 1.0)
+            factors[:, cones.zero : cones.linear] /= np.maximum(loose / FAR_LIMIT, 1.0)
         return Scaled(
             self.curvature * (length**2 / cost),
             spread(self.gradient * (length / cost), self.count),

@@ -12,7 +12,7 @@ from .._text import listed
 from ._fleet import HOURS
 
 if TYPE_CHECKING:
-    from .._table import Source
+    from .._tables.table import Source
 
 # The paper's Figure 1 gives 20:00 to 12:00. The afternoon is filled in, above all of those
 # hours' prices at equilibrium, so that it draws no charging from the night.
@@ -55,7 +55,7 @@ def read_base_load(
     those of `read_charges`.
     """
     # These import pandas, which the paper's base load does not need.
-    from .._table import read_table
+    from .._tables.table import read_table
     from ._left_out import usable_rows
     from ._load_columns import load_columns, read_loads, upright
     from ._load_times import read_hours

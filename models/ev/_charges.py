@@ -12,7 +12,7 @@ from .._arrays import Floats, Ints, one_each
 from ._fleet import HOURS, Fleet, fold
 
 if TYPE_CHECKING:
-    from .._table import Source, Table
+    from .._tables.table import Source, Table
 
 MAX_KWH = 10_000
 _LARGEST_LIKELY_KWH = 1_000
@@ -61,7 +61,7 @@ def read_charges(
     one when it is needed.
     """
     # These import pandas, which a generated fleet does not need.
-    from .._table import read_table
+    from .._tables.table import read_table
     from ._columns import energy_column, id_column
     from ._left_out import usable_rows
     from ._stays import read_stays
@@ -107,7 +107,7 @@ def read_charges(
 
 def _read_energy(table: "Table", column: int, given: str | None, decimal: str | None) -> Floats:
     """The column in kWh."""
-    from .._numbers import read_numbers, units_in_cells
+    from .._tables.numbers import read_numbers, units_in_cells
     from ._columns import KWH, energy_unit
 
     if given is not None and given.lower() not in KWH:

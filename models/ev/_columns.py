@@ -4,9 +4,9 @@ import re
 
 from cvxgame import ModelError
 
-from .._moments import Kind, kind_of
-from .._numbers import is_numeric, units_in_cells
-from .._table import Table
+from .._tables.moments import Kind, kind_of
+from .._tables.numbers import is_numeric, units_in_cells
+from .._tables.table import Table
 from .._text import words
 
 When = tuple[int, ...]

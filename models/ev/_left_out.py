@@ -5,7 +5,7 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Flags
-from .._table import Table
+from .._tables.table import Table
 from .._text import listed
 
 

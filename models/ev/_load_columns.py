@@ -9,9 +9,9 @@ import pandas as pd
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._moments import kind_of
-from .._numbers import is_numeric, read_numbers, units_in_cells
-from .._table import Table
+from .._tables.moments import kind_of
+from .._tables.numbers import is_numeric, read_numbers, units_in_cells
+from .._tables.table import Table
 from .._text import words
 from ._fleet import HOURS
 from ._load_times import ROWS_OF_A_DAY, counted_hours

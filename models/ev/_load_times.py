@@ -6,9 +6,9 @@ import pandas as pd
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._clock import on_one_clock
-from .._moments import DAY, kind_of, possible_orders, read_moments
-from .._table import Table
+from .._tables.clock import on_one_clock
+from .._tables.moments import DAY, kind_of, possible_orders, read_moments
+from .._tables.table import Table
 from .._text import words
 from ._fleet import HOURS
 

@@ -8,9 +8,9 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Flags, Floats
-from .._clock import on_one_clock
-from .._moments import DAY, ORDERS, Moments, possible_orders, read_moments
-from .._table import Table
+from .._tables.clock import on_one_clock
+from .._tables.moments import DAY, ORDERS, Moments, possible_orders, read_moments
+from .._tables.table import Table
 from ._columns import When, describe, time_columns
 
 _ANY_DAY = "2000-01-01"

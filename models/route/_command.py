@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cvxgame import ModelError, cli
 
-from .._network_options import add_cap, named, parse_caps, solve
+from .._roads.options import add_cap, named, parse_caps, solve
 from .._text import listed
 from ._files import read_roads
 from ._game import RouteChoice

@@ -11,7 +11,7 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._network_columns import FROM, NODE_COLUMNS, TO, named_columns, place_columns
+from .._roads.columns import FROM, NODE_COLUMNS, TO, named_columns, place_columns
 from .._text import FilePath, listed
 from ._graph import MAIN_KPH, SIDE_KPH
 
@@ -114,7 +114,7 @@ class _Columns:
         decimal: str | None,
         sheet: str | None,
     ) -> None:
-        from .._table import read_table
+        from .._tables.table import read_table
 
         self.table = table = read_table(source, encoding=encoding, sheet=sheet)
         self.decimal = decimal
@@ -170,7 +170,7 @@ class _Columns:
         return [known[name] for name in ids]
 
     def numbers(self, quantity: str) -> Floats:
-        from .._numbers import read_numbers
+        from .._tables.numbers import read_numbers
 
         column = self.columns[quantity]
         numbers = read_numbers(self.table, column, decimal=self.decimal)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 import cvxgame as cg
 
 from .._arrays import Floats, one_each
-from .._network import Edge, check_size, strategies_of
+from .._roads.network import Edge, check_size, strategies_of
 from .._text import listed
 from ._generate import Drivers
 from ._graph import attribute, directed, free_times, positions
@@ -143,7 +143,7 @@ class RouteChoice:
 
     def draw(self, eq: cg.Equilibrium, *, before: cg.Equilibrium | None = None) -> Figure:
         """A map of the queueing time. `before`, a result without the caps, goes beside it."""
-        from .._network_map import Panel, draw_map
+        from .._roads.picture import Panel, draw_map
 
         def panel(result: cg.Equilibrium, suffix: str) -> Panel:
             share = self._flows(result).mean(axis=0)

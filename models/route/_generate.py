@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cvxgame import ModelError
 
 from .._arrays import generator
-from .._network import check_size
+from .._roads.network import check_size
 from ._graph import MAIN_KPH, SIDE_KPH, directed
 
 MAX_TOWN_SIZE = 300

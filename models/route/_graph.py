@@ -10,7 +10,7 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._network import Digraph, Edge
+from .._roads.network import Digraph, Edge
 
 MAIN_KPH, SIDE_KPH = 50.0, 30.0
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats
-from .._network import Digraph, Edge
+from .._roads.network import Digraph, Edge
 
 NEGLIGIBLE = 1e-7
 

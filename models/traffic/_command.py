@@ -10,7 +10,7 @@ import numpy as np
 from cvxgame import ModelError, cli
 
 from .._arrays import Floats
-from .._network_options import add_cap, named, parse_caps, solve
+from .._roads.options import add_cap, named, parse_caps, solve
 from .._text import listed
 from ._files import read_flows, read_network, read_positions, read_trips
 from ._game import Assignment

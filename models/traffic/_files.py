@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxgame import ModelError
-from cvxgame._files import written_whole
+from cvxgame._base.files import written_whole
 
 from .._arrays import Floats, one_each
-from .._network_columns import FROM, NODE_COLUMNS, TO
+from .._roads.columns import FROM, NODE_COLUMNS, TO
 from .._text import FilePath, listed
 from ._lines import Row, TntpFile, without_comment
 from ._links import Network

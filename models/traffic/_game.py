@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 import cvxgame as cg
 
 from .._arrays import Floats, one_each
-from .._network import Digraph, check_size, strategies_of
+from .._roads.network import Digraph, check_size, strategies_of
 from .._text import FilePath, listed
 from ._files import write_flows
 from ._links import Network
@@ -177,7 +177,7 @@ class Assignment:
         self, eq: cg.Equilibrium, positions: Mapping[int, tuple[float, float]] | None = None
     ) -> Figure:
         """A map of volumes and delays. Without `positions` the layout is schematic."""
-        from .._network_map import Panel, draw_map, placed
+        from .._roads.picture import Panel, draw_map, placed
 
         volume = self._flows(eq).sum(axis=0)
         title = f"{eq.concept.capitalize()}, {self._demand.sum():,.0f} trips"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cvxgame import ModelError
 
-from .._network_columns import named_columns, place_columns
+from .._roads.columns import named_columns, place_columns
 from .._text import FilePath, decode, listed, read_bytes
 
 MAX_COUNT = 5_000_000

@@ -10,7 +10,7 @@ from cvxgame.models import ev
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
-from cvxgame._cli.main import main
+from cvxgame.cli._main import main
 
 CHARGES = """id,site,start,end,kwh
 =1+1,@north,2024-03-14 22:00,2024-03-15 06:00,16
@@ -221,7 +221,7 @@ def test_help_lists_every_command():
 
 
 def test_a_generated_fleet_loads_no_heavy_library():
-    code = "import sys; from cvxgame._cli.main import main; main(['ev']); print(*sys.modules)"
+    code = "import sys; from cvxgame.cli._main import main; main(['ev']); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "Delivered 300.0 kWh" in done.stdout
     assert not {"pandas", "matplotlib", "networkx", "numba", "dask"} & set(done.stdout.split())

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cvxgame._cli.main import main
+from cvxgame.cli._main import main
 
 FILES = {
     # Times 10 + v / 10 straight on, and 20 by way of node 3.

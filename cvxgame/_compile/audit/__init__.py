@@ -9,17 +9,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._compile.agents import Agents, Roster
+from cvxgame._base.errors import ModelError
 from cvxgame._compile.audit.costs import check_cost
 from cvxgame._compile.audit.coupling import check_contribution, check_limits
 from cvxgame._compile.audit.probe import Probe
 from cvxgame._compile.audit.sets import check_cones, check_constraints, check_none_is_dropped
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.lowering import Lowered
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group
+from cvxgame._model.groups import Group
+from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import domain
-from cvxgame._symbols import Expression
 
 __all__ = ["audit_group", "check_limits"]
 
@@ -32,15 +32,15 @@ _NEAR, _FAR = (1.0, -1.0), (1e-2, -1e2, 1e2, 1e-4)
 def audit_group(
     group: Group,
     lowered: Lowered,
-    roster: Roster,
+    batch: BatchData,
     coupling: Coupling,
     symbol: Expression | None,
     agents: int,
 ) -> bool:
     """In a game of so many `agents`. False if the data is bad, which a solve will report."""
-    sample, random = roster.sample(_AGENTS), np.random.default_rng(0)
+    sample, random = batch.sample(_AGENTS), np.random.default_rng(0)
     for row, alone in enumerate(sample.split(1)):
-        agent = Agents(alone)
+        agent = AgentBatch(alone)
         try:
             sets = agent.sets
         except ModelError:

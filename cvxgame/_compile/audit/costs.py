@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array, largest
+from cvxgame._base.arrays import Array, largest
 from cvxgame._compile import graph
 from cvxgame._compile.audit.probe import SAME, Probe, is_far_outside
 from cvxgame._compile.graph import Scope
@@ -56,10 +56,10 @@ def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: fl
     if moving == "y" and program.share:  # the agent's own effect, which a large game hides
         strategy = probe.own(probe.group.strategy)
         shift = program.share * (then(strategy) - at(strategy)).ravel()
-        felt = here(program.externality[0])[0] * shift
+        own_effect = here(program.externality[0])[0] * shift
         nash = here(program.marginal(True).value)[0] * move
-        allowed = _SAME_SLOPE * np.abs(felt).sum() + SAME * np.abs(nash).sum()
-        if abs(nash.sum() - before.sum() - felt.sum()) > allowed:
+        allowed = _SAME_SLOPE * np.abs(own_effect).sum() + SAME * np.abs(nash).sum()
+        if abs(nash.sum() - before.sum() - own_effect.sum()) > allowed:
             return False
     # Only of a quadratic cost is a quadratic model taken to be exact.
     return not program.is_quadratic or _curvatures_fit(probe, here, there, moving, move)

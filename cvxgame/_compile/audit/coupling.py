@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame._arrays import Array
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
 from cvxgame._compile.audit.probe import FAULT, SAME, Probe, differ
 from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.graph import Scope
-from cvxgame._errors import ModelError
+from cvxgame._model.symbols import Expression, GroupSum
 from cvxgame._problems.evaluation import Evaluation, Point, domain
 from cvxgame._problems.expansion import FAR_PROBE
 from cvxgame._problems.parameters import Freezer
-from cvxgame._symbols import Expression, GroupSum
 
 
 def check_limits(coupling: Coupling, bound: Array) -> None:
-    """Every constraint has rows or an operator, and the rows have CVXPY's limits."""
+    """Every constraint has rows or an coupling agent, and the rows have CVXPY's limits."""
     freeze, linked = Freezer(), {link.constraint for link in coupling.links} | set(coupling.curved)
     texts = dict(zip(coupling.constraints, coupling.texts, strict=True))
     wrong = [text for constraint, text in texts.items() if constraint not in linked]

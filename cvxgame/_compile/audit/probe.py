@@ -8,18 +8,18 @@ from typing import NoReturn
 import cvxpy as cp
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Array, largest
-from cvxgame._compile.agents import Agents
+from cvxgame._base.arrays import Array, largest
+from cvxgame._base.errors import ModelError
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import Lowered
 from cvxgame._compile.translate import Translator, key
-from cvxgame._errors import ModelError
-from cvxgame._groups import Group
+from cvxgame._model import atoms
+from cvxgame._model.groups import Group
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.evaluation import Evaluation, Point
 from cvxgame._problems.member import Member
 from cvxgame._problems.parameters import Freezer
-from cvxgame._symbols import Constraint, Expression
 
 SAME = 1e-9  # relative, of two values; and the noise with which cancellation is exposed
 _FAR_OUTSIDE = 1e-3  # of a constraint's sides: more than a conic solver's error
@@ -33,18 +33,18 @@ class Probe:
         self,
         group: Group,
         lowered: Lowered,
-        agent: Agents,
+        agent: AgentBatch,
         symbol: Expression | None,
         agents: int,
         random: np.random.Generator,
     ) -> None:
         self.group, self.lowered, self.program = group, lowered, agent.program
         self.symbol = symbol if agent.program.share else None
-        self.data, self.scale, self.random = agent.scope, agent.roster.scale, random
+        self.data, self.scale, self.random = agent.scope, agent.batch.scale, random
         self.weight = self.data.leaves["weight"].item()
         self.freeze, self._agents = Freezer(), agents
         rows = {parameter: self.data.leaves[key(parameter)] for parameter in group._data}
-        self._member = Member(group, self.program.name, agent.roster.indices[0], rows)
+        self._member = Member(group, self.program.name, agent.batch.indices[0], rows)
 
     def own(self, part: Expression | Constraint) -> Expression:
         """With numbers for all its parameters."""

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxgame import _atoms as atoms
-from cvxgame._arrays import Matrices, largest
+from cvxgame._base.arrays import Matrices, largest
+from cvxgame._base.sets import Sets
 from cvxgame._compile.audit.probe import SAME, Probe, is_far_outside
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.structure import bounded_part
 from cvxgame._compile.translate import key
-from cvxgame._groups import all_constraints
+from cvxgame._model import atoms
+from cvxgame._model.groups import all_constraints
 from cvxgame._problems.evaluation import Evaluation, domain
-from cvxgame._sets import Sets
 from cvxgame._solvers.engines import run_clarabel
 from cvxgame._solvers.problems import Problems, Status
 

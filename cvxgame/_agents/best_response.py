@@ -1,0 +1,147 @@
+"""Optimal responses to a fixed aggregate, for Algorithm 1 and for a caller; and projections."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxgame._agents.responder import Responder, Unsolved
+from cvxgame._agents.start import first_guess, start_at
+from cvxgame._base.arrays import Array, Matrices, rows_of
+from cvxgame._base.errors import GameError, InfeasibleError, ModelError, UnboundedError
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.model import Model
+from cvxgame._compile.own_cost import OwnCost
+from cvxgame._diagnose.convexity import refuse_nonconvex_group
+from cvxgame._diagnose.deviations import DeviationSearch
+from cvxgame._model.arguments import Arguments
+from cvxgame._model.groups import Group
+from cvxgame._solvers.descent import ModelSolver, minimize
+from cvxgame._solvers.problems import SOLVER_BATCH, Status
+
+
+def optimal_responses(
+    agents: AgentBatch, responder: Responder, s: Array, tolls: Array, last: Array | None = None
+) -> Array:
+    """Each agent's minimizer of its weighted cost at s, plus `tolls` on each entry of y.
+
+    It starts from the `last` responses, if the costs are defined there.
+    """
+    program = agents.program
+
+    def cost_from(y: Array) -> OwnCost:
+        return OwnCost(program, agents.scope, y, s, strategic=False, tolls=tolls)
+
+    is_near = last is not None and np.isfinite((cost := cost_from(last)).gradient(last)).all()
+    if not is_near:
+        start, is_defined = start_at(agents, responder, s)
+        if not is_defined.all():
+            raise Unsolved(agents.label(int(is_defined.argmin())), Status.UNDEFINED)
+        cost = cost_from(start)
+    mask, scale = responder.proximal_mask, agents.batch.scale
+    solve = responder.attempt if is_near else _recentering(responder)
+    y, status = minimize(cost, cost.origin, solve, scale, is_near=bool(is_near), mask=mask)
+    responder.require_solved(status)
+    return y
+
+
+def best_response(
+    model: Model, group: Group | str, aggregate: Any, toll: Any, solver: str | None
+) -> Array:
+    """Each agent's minimizer of cost(x, aggregate) + toll'x over its own set."""
+    batch, given = _batch(model, group), Arguments(model.declaration, group)
+    s, tolls = given.aggregate(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
+
+    def respond(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
+        agents.check_signs(agents.scope.at(s=s[None]))
+        charged = agents.strategy_matrix.T.times(rows)
+        y = optimal_responses(agents, responder, s, charged)
+        search = DeviationSearch(agents, "wardrop", agents.tightened(y), s, charged)
+        if (suspects := search.suspects()).size and (found := search.best(suspects, agents.sets)):
+            raise ModelError(
+                f"{agents.label(found[0])}: the cost `{batch.program.cost_text}` is not convex in "
+                "the agent's own variables at this aggregate. Check the signs of its terms."
+            )
+        return y
+
+    with np.errstate(all="ignore"):
+        refuse_nonconvex_group(batch, "wardrop")
+        return _strategies(batch, tolls, respond, solver).reshape(given.shape)
+
+
+def project(model: Model, group: Group | str, points: Any, solver: str | None) -> Array:
+    """Each agent's feasible strategy nearest to its point. Its private variables are free."""
+    batch, given = _batch(model, group), Arguments(model.declaration, group)
+    targets, matrix = given.rows(points, "The points"), batch.program.strategy_matrix
+
+    def nearest(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
+        origin = np.zeros((agents.count, agents.program.y.size))
+        gradient = agents.strategy_matrix.T.times(agents.strategies(origin) - rows)
+        y, status, _ = _recentering(responder)(
+            (matrix.T @ matrix).at(agents.scope), gradient, origin
+        )
+        if (status != Status.SOLVED).any():
+            responder.project(first_guess(agents, 1.0))  # which names an empty set
+        responder.require_solved(status)
+        return y
+
+    with np.errstate(all="ignore"):
+        return _strategies(batch, targets, nearest, solver).reshape(given.shape)
+
+
+def _recentering(responder: Responder) -> ModelSolver:
+    """A solve that is done again from an inexact answer, where the problem is in better units."""
+
+    def solve(curvature: Matrices, gradient: Array, center: Array) -> tuple[Array, Array, Array]:
+        y, status, error = responder.insist(curvature, gradient, center)
+        if error.any() and (status == Status.SOLVED).all():
+            again, ended, left = responder.attempt(
+                curvature, gradient + curvature.times(y - center), y
+            )
+            y = np.where(((ended == Status.SOLVED) & (left < error))[:, None], again, y)
+        return y, status, error
+
+    return solve
+
+
+def _strategies(
+    batch: BatchData,
+    rows: Array,
+    solve: Callable[[AgentBatch, Responder, Array], Array],
+    solver: str | None,
+) -> Array:
+    found = []
+    for part in batch.split_by_variables(SOLVER_BATCH):
+        agents, mine = AgentBatch(part), rows_of(rows, part.span)
+        try:
+            found.append(agents.strategies(solve(agents, Responder(agents, solver), mine)))
+        except Unsolved as failure:
+            raise _error(failure, batch.program.cost_text, solver) from None
+        except InfeasibleError as error:
+            raise InfeasibleError(str(error)) from None
+    return np.concatenate(found)
+
+
+def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
+    if failure.status == Status.UNBOUNDED:
+        return UnboundedError(
+            f"{failure.agent} can lower its cost `{cost}` without limit at this aggregate and "
+            "toll. Bound its strategy, or add a cost that rises."
+        )
+    if failure.status == Status.UNDEFINED:
+        return ModelError(
+            f"{failure.agent}: the cost `{cost}` has no finite slope at this aggregate. Look for a "
+            "root, logarithm or division whose argument is out of range."
+        )
+    return GameError(
+        f"{failure.agent}: no least cost was reached with {solver or 'CLARABEL'}. The cost "
+        f"`{cost}` may fall for ever, or towards the edge of its domain; bound the strategy, and "
+        "check the data for extreme numbers."
+    )
+
+
+def _batch(model: Model, group: Group | str) -> BatchData:
+    # The social instance has no Rosen weights, which would scale the cost against the toll.
+    return model.instance("social").batches[model.declaration.position(group)]

@@ -1,0 +1,141 @@
+"""The agents' marginal costs near a point: F + H (y - y0) + D (s - s0)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, agent_sum, finite, largest
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.domain import sides, zero_sides
+from cvxgame._compile.graph import Scope
+from cvxgame._solvers.convexity import convexifying_shift
+from cvxgame._solvers.problems import NEGLIGIBLE
+
+_MANY = 500  # agents, from which a shared D is worth looking for
+_ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
+
+
+@dataclass(frozen=True, eq=False)
+class Externality:
+    """What one unit of strategy adds to everyone's cost, and its derivative in the aggregate."""
+
+    price: Array
+    slope: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    serial: int
+    y: Array
+    s: Array
+    marginal: Array
+    in_own: Matrices
+    in_aggregate: Matrices
+
+    @cached_property
+    def lift(self) -> Array:
+        """What H's diagonal lacks to be convex. The residual accounts for the difference."""
+        shift = convexifying_shift(self.in_own.symmetric)
+        if not shift.any():
+            return np.zeros((1, 1))
+        if self.in_own.pattern.is_diagonal:
+            return np.maximum(-self.in_own.diagonal(), 0.0)
+        return np.asarray(shift * (self.in_own.symmetric.row_norms() > 0))
+
+    @cached_property
+    def convex(self) -> Matrices:
+        return self.in_own + Matrices.from_diagonal(self.lift) if self.lift.any() else self.in_own
+
+
+class Linearizer:
+    def __init__(self, agents: AgentBatch, concept: str) -> None:
+        self._agents = agents
+        self._marginal = agents.program.marginal(concept == "nash")
+        self._in_aggregate: Matrix | None = None
+        self._sides: Array = np.zeros((1, 1))
+        self._first = agents.scope_of(np.zeros(1, dtype=int))
+
+    def keep_sides(self, agents_in_game: int, near_zero: bool) -> None:
+        """Stay on zero's side of every pole, or else on the far side of every one."""
+        home = zero_sides(self._agents, agents_in_game)
+        self._sides = home if near_zero else -home
+
+    def at(
+        self, serial: int, y: Array, s: Array, externality: Externality | None
+    ) -> Linearization | None:
+        """None where a marginal cost is undefined."""
+        scope = self._agents.at(y, s)
+        marginal = scope(self._marginal.value)
+        if not np.isfinite(marginal.sum()):
+            return None
+        if (sides(self._agents.program, scope) * self._sides < 0).any():
+            return None
+        if self._in_aggregate is None:
+            self._in_aggregate = self._cheapest_slope(scope)
+        in_own = self._finite(self._marginal.in_own, scope)
+        in_aggregate = self._finite(self._in_aggregate, scope)
+        if externality is not None and self._agents.program.share:
+            spreading = self._agents.strategy_matrix.T
+            marginal = marginal + spreading.times(externality.price[None])
+            in_aggregate = in_aggregate + _product(spreading, externality.slope)
+        return Linearization(serial, y, s, marginal, in_own, in_aggregate)
+
+    def is_defined(self, y: Array, s: Array) -> bool:
+        """A quick look, at the first agent alone."""
+        program = self._agents.program
+        if program.is_quadratic:
+            return True
+        scope = self._first.at(y=y[:1], s=s[None])
+        is_across = (sides(program, scope) * self._sides[:1] < 0).any()
+        return bool(np.isfinite(scope(self._marginal.value)).all() and not is_across)
+
+    def externality(self, y: Array, s: Array) -> tuple[Array, Sparse, Sparse]:
+        """Sums of the cost's first and second derivatives in s, and of S D."""
+        agents, (first, second) = self._agents, self._agents.program.externality
+        scope = agents.at(y, s)
+        imposed = agent_sum(scope(first), agents.count)
+        slopes = self.price_slopes(self._finite(self._marginal.in_aggregate, scope))
+        return imposed, self._finite(second, scope).total(agents.count), slopes
+
+    def price_slopes(self, in_aggregate: Matrices) -> Sparse:
+        """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the slope P."""
+        agents, width = self._agents, self._agents.program.s.size
+        if not agents.program.share:
+            return sp.csr_array((width, width))
+        if agents.strategy_matrix.is_shared:
+            return agents.strategy_matrix.first @ in_aggregate.total(agents.count)
+        across = agents.strategy_matrix.tiled(agents.count, down=False, across=True)
+        return across @ in_aggregate.tiled(agents.count, down=True, across=False)
+
+    def _cheapest_slope(self, scope: Scope) -> Matrix:
+        """In a large population an agent's own effect barely changes D, which then is shared."""
+        exact = self._marginal.in_aggregate
+        if self._agents.count < _MANY or "y" not in exact.values.inputs:
+            return exact
+        shared = self._agents.program.marginal(False).in_aggregate
+        values = shared.at(scope)
+        difference = exact.at(scope) + values * -1.0
+        close = largest(difference.values) <= _ALIKE * largest(values.values)
+        return shared if values.is_shared and close else exact
+
+    def _finite(self, slopes: Matrix, scope: Scope) -> Matrices:
+        """An infinite slope gives way to the slope close by."""
+        values = scope(slopes.values)
+        if not np.isfinite(values.sum()):
+            y, s, scale = scope.leaves["y"], scope.leaves["s"], self._agents.batch.scale
+            nearby = self._agents.at(y + NEGLIGIBLE * scale, s + NEGLIGIBLE * (largest(s) or scale))
+            values = np.where(np.isfinite(values), values, finite(nearby(slopes.values)))
+        return Matrices(slopes.pattern, values)
+
+
+def _product(left: Matrices, right: Sparse) -> Matrices:
+    if left.is_shared:
+        return Matrices.of(left.first @ right)
+    full = left.dense() @ right.toarray()
+    rows, cols = np.nonzero(full.any(axis=0))
+    return Matrices(Pattern(rows, cols, full.shape[1:]), full[:, rows, cols])

@@ -1,0 +1,88 @@
+"""Norms of a batch's slopes, from which the methods size their steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgame._agents.linearization import Linearization
+from cvxgame._agents.sums import Norms
+from cvxgame._base.arrays import Array, Matrices, Pattern, agent_sum, largest, row_largest, rows_of
+from cvxgame._compile.batch import AgentBatch
+
+_SAMPLED = 16  # agents, whose slopes stand for the batch's
+_ALIKE = 30.0  # variables whose curvatures are within this factor share one unit
+_LINEAR = 0.1  # of slope / size: the stiffness of a linear cost, at which a step is ten sizes
+_FAINT = 1e-3  # of slope / size: less curvature than this would let a step go too far
+_LEAST_LEFT = 1e-6  # of the own curvature: agents who follow the aggregate wholly keep this
+
+
+def typical_stiffness(
+    agents: AgentBatch, here: Linearization, size: float, agents_in_game: int
+) -> tuple[float, Array]:
+    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything.
+
+    Also a factor for each variable, which is 1 unless its units are far from the others'.
+    """
+    few = slice(None, None, -(-agents.count // _SAMPLED))
+    together = agents.program.share * agents_in_game
+    curvatures = np.abs(here.in_own.of_agents(few).diagonal())
+    curvatures = curvatures + here.in_aggregate.of_agents(few).row_norms() * together
+    slopes = np.abs(rows_of(here.marginal, few)) / size
+    linear = float(row_largest(slopes).mean())
+    if not curvatures.any():
+        return _LINEAR * linear, np.ones((1, here.y.shape[1]))
+    each = np.maximum(np.median(curvatures, axis=0), _FAINT * np.median(slopes, axis=0))
+    # Weighted by use: a road that nobody takes has next to no slope, and says nothing of the rest.
+    use = here.y[few] ** 2 * (curvatures > 0)
+    typical = (
+        (curvatures * use).sum() / use.sum() if use.any() else np.median(curvatures[curvatures > 0])
+    )
+    typical = max(float(typical), _FAINT * linear)
+    ratio = np.where(curvatures.any(axis=0) & (each > 0), each / typical, 1.0)
+    return typical, (ratio / np.clip(ratio, 1 / _ALIKE, _ALIKE))[None]
+
+
+def softening(agents: AgentBatch, here: Linearization, agents_in_game: int) -> Array | None:
+    """Where agents follow the aggregate, little of their own curvature resists a common move."""
+    slopes, strategy = here.in_aggregate, agents.strategy_matrix
+    if slopes.is_empty or here.in_own.is_empty or slopes.values.min() >= 0:
+        return None
+    width = here.y.shape[1]
+    places = (
+        strategy.pattern.rows * width + strategy.pattern.cols,
+        slopes.pattern.cols * width + slopes.pattern.rows,
+    )
+    _, mine, theirs = np.intersect1d(*places, return_indices=True)
+    products = strategy.values[:, mine] * slopes.values[:, theirs]
+    each = Pattern(strategy.pattern.cols[mine], np.arange(len(mine)), (width, len(mine)))
+    followed = Matrices(each, products).times(np.ones((1, len(mine))))
+    own = here.in_own.diagonal()
+    left = 1 + followed * (agents.program.share * agents_in_game) / np.where(own > 0, own, np.inf)
+    return np.asarray(np.clip(np.abs(left), _LEAST_LEFT, 1.0))
+
+
+def step_norms(agents: AgentBatch, here: Linearization, stiffness: float) -> Norms:
+    count, program = agents.count, agents.program
+    across = agents.coupling_matrix.tiled(count, down=False, across=True)
+    of_aggregate = _squared_norms(agents.strategy_matrix) * program.share**2
+    return Norms(
+        own=largest(_squared_norms(here.in_own)) ** 0.5 / stiffness,
+        in_aggregate=float(agent_sum(_squared_norms(here.in_aggregate), count)[0]) / stiffness,
+        of_aggregate=float(agent_sum(of_aggregate, count)[0]) / stiffness,
+        overlap=across @ across.T / stiffness,
+        softness=_softness(agents, here) * stiffness,
+    )
+
+
+def _squared_norms(matrices: Matrices) -> Array:
+    """A bound on each spectral norm's square: the largest row sum times the largest column sum."""
+    return np.asarray(row_largest(matrices.row_norms()) * row_largest(matrices.T.row_norms()))
+
+
+def _softness(agents: AgentBatch, here: Linearization) -> float:
+    program = agents.program
+    least = here.in_own.diagonal()[:, np.unique(program.contribution_matrix.pattern.cols)]
+    if not least.size or least.min() > 0:
+        return float(1 / least.min(initial=np.inf))
+    is_hidden = not program.form.cones.is_polyhedral or here.in_own.values.any()
+    return 0.0 if is_hidden else np.inf

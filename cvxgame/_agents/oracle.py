@@ -1,0 +1,225 @@
+"""All agents, as a method sees them: it broadcasts a signal and gets sums back."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._agents.linearization import Externality
+from cvxgame._agents.literal import LiteralSetup
+from cvxgame._agents.residual import STEP_WEIGHT, Iterate
+from cvxgame._agents.solver import BatchSolver, Setup
+from cvxgame._agents.sums import Assessment, Reply, SlopeSums
+from cvxgame._base.arrays import ROUNDING, Array, Sparse, largest
+from cvxgame._base.errors import InfeasibleError
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.model import Instance
+from cvxgame._diagnose.empty_sets import EmptySets
+from cvxgame._executors import open_executor, thread_count
+from cvxgame._executors.base import Executor, combined
+from cvxgame._executors.threads import ThreadExecutor
+from cvxgame._solvers.kernels import kernel_for
+from cvxgame._solvers.problems import SOLVER_BATCH
+
+_KERNEL_BATCH = 300_000  # variables: larger batches leave the cache, smaller ones wait for the GIL
+_WORTH_SPLITTING = 0.4  # of a full batch: less is done before a second thread would have begun
+_MOST_INVERTED = 3_000  # entries of the aggregate, whose dense inverse takes seconds
+_IDLE_AGGREGATE = 1e-3  # of its reach: the size of an aggregate that is zero
+_IDLE_ROW = 1e-4  # the same for a coupling row whose limit is zero too
+_SLACK_ROW = 1e-5  # a row with this relative room is not one that a central solver left active
+
+log = logging.getLogger("cvxgame")
+
+
+class OutOfTime(Exception):
+    """The time limit passed in the middle of a round."""
+
+
+class AgentOracle:
+    """`BatchSolver` describes the calls that have its names. `passes` counts those that solve."""
+
+    def __init__(
+        self, instance: Instance, solver: str | None, client: Any = None, backend: str = "compiled"
+    ) -> None:
+        self.instance, self.aggregate_size = instance, instance.aggregate_size
+        self.passes = self.dual_updates = self._serial = 0
+        self.deadline, self.near_zero = np.inf, True
+        self.limited = np.isfinite(instance.bound)  # the coupling rows that can bind
+        self._cost_unit: float | None = None
+        concept, size = instance.concept, instance.model.size
+        self.executor: Executor[BatchSolver]
+        if backend == "cvxpy":  # which is not made for threads
+            setup = LiteralSetup(concept, "CLARABEL", size, instance.model, solver)
+            self.executor = ThreadExecutor(instance.batches, setup, threads=1)
+        else:
+            threads = thread_count(client)
+            parts = [part for b in instance.batches for part in _parts(b, solver, threads)]
+            self.executor = open_executor(parts, Setup(concept, solver, size), client)
+        for batch in instance.batches if log.isEnabledFor(logging.INFO) else ():
+            is_free = solver is None and backend != "cvxpy"
+            means = (is_free and kernel_name(batch)) or f"{solver or 'CLARABEL'} ({backend})"
+            log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
+
+    def place(
+        self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, near_zero: bool
+    ) -> Reply:
+        """`values` may have the variables of each group."""
+        self.near_zero, parts = near_zero, self.executor.parts
+        own = [part.rows_in(values) if values else None for part in parts]
+        replies = self.executor.each(BatchSolver.place, own, multiple, roughly, near_zero)
+        pairs = zip(parts, replies, strict=True)
+        self._refuse([(part.group, r) for part, r in pairs if isinstance(r, EmptySets)])
+        return combined([reply for reply in replies if isinstance(reply, Reply)])
+
+    def respond(self, shift: Array, duals: Array, rho: float, weight: float = STEP_WEIGHT) -> Reply:
+        """`weight` is what the step's length will have in the residual."""
+        self.count_pass()
+        return self.executor.total(BatchSolver.respond, shift, duals, rho, weight)
+
+    def descend(self, duals: Array, step: float, relative: bool) -> Reply:
+        self.count_pass()
+        return self.executor.total(BatchSolver.descend, duals, step, relative)
+
+    def optimize(self, signal: Array, duals: Array) -> Reply:
+        self.count_pass()
+        return self.executor.total(BatchSolver.optimize, signal, duals)
+
+    def adopt(self, points: Sequence[tuple[Array, Any]]) -> Reply:
+        return combined(self.executor.each(BatchSolver.adopt, points))
+
+    def retreat(self, share: float) -> Reply:
+        return self.executor.total(BatchSolver.retreat, share)
+
+    def derivative(self) -> Array:
+        return self.executor.total(BatchSolver.derivative)
+
+    def assess(
+        self, reply: Reply, duals: Array, signal: Array | None = None, outside: bool = False
+    ) -> Iterate | None:
+        """The residual (8) of the trial point, by default at its true aggregate.
+
+        None if the signal is outside a cost's domain, or the true aggregate is and may not be.
+        """
+        aggregate = reply.total[: self.aggregate_size]
+        signal = aggregate if signal is None else signal
+        externality = self._externality(signal, aggregate)
+        if externality is not None and not np.isfinite(externality.price).all():
+            return None
+        self._serial += 1
+        error = 0 * signal if outside else aggregate - signal
+        found = self.executor.total(BatchSolver.assess, self._serial, signal, error, externality)
+        if found is None:
+            return None
+        inconsistency = largest(aggregate - signal) / self.aggregate_scale(found)
+        excess = self.excess(reply.total) / self.row_sizes(found)
+        is_tight = self.instance.is_equality | (duals > 0)
+        infeasibility = largest(np.where(is_tight, excess, np.maximum(excess, 0.0)))
+        return Iterate(
+            self._serial, signal, reply.total, duals, found, inconsistency, infeasibility
+        )
+
+    def accept(self) -> None:
+        self.executor.call(BatchSolver.accept)
+
+    def recenter(self) -> SlopeSums:
+        slopes = self.executor.total(BatchSolver.recenter, self._cost_unit)
+        is_first, self._cost_unit = self._cost_unit is None, slopes.cost_unit
+        return self.recenter() if is_first else slopes
+
+    def forget(self) -> None:
+        """After the batches have been made anew."""
+        self._cost_unit = None
+
+    def batch_solvers(self) -> list[BatchSolver]:
+        """The agents themselves, which only the central methods may see."""
+        assert isinstance(self.executor, ThreadExecutor)
+        return self.executor.batches
+
+    def count_pass(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise OutOfTime
+        self.passes += 1
+
+    def update_duals(self, duals: Array, move: Array) -> Array:
+        self.dual_updates += bool(self.limited.any())
+        return self.instance.admissible(duals + move)
+
+    def without_slack_tolls(self, duals: Array, total: Array, last: Iterate) -> Array:
+        """An interior-point solver leaves a small toll on every row."""
+        room = -self.excess(total) / self.row_sizes(last.assessment)
+        return self.instance.admissible(duals, has_room=room > _SLACK_ROW)
+
+    def excess(self, total: Array) -> Array:
+        """A y - b, and 0 in rows without a limit."""
+        return np.where(self.limited, total[self.aggregate_size :] - self.instance.bound, 0.0)
+
+    def aggregate_scale(self, found: Assessment) -> float:
+        sizes, reach = (
+            found.row_sizes[: self.aggregate_size],
+            found.row_reach[: self.aggregate_size],
+        )
+        return max(largest(sizes), _IDLE_AGGREGATE * largest(reach)) or 1.0
+
+    def row_sizes(self, found: Assessment) -> Array:
+        rows = slice(self.aggregate_size, None)
+        sizes = self.instance.row_sizes(found.row_sizes[rows], found.row_reach[rows], _IDLE_ROW)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def price_slope(self, summed: Sparse) -> Sparse:
+        """The P that best explains the agents' slopes in the aggregate as D = S'P."""
+        return self._inverse_gram @ summed
+
+    @cached_property
+    def _inverse_gram(self) -> Sparse:
+        gram = sp.csr_array(self.executor.total(BatchSolver.gram))
+        diagonal = gram.diagonal()
+        if (
+            np.count_nonzero(diagonal) < np.count_nonzero(gram.data)
+            and len(diagonal) <= _MOST_INVERTED
+        ):
+            return sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True, rtol=ROUNDING))
+        return sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf), format="csr")
+
+    def _externality(self, signal: Array, aggregate: Array) -> Externality | None:
+        if self.instance.concept != "social" or not self.aggregate_size:
+            return None
+        parts = self.executor.call(BatchSolver.externality, signal)
+        first, second, slopes = (sum(terms) for terms in zip(*parts, strict=True))
+        share, slope = self.instance.model.share, self.price_slope(slopes).T
+        # As it would be if the strategies added up to the signal, like every other price.
+        return Externality(share * first + slope @ (signal - aggregate), slope + share * second)
+
+    def _refuse(self, errors: list[tuple[int, EmptySets]]) -> None:
+        for group, first in errors:
+            if group >= len(self.instance.players):
+                conflict = first.conflict.split(": ", 1)[1]
+                raise InfeasibleError(f"The coupling cannot be met: {conflict}")
+            agents = np.concatenate([error.agents for k, error in errors if k == group])
+            raise InfeasibleError(str(EmptySets(first.conflict, agents, first.among)))
+
+
+def kernel_name(batch: BatchData) -> str | None:
+    """Of the kernel that fits a sample of the agents. Each batch still decides for itself."""
+    if not batch.program.marginal(True).in_own.pattern.is_diagonal:
+        return None
+    sample = AgentBatch(batch.first_few())
+    with np.errstate(all="ignore"):
+        kernel = kernel_for(sample.sets, sample.count)
+    return None if kernel is None else type(kernel).__name__
+
+
+def _parts(batch: BatchData, solver: str | None, threads: int) -> list[BatchData]:
+    """A like number of like batches for each thread."""
+    if batch.variables < _WORTH_SPLITTING * SOLVER_BATCH:
+        return [batch]
+    most = _KERNEL_BATCH if solver is None and kernel_name(batch) else SOLVER_BATCH
+    if batch.variables < _WORTH_SPLITTING * most:
+        return [batch]
+    count = threads * -(-batch.variables // (most * threads))
+    return list(batch.split(-(-len(batch) // count)))

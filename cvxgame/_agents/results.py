@@ -1,0 +1,69 @@
+"""What a batch hands over when a run has ended."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, spread
+from cvxgame._compile import graph
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import jacobian
+
+
+@dataclass(frozen=True, eq=False)
+class BatchResult:
+    values: Array
+    strategies: Array | None  # None where they are the values
+    tolls: Array
+    costs: Array
+
+    @staticmethod
+    def joined(parts: Sequence[BatchResult]) -> BatchResult:
+        strategies = [part.strategies for part in parts if part.strategies is not None]
+        tolls = parts[0].tolls
+        if any(len(part.tolls) > 1 or (part.tolls != tolls).any() for part in parts):
+            tolls = np.concatenate([spread(part.tolls, len(part.values)) for part in parts])
+        return BatchResult(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate(strategies) if strategies else None,
+            tolls,
+            np.concatenate([part.costs for part in parts]),
+        )
+
+
+def batch_result(
+    agents: AgentBatch, y: Array, aggregate: Array, duals: Array, on_aggregate: Array
+) -> BatchResult:
+    """`on_aggregate` is the part of the tolls that is charged per unit of the aggregate."""
+    program = agents.program
+    values, strategies = y[:, : program.own], agents.strategies(y)
+    scope = agents.at(y, aggregate)
+    rows = agents.coupling_matrix
+    if program.y.size > program.own and (rows.pattern.cols >= program.own).any():
+        as_written = graph.substitute(program.coupling, {"y": program.tightened})
+        rows = jacobian(as_written, program.y).at(scope)
+    charged = rows.T.times(duals[None])
+    tolls = np.zeros((1, program.strategy.size))
+    if program.share:
+        tolls = on_aggregate[None] * program.share
+    rest = charged - agents.strategy_matrix.T.times(tolls)
+    if largest(rest) > ROUNDING * largest(charged):
+        tolls = tolls + _per_unit(agents.strategy_matrix, rest)
+    return BatchResult(
+        values + 0.0,  # no -0.0
+        None if np.array_equal(values, strategies) else strategies + 0.0,
+        tolls / agents.scope.leaves["weight"],
+        spread(scope(program.cost), agents.count)[:, 0],
+    )
+
+
+def _per_unit(strategy: Matrices, charged: Array) -> Array:
+    """The price of the strategy that comes nearest to a charge on the variables."""
+    cols = strategy.pattern.cols
+    if len(np.unique(cols)) == len(cols):  # no variable is in two entries of the strategy
+        squares = Matrices(strategy.pattern, strategy.values**2).row_norms()
+        return np.asarray(strategy.times(charged) / np.where(squares > 0, squares, 1.0))
+    return np.asarray((charged[:, None, :] @ np.linalg.pinv(strategy.dense()))[:, 0])

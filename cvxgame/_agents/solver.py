@@ -1,0 +1,289 @@
+"""A batch of agents during a solve. They keep their data and strategies, and report sums.
+
+The symbols are those of docs/newton.md. A batch holds three points, and each call changes one:
+
+    trial        y, not yet examined    set by place, respond, descend, optimize, adopt, retreat
+    candidate    the last trial point that was examined, with its slopes    set by assess
+    prox_center  where the next step starts    set to the candidate by accept and recenter
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from cvxgame._agents.best_response import optimal_responses
+from cvxgame._agents.linearization import Externality, Linearization, Linearizer
+from cvxgame._agents.norms import softening, step_norms, typical_stiffness
+from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes, optimality
+from cvxgame._agents.responder import Responder
+from cvxgame._agents.results import BatchResult, batch_result
+from cvxgame._agents.start import first_guess
+from cvxgame._agents.sums import Assessment, Norms, Reply, SlopeSums
+from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, largest, spread
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._diagnose.empty_sets import EmptySets
+from cvxgame._diagnose.unbounded import runaway
+
+_FASTEST_SHRINKING = 0.1  # of the typical size in one round, lest a passing zero set the units
+# Where the answer is zero, every force vanishes with the error. None counts as less than the
+# force over these shares of the strategies' size and of its first guess.
+_LEAST_MOVE, _LEAST_MOVE_OF_GUESS = 1e-6, 1e-7
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Makes batches, wherever they are to run."""
+
+    concept: str
+    solver: str | None
+    agents: int  # in the whole game
+
+    def __call__(self, batch: BatchData) -> BatchSolver:
+        return BatchSolver(batch, self)
+
+
+class BatchSolver:
+    trial: Array
+    candidate: Linearization
+    prox_center: Linearization
+    responder: Responder
+
+    def __init__(self, batch: BatchData, setup: Setup) -> None:
+        self.agents, self._setup = AgentBatch(batch), setup
+        self._linearizer = Linearizer(self.agents, setup.concept)
+        self._move: Move | None = None  # the response that led to the trial point, if one did
+        self._inputs: Matrices | None = None  # [D A'] at the center, once it is asked for
+        # The units, which `recenter` renews: W is the diagonal `stiffness * _metric`.
+        self.size = self._candidate_size = batch.scale  # of a typical agent's largest variable
+        self.stiffness, self._metric, self._is_costless = 0.0, np.ones((1, 1)), False
+
+    # Calls that set the trial point
+
+    def place(
+        self, values: Array | None, multiple: float, roughly: bool, near_zero: bool
+    ) -> Reply | EmptySets:
+        """The feasible point nearest to `values`, or to a multiple of the variables' size.
+
+        A rough start keeps to the bounds only. With `near_zero`, no pole may lie between zero and
+        any later point.
+        """
+        self._linearizer.keep_sides(self._setup.agents, near_zero)
+        point, sets = first_guess(self.agents, multiple, values), self.agents.sets
+        try:
+            self.responder = Responder(self.agents, self._setup.solver)
+            point = np.clip(point, sets.lower, sets.upper) if roughly else self._project(point)
+        except EmptySets as error:
+            return error
+        return self.adopt((point, None))
+
+    def respond(self, shift: Array, duals: Array, rho: float, step_weight: float) -> Reply:
+        """(1): d = argmin d'(H + rho W)d / 2 + (F + D u + A'lambda)'d, for the shift u."""
+        marginal = self.prox_center.marginal + self.prox_center.in_aggregate.times(shift[None])
+        return self._solve(self.curvature(rho), marginal, duals, rho * self.stiffness, step_weight)
+
+    def descend(self, duals: Array, step: float, relative: bool) -> Reply:
+        """Project a step from the center, along the candidate's marginal cost."""
+        proximal = (self.stiffness if relative else 1.0) / step
+        curvature = Matrices.from_diagonal(proximal * self.responder.proximal_mask)
+        return self._solve(curvature, self.candidate.marginal, duals, proximal, STEP_WEIGHT)
+
+    def optimize(self, s: Array, duals: Array) -> Reply:
+        """The optimal response to a fixed aggregate."""
+        toll = self.agents.tolls(duals)
+        y = self._optimal(s, toll)
+        marginal = spread(self.agents.at(y, s)(self.agents.program.marginal(False).value), len(y))
+        return self.adopt((y, Move(self._step_to(y), lambda: marginal, 0.0, toll)))
+
+    def adopt(self, point: tuple[Array, Move | None]) -> Reply:
+        """A point from elsewhere, and the response that it is, if any."""
+        self.trial, self._move = point
+        return Reply(self._total(self.trial))
+
+    def retreat(self, share: float) -> Reply:
+        """Keep only this share of the way from the center to the trial point."""
+        center = self.prox_center.y
+        return self.adopt((center + share * (self.trial - center), self._move))
+
+    # Calls that set the candidate
+
+    def assess(
+        self, serial: int, s: Array, aggregate_error: Array, externality: Externality | None
+    ) -> Assessment | None:
+        """Examine the trial point at the broadcast aggregate s. None if it is outside a domain."""
+        linearizer, agents, move = self._linearizer, self.agents, self._move
+        if aggregate_error.any() and not linearizer.is_defined(self.trial, s + aggregate_error):
+            return None
+        if (here := linearizer.at(serial, self.trial, s, externality)) is None:
+            return None
+        sizes, typical, growth = agent_sizes(agents, here.y)
+        self.candidate, self._candidate_size = here, typical
+        magnitudes = np.abs(here.y)
+        usage = agent_sum(magnitudes, agents.count)
+        row_sizes = agents.contribution[0].magnitudes.summed_times(magnitudes, usage)
+        found = Assessment(row_sizes, self._coefficients[0].row_norms()[0] * typical, growth)
+        if move is None:
+            return found
+        least = max(_LEAST_MOVE * typical, _LEAST_MOVE_OF_GUESS * agents.batch.scale)
+        least_force = self.stiffness * (typical if self._is_costless else least)
+        implied = move.implied()
+        before, after = self.prox_center.marginal - implied, here.marginal - implied
+        left = softening(agents, here, self._setup.agents)
+        own, prices = optimality(
+            here, move, after, sizes, usage, left, least_force, aggregate_error
+        )
+        model_error = (move.proximal * self._metric + self.prox_center.lift) * move.step
+        model_error += after
+        doubt = self.responder.doubt(self.stiffness)
+        return replace(
+            found,
+            optimality=max(own, doubt),
+            mispricing=prices,
+            slope_before=float(np.vdot(before, move.step)),
+            slope_after=float(np.vdot(after, move.step)),
+            model_error=float(np.vdot(model_error, model_error)) / self.stiffness,
+            model_change=float(np.vdot(before, before)) / self.stiffness,
+            is_rough=doubt > 0,
+            change=largest(move.step[:, : agents.program.own]),
+        )
+
+    def reject(self) -> None:
+        self.candidate = self.prox_center
+
+    # Calls that set the center
+
+    def accept(self) -> None:
+        self.prox_center, self._move, self._inputs = self.candidate, None, None
+
+    def recenter(self, cost_unit: float | None) -> SlopeSums:
+        """Accept the candidate, and renew the units W there.
+
+        `cost_unit` is the size of the whole game's cost, for agents that have none of their own.
+        """
+        self.accept()
+        agents, center = self.agents, self.prox_center
+        self.size = max(self._candidate_size, _FASTEST_SHRINKING * self.size)
+        stiffness, factors = typical_stiffness(agents, center, self.size, self._setup.agents)
+        self._metric = factors * self.responder.proximal_mask
+        if stiffness:
+            self.stiffness, self._is_costless = stiffness, False
+        elif not self.stiffness or self._is_costless:
+            sharers = self._setup.agents if agents.program.share or agents.count > 1 else 1
+            self.stiffness, self._is_costless = (cost_unit or 1.0) / sharers / self.size**2, True
+        priced = np.zeros(len(center.s), dtype=bool)
+        priced[center.in_aggregate.pattern.cols[center.in_aggregate.values.any(axis=0)]] = True
+        return SlopeSums(
+            self._linearizer.price_slopes(center.in_aggregate),
+            priced,
+            self._coefficients[1].times(1 / factors)[0, len(center.s) :] / self.stiffness,
+            0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
+        )
+
+    # Calls that change nothing
+
+    def curvature(self, rho: float) -> Matrices:
+        """H + rho W."""
+        proximal = Matrices.from_diagonal(rho * self.stiffness * self._metric)
+        return proximal if self.prox_center.in_own.is_empty else proximal + self.prox_center.convex
+
+    def derivative(self) -> Array:
+        """J in (3): of the last response's (sigma, A y), in (u, lambda)."""
+        if self._inputs is None:
+            tolls, shifts = self.agents.coupling_matrix.T, len(self.prox_center.s)
+            parts = [(self.prox_center.in_aggregate, 0, 0), (tolls, 0, shifts)]
+            self._inputs = Matrices.assemble(parts, (tolls.shape[0], shifts + tolls.shape[1]))
+        return self.responder.sensitivity(self.agents.contribution[0], self._inputs)
+
+    def norms(self) -> Norms:
+        return step_norms(self.agents, self.prox_center, self.stiffness)
+
+    def gram(self) -> Sparse:
+        """The sum of S S'."""
+        return self._linearizer.price_slopes(self.agents.strategy_matrix.T)
+
+    def externality(self, s: Array) -> tuple[Array, Sparse, Sparse]:
+        return self._linearizer.externality(self.trial, s)
+
+    def escape(self, duals: Array) -> Reply:
+        """The sums if the agents cared for these tolls alone, and for distance in their units."""
+        curvature = Matrices.from_diagonal(self.responder.proximal_mask / self.size**2)
+        hint = self.responder.hint
+        y = self.responder.solve(curvature, self.agents.tolls(duals), self.prox_center.y)
+        self.responder.hint = hint
+        return Reply(self._total(y))
+
+    def runaway(self, s: Array, duals: Array) -> str | None:
+        y, latest = self.candidate.y, self.candidate.s
+        return runaway(self.agents, y, s, latest, duals, self._setup.concept)
+
+    def refuse_infinite_data(self) -> None:
+        self.agents.refuse_infinite_data()
+
+    def check_signs(self) -> None:
+        if self.agents.program.signs:
+            tight = self.agents.tightened(self.candidate.y)
+            self.agents.check_signs(self.agents.at(tight, self.candidate.s))
+
+    def undefined_cost(self, serial: int) -> str | None:
+        agents, held, program = self.agents, self._held(serial), self.agents.program
+        if program.is_quadratic:
+            return None
+        for wrong in np.flatnonzero(np.isnan(agents.at(held.y, held.s)(program.smooth))):
+            return f"the cost `{program.cost_text}` of {agents.label(int(wrong))}"
+        return None
+
+    def result(self, serial: int, s: Array, duals: Array, on_aggregate: Array) -> BatchResult:
+        return batch_result(self.agents, self._held(serial).y, s, duals, on_aggregate)
+
+    def _held(self, serial: int) -> Linearization:
+        return self.candidate if self.candidate.serial == serial else self.prox_center
+
+    @cached_property
+    def _coefficients(self) -> tuple[Matrices, Matrices]:
+        """The sums over all agents of their coefficients' magnitudes, and of their squares."""
+        matrix, count = self.agents.contribution[0], self.agents.count
+        first, second = (
+            Matrices(matrix.pattern, agent_sum(values, count)[None])
+            for values in (np.abs(matrix.values), matrix.values**2)
+        )
+        return first, second
+
+    def _project(self, points: Array) -> Array:
+        return self.responder.project(points)
+
+    def _optimal(self, s: Array, toll: Array) -> Array:
+        return optimal_responses(self.agents, self.responder, s, toll, self.trial)
+
+    def _step_to(self, y: Array) -> Array:
+        step: Array = y - self.prox_center.y
+        # Variables that merely follow need not be unique, so their moves mean nothing.
+        if not self.responder.proximal_mask.all():
+            step *= self.responder.proximal_mask
+        return step
+
+    def _solve(
+        self, curvature: Matrices, marginal: Array, duals: Array, proximal: float, weight: float
+    ) -> Reply:
+        toll, responder = self.agents.tolls(duals), self.responder
+        gradient = marginal + toll
+        self.trial = responder.solve(curvature, gradient, self.prox_center.y)
+        step = self._step_to(self.trial)
+        implied = partial(responder.implied, curvature, marginal, step)
+        self._move = Move(step, implied, proximal, toll, weight, responder.resolution)
+        squares = np.einsum("ij,ij->j", step, step)
+        if curvature.is_shared and curvature.pattern.is_full_diagonal:
+            energy = curvature.values[0] @ squares
+        else:
+            energy = np.vdot(curvature.times(step), step)
+        if len(gradient) == 1:
+            linear = gradient[0] @ agent_sum(step, len(step))
+        else:
+            linear = np.vdot(gradient, step)
+        step_norm = float(squares.sum()) / self.size**2
+        return Reply(self._total(self.trial), float(energy), float(linear + energy / 2), step_norm)
+
+    def _total(self, y: Array) -> Array:
+        (matrix, offset), count = self.agents.contribution, self.agents.count
+        return matrix.summed_times(y, agent_sum(y, count)) + agent_sum(offset, count)

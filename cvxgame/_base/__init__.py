@@ -1,0 +1,1 @@
+"""Batched arrays and sets, whole-file writes, and errors."""

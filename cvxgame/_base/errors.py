@@ -1,0 +1,38 @@
+"""What cvxgame raises and warns."""
+
+SHOWN = 8  # items of a list in a message: what fits on a line
+CALLER = 4  # stack levels from `Coordinator.result` to the line that called `solve`
+
+
+class GameError(Exception):
+    """The base of every error that cvxgame raises."""
+
+
+class ModelError(GameError, ValueError):
+    """The declaration, its data or an argument is not valid."""
+
+
+class InfeasibleError(GameError):
+    """An agent has no feasible strategy, or the coupling constraints cannot be met."""
+
+
+class UnboundedError(GameError):
+    """An agent can lower its cost without limit."""
+
+
+class MethodError(GameError):
+    """The chosen method does not apply to this game."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run stopped short of an equilibrium, and returned its last point."""
+
+
+class NotInResult(ModelError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def is_panic(error: BaseException) -> bool:
+    """Whether Clarabel failed an assertion of its own. That is no Exception, and has no import."""
+    return type(error).__name__ == "PanicException"

@@ -1,0 +1,247 @@
+"""Some agents of one group under examination. The calls come in the order of the methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, Matrices, agent_sum, join, row_largest, spread
+from cvxgame._base.sets import Sets
+from cvxgame._certify import completion, sizes
+from cvxgame._certify.moves import MoveCost, best_moves, least_moves
+from cvxgame._certify.scaling import Scaling, admitting_zero, beside
+from cvxgame._certify.stationarity import (
+    REACH,
+    Stationarity,
+    stationarity_of,
+    without_infinite_slopes,
+)
+from cvxgame._certify.violation import Violation, own_violation, worst
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._solvers.problems import Status
+
+_STRICT = 1e-3  # of the strategy's length: the least by which a private variable's limit is judged
+_GAIN_ACCURACY = 1e-10  # of the cost's size: about what a conic solver resolves
+_SECOND_ORDER = 10.0  # times the square of an error, as several entries may have one each
+
+
+@dataclass(frozen=True, eq=False)
+class LinearizedAgents:
+    """Some agents' linearized problems, in moves of one length."""
+
+    sets: Sets
+    slopes: Array
+    stakes: Array
+    coupling: Matrices
+    own: int
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Of the aggregate's entries, then of the coupling rows."""
+
+    given: Array
+    inside: Array  # with every variable within its bounds
+    gross: Array  # of magnitudes
+    reach: Array  # of moves by one length
+
+
+class BatchVerifier:
+    def __init__(self, batch: BatchData, concept: str, tol: float) -> None:
+        self.agents, self._concept, self._tol = AgentBatch(batch), concept, tol
+        self._program, self._count = batch.program, len(batch)
+
+    def receive(self, strategies: Array) -> tuple[Array, bool]:
+        """The batch's part of the aggregate, and whether strategies leave variables open."""
+        self._strategies = strategies
+        self._cols, self._read = completion.read_off(self.agents, strategies)
+        part = agent_sum(strategies, self._count) * self._program.share
+        is_open = len(self._cols) < self._program.own
+        return part if self._program.share else np.zeros(self._program.s.size), is_open
+
+    def place(self, hint: Array | None, s: Array) -> Array:
+        """Settle all variables. Returns each agent's size."""
+        agents, values = self.agents, self._read
+        if len(self._cols) < self._program.own:
+            if hint is not None and completion.matches(agents, hint, self._strategies):
+                values = hint.copy()
+            else:
+                values = completion.cheapest(agents, self._strategies, s)
+            values[:, self._cols] = self._read
+        self._given = self.y = completion.lifted(agents, values)
+        lower, upper = (b[:, : self._program.own] for b in (agents.sets.lower, agents.sets.upper))
+        if (values < lower).any() or (values > upper).any():  # a price may be undefined there
+            inside = np.clip(values, lower, upper)
+            self.y = completion.lifted(agents, np.where(np.isfinite(inside), inside, values))
+        return sizes.strategy_sizes(self._program, self.y)[:, 0]
+
+    def set_lengths(self, least: float | Array) -> tuple[Violation, Sums]:
+        """`least` is the smallest length of any agent, or the coupling agent's for each sum."""
+        agents, y = self.agents, self.y
+        if isinstance(least, float):
+            length = np.maximum(sizes.strategy_sizes(self._program, y), least)
+            lengths = sizes.variable_lengths(agents, y, length)
+            strict = sizes.variable_lengths(agents, y, length, private=_STRICT)
+        else:
+            lengths = strict = sizes.variable_lengths(agents, y, np.ones((1, 1))) * np.ones(y.shape)
+            lengths[:, : self._program.own] = least
+        self.scaling = Scaling(y, lengths)
+        violation = own_violation(agents, self._given, y, strict)
+        if self._read is not self._strategies:
+            violation = worst([violation, self._mismatch(strict)])
+        matrix, offset = agents.contribution
+        inside = self._summed(matrix, y) + agent_sum(offset, self._count)
+        given = inside
+        if self._given is not y:
+            finite = np.where(np.isfinite(self._given), self._given, y)
+            given = self._summed(matrix, finite) + agent_sum(offset, self._count)
+        gross = self._summed(matrix.magnitudes, np.abs(y)) + agent_sum(np.abs(offset), self._count)
+        reach = self._summed(matrix.magnitudes, np.broadcast_to(strict, y.shape))
+        return violation, Sums(given, inside, gross, reach)
+
+    def externality(self, s: Array) -> Array:
+        """How the batch's total cost changes with the aggregate."""
+        return agent_sum(self.agents.at(self.y, s)(self._program.externality[0]), self._count)
+
+    def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
+        """Linearize. Returns two sums, whose ratio is a typical multiplier for each row."""
+        agents, program, y, lengths = self.agents, self._program, self.y, self.scaling.lengths
+        self._s_size = s_size
+        self._s, scope = s, agents.at(y, s)
+        marginal = scope(program.marginal(self._concept == "nash").value)
+        stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
+        if externality is not None and program.share:
+            imposed = agents.strategy_matrix.T.times(externality[None] * program.share)
+            marginal = marginal + imposed
+            stakes = stakes + np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
+        self._slopes = spread(marginal * lengths, self._count)
+        self._undefined = spread(~np.isfinite(scope(program.cost)), self._count)[:, 0]
+        self._undefined = self._undefined | ~np.isfinite(y).all(axis=1)
+        if program.y.size > program.own:
+            self._kept = spread(sizes.kept_curvature(program, scope, lengths), self._count)
+        self._typical = sizes.typical_stake(stakes, y, lengths)
+        self._stakes = np.maximum(stakes, self._typical)
+        rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
+        spans = np.broadcast_to(lengths * used, y.shape)
+        squares = Matrices(rows.pattern, rows.values**2)
+        return self._summed(rows, spans * self._typical), self._summed(squares, spans**2)
+
+    def share_stakes(self, units: Array, fallback: float) -> None:
+        """Tolls weigh on an agent too, which may have no cost of its own."""
+        rows, own = self.agents.coupling_matrix.magnitudes.T, self._program.own
+        if units.any():
+            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0)[None] * 1.0)
+            tolls = rows.times(units[None]) / np.maximum(touching, 1.0) * self.scaling.lengths
+            self._stakes = np.maximum(self._stakes, tolls[:, :own])
+        if not self._stakes.all():
+            most = row_largest(self._stakes)
+            self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
+
+    def typical_stake(self) -> float:
+        return float(self._typical.sum())
+
+    def stationarity_of(self, duals: Array) -> Stationarity:
+        """Every agent's stationarity under the tolls of these multipliers."""
+        piece, loosened, undefined = self._piece(slice(None))
+        slopes = piece.slopes
+        if duals.any():
+            slopes = slopes + self.agents.tolls(duals) * self.scaling.lengths
+        found = stationarity_of(piece.sets, slopes, piece.stakes, piece.own, self._tol)
+        if self._given is not self.y:
+            clipped = np.abs(self._given - self.y) / self.scaling.lengths
+            loosened = np.maximum(loosened, clipped[:, : piece.own].max(axis=1))
+        found.residual = np.maximum(found.residual, loosened)
+        for values in vars(found).values():
+            values[undefined] = np.inf
+        return found
+
+    def piece(self, who: Array) -> LinearizedAgents | None:
+        if not who.size:
+            return None
+        coupling = self.scaling.of_agents(who).matrix(self.agents.coupling_matrix.of_agents(who))
+        return replace(self._piece(who)[0], coupling=coupling)
+
+    def deviate(
+        self,
+        chosen: tuple[Array, Array],
+        room: Array,
+        equal: Array,
+        coupling_agent: LinearizedAgents | None,
+    ) -> Array:
+        """What each of these agents gains by its best move within the coupling's `room`, or NaN.
+
+        `chosen` has the agents, and how many lengths each may go.
+        """
+        who, reach = chosen
+        piece = self.piece(who)
+        if piece is None:
+            return np.zeros(0)
+        limit = np.where(np.arange(self.y.shape[1]) < piece.own, reach[:, None], np.inf)
+        sets, rows = piece.sets.within(-limit, limit), piece.coupling
+        if coupling_agent is not None:
+            sets = beside(sets, coupling_agent.sets)
+            parts = [(rows, 0, 0), (coupling_agent.coupling, 0, rows.shape[1])]
+            rows = Matrices.assemble(parts, (len(room), sets.matrix.shape[1]))
+        kept = np.flatnonzero(np.isfinite(room) & rows.row_norms().any(axis=0))
+        sets = sets.with_rows(rows.of_rows(kept), room[None, kept], equal[kept])
+        scaling = self.scaling.of_agents(who)
+        cost = MoveCost(self.agents, who, scaling, self._s, self._concept == "nash")
+        moves, status = best_moves(cost, sets, len(who), least_moves, _GAIN_ACCURACY)
+        gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0) / self.weights()[who]
+        return np.select(
+            [status == Status.SOLVED, status == Status.UNBOUNDED], [gains, np.inf], np.nan
+        )
+
+    def tolerable_gains(self) -> Array:
+        """What errors of the size `tol` can be worth to each agent."""
+        own, tol, strategic = self._program.own, self._tol, self._concept != "wardrop"
+        level = sizes.stakes(
+            self.agents, self.y, self.scaling.lengths, self._s, self._s_size, strategic, "s"
+        )
+        first_order = level.sum(axis=1) + np.abs(np.nan_to_num(self._slopes)).sum(axis=1)
+        return np.asarray(
+            REACH * tol * first_order + _SECOND_ORDER * tol**2 * self._stakes[:, :own].sum(axis=1)
+        )
+
+    def weights(self) -> Array:
+        return spread(self.agents.scope.leaves["weight"], self._count)[:, 0]
+
+    def values(self) -> Array:
+        return self.y[:, : self._program.own]
+
+    def claims(self, who: Array) -> list[tuple[int, Array, float]]:
+        """Of these agents: the place in their group, the variables' lengths and the cost."""
+        if not who.size:
+            return []
+        lengths = np.broadcast_to(self.scaling.lengths, self.y.shape)[who]
+        costs = self.agents.scope_of(who).at(y=self.y[who], s=self._s[None])(self._program.cost)
+        indices = [self.agents.batch.indices[agent] for agent in who]
+        return list(zip(indices, lengths, spread(costs, len(who))[:, 0], strict=True))
+
+    def _piece(self, who: Array | slice) -> tuple[LinearizedAgents, Array, Array]:
+        """Also by how much each set was loosened to hold the point, and who has no slopes."""
+        scaling = Scaling(self.y[who], spread(self.scaling.lengths, self._count)[who])
+        if self._undefined.any():
+            scaling = Scaling(
+                *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(scaling).values())
+            )
+        sets = scaling.sets(self.agents.sets.of_agents(who))
+        sets, loosened = admitting_zero(sets, sizes.known_entries(self._program))
+        sets, slopes, steep = without_infinite_slopes(sets, self._slopes[who], self._tol)
+        stakes, own = self._stakes[who], self._program.own
+        if own < slopes.shape[1]:
+            stakes = join([stakes, self._kept[who]])
+        piece = LinearizedAgents(sets, slopes, stakes, self.agents.coupling_matrix, own)
+        return piece, loosened, steep | self._undefined[who]
+
+    def _mismatch(self, lengths: Array) -> Violation:
+        """By how much the strategies differ from any that the variables can make."""
+        agents, y = self.agents, self._given
+        size = agents.strategy_matrix.magnitudes.times(np.broadcast_to(lengths, y.shape))
+        size = np.where(size > 0, size, row_largest(size))
+        missed = np.abs(agents.strategies(y) - self._strategies)
+        return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")
+
+    def _summed(self, matrix: Matrices, vectors: Array) -> Array:
+        return matrix.summed_times(vectors, vectors.sum(axis=0))

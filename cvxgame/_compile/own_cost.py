@@ -1,0 +1,66 @@
+"""Some agents' costs as each moves alone."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, Matrices, row_dot, spread
+from cvxgame._compile.domain import is_defined, sides
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.program import Program
+
+
+class OwnCost:
+    """The weighted cost, plus `tolls` on each entry of y, of the agents whose data is in `data`.
+
+    They stand at `origin`, with the aggregate s. If `strategic`, a move shifts the aggregate.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        data: Scope,
+        origin: Array,
+        s: Array,
+        strategic: bool,
+        tolls: Array | float = 0.0,
+    ) -> None:
+        self.program, self.origin, self._data, self._s = program, origin, data, s[None]
+        self._strategic, self._tolls = strategic and bool(program.share), np.asarray(tolls)
+        self._hessian = program.hessian_terms("nash" if self._strategic else "wardrop")
+        self._last: tuple[Array, Scope] | None = None
+
+    @property
+    def is_quadratic(self) -> bool:
+        moving = {"y", "s"} if self._strategic else {"y"}
+        return all(moving.isdisjoint(term.values.inputs) for term in self._hessian)
+
+    def at(self, y: Array) -> Scope:
+        if self._last is None or self._last[0] is not y:
+            s = self._s
+            if self._strategic:
+                moved = self.program.strategy_matrix.at(self._data).times(y - self.origin)
+                s = s + self.program.share * moved
+            self._last = y, self._data.at(y=y, s=s)
+        return self._last[1]
+
+    def value(self, y: Array) -> Array:
+        return np.asarray(self.at(y)(self.program.smooth)[:, 0] + row_dot(self._tolls, y))
+
+    def gradient(self, y: Array) -> Array:
+        marginal = self.program.marginal(self._strategic).value
+        return spread(self.at(y)(marginal) + self._tolls, len(y))
+
+    def hessian(self, y: Array) -> Matrices:
+        first, *rest = (term.at(self.at(y)) for term in self._hessian)
+        return sum(rest, first)
+
+    def is_defined(self, y: Array) -> Array:
+        """Whether each cost is finite, with no pole on the way from the origin."""
+        return spread(is_defined(self.program, self.at(y), self._home), len(y))
+
+    @cached_property
+    def _home(self) -> Array:
+        return sides(self.program, self._data.at(y=self.origin, s=self._s))

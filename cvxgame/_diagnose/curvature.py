@@ -1,0 +1,114 @@
+"""Whether the total cost of all agents has a direction of negative curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import Array, Matrices, agent_sum, finite, spread
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.program import Program
+from cvxgame._solvers.convexity import curves_down, inverse_root, negative_pivots
+from cvxgame._solvers.entries import Entries
+
+_TOTAL_TOLERANCE = 1e-6  # the elimination divides by it, so its square must exceed rounding
+_GIVE = 1e-8  # in the aggregate's definition, whose rows may depend on each other
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`count` agents of a group at some point, who stand for `represented` agents."""
+
+    program: Program
+    scope: Scope
+    count: int
+    represented: int
+
+
+def _placed(matrices: Matrices, factor: float, rows: Array, cols: Array) -> Entries:
+    """A copy of the matrix at each of the given corners."""
+    i, j = matrices.pattern.rows + rows[:, None], matrices.pattern.cols + cols[:, None]
+    return Entries(i.ravel(), j.ravel(), spread(matrices.values * factor, len(rows)).ravel())
+
+
+def _reach(entries: Entries, vector: Array) -> Array:
+    return entries._replace(values=np.abs(entries.values)).times(vector, len(vector))
+
+
+def total_curves_down(points: Sequence[Sequence[Sample]], as_written: bool = False) -> bool:
+    """Whether the total cost's Hessian has a negative eigenvalue at any of the points.
+
+    With ds = B dy it is the form dy'D dy + 2 dy'C ds + ds'E ds, where D is block diagonal. That is
+    convex exactly if [D B' C; B 0 -I; C' -I E] has only one negative eigenvalue for each entry
+    of s, and this matrix stays sparse when the agents are eliminated first.
+    """
+    if not points:
+        return False
+    width = points[0][0].program.s.size
+    sums = width * len(points)
+    parts, size = [], sums  # the entries of s are numbered first, then the agents' variables
+    for position, groups in enumerate(points):
+        concave = 0.0
+        for sample in groups:
+            program, each = sample.program, sample.represented / sample.count
+            own, cross, in_s = (
+                term.at(sample.scope) for term in program.hessian_terms("social", as_written)
+            )
+            adds = (program.strategy_matrix.at(sample.scope) * program.share).T if width else cross
+            # Two of many like agents show both their joint move and a trade between them.
+            alike = own.is_shared and cross.is_shared and adds.is_shared
+            count = min(sample.count, 2) if alike else sample.count
+            y_at, s_at = size + program.y.size * np.arange(count), np.full(count, width * position)
+            size += count * program.y.size
+            summed = Matrices(in_s.pattern, agent_sum(in_s.values, sample.count)[None])
+            weight = sample.represented / count
+            parts.append(
+                (
+                    _placed(own, weight, y_at, y_at),
+                    _placed(cross, weight, y_at, s_at),
+                    _placed(adds, weight, y_at, s_at),
+                    _placed(summed, each, s_at[:1], s_at[:1]),
+                )
+            )
+            concave += curves_down([own]).mean() * sample.represented
+        if concave > width + 0.5:  # so many can trade among themselves and leave s where it is
+            return True
+    own_, cross_, adds_, in_s_ = (Entries.joined(kind) for kind in zip(*parts, strict=True))
+    return _excess_pivots(own_, cross_, adds_, in_s_, sums, size) > 0
+
+
+def _excess_pivots(
+    own: Entries, cross: Entries, adds: Entries, in_s: Entries, sums: int, size: int
+) -> int:
+    undefined = np.zeros(size)
+    for entries in (own, cross.T, in_s):
+        undefined[entries.rows[~np.isfinite(entries.values)]] = 1.0
+    moves = (undefined + _reach(adds, undefined) == 0) * 1.0
+    own, cross, in_s = (e._replace(values=finite(e.values)) for e in (own, cross, in_s))
+    s_moves = _reach(adds.T, moves)
+    pull = _reach(cross.T, moves) + _reach(in_s, s_moves)
+    unit = moves * inverse_root(_reach(own, moves) + _reach(cross, s_moves) + _reach(adds, pull))
+    unit[:sums] = np.sqrt(np.bincount(adds.cols, (adds.values * unit[adds.rows]) ** 2, sums))
+
+    def scaled(entries: Entries) -> Entries:
+        return entries._replace(values=entries.values * unit[entries.rows] * unit[entries.cols])
+
+    agents, ties = np.arange(sums, size), size + np.arange(sums)
+    shares = adds.values * unit[adds.rows] * inverse_root(unit[adds.cols] ** 2)
+    sides = [
+        scaled(cross),
+        Entries(adds.rows, size + adds.cols, shares),
+        Entries(ties, ties - size, -np.ones(sums)),
+    ]
+    shifts = np.r_[np.full(len(agents), _TOTAL_TOLERANCE), np.full(sums, -_GIVE)]
+    diagonal = Entries(np.r_[agents, ties], np.r_[agents, ties], shifts)
+    whole = Entries.joined(
+        [scaled(own), scaled(in_s), diagonal, *sides, *(side.T for side in sides)]
+    )
+    order = size + sums
+    places = ((whole.rows - sums) % order, (whole.cols - sums) % order)  # s goes last
+    matrix = sp.csc_array((whole.values, places), shape=(order, order))
+    return int(negative_pivots(matrix, "NATURAL").sum()) - sums

@@ -1,0 +1,102 @@
+"""Samples of a game's agents and points, and sums over all agents, with little data in hand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, Matrices, agent_sum, largest, rows_of, spread
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.graph import Node
+from cvxgame._compile.model import Instance
+from cvxgame._model.data import is_lazy
+from cvxgame._solvers.engines import run_clarabel
+from cvxgame._solvers.joint import JointSet, side_by_side
+from cvxgame._solvers.problems import Problems, Status
+
+_SAMPLED = 10_000  # entries of variables or Hessians, at each of a dozen points
+CHUNK = 250_000  # entries held at once
+_FEWEST = 4  # agents in a sample, however long each is
+_ACCURACY, _SHORT = 1e-9, 0.999  # of a projection, and the share of it that is then surely inside
+
+
+def feasible(
+    instance: Instance, samples: Sequence[tuple[AgentBatch, Array]], points: Sequence[Array]
+) -> list[Array]:
+    """The points, projected on all constraints of the game that the sampled agents stand for."""
+    members = [agents for agents, _ in samples]
+    members += [AgentBatch(batch) for batch in instance.batches[len(members) :]]
+    rows, bound = [], instance.bound
+    for batch, agents in zip(instance.batches, members, strict=True):
+        each, added = len(batch) / agents.count, agent_sum(agents.contribution[1], agents.count)
+        rows.append((agents.coupling_matrix * each, agents.count))
+        bound = bound - added[instance.aggregate_size :] * each
+    matrix = side_by_side(rows)
+    flat = np.hstack([point.reshape(len(point), -1) for point in points])
+    flat = np.pad(flat, [(0, 0), (0, matrix.shape[1] - flat.shape[1])])
+    # A sample may miss a limit that the whole game meets.
+    load, affine = matrix @ flat[0], np.arange(len(bound)) < instance.model.coupling.first_copy_row
+    bound = np.where(affine, np.where(instance.is_equality, load, np.maximum(bound, load)), bound)
+    sets = JointSet([(a.sets, a.count) for a in members], matrix, bound, instance.is_equality).sets
+    own = [np.tile(np.arange(a.program.y.size) < a.program.own, a.count) for a, _ in samples]
+    counts = np.pad(np.concatenate(own), (0, flat.shape[1] - sum(map(len, own))))[None] * 1.0
+    center = spread(flat[:1], len(flat))
+    scale = largest(flat[0]) or instance.batches[0].scale
+    problems = Problems(
+        Matrices.from_diagonal(counts), (center - flat) * counts, center, sets, scale
+    )
+    scaled = problems.scaled()
+    found = run_clarabel(scaled, _ACCURACY)
+    moves = (scaled.length * found.u)[1:][found.status[1:] == Status.SOLVED]
+    flat = flat[0] + np.concatenate([0 * flat[:1], 0.5 * moves, _SHORT * moves])
+    parts = np.split(flat, np.cumsum([y.size for _, y in samples]), axis=1)
+    return [part.reshape(-1, *y.shape) for part, (_, y) in zip(parts, samples, strict=False)]
+
+
+def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[AgentBatch, Array]:
+    entries = max([batch.program.y.size, *(term.values.size for term in terms)])
+    agents = AgentBatch(batch.sample(max(_SAMPLED // entries, _FEWEST)))
+    y = rows_of(own, slice(None, None, agents.batch.indices.step))
+    return agents, agents.tightened(padded(y, batch))
+
+
+def aggregate(instance: Instance, values: Sequence[Array]) -> Array:
+    s = np.zeros(instance.aggregate_size)
+    for batch, own in zip(instance.players, values, strict=True) if instance.aggregate_size else ():
+        s += _summed(batch, own, batch.program.strategy, tighten=False) * batch.program.share
+    return s
+
+
+def coupling_load(instance: Instance, values: Sequence[Array]) -> Array:
+    """What the players add to each coupling row."""
+    load = np.zeros(len(instance.bound))
+    for batch, own in zip(instance.players, values, strict=True) if load.size else ():
+        load += _summed(batch, own, batch.program.coupling, tighten=True)
+    return load
+
+
+def _summed(batch: BatchData, own: Array, node: Node, tighten: bool) -> Array:
+    batch = reading(batch, [node, batch.program.tightened] if tighten else [node])
+    total = np.zeros(node.size)
+    for part in batch.split_by_variables(CHUNK):
+        agents, y = AgentBatch(part), padded(own[part.span], batch)
+        total += agent_sum(agents.at(agents.tightened(y) if tighten else y)(node), len(part))
+    return total
+
+
+def padded(own: Array, batch: BatchData) -> Array:
+    missing = batch.program.y.size - own.shape[1]
+    return np.hstack([own, np.zeros((len(own), missing))]) if missing else own
+
+
+def reading(batch: BatchData, nodes: Iterable[Node]) -> BatchData:
+    """The batch with only the data that the nodes read, so that no other is computed."""
+    read = frozenset[str]().union(*(node.inputs for node in nodes))
+    return replace(batch, data={name: rows for name, rows in batch.data.items() if name in read})
+
+
+def has_lazy_data(batch: BatchData) -> bool:
+    return any(is_lazy(rows) for rows in batch.data.values())

@@ -1,0 +1,55 @@
+"""Batches of agents in this process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+from cvxgame._compile.batch import BatchData
+from cvxgame._executors.base import B, Executor, Request, quietly
+
+_WORTH_A_THREAD = 4_000  # variables in a batch: on fewer, NumPy holds the interpreter's lock
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ThreadExecutor(Executor[B]):
+    def __init__(
+        self, parts: Sequence[BatchData], make: Callable[[BatchData], B], threads: int | None = None
+    ) -> None:
+        self.parts = parts
+        threads = threads or min(cores(), sum(part.variables >= _WORTH_A_THREAD for part in parts))
+        self._pool = ThreadPoolExecutor(threads, "cvxgame") if threads > 1 else None
+        self.batches: list[B] = self._run([partial(make, part) for part in parts])
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        self._pool, self.batches = None, []
+
+    def _answers(self, request: Request) -> list[Any]:
+        return self._run(request.calls(self.batches))
+
+    def _run(self, calls: list[Callable[[], Any]]) -> list[Any]:
+        if self._pool is None:
+            return [quietly(call) for call in calls]
+        # BLAS threads on top of ours would fight for the same cores.
+        with _blas().limit(limits=1, user_api="blas"):
+            futures = [self._pool.submit(quietly, call) for call in calls]
+            try:
+                return [future.result() for future in futures]
+            finally:  # after an error or Ctrl-C, no batch may still be at work
+                for running in [future for future in futures if not future.cancel()]:
+                    running.exception()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

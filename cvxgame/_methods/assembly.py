@@ -1,0 +1,138 @@
+"""From the agents' last point to a result, and from a result back to a start."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.results import BatchResult
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.model import Instance
+from cvxgame._model.identity import has_tag, tag
+from cvxgame._model.symbols import Constraint
+from cvxgame._result.equilibrium import ConstraintResult, Equilibrium, GroupResult, Place
+
+
+def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[Array]]:
+    """The fields of an `Equilibrium` that describe the point, and each batch's variables."""
+    instance, model = oracle.instance, oracle.instance.model
+    on_aggregate, limits = np.zeros(0), None
+    if model.aggregate is not None:
+        scope = Scope(instance.batches[-1].shared)
+        rows, alone = model.coupling.aggregate_rows(model.aggregate, scope)
+        on_aggregate = rows.T @ iterate.duals
+        limits = _limits(instance, rows, alone).reshape(2, *model.aggregate.shape)
+    parts = oracle.executor.call(
+        BatchSolver.result, iterate.serial, iterate.aggregate, iterate.duals, on_aggregate
+    )
+    results = [
+        BatchResult.joined(
+            [r for r, p in zip(parts, oracle.executor.parts, strict=True) if p.group == k]
+        )
+        for k in range(len(instance.batches))
+    ]
+    return {
+        "aggregate": shaped_aggregate(instance, iterate),
+        "_groups": tuple(_group(instance, k, results[k]) for k in range(len(instance.players))),
+        "_constraints": _constraints(instance, iterate, results[-1].values[0]),
+        "_duals": iterate.duals.copy(),
+        "_aggregate_limits": limits,
+    }, [result.values for result in results]
+
+
+def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
+    symbol = instance.model.aggregate
+    return None if symbol is None else iterate.aggregate.reshape(symbol.shape).copy()
+
+
+def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Array | None], Array]:
+    """The values and multipliers of an earlier result, as far as this game has their owners."""
+    model = instance.model
+    values: list[Array | None] = [None] * len(instance.batches)
+    duals = np.zeros(model.coupling.size)
+    if start is None:
+        return values, duals
+    if not isinstance(start, Equilibrium):
+        raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
+    for position, (group, name) in enumerate(zip(model.groups, model.names, strict=True)):
+        same = [g for g in start._groups if has_tag(group, g.token)]
+        for earlier in same or [g for g in start._groups if g.name == name]:
+            if earlier.values.shape == (group.size, model.programs[position].own):
+                values[position] = np.nan_to_num(earlier.values)
+    if all(rows is None for rows in values):
+        raise ModelError(
+            f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "
+            f"has the name, size and variables of one here ({', '.join(model.names)})."
+        )
+    if start._duals.shape == duals.shape:
+        duals = start._duals.copy()
+    for link in model.coupling.links:
+        for known in start._constraints:
+            if has_tag(link.constraint, known.id) and known.multiplier.size == link.excess.size:
+                duals[link.rows] = known.multiplier.ravel()
+    return values, np.nan_to_num(duals)
+
+
+def _group(instance: Instance, position: int, result: BatchResult) -> GroupResult:
+    program = instance.model.programs[position]
+    return GroupResult(
+        program.name,
+        tag(instance.model.groups[position]),
+        program.is_population,
+        program.strategy_shape,
+        tuple(Place(slot.tag, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
+        result.values,
+        result.values if result.strategies is None else result.strategies,
+        result.tolls + 0.0,
+        result.costs,
+    )
+
+
+def _constraints(
+    instance: Instance, iterate: Iterate, chosen: Array
+) -> tuple[ConstraintResult, ...]:
+    """`chosen` holds the coupling agent's variables, if there is an coupling agent."""
+    coupling, levels = instance.model.coupling, iterate.total[instance.aggregate_size :]
+    found: dict[Constraint, tuple[Array, Array | None, Array | None]] = {}
+    for link in coupling.links:
+        multiplier, level, limit = (
+            rows[link.rows].reshape(link.excess.shape).copy()
+            for rows in (iterate.duals + 0.0, levels, instance.bound)
+        )
+        # A constraint that is listed twice is paid for twice.
+        earlier = found[link.constraint][0] if link.constraint in found else 0.0
+        found[link.constraint] = (np.asarray(multiplier + earlier), level, limit)
+    if coupling.curved:
+        from cvxgame._compile.multipliers import curved_multipliers
+
+        slots = {slot.tag: slot for slot in instance.model.programs[-1].slots}
+        copies = {
+            total: chosen[slots[tag(copy)].entries].reshape(copy.shape)
+            for total, copy in coupling.copies.items()
+        }
+        multipliers = curved_multipliers(coupling, copies, iterate.duals)
+        for constraint, multiplier in zip(coupling.curved, multipliers, strict=True):
+            found[constraint] = (np.array(multiplier, dtype=float), None, None)
+    return tuple(
+        ConstraintResult(tag(c), name, text.split("`")[-2], *found[c])
+        for c, name, text in zip(coupling.constraints, coupling.names, coupling.texts, strict=True)
+    )
+
+
+def _limits(instance: Instance, rows: Any, alone: Array) -> Array:
+    """The least and the most that rows on a single entry allow the aggregate."""
+    limits = np.repeat([[-np.inf], [np.inf]], instance.aggregate_size, axis=1)
+    rows = rows.copy()
+    rows.eliminate_zeros()
+    single = np.flatnonzero(alone & (np.diff(rows.indptr) == 1))
+    slopes, entries = rows.data[rows.indptr[single]], rows.indices[rows.indptr[single]]
+    values, equal = instance.bound[single] / slopes, instance.is_equality[single]
+    np.maximum.at(limits[0], entries, np.where((slopes < 0) | equal, values, -np.inf))
+    np.minimum.at(limits[1], entries, np.where((slopes > 0) | equal, values, np.inf))
+    return limits

@@ -1,0 +1,49 @@
+"""Shorten a step that a linear model proposed until the true marginal costs bear it out.
+
+This is (6) in docs/newton.md: with psi(t) the cost's slope along the step, t is taken once
+psi(t) <= -0.9 psi(0), which by the trapezoid rule means that the cost has fallen.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.sums import Reply
+from cvxgame._base.arrays import Array
+
+_OVERSHOOT = 0.9  # of the first slope: below 1, so that the fall is a real one
+_LEAST_SHARE, _MOST_SHARE = 0.3, 0.7  # of the last length: the secant is trusted within these
+_MOST_TRIES = 30  # which take the least share below rounding
+
+
+def backtrack(
+    oracle: AgentOracle, start: Iterate, reply: Reply, shift: Array, duals: Array, tol: float
+) -> Iterate | None:
+    """The iterate reached, with its `step_length`; None if no part of the step will do."""
+    length = 1.0
+    for _ in range(_MOST_TRIES):
+        iterate, share = _assess(oracle, reply, duals, start.signal + length * shift), _LEAST_SHARE
+        if iterate is not None:
+            found = iterate.assessment
+            before, after = found.slope_before, found.slope_after
+            if iterate.residual <= tol or before >= 0 or after <= -_OVERSHOOT * before:
+                # Only the end of the whole step is known to be optimal for a price.
+                found = found if length == 1 else replace(found, optimality=np.inf)
+                return replace(iterate, assessment=found, step_length=length)
+            share = float(np.clip(before / (before - after), _LEAST_SHARE, _MOST_SHARE))
+        reply, length = oracle.retreat(share), length * share
+    return None
+
+
+def _assess(oracle: AgentOracle, reply: Reply, duals: Array, signal: Array) -> Iterate | None:
+    """The signal can stray outside a price's domain where the true aggregate has not."""
+    aggregate = reply.total[: oracle.aggregate_size]
+    iterate = oracle.assess(reply, duals, signal)
+    crossed = (signal * aggregate <= 0) & (signal != aggregate)
+    if iterate is None and crossed.any():
+        iterate = oracle.assess(reply, duals, np.where(crossed, aggregate, signal))
+    return iterate or oracle.assess(reply, duals)

@@ -1,0 +1,1 @@
+"""The default method. docs/newton.md has its mathematics."""

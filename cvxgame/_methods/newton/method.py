@@ -1,0 +1,99 @@
+"""Proximal responses, with Newton steps on the prices: the outer loop of docs/newton.md.
+
+Each round linearizes the marginal costs at the present point, adds proximal terms with the weight
+rho on the strategies and 1 / gamma on the multipliers, and solves that game (`prices`). This is the
+proximal point method; as rho falls and gamma grows it becomes Newton's. A failed inner solve or a
+poor model sends both back, which is the safeguard.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.responder import Unsolved
+from cvxgame._methods.backtrack import backtrack
+from cvxgame._methods.monitor import NEAR, PROGRESS, Monitor
+from cvxgame._methods.newton.prices import PriceSearch
+from cvxgame._methods.options import Options
+
+WARM_RHO = 1e-3  # a start from an earlier answer needs little holding back; a cold one has 1
+_FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strategies move
+_LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e9  # beyond these, rounding decides the responses
+_AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
+_GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
+_SWINGING, _CALMING_RHO = 1e-2, 1e-2  # a squared error that can cause overshoots, and their cure
+_MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
+# A solve in at most so many passes lets the weights move by this factor.
+_BOLDNESS = ((2, 100.0), (4, 20.0), (12, 5.0), (np.inf, 2.0))
+_ROUGH_RHO, _CAUTIOUS = 0.1, 4.0  # above this rho the prices are rough, and the factor this small
+
+
+def newton(
+    oracle: AgentOracle, iterate: Iterate, options: Options, rho: float | None = None
+) -> Iterator[Iterate]:
+    weights = _Weights(rho or (WARM_RHO if options.is_warm else 1.0), options.tol)
+    monitor, slopes = Monitor(oracle, iterate, options.tol), oracle.recenter()
+    while True:
+        used = {"rho": weights.rho, "gamma": weights.gamma}
+        search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, options.tol)
+        try:
+            prices = search.run()  # (1) to (5)
+        except Unsolved as failure:
+            prices = None
+            monitor.note(failure)
+        oracle.dual_updates += max(search.passes - 1, 0)
+        reached = None
+        if prices is not None:  # (6)
+            step = (prices.reply, prices.shift, prices.duals)
+            reached = backtrack(oracle, iterate, *step, options.tol)
+        if reached is None:
+            weights.retreat()
+            yield replace(iterate, step_length=0.0, weights=used)
+        else:
+            iterate = reached
+            yield replace(iterate, weights=used)
+            slopes = oracle.recenter()
+            weights.update(iterate, search.passes)  # (7)
+        monitor.check(iterate)
+
+
+class _Weights:
+    def __init__(self, rho: float, tol: float) -> None:
+        self.rho, self.gamma = rho, min(_FIRST_GAMMA / rho, _MOST_GAMMA)
+        self._tol, self._least = tol, np.inf
+
+    def retreat(self) -> None:
+        """After a round that found no step."""
+        self._set(self.rho * _AFTER_FAILURE, self.gamma / _AFTER_FAILURE)
+
+    def update(self, iterate: Iterate, passes: int) -> None:
+        rho, gamma, tol, found = self.rho, self.gamma, self._tol, iterate.assessment
+        is_stuck = iterate.residual > max(PROGRESS * self._least, NEAR * tol)
+        self._least = min(self._least, iterate.residual)
+        factor = next(factor for most, factor in _BOLDNESS if passes <= most)
+        factor = min(factor, max(_CAUTIOUS, _ROUGH_RHO / rho))
+        if iterate.step_length < 1 or found.model_error > found.model_change:
+            rho *= _AFTER_POOR_MODEL
+        elif (
+            is_stuck
+            and found.slope_after > 0
+            and found.model_error > _SWINGING * found.model_change
+        ):
+            rho = max(_AFTER_POOR_MODEL * rho, _CALMING_RHO)
+        elif found.model_error < _GOOD_MODEL * found.model_change:
+            matters = found.optimality > _MATTERS * np.clip(iterate.residual, tol, NEAR * tol)
+            rho /= factor if matters else 1.0
+        if iterate.infeasibility > _MATTERS * tol:
+            gamma *= factor
+        elif not iterate.duals.any():
+            gamma = max(gamma, 1 / max(rho, _LEAST_RHO))
+        self._set(rho, gamma)
+
+    def _set(self, rho: float, gamma: float) -> None:
+        self.rho = min(max(rho, _LEAST_RHO), _MOST_RHO)
+        self.gamma = min(max(gamma, 1 / _MOST_RHO), _MOST_GAMMA)

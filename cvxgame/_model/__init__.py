@@ -1,0 +1,1 @@
+"""What a modeler declares, as CVXPY objects."""

@@ -1,0 +1,145 @@
+"""CVXPY's atoms and constraints, sorted by what they do.
+
+Each is matched by its exact class, as in `type(atom) in LINEAR`. A subclass, or another class of
+the same name, may mean something else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.transforms.indicator import indicator
+
+from cvxgame._base.arrays import Array
+from cvxgame._model.symbols import Constraint, Expression
+
+ADD, NEGATE, DIVIDE, MATMUL = AddExpression, NegExpression, DivExpression, cp.MulExpression
+INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, SuppFuncAtom, wraps.nonneg_wrap
+INDEXING = (index, special_index)
+BROADCASTS = (Promote, cp.broadcast_to)
+WRAPS = (
+    cp.conj, cp.real, wraps.hermitian_wrap, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap,
+    wraps.psd_wrap, wraps.skew_symmetric_wrap, wraps.symmetric_wrap,
+)  # fmt: skip
+# Each entry of the result is an entry of an argument, or zero.
+REARRANGEMENTS = (
+    *INDEXING, *BROADCASTS, *WRAPS, Concatenate, Hstack, Vstack, diag_mat, diag_vec, cp.reshape,
+    cp.transpose, cp.upper_tri,
+)  # fmt: skip
+LINEAR = (*REARRANGEMENTS, ADD, NEGATE, cp.Sum, cp.Trace, cp.cumsum, cp.imag)  # in all arguments
+PRODUCTS = (cp.multiply, MATMUL, cp.kron, cp.conv, cp.convolve)  # linear in each of two
+POWERS = (cp.Power, cp.PowerApprox)
+PNORMS = (cp.Pnorm, cp.PnormApprox)
+GEO_MEANS = (cp.GeoMean, cp.GeoMeanApprox)
+
+INEQUALITY, EQUALITY = Inequality, Equality
+EQUALITIES = (Equality, cp.Zero)
+COMPARISONS = (*EQUALITIES, Inequality, cp.NonPos, cp.NonNeg)
+POWER_CONES = (cp.PowCone3D, cp.PowCone3DApprox)
+CONES = (cp.SOC, cp.PSD, cp.ExpCone, *POWER_CONES, cp.PowConeND)
+
+
+class LogPower(NamedTuple):
+    """exp(exponent * log(base)). From `cg.power` it is a plain power, with that domain."""
+
+    base: Expression
+    exponent: Expression
+    is_plain: bool
+
+
+def is_elementwise(atom: Expression) -> bool:
+    return isinstance(atom, Elementwise) or type(atom) in (ADD, NEGATE, DIVIDE, cp.multiply)
+
+
+def exponent(atom: Expression) -> float | None:
+    """The exponent of a power, where it is a fixed number."""
+    return float(atom.p.value) if type(atom) in POWERS and isinstance(atom.p, cp.Constant) else None
+
+
+def log_power(atom: Expression) -> LogPower | None:
+    if type(atom) is cp.exp and type(product := atom.args[0]) is cp.multiply:
+        for logarithm, power in (product.args, product.args[::-1]):
+            if type(logarithm) is cp.log and not power.variables():
+                base = logarithm.args[0]
+                is_plain = type(base) is NONNEG_WRAP
+                return LogPower(base.args[0] if is_plain else base, power, is_plain)
+    return None
+
+
+def excess_expression(comparison: Constraint) -> Expression:
+    """What must not be positive, or for an equality must be zero."""
+    return -comparison.expr if type(comparison) is cp.NonNeg else comparison.expr
+
+
+def own_domain(atom: Expression) -> list[Constraint]:
+    """CVXPY's constraints on the variables in this atom's arguments, apart from those of powers.
+
+    Arithmetic shows the domain of a power: a whole one is a polynomial, as in CVXPY's `.value`.
+    """
+    if type(atom) is INDICATOR:
+        return list(atom.args)
+    if type(atom) in POWERS or not isinstance(atom, cp.atoms.atom.Atom):
+        return []
+    return [constraint for constraint in atom._domain() if constraint.variables()]
+
+
+def settings(atom: Expression) -> list[Expression]:
+    """What an atom takes besides its arguments, and may be a parameter."""
+    return [atom.p] if type(atom) in POWERS else [atom.M] if type(atom) is cp.huber else []
+
+
+def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
+    """The same atom or constraint on other arguments. Unlike a `copy`, it has an id of its own."""
+    if isinstance(part, cp.Constraint):
+        return type(part)(*args, *part.get_data()[:-1])
+    if type(part) is SUPPORT_FUNCTION:
+        return part._parent(*args)
+    if type(part) is INDICATOR:
+        return indicator(args, part.err_tol)
+    if loses_dimensions(part):
+        return cp.reshape(type(part)(*args, axis=part.axis), part.shape, order="F")
+    return part.copy(args)
+
+
+def loses_dimensions(atom: Expression) -> bool:
+    """CVXPY's copies and cones of two norms drop `keepdims`, and so broadcast wrongly."""
+    return type(atom) in (cp.norm1, cp.norm_inf) and bool(atom.keepdims)
+
+
+def like(arg: Expression, stand_in: Expression) -> Expression:
+    """The stand-in, known to be symmetric or not negative if the argument is, as atoms may ask."""
+    if arg.ndim == 2 and arg.size > 1 and arg.is_symmetric():
+        return wraps.symmetric_wrap(stand_in)
+    return wraps.nonneg_wrap(stand_in) if arg.is_nonneg() else stand_in
+
+
+def nodes(part: Expression | Constraint) -> Iterator[Expression]:
+    """Everything in the tree once, parents first."""
+    waiting, seen = [part], set()
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            yield node
+            waiting += node.args[::-1]
+
+
+def dense(value: Any) -> Array:
+    is_sparse = not isinstance(value, np.ndarray) and sp.issparse(value)
+    return np.asarray(value.toarray() if is_sparse else value, dtype=float)

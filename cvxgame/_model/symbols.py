@@ -1,0 +1,73 @@
+"""The symbols that stand for sums over agents in a CVXPY expression."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap
+
+from cvxgame._base.errors import ModelError
+
+Expression: TypeAlias = Any
+Constraint: TypeAlias = Any
+
+
+class Shared(cp.Variable):  # type: ignore[misc]
+    """A sum over agents. It is a variable to CVXPY, but no single agent chooses it."""
+
+
+class Aggregate(Shared):
+    def __init__(self, shape: int | tuple[int, ...] = (), name: str | None = None) -> None:
+        try:
+            super().__init__(shape, name=name or type(self).__name__.lower())
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"{shape!r} is not a shape for {type(self).__name__}: give the shape of one "
+                "agent's strategy, such as 24 or (3, 8), or nothing for a scalar."
+            ) from error
+
+
+class Average(Aggregate):
+    """The mean of all agents' strategies (the paper's sigma), for use in any expression."""
+
+
+class Total(Aggregate):
+    """The sum of all agents' strategies, for use in any expression."""
+
+
+class GroupSum(Shared):
+    """The sum of `term` over the agents of `group`."""
+
+    def __init__(self, group: Any, term: Expression, name: str) -> None:
+        super().__init__(term.shape, name=name)
+        self.group = group
+        self.term = term
+
+
+def own_variables(expression: Expression) -> list[Expression]:
+    return [variable for variable in expression.variables() if not isinstance(variable, Shared)]
+
+
+def power(base: Expression, exponent: Any) -> Expression:
+    """`base ** exponent` entry by entry, where the exponent may be an array or a parameter.
+
+    `cp.power` takes one number. In a price, the exponents are used exactly as given.
+    """
+    if not isinstance(exponent, cp.Expression):
+        values = np.asarray(exponent, dtype=float)
+        if not np.isfinite(values).all():
+            raise ModelError("The exponents of `power` must be finite numbers.")
+        if values.ndim == 0:
+            return cp.power(base, float(values), approx=False)
+        exponent = cp.Constant(values)
+    if exponent.shape not in ((), np.shape(base)):
+        raise ModelError(
+            f"`power` got a base of shape {np.shape(base)} and exponents of shape "
+            f"{exponent.shape}: give one exponent, or one for each entry."
+        )
+    if isinstance(exponent, cp.Parameter) and not exponent.shape:
+        return cp.power(base, exponent, approx=False)
+    # The wrap marks this as a power, which is not held to the domain of the logarithm.
+    return cp.exp(cp.multiply(exponent, cp.log(nonneg_wrap(base))))

@@ -1,1 +1,0 @@
-"""Blocks of agents that answer a broadcast signal with sums."""

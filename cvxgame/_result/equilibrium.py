@@ -1,0 +1,241 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._base.arrays import Array, spread
+from cvxgame._base.errors import SHOWN, NotInResult
+from cvxgame._model.groups import Group
+from cvxgame._model.identity import has_tag, this_process
+from cvxgame._model.symbols import Aggregate
+from cvxgame._result import storage
+from cvxgame._result.history import Frozen, History
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one of the modeler's variables lies in a group's `values`."""
+
+    id: str | None  # the variable's tag
+    name: str | None
+    shape: tuple[int, ...]
+    first: int
+
+
+@dataclass(frozen=True, eq=False)
+class GroupResult(Frozen):
+    """Arrays have one flat row for each agent; `tolls` has one row if all pay the same."""
+
+    name: str
+    token: str | None
+    is_population: bool
+    shape: tuple[int, ...]
+    places: tuple[Place, ...]
+    values: Array
+    strategies: Array
+    tolls: Array
+    costs: Array
+
+    def shaped(self, rows: Array, shape: tuple[int, ...]) -> Array:
+        rows = spread(rows, len(self.values))
+        return rows.reshape((len(rows), *shape) if self.is_population else shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintResult(Frozen):
+    """`level` and `limit` are the parts of `lhs - rhs` with and without variables, if affine."""
+
+    id: str | None  # the constraint's tag
+    name: str | None
+    text: str
+    multiplier: Array
+    level: Array | None
+    limit: Array | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium(Frozen):
+    """The strategies, tolls and record of one solve. Trust it only if `converged` is true.
+
+    Index it by a group, a group's name or a variable. A population's values have a leading axis
+    of agents.
+    """
+
+    concept: str
+    method: str
+    converged: bool
+    status: str
+    residual: float
+    aggregate: Array | None
+    seconds: float
+    history: History
+    _groups: tuple[GroupResult, ...]
+    _constraints: tuple[ConstraintResult, ...]
+    _duals: Array  # of the coupling rows
+    # Rows: the least and the most that the coupling allows each entry of the aggregate.
+    _aggregate_limits: Array | None = field(default=None)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(group.name for group in self._groups)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def primal_updates(self) -> int:
+        """How often every agent solved a problem."""
+        return self.history[-1].primal_updates if self.history else 0
+
+    @property
+    def dual_updates(self) -> int:
+        """How often the multipliers moved."""
+        return self.history[-1].dual_updates if self.history else 0
+
+    @property
+    def multipliers(self) -> tuple[Array, ...]:
+        """One for each coupling constraint, in their order."""
+        return tuple(constraint.multiplier for constraint in self._constraints)
+
+    @property
+    def total_cost(self) -> float:
+        return float(sum(group.costs.sum() for group in self._groups))
+
+    def __getitem__(self, key: Any) -> Array:
+        if isinstance(key, Aggregate) and self.aggregate is not None:
+            return self.aggregate
+        if isinstance(key, Group) or (isinstance(key, str) and key in self.names):
+            group = self._group(key)
+            return group.shaped(group.strategies, group.shape)
+        places = [(group, place) for group in self._groups for place in group.places]
+        found = [at for at in places if isinstance(key, cp.Variable) and has_tag(key, at[1].id)]
+        name = key.name() if isinstance(key, cp.Variable) and self._knows_names_only else key
+        found = found or [at for at in places if isinstance(name, str) and name == at[1].name]
+        if len(found) != 1:
+            raise NotInResult(
+                f"{key!r} is not one group or variable of this result, whose groups are "
+                f"{', '.join(self.names)}. "
+                "Index it by a group, a variable or its name; once loaded, it knows names only."
+            )
+        group, place = found[0]
+        size = int(np.prod(place.shape))
+        return group.shaped(group.values[:, place.first : place.first + size], place.shape)
+
+    def __contains__(self, key: Any) -> bool:
+        try:
+            self[key]
+        except NotInResult:
+            return False
+        return True
+
+    def multiplier(self, constraint: Any) -> Array:
+        """What every agent pays per unit of `lhs - rhs` (of `rhs - lhs` for `>=`).
+
+        Give the constraint itself, its name, or its position in the coupling.
+        """
+        for position, known in enumerate(self._constraints):
+            if isinstance(constraint, cp.Constraint):
+                matches = has_tag(constraint, known.id)
+            elif isinstance(constraint, numbers.Integral):
+                matches = int(constraint) == position
+            else:
+                matches = isinstance(constraint, str) and constraint in (known.name, known.text)
+            if matches:
+                return known.multiplier
+        raise NotInResult(
+            f"That is not one of this result's {len(self._constraints)} coupling constraints. Pass "
+            "the very object that the Game was given, or its name or position."
+        )
+
+    def toll(self, group: Group | str) -> Array:
+        """What all coupling constraints add to the price of a unit of the group's strategy."""
+        found = self._group(group)
+        return found.shaped(found.tolls, found.shape)
+
+    def costs(self, group: Group | str) -> Array:
+        """Each agent's cost, without tolls."""
+        found = self._group(group)
+        return found.shaped(found.costs, ())
+
+    def to_frame(self, group: Group | str | None = None) -> pd.DataFrame:
+        """One row for each agent, with its strategy and cost; by default of all groups."""
+        import pandas as pd
+
+        if group is None:
+            return pd.concat({name: self.to_frame(name) for name in self.names}, names=["group"])
+        found = self._group(group)
+        entries = [",".join(map(str, entry)) for entry in np.ndindex(found.shape)]
+        columns = [f"x[{entry}]" if entry else "x" for entry in entries]
+        frame = pd.DataFrame(np.c_[found.strategies, found.costs], columns=[*columns, "cost"])
+        return frame.rename_axis("agent")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
+        storage.write(path, {item.name: getattr(self, item.name) for item in fields(self)})
+
+    def __repr__(self) -> str:
+        what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
+        agents = sum(len(group.values) for group in self._groups)
+        lines = [
+            f"{what.get(self.concept, 'Social optimum')} of {agents:,} agent{'s' * (agents > 1)}: "
+            + ("converged" if self.converged else f"NOT converged ({self.status})"),
+            f"  method      {self.method}, {self.iterations:,} rounds, {self.seconds:.3g} s",
+            f"  residual    {self.residual:.1e}",
+            f"  total cost  {self.total_cost:.6g}",
+        ]
+        if self.aggregate is not None:
+            lines.append(f"  aggregate   {_brief(self.aggregate)}")
+        for constraint in self._constraints[:SHOWN]:
+            label = constraint.name or constraint.text
+            lines.append(f"  multiplier of {label}: {_brief(constraint.multiplier)}")
+        return "\n".join(lines)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_origin": this_process(), **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_origin": None, **state, "history": History(state["history"])})
+
+    @property
+    def _knows_names_only(self) -> bool:
+        """From a file or another process, it may meet a game that was declared anew."""
+        is_foreign = vars(self).get("_origin", this_process()) != this_process()
+        return bool(is_foreign or self._groups[0].token is None)
+
+    def _group(self, key: Group | str) -> GroupResult:
+        name = key.name if isinstance(key, Group) and self._knows_names_only else key
+        tagged = [g for g in self._groups if isinstance(key, Group) and has_tag(key, g.token)]
+        if found := tagged or [group for group in self._groups if group.name == name]:
+            return found[0]
+        raise NotInResult(
+            f"{key!r} is not in this result, whose groups are {', '.join(self.names)}."
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Equilibrium:
+    """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
+    found = storage.read(
+        path, {kind.__name__: kind for kind in (Place, GroupResult, ConstraintResult)}
+    )
+    try:
+        return Equilibrium(**found)
+    except (AttributeError, LookupError, TypeError) as error:
+        raise storage.damaged(path) from error
+
+
+def _brief(values: Array) -> str:
+    flat = [f"{value + 0.0:.4g}" for value in np.ravel(values)[:SHOWN]]
+    if values.size > SHOWN:
+        return f"{values.size:,} entries from {values.min() + 0.0:.4g} to {values.max():.4g}"
+    return flat[0] if values.ndim == 0 else f"[{', '.join(flat)}]"

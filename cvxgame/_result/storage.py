@@ -1,0 +1,164 @@
+"""A result on disk: a NumPy archive of plain arrays, with a JSON header that names them.
+
+Format 1. The entry `header` holds UTF-8 JSON with the fields of the result. An array there is
+{"array": entry}, a record is {"record": kind, "fields": {...}}, and the history is one array for
+each field of a round. The tags of variables, groups and constraints are not kept, as the file holds
+no game. Beside "result" there may be "diagnostics": more columns of the history.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections import ChainMap
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import GameError, ModelError
+from cvxgame._base.files import written_whole
+from cvxgame._result.history import History, Round
+
+FORMAT = 1
+_HISTORY = (
+    "index",
+    "residual",
+    "aggregate",
+    "multipliers",
+    "primal_updates",
+    "dual_updates",
+    "seconds",
+)
+_MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends near 1,000
+
+
+def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
+    arrays: dict[str, Array] = {}
+    names: dict[int, str] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = names.setdefault(id(value), f"array{len(names)}")
+            arrays[name] = value
+            return {"array": name}
+        if is_dataclass(value):
+            kept = {f.name: getattr(value, f.name) for f in fields(value)}
+            kept.update((name, None) for name in ("id", "token") if name in kept)
+            return {"record": type(value).__name__, "fields": encode(kept)}
+        if isinstance(value, dict):
+            return {name: encode(item) for name, item in value.items()}
+        if isinstance(value, tuple):
+            return [encode(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    columns = _columns(result["history"])
+    history = {name: columns.pop(name) for name in _HISTORY if name in columns}
+    header = {"cvxgame": FORMAT, **encode({"result": result | {"history": history}})}
+    header["diagnostics"] = encode(columns)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    try:
+        with written_whole(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+    except OSError as error:
+        raise UnwritableResult(f"{path} cannot be written: {error.strerror or error}.") from error
+
+
+def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, Any]:
+    """The fields that `write` was given."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            limit = _MOST_RATIO * os.path.getsize(path)
+            arrays = {
+                e.filename.removesuffix(".npy"): _array(archive, e, limit)
+                for e in archive.infolist()
+            }
+        header = json.loads(arrays["header"].tobytes())
+        version = header["cvxgame"]
+        if version != FORMAT:
+            raise ModelError(
+                f"{path} has result format {version}, and this cvxgame reads format {FORMAT}. "
+                "Upgrade cvxgame."
+            )
+
+        def decode(value: Any) -> Any:
+            if isinstance(value, list):
+                return tuple(decode(item) for item in value)
+            if not isinstance(value, dict):
+                return value
+            if "array" in value:
+                return arrays[value["array"]]
+            if "record" in value:
+                return records[value["record"]](**decode(value["fields"]))
+            return {name: decode(item) for name, item in value.items()}
+
+        result: dict[str, Any] = decode(header["result"])
+        result["history"] = _rounds(result["history"] | decode(header.get("diagnostics", {})))
+    except ModelError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise UnreadableResult(f"{path} cannot be read: {error.strerror}.") from error
+    except (*_DAMAGE, OSError) as error:
+        raise damaged(path) from error
+    return result
+
+
+def _columns(history: History) -> dict[str, Array | None]:
+    rows = [
+        {"aggregate": r.aggregate, "multipliers": r.multipliers, **r._numbers()} for r in history
+    ]
+    columns = {name: [row.get(name, np.nan) for row in rows] for name in ChainMap(*rows)}
+    return {name: None if held[0] is None else np.array(held) for name, held in columns.items()}
+
+
+def _rounds(columns: dict[str, Any]) -> History:
+    """A column that is no field of a round is one of the method's weights."""
+    known, rounds = {item.name for item in fields(Round)}, []
+    for k in range(len(columns.get("index", ()))):
+        row = {name: None if held is None else held[k, ...] for name, held in columns.items()}
+        arrays: dict[str, Any] = {name: row.pop(name) for name in ("aggregate", "multipliers")}
+        numbers = {name: value.item() for name, value in row.items() if value is not None}
+        weights = [(name, numbers.pop(name)) for name in row if name not in known]
+        kept = tuple(pair for pair in weights if not np.isnan(pair[1]))
+        rounds.append(Round(**arrays, **numbers, _weights=kept))
+    return History(rounds)
+
+
+def damaged(path: str | os.PathLike[str]) -> ModelError:
+    return ModelError(
+        f"{path} is not a cvxgame result, or is damaged. Give a file that `Equilibrium.save` wrote."
+    )
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+)
+
+
+class UnwritableResult(GameError, OSError):
+    pass
+
+
+class UnreadableResult(ModelError, FileNotFoundError):
+    pass
+
+
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, limit: int) -> Array:
+    """A header's shape must not be able to ask for more memory than the file could fill."""
+    with archive.open(entry) as file:
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        if np.prod(shape, dtype=float) * dtype.itemsize > min(entry.file_size, limit):
+            raise ValueError("an array is larger than its entry")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,0 +1,33 @@
+"""Exact solvers for special sets, which take the place of Clarabel where they fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from cvxgame._base.arrays import Array, Matrices
+from cvxgame._base.sets import Sets
+from cvxgame._solvers.kernels.box import BoxKernel
+
+
+class Kernel(Protocol):
+    """Of the sets of one batch of agents. Arrays have a row for each, or one that all share."""
+
+    def is_empty(self) -> Array:
+        """For each agent, whether its set has no point."""
+
+    def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
+        """Minimize d'(diagonal)d / 2 + gradient'd, where d = y - center and diagonal > 0."""
+
+    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
+        """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
+
+
+# Each takes the sets, their number, and the number of variables in their whole group. It gives
+# None for sets of another kind.
+_KERNELS: list[Callable[[Sets, int, int], Kernel | None]] = [BoxKernel.of]
+
+
+def kernel_for(sets: Sets, count: int, variables_in_group: int = 0) -> Kernel | None:
+    """The first kernel that fits."""
+    return next(filter(None, (make(sets, count, variables_in_group) for make in _KERNELS)), None)

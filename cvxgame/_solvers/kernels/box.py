@@ -1,0 +1,204 @@
+"""The exact response of an agent with a diagonal quadratic cost, a box and one linear row.
+
+With a multiplier v on the row, y(v) = clip(center - (gradient + v a) / d, lower, upper), and
+a'y(v) falls as v rises. So one root search solves the problem.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import (
+    LAST_DIGITS,
+    ROUNDING,
+    TINY,
+    Array,
+    Matrices,
+    Sparse,
+    agent_sum,
+    row_dot,
+    rows_of,
+)
+from cvxgame._base.sets import Sets
+
+# Below this many variables in a group, NumPy is done before Numba has loaded its cache.
+COMPILED_FROM = 1_000_000
+_COMPILED = "cvxgame._solvers.kernels.box_compiled"
+_ONCE_LOADED = 4_000  # from which the compiled loops are the faster, if Numba is there already
+_MOST_ROWS = 4  # two limits on one sum, each of which may be written twice
+_PARALLEL = 1e-14  # relative: rows that differ by this are one row, scaled
+_DENSE_SLOPES = 200  # variables, up to which one dense matrix of slopes is the cheapest
+_PAST_KINK = 1e-9  # relative: far enough that rounding does not put the next try before the kink
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """`lower <= y <= upper` and `least <= row @ y <= most`."""
+
+    lower: Array
+    upper: Array
+    row: Array
+    least: Array
+    most: Array
+
+    @staticmethod
+    def of(sets: Sets) -> Box | None:
+        """The sets as a box, if all their rows are multiples of one."""
+        height, width = sets.matrix.shape
+        if not sets.cones.is_polyhedral or height > _MOST_ROWS:
+            return None
+        rows = sets.matrix.dense()
+        row = np.zeros((len(rows), width))
+        for k in range(height):
+            row = np.where(row.any(axis=1, keepdims=True), row, rows[:, k])
+        least, most = np.full(1, -np.inf), np.full(1, np.inf)
+        for k in range(height):
+            ratio = row_dot(rows[:, k], row) / np.maximum(row_dot(row, row), TINY)
+            if (np.abs(rows[:, k] - ratio[:, None] * row) > _PARALLEL * np.abs(rows[:, k])).any():
+                return None
+            for sign in (1.0, -1.0) if k < sets.cones.zero else (1.0,):
+                slope, rhs = sign * ratio, sign * sets.rhs[:, k]
+                limit = rhs / np.where(slope == 0, 1.0, slope)
+                most = np.minimum(most, np.where(slope > 0, limit, np.inf))
+                most = np.where((slope == 0) & (rhs < 0), -np.inf, most)
+                least = np.maximum(least, np.where(slope < 0, limit, -np.inf))
+        return Box(sets.lower, sets.upper, row, least, most)
+
+    def is_empty(self) -> Array:
+        """For each agent, whether it has no feasible point, beyond rounding."""
+        ends = []
+        with np.errstate(invalid="ignore"):
+            for first, second in ((self.lower, self.upper), (self.upper, self.lower)):
+                corner = np.where(self.row > 0, first, np.where(self.row < 0, second, 0.0))
+                ends.append(row_dot(self.row, corner))
+            low, high = np.maximum(ends[0], self.least), np.minimum(ends[1], self.most)
+            crossed = _exceeds(self.lower, self.upper).any(axis=1)
+            return np.asarray(crossed | _exceeds(low, high))
+
+
+def _exceeds(low: Array, high: Array) -> Array:
+    above = low > high
+    if not above.any():
+        return above
+    return np.asarray(above & ~(low - high < ROUNDING * np.minimum(np.abs(low), np.abs(high))))
+
+
+class BoxKernel:
+    def __init__(self, box: Box, count: int, variables_in_group: int) -> None:
+        self._box = box
+        self._multiplier = np.zeros(count)
+        self._y: Array
+        self._compiled = variables_in_group >= COMPILED_FROM or (
+            _COMPILED in sys.modules and variables_in_group >= _ONCE_LOADED
+        )
+
+    @staticmethod
+    def of(sets: Sets, count: int, variables_in_group: int) -> BoxKernel | None:
+        box = Box.of(sets)
+        return None if box is None else BoxKernel(box, count, variables_in_group)
+
+    def is_empty(self) -> Array:
+        return self._box.is_empty()
+
+    def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
+        box, self._inverse = self._box, 1 / diagonal
+        if self._compiled:
+            from cvxgame._solvers.kernels.box_compiled import search
+
+            self._y = np.empty(center.shape)
+            arrays = (
+                self._inverse,
+                gradient,
+                center,
+                box.lower,
+                box.upper,
+                box.row,
+                box.least,
+                box.most,
+            )
+            search(*map(np.ascontiguousarray, arrays), self._multiplier, self._y, _PAST_KINK)
+        else:
+            self._y = _search(
+                box, self._inverse, center - gradient * self._inverse, self._multiplier
+            )
+        return self._y
+
+    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
+        """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
+        box, y, count = self._box, self._y, len(self._y)
+        binds = (self._multiplier != 0) | (box.least == box.most)
+        is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= _DENSE_SLOPES
+        if is_shared and self._compiled:
+            from cvxgame._solvers.kernels.box_compiled import summed_slopes
+
+            arrays = map(np.ascontiguousarray, (self._inverse, box.lower, box.upper, box.row))
+            return _between(outputs, summed_slopes(*arrays, binds, y), inputs)
+        inverse = ((y > box.lower) & (y < box.upper)) * self._inverse
+        along = inverse * box.row
+        stiffness = row_dot(along, box.row)
+        along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
+        if is_shared:
+            return _between(outputs, along.T @ along - np.diag(agent_sum(inverse, count)), inputs)
+        left, right = _stacked(outputs.T, count).T, _stacked(inputs, count)
+        starts = np.arange(count + 1) * y.shape[1]
+        tied = sp.csr_array((along.ravel(), np.arange(y.size), starts), shape=(count, y.size))
+        tied.eliminate_zeros()
+        direct = left @ sp.diags_array(inverse.ravel()) @ right
+        return np.asarray(((left @ tied.T) @ (tied @ right) - direct).toarray())
+
+
+def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
+    return np.asarray(outputs.dense()[0] @ inner @ inputs.dense()[0])
+
+
+def _stacked(matrices: Matrices, count: int) -> Sparse:
+    if matrices.is_shared:
+        return matrices.tiled(count, down=True, across=False)
+    return matrices.stacked.tocsr()
+
+
+def _search(box: Box, inverse: Array, free: Array, multiplier: Array) -> Array:
+    """Newton's method on the multiplier, kept in a bracket, for the agents not yet done."""
+    y = np.minimum(np.maximum(free, box.lower), box.upper)
+    level = row_dot(y, box.row)
+    target = np.minimum(np.maximum(level, box.least), box.most)
+    side = np.sign(level - target)
+    multiplier[side == 0] = 0.0
+    todo = np.flatnonzero(side)
+    # The search runs over t = side * v >= 0, along which the excess over the target falls.
+    t = np.maximum(side * multiplier, 0.0)[todo]
+    low, high = np.zeros(len(todo)), np.full(len(todo), np.inf)
+    while todo.size:
+        chosen = slice(None) if len(todo) == len(y) else todo
+        lower, upper = rows_of(box.lower, chosen), rows_of(box.upper, chosen)
+        row, sign = rows_of(box.row, chosen), side[chosen]
+        speed = row * rows_of(inverse, chosen)
+        wish = free[chosen] - (sign * t)[:, None] * speed
+        point = np.minimum(np.maximum(wish, lower), upper)
+        excess = sign * (row_dot(point, row) - target[chosen])
+        moving = (point == wish) & (lower < upper)
+        slope = row_dot(moving * speed, row)
+        low, high = np.where(excess > 0, t, low), np.where(excess > 0, high, t)
+        with np.errstate(all="ignore"):
+            newton = t + excess / slope
+            flat = np.flatnonzero(slope == 0)
+            if flat.size:  # go to the nearest kink on the side of the root, and just past it
+                toward = np.sign(excess[flat])
+                rate = rows_of(speed, flat) * (sign[flat] * toward)[:, None]
+                reach = (wish[flat] - point[flat]) / rate
+                reach = np.where((reach > 0) & rows_of(lower < upper, flat), reach, np.inf)
+                nearest = reach.min(axis=1)
+                newton[flat] = t[flat] + toward * (nearest + _PAST_KINK * (nearest + t[flat]))
+            following = np.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        noise = LAST_DIGITS * (np.abs(target[chosen]) + slope * t)
+        done = ~((np.abs(excess) > noise) & (following > low) & (following < high))
+        # The last step is taken on y itself, where it is not lost against a large multiplier.
+        rest = (sign * excess / np.where(slope > 0, slope, np.inf))[done, None]
+        y[todo[done]] = point[done] - rest * (moving * speed)[done]
+        multiplier[todo[done]] = (sign * t)[done]
+        todo, t, low, high = (values[~done] for values in (todo, following, low, high))
+    return np.asarray(np.minimum(np.maximum(y, box.lower, out=y), box.upper, out=y))

@@ -1,0 +1,1 @@
+"""What route choice and traffic assignment share."""
