@@ -280,9 +280,11 @@ class Coordinator:
         converged, status = iterate.residual <= self._options.tol, self._status or "running"
         if converged or NOT_MONOTONE in status:
             oracle.executor.call(BatchSolver.check_signs)
-            values = [group.values for group in point["_groups"]]
+            slack = oracle.instance.bound - iterate.total[oracle.aggregate_size :]
             doubt = self._outside_domain() if converged else None
-            doubt = doubt or convexity_doubt(oracle.instance, values, iterate.duals)
+            doubt = doubt or convexity_doubt(
+                oracle.instance, self._held, iterate.aggregate, slack, iterate.duals
+            )
             status = doubt or ("converged" + iterate.remark if converged else status)
             converged = converged and doubt is None
         result = Equilibrium(

@@ -1,7 +1,5 @@
 """Optimal responses to a fixed aggregate, for Algorithm 1 and for a caller; and projections."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The agents' marginal costs near a point: F + H (y - y0) + D (s - s0)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -5,8 +5,6 @@ that the compiler does not differentiate, such as a norm, stay in that problem a
 The compiler still supplies the marginal costs, the step sizes and the residual.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -150,8 +148,7 @@ class LiteralSolver(BatchSolver):
 
     def _lifted(self, values: list[Array]) -> Array:
         """Rounding must not leave a variable outside its bounds, where a price may be undefined."""
-        program, sets = self.agents.program, self.agents.sets
-        y = join([np.array(values), np.zeros((1, program.y.size - program.own))])
+        y, sets = self.agents.padded(np.array(values)), self.agents.sets
         return self.agents.tightened(np.clip(y, sets.lower, sets.upper))
 
     def _step_to(self, y: Array) -> Array:

@@ -1,7 +1,5 @@
 """Norms of a batch's slopes, from which the methods size their steps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._agents.linearization import Linearization

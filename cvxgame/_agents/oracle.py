@@ -1,7 +1,5 @@
 """All agents, as a method sees them: it broadcasts a signal and gets sums back."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Sequence
@@ -93,8 +91,8 @@ class AgentOracle:
     def adopt(self, points: Sequence[tuple[Array, Any]]) -> Reply:
         return combined(self.executor.each(BatchSolver.adopt, points))
 
-    def retreat(self, share: float) -> Reply:
-        return self.executor.total(BatchSolver.retreat, share)
+    def retreat(self, fraction: float) -> Reply:
+        return self.executor.total(BatchSolver.retreat, fraction)
 
     def derivative(self) -> Array:
         return self.executor.total(BatchSolver.derivative)
@@ -172,7 +170,7 @@ class AgentOracle:
         return np.where(sizes > 0, sizes, 1.0)
 
     def price_slope(self, summed: Sparse) -> Sparse:
-        """The P that best explains the agents' slopes in the aggregate as D = S'P."""
+        """hP: the matrix that best explains the agents' slopes in the aggregate as D = S'(hP)."""
         return self._inverse_gram @ summed
 
     @cached_property

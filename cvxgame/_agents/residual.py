@@ -6,8 +6,6 @@ is the measure; in a large Nash game it is M times stricter than e itself. Witho
 the strategy need not be unique, and e is measured against the effect of the aggregate on prices.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Solves a batch's quadratic problems: by a kernel where one fits, and else by a solver."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices, row_largest, spread

@@ -27,7 +27,6 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._diagnose.unbounded import runaway
 
-_FASTEST_SHRINKING = 0.1  # of the typical size in one round, lest a passing zero set the units
 # Where the answer is zero, every force vanishes with the error. None counts as less than the
 # force over these shares of the strategies' size and of its first guess.
 _LEAST_MOVE, _LEAST_MOVE_OF_GUESS = 1e-6, 1e-7
@@ -102,10 +101,10 @@ class BatchSolver:
         self.trial, self._move = point
         return Reply(self._total(self.trial))
 
-    def retreat(self, share: float) -> Reply:
-        """Keep only this share of the way from the center to the trial point."""
+    def retreat(self, fraction: float) -> Reply:
+        """Keep only this fraction of the way from the center to the trial point."""
         center = self.prox_center.y
-        return self.adopt((center + share * (self.trial - center), self._move))
+        return self.adopt((center + fraction * (self.trial - center), self._move))
 
     # Calls that set the candidate
 
@@ -164,7 +163,7 @@ class BatchSolver:
         """
         self.accept()
         agents, center = self.agents, self.prox_center
-        self.size = max(self._candidate_size, _FASTEST_SHRINKING * self.size)
+        self.size = self._candidate_size
         stiffness, factors = typical_stiffness(agents, center, self.size, self._setup.agents)
         self._metric = factors * self.responder.proximal_mask
         if stiffness:
@@ -281,8 +280,10 @@ class BatchSolver:
             linear = gradient[0] @ agent_sum(step, len(step))
         else:
             linear = np.vdot(gradient, step)
-        step_norm = float(squares.sum()) / self.size**2
-        return Reply(self._total(self.trial), float(energy), float(linear + energy / 2), step_norm)
+        squared_step = float(squares.sum()) / self.size**2
+        return Reply(
+            self._total(self.trial), float(energy), float(linear + energy / 2), squared_step
+        )
 
     def _total(self, y: Array) -> Array:
         (matrix, offset), count = self.agents.contribution, self.agents.count

@@ -1,7 +1,5 @@
 """The points from which agents start, before any method has moved them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._agents.responder import Responder

@@ -3,8 +3,6 @@
 The symbols are those of docs/newton.md. Rows are the aggregate's entries, then the coupling's.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +18,7 @@ class Reply:
     total: Array  # (sigma, A y) at the trial point
     energy: float = 0.0  # d'(H + rho W)d
     value: float = 0.0  # of the agents' problems
-    step_norm: float = 0.0  # |d|^2, in units of the strategies' size
+    squared_step: float = 0.0  # |d|^2, in units of the strategies' size
 
 
 @dataclass(frozen=True, eq=False)

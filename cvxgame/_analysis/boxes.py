@@ -1,7 +1,5 @@
 """A box around each agent's feasible set, by propagating bounds through its rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._analysis.intervals import Interval

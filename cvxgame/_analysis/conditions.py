@@ -1,7 +1,5 @@
 """The paper's conditions and bounds that go beyond one operator's constants."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -145,7 +143,7 @@ def _passes_schur_test(facts: Facts) -> bool:
             return False
         if any(member.varies(matrix.values) for matrix in matrices):
             return False
-        scope = next(member.blocks_for(marginal.in_own.values)).scope
+        scope = next(member.batches_for(marginal.in_own.values)).scope
         found.append(np.array([matrix.at(scope).dense()[0] for matrix in matrices]))
     own, in_aggregate, strategy = found[0]
     if not all(np.array_equal(other, found[0]) for other in found):

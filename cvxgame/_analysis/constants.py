@@ -1,7 +1,5 @@
 """Proved constants of the Nash and Wardrop operators, by the best argument that applies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What can be read off a game, each thing computed when it is first needed."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
@@ -132,7 +130,7 @@ class Facts:
         gram = sp.csr_array((len(rows), len(rows)))
         for member in self.members:
             values = member.program.contribution_matrix.values
-            for agents in member.blocks_for(values):
+            for agents in member.batches_for(values):
                 matrix = agents.coupling_matrix.of_rows(rows)
                 wide = matrix.tiled(agents.count, down=False, across=True)
                 gram += wide @ wide.T * (1 if member.varies(values) else member.count)

@@ -1,7 +1,5 @@
 """One group, as the theory sees it: its variables, their ranges and bounds on its matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +15,8 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
 
-ROUNDING = 1e-13  # relative size under which an eigenvalue counts as zero
-_BLOCK_ENTRIES = 1_000_000
+_NO_EIGENVALUE = 1e-13  # relative size under which an eigenvalue counts as zero
+_BATCH_ENTRIES = 1_000_000
 _MOST_DENSE_WORK = 4e9
 _OVERLAP = 1e-9  # relative: by more than this, propagated bounds do not cross through rounding
 
@@ -54,15 +52,15 @@ class GroupFacts:
     def varies(self, node: Node) -> bool:
         return self.count > 1 and not node.inputs.isdisjoint(self.batch.data)
 
-    def blocks(self, width: int) -> Iterator[AgentBatch]:
+    def batches(self, width: int) -> Iterator[AgentBatch]:
         """All agents, few enough at a time for `width` numbers each."""
-        size = max(_BLOCK_ENTRIES // max(width, 1), 1) if self.batch.data else self.count
+        size = max(_BATCH_ENTRIES // max(width, 1), 1) if self.batch.data else self.count
         return (AgentBatch(part) for part in self.batch.split(size))
 
-    def blocks_for(self, node: Node) -> Iterator[AgentBatch]:
-        """Blocks that cover the values that `node` takes."""
+    def batches_for(self, node: Node) -> Iterator[AgentBatch]:
+        """Batches that cover the values that `node` takes."""
         if self.varies(node):
-            return self.blocks(max(node.size, self.program.y.size))
+            return self.batches(max(node.size, self.program.y.size))
         return iter([AgentBatch(self.batch.part(slice(1)))])
 
     def folded(self, node: Node) -> Node:
@@ -75,7 +73,7 @@ class GroupFacts:
     def extent(self) -> Extent:
         variables, strategies, radius = [], [], 0.0
         total = np.zeros((2, 1, self.program.strategy.size))
-        for agents in self.blocks(self.program.y.size):
+        for agents in self.batches(self.program.y.size):
             box = bounding_box(agents.sets, self.entries)
             empty = (box.low - box.high > _OVERLAP * self.batch.scale).any(axis=1)
             if empty.any():
@@ -102,11 +100,11 @@ class GroupFacts:
         return self.range_of(matrix, None, np.arange(matrix.pattern.shape[0]), self.entries).norm
 
     def enclosures(self, node: Node, aggregate: Interval | None) -> Iterator[Interval]:
-        """Bounds on a node for each block of agents, over their sets and the aggregate's box."""
+        """Bounds on a node for each batch of agents, over their sets and the aggregate's box."""
         boxes = {} if aggregate is None else {"s": aggregate}
         if "y" in node.inputs:
             boxes["y"] = self.extent.variables
-        return (Enclosure(agents.scope, boxes)(node) for agents in self.blocks_for(node))
+        return (Enclosure(agents.scope, boxes)(node) for agents in self.batches_for(node))
 
     def range_of(
         self, matrix: Matrix, aggregate: Interval | None, rows: Array, cols: Array
@@ -172,7 +170,7 @@ def matrix_range(low: Matrices, high: Matrices, *, dense: bool) -> Range:
 
 def snapped(value: float, scale: float) -> float:
     """Zero, if the value is rounding error beside the scale."""
-    return 0.0 if np.isfinite(scale) and abs(value) <= ROUNDING * scale else value
+    return 0.0 if np.isfinite(scale) and abs(value) <= _NO_EIGENVALUE * scale else value
 
 
 def _hull(boxes: list[Interval]) -> Interval:

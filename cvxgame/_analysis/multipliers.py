@@ -5,8 +5,6 @@ for every agent, A_i' d is a combination of its active constraints. So d is zero
 in which agents are free to move reach all tight rows. The proposition's vehicle is one such case.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,7 +35,7 @@ def tight_rows(facts: Facts, values: Sequence[Array], duals: Array) -> Array:
     bound = facts.instance.bound
     level, size = np.zeros(len(bound)), np.abs(bound)
     for member, y in zip(facts.members, values, strict=True):
-        for agents in member.blocks(y.shape[1] + len(bound)):
+        for agents in member.batches(y.shape[1] + len(bound)):
             mine = y[agents.batch.span]
             level += agent_sum(agents.at(mine)(member.program.coupling), agents.count)
             reach = agents.coupling_matrix.row_norms() * member.batch.scale

@@ -1,7 +1,5 @@
 """The report's statements about one operator, and about the methods that rest on it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Literal

@@ -1,7 +1,5 @@
 """Recognize costs of the form v_i(x) + p(sigma) @ x, with one price p for all agents."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """`game.analyze()`: which of the paper's guarantees hold for a game."""
 
-from __future__ import annotations
-
 import math
 from functools import cache, partial
 

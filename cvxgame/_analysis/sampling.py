@@ -1,7 +1,5 @@
 """Estimates of an operator's constants, from its Jacobian at random feasible strategies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bounds on p' and p'' of a separable price, on small cells that cover each entry's range."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

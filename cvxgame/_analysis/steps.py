@@ -1,7 +1,5 @@
 """The step sizes for which the paper's theorems promise convergence."""
 
-from __future__ import annotations
-
 import math
 
 from cvxgame._analysis.constants import Constants, constants

@@ -1,7 +1,5 @@
 """A graph as a constant plus a linear map of its nonlinear nodes."""
 
-from __future__ import annotations
-
 import hashlib
 
 import numpy as np

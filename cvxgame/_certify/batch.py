@@ -1,7 +1,5 @@
 """Some agents of one group under examination. The calls come in the order of the methods."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,11 +67,11 @@ class BatchVerifier:
             else:
                 values = completion.cheapest(agents, self._strategies, s)
             values[:, self._cols] = self._read
-        self._given = self.y = completion.lifted(agents, values)
+        self._given = self.y = agents.lifted(values)
         lower, upper = (b[:, : self._program.own] for b in (agents.sets.lower, agents.sets.upper))
         if (values < lower).any() or (values > upper).any():  # a price may be undefined there
             inside = np.clip(values, lower, upper)
-            self.y = completion.lifted(agents, np.where(np.isfinite(inside), inside, values))
+            self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
         return sizes.strategy_sizes(self._program, self.y)[:, 0]
 
     def set_lengths(self, least: float | Array) -> tuple[Violation, Sums]:
@@ -227,7 +225,7 @@ class BatchVerifier:
                 *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(scaling).values())
             )
         sets = scaling.sets(self.agents.sets.of_agents(who))
-        sets, loosened = admitting_zero(sets, sizes.known_entries(self._program))
+        sets, loosened = admitting_zero(sets, self._program.known)
         sets, slopes, steep = without_infinite_slopes(sets, self._slopes[who], self._tol)
         stakes, own = self._stakes[who], self._program.own
         if own < slopes.shape[1]:

@@ -1,14 +1,11 @@
 """All of an agent's variables, from its strategy alone."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, Matrices, join, row_largest, spread
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, row_largest, spread
 from cvxgame._base.sets import Sets
 from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
 from cvxgame._certify.scaling import Scaling, admitting_zero, beside
-from cvxgame._certify.sizes import known_entries
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._solvers.problems import Status
 
@@ -30,17 +27,9 @@ def read_off(agents: AgentBatch, strategies: Array) -> tuple[Array, Array]:
     return cols, (strategies - offset)[:, pattern.rows[entries]] / matrix.values[:, entries]
 
 
-def lifted(agents: AgentBatch, values: Array) -> Array:
-    """The whole y, from the modeler's variables."""
-    missing = agents.program.y.size - agents.program.own
-    if not missing:
-        return values
-    return agents.tightened(join([values[:, : agents.program.own], np.zeros((1, missing))]))
-
-
 def matches(agents: AgentBatch, values: Array, strategies: Array) -> bool:
     """Whether these values of the variables make these strategies, up to rounding."""
-    y = join([values, np.zeros((1, agents.program.y.size - agents.program.own))])
+    y = agents.padded(values)
     rounding = ROUNDING * row_largest(agents.strategy_matrix.magnitudes.times(np.abs(y)))
     fits = np.abs(agents.strategies(y) - strategies) <= rounding + ROUNDING * np.abs(strategies)
     return bool(np.isfinite(values).all() and fits.all())
@@ -60,7 +49,7 @@ def cheapest(agents: AgentBatch, strategies: Array, s: Array) -> Array:
 
 def holding_strategies(agents: AgentBatch, scaling: Scaling) -> Sets:
     """The moves from a feasible point that leave the strategies as they are."""
-    sets = admitting_zero(scaling.sets(agents.sets), known_entries(agents.program))[0]
+    sets = admitting_zero(scaling.sets(agents.sets), agents.program.known)[0]
     rows = scaling.matrix(agents.strategy_matrix)
     return sets.with_rows(rows, np.zeros((1, rows.shape[0])), np.ones(rows.shape[0], dtype=bool))
 

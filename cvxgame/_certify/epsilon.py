@@ -1,7 +1,5 @@
 """The most that one agent gains by a deviation that keeps the coupling (Definitions 1 and 2)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

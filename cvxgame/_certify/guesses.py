@@ -4,8 +4,6 @@ Nothing rests on a guess being right: `stationarity` draws valid bounds from any
 sends the agents that they do not clear to a solver.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, row_dot

@@ -1,7 +1,5 @@
 """Agents' best moves from a point, in units of their lengths."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeAlias
 

@@ -1,7 +1,5 @@
 """The strategies to check, from a result or from a mapping."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

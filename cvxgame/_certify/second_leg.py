@@ -1,7 +1,5 @@
 """Hand the certificate's claims, as plain numbers, to a check that has no code of the compiler."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -3,16 +3,12 @@
 All of them follow from the game and the strategies. A hint never widens a tolerance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from cvxgame._base.arrays import Array, finite, row_dot, row_largest, spread
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
 from cvxgame._solvers.problems import NEGLIGIBLE
@@ -51,15 +47,6 @@ def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float
         least = np.maximum(row_largest(y[:, slot.entries]), private * length)
         lengths[:, slot.entries] = np.where(strategic[slot.entries], length, least)
     return np.asarray(lengths)
-
-
-@lru_cache(maxsize=8)
-def known_entries(program: Program) -> int:
-    """How many entries of y follow from the modeler's variables: all but those CVXPY added."""
-    if program.y.size == program.own:
-        return program.own
-    read = jacobian(program.tightened, program.y).pattern.cols  # tightening passes those through
-    return int(read[read >= program.own].min(initial=program.y.size))
 
 
 def stakes(

@@ -1,7 +1,5 @@
 """Private variables chosen for all agents at once, where they share a coupling constraint."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices
-from cvxgame._certify.completion import EXACT, holding_strategies, lifted, read_off
+from cvxgame._certify.completion import EXACT, holding_strategies, read_off
 from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
 from cvxgame._certify.scaling import Scaling
 from cvxgame._certify.sizes import IDLE, strategy_sizes, variable_lengths
@@ -69,7 +67,7 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
     examples = verifier.pieces(np.zeros(1, dtype=int))
     for batch, values in zip(instance.players, verifier.values(), strict=True):
         agents = AgentBatch(batch)
-        y = lifted(agents, values)
+        y = agents.lifted(values)
         length = np.maximum(strategy_sizes(batch.program, y), IDLE * batch.scale)
         scaling = Scaling(y, variable_lengths(agents, y, length))
         if not np.isfinite(y).all():

@@ -1,7 +1,5 @@
 """Multipliers of the coupling under which every agent is stationary, if there are any."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

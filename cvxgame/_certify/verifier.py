@@ -1,7 +1,5 @@
 """All agents of a game at one point, in batches, and the coupling between them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Concatenate
 

@@ -4,8 +4,6 @@ A point is a variational equilibrium if it is feasible, and if there are multipl
 coupling rows under whose tolls no agent wants to move (Proposition 3 of the paper).
 """
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -97,7 +95,8 @@ def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str |
     """A stationary point is an answer only where costs are convex."""
     try:
         refuse_nonconvex(verifier.instance)
-        doubt = convexity_doubt(verifier.instance, values, tolled.duals)
+        values = [*values, *([verifier.coupling_agent.values()] if verifier.coupling_agent else [])]
+        doubt = convexity_doubt(verifier.instance, values, verifier.s, verifier.slack, tolled.duals)
     except ModelError as error:
         return str(error)
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."

@@ -134,6 +134,16 @@ class AgentBatch:
     def tightened(self, y: Array) -> Array:
         return self.at(y)(self.program.tightened)
 
+    def padded(self, values: Array) -> Array:
+        """The modeler's variables, with zeros for the rest of y."""
+        missing = self.program.y.size - values.shape[1]
+        return np.pad(values, [(0, 0), (0, missing)]) if missing else values
+
+    def lifted(self, values: Array) -> Array:
+        """The whole y, from the modeler's variables."""
+        has_bounds = self.program.y.size > self.program.own
+        return self.tightened(self.padded(values)) if has_bounds else values
+
     def check_signs(self, scope: Scope) -> None:
         """Refuse atoms used against their curvature, as far as the scope has the values."""
         known = {*scope.leaves, *self.scope.leaves}

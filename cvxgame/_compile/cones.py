@@ -1,7 +1,5 @@
 """A group's constraints in conic form, as CVXPY compiles them for Clarabel."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 

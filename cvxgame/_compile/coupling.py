@@ -5,8 +5,6 @@ no cost, chooses a copy of each sum within those constraints, and is tied to the
 So every method meets affine coupling only.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Where a cost means what the modeler meant: it is finite, and on the same side of each pole."""
 
-from __future__ import annotations
-
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -35,7 +33,7 @@ def zero_sides(agents: AgentBatch, agents_in_game: int) -> Array:
     return np.asarray(np.nan_to_num(sides(program, agents.at(y, s))))
 
 
-def is_astride(agents: AgentBatch, agents_in_game: int, y: Array, s: Array) -> bool:
+def is_astride(agents: AgentBatch, y: Array, s: Array, agents_in_game: int) -> bool:
     """Whether some denominators have crossed their pole and others have not."""
     kept = sides(agents.program, agents.at(y, s)) * zero_sides(agents, agents_in_game)
     return bool((kept < 0).any() and (kept > 0).any())

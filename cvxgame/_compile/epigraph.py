@@ -5,8 +5,6 @@ so a modeler need not follow CVXPY's rules for parameters. CVXPY sees the atoms 
 over stand-in variables and turns them into cones, once for a whole population.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import cvxpy as cp

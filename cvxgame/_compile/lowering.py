@@ -4,8 +4,6 @@ A perspective holds an expression, and a support function or an indicator holds 
 turns each into new variables and constraints on them, which become the agent's private ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

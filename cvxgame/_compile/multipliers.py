@@ -4,8 +4,6 @@ Agents pay a price for each sum. The coupling agent holds the constraints g(sums
 rest where price = sum_k multiplier_k * gradient of g_k.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 

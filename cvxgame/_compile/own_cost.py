@@ -1,7 +1,5 @@
 """Some agents' costs as each moves alone."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -4,8 +4,6 @@ An agent's variables lie in one vector y: the modeler's own, then the bounds on 
 that CVXPY adds. The aggregate is s. A program holds no CVXPY objects, so it can go to a worker.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -66,6 +64,7 @@ class Program:
     slots: tuple[Slot, ...]
     y: Node
     s: Node
+    known: int  # entries of y that follow from the modeler's: all but those that CVXPY added
     share: float  # the aggregate's derivative in one strategy: 1/M for an average
     strategy_shape: tuple[int, ...]
     strategy: Node
@@ -226,6 +225,7 @@ def compile_group(
         ),
         y=y,
         s=s,
+        known=starts[-1],
         share=share,
         strategy_shape=group.strategy.shape,
         strategy=place(translate(group.strategy)),

@@ -3,8 +3,6 @@
 An entrywise atom gets its arguments in its own shape. A rule may decline by returning None.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import cvxpy as cp

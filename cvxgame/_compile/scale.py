@@ -4,8 +4,6 @@ Along a ray from zero, the marginal costs and the constraints change sign somewh
 distances scale with the units, so everything that is derived from them does too.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Array, rows_of, spread

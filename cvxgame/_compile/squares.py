@@ -1,7 +1,5 @@
 """Quadratic functions as sums of squares, however their products were written."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How an expression depends on an agent's own variables."""
 
-from __future__ import annotations
-
 import math
 
 import cvxpy as cp

@@ -3,8 +3,6 @@
 Quadratic costs are settled before a solve. Others can only be examined at sampled points, after it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,11 +18,8 @@ from cvxgame._diagnose.curvature import Sample, total_curves_down
 from cvxgame._diagnose.deviations import Allowed, DeviationSearch, nearby
 from cvxgame._diagnose.sampling import (
     CHUNK,
-    aggregate,
-    coupling_load,
     feasible,
     has_lazy_data,
-    padded,
     reading,
     sampled,
 )
@@ -68,36 +63,29 @@ def refuse_nonconvex_group(batch: BatchData, concept: str) -> None:
         )
 
 
-def convexity_doubt(instance: Instance, values: Sequence[Array], duals: Array) -> str | None:
+def convexity_doubt(
+    instance: Instance, values: Sequence[Array], s: Array, slack: Array, duals: Array
+) -> str | None:
     """Why the stationary point `values` may not be an answer, or None if nothing speaks against it.
 
-    `values` has the modeler's variables of each player, and `duals` the coupling rows' multipliers.
+    `values` has the modeler's variables of each group, then of the coupling agent. They make the
+    aggregate s, and leave the coupling rows their `slack`.
     """
     with np.errstate(all="ignore"):
-        if doubt := _pole_doubt(instance, values):
-            return doubt
+        for batch, own in zip(instance.players, values, strict=False):
+            has_poles = denominators(batch.program).size
+            if has_poles and is_astride(*sampled(batch, own, ()), s, instance.model.size):
+                return (
+                    f"the cost of {batch.program.name} is not convex here, because a denominator "
+                    f"in `{batch.program.cost_text}` has passed through zero"
+                )
         if instance.concept == "social":
             return _total_doubt(instance, values)
-        return _agent_doubt(instance, values, duals)
+        return _agent_doubt(instance, values, s, slack, duals)
 
 
 def _are_constant(terms: Sequence[Matrix]) -> bool:
     return all(term.values.inputs.isdisjoint({"y", "s"}) for term in terms)
-
-
-def _pole_doubt(instance: Instance, values: Sequence[Array]) -> str | None:
-    s = None
-    for batch, own in zip(instance.players, values, strict=True):
-        if not denominators(batch.program).size:
-            continue
-        s = aggregate(instance, values) if s is None else s
-        agents, y = sampled(batch, own, ())
-        if is_astride(agents, instance.model.size, y, s):
-            return (
-                f"the cost of {batch.program.name} is not convex here, because a denominator in "
-                f"`{batch.program.cost_text}` has passed through zero"
-            )
-    return None
 
 
 def _first_nonconvex(batch: BatchData, terms: Sequence[Matrix]) -> str | None:
@@ -143,28 +131,28 @@ def _constant_samples(instance: Instance) -> list[Sample]:
     return groups
 
 
-def _agent_doubt(instance: Instance, values: Sequence[Array], duals: Array) -> str | None:
-    s = slack = None
-    for batch, own in zip(instance.players, values, strict=True):
+def _agent_doubt(
+    instance: Instance, values: Sequence[Array], s: Array, slack: Array, duals: Array
+) -> str | None:
+    for batch, own in zip(instance.players, values, strict=False):
         program = batch.program
         terms = program.hessian_terms(instance.concept)
         if _are_constant(terms) and (
             program.y.size == program.own or not _first_nonconvex(batch, terms)
         ):
             continue
-        s = aggregate(instance, values) if s is None else s
         agents, y = sampled(batch, own, terms)
         search = DeviationSearch(agents, instance.concept, y, s, np.zeros((1, y.shape[1])))
         if not (suspects := search.suspects()).size:
             continue
-        slack = instance.bound - coupling_load(instance, values) if slack is None else slack
         matrix = agents.coupling_matrix
         rows = np.arange(instance.model.coupling.first_copy_row)
         equal, affine = instance.is_equality[rows], matrix.of_rows(rows)
         room = affine.times(y) + np.where(equal, 0.0, np.maximum(slack[rows], 0.0))
         sets = agents.sets.with_rows(affine, room, equal) if rows.size else agents.sets
+        sums = values[-1][0]
         search = replace(search, tolls=matrix.T.times(duals[None]))
-        found = search.best(suspects, sets, _curved_test(instance, matrix, slack))
+        found = search.best(suspects, sets, _curved_test(instance, matrix, sums))
         if found is not None:
             return (
                 f"the cost `{program.cost_text}` is not convex, and {agents.label(found[0])} can "
@@ -174,21 +162,21 @@ def _agent_doubt(instance: Instance, values: Sequence[Array], duals: Array) -> s
     return None
 
 
-def _curved_test(instance: Instance, matrix: Matrices, slack: Array) -> Allowed | None:
+def _curved_test(instance: Instance, matrix: Matrices, sums: Array) -> Allowed | None:
     """Whether moves of single agents keep to the nonlinear coupling constraints."""
     if len(instance.batches) == len(instance.players):
         return None
     coupling_agent, first = AgentBatch(instance.batches[-1]), instance.model.coupling.first_copy_row
 
-    def excesses(sums: Array) -> Array:
-        scope = coupling_agent.at(padded(sums, coupling_agent.batch))
+    def excesses(points: Array) -> Array:
+        scope = coupling_agent.at(coupling_agent.padded(points))
         return np.hstack(
-            [spread(scope(n), len(sums)) for _, n, _ in coupling_agent.program.excesses]
+            [spread(scope(n), len(points)) for _, n, _ in coupling_agent.program.excesses]
         )
 
     def allowed(who: Array, moves: Array) -> Array:
-        moved = matrix.of_agents(who).times(moves)[:, first:] - slack[first:]
-        limit = np.maximum(excesses(-slack[None, first:]), 0.0)
+        moved = matrix.of_agents(who).times(moves)[:, first:] + sums
+        limit = np.maximum(excesses(sums[None]), 0.0)
         return np.asarray((excesses(moved) <= limit).all(axis=1))
 
     return allowed
@@ -201,7 +189,7 @@ def _total_doubt(instance: Instance, values: Sequence[Array]) -> str | None:
         or not total_curves_down([_constant_samples(instance)])
     ):
         return None
-    samples = [sampled(*each) for each in zip(instance.players, values, terms, strict=True)]
+    samples = [sampled(*each) for each in zip(instance.players, values, terms, strict=False)]
     points = [nearby(y, agents.sets, agents.batch.scale) for agents, y in samples]
     if not total_curves_down(_defined(instance, samples, points)):
         return None

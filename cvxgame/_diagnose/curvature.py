@@ -1,7 +1,5 @@
 """Whether the total cost of all agents has a direction of negative curvature."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

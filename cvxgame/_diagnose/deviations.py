@@ -1,7 +1,5 @@
 """A search for a better strategy than a stationary one, where a cost may not be convex."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

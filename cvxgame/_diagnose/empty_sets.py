@@ -1,7 +1,5 @@
 """Say which agents have an empty set, and which of their constraints conflict."""
 
-from __future__ import annotations
-
 from typing import NoReturn
 
 import numpy as np

@@ -3,8 +3,6 @@
 In CVXPY's cones u**3 and u**1.5 hold u >= 0. Where no cone does, an odd power is a polynomial.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +15,7 @@ from cvxgame._base.errors import CALLER
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
 from cvxgame._compile.structure import implies_bound
-from cvxgame._diagnose.sampling import padded, reading
+from cvxgame._diagnose.sampling import reading
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.deviation import solve_deviations
 from cvxgame._problems.member import members
@@ -34,7 +32,8 @@ def warn_of_implied_bounds(
     """`values` has the modeler's variables of each batch."""
     for batch, own in zip(instance.batches, values, strict=True):
         for text, base_text, node in batch.program.bases:
-            agents, y = AgentBatch(reading(batch, [node])), padded(own, batch)
+            agents = AgentBatch(reading(batch, [node]))
+            y = agents.padded(own)
             base = spread(agents.at(y, s)(node), len(batch))
             shift = batch.scale * np.linspace(1, 2, y.shape[1])
             near = _AT_ZERO * (largest(agents.at(y + shift, s)(node) - base) or largest(base))

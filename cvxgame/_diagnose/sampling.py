@@ -1,6 +1,4 @@
-"""Samples of a game's agents and points, and sums over all agents, with little data in hand."""
-
-from __future__ import annotations
+"""Samples of a game's agents and points, with little data in hand."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -60,36 +58,7 @@ def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[Agen
     entries = max([batch.program.y.size, *(term.values.size for term in terms)])
     agents = AgentBatch(batch.sample(max(_SAMPLED // entries, _FEWEST)))
     y = rows_of(own, slice(None, None, agents.batch.indices.step))
-    return agents, agents.tightened(padded(y, batch))
-
-
-def aggregate(instance: Instance, values: Sequence[Array]) -> Array:
-    s = np.zeros(instance.aggregate_size)
-    for batch, own in zip(instance.players, values, strict=True) if instance.aggregate_size else ():
-        s += _summed(batch, own, batch.program.strategy, tighten=False) * batch.program.share
-    return s
-
-
-def coupling_load(instance: Instance, values: Sequence[Array]) -> Array:
-    """What the players add to each coupling row."""
-    load = np.zeros(len(instance.bound))
-    for batch, own in zip(instance.players, values, strict=True) if load.size else ():
-        load += _summed(batch, own, batch.program.coupling, tighten=True)
-    return load
-
-
-def _summed(batch: BatchData, own: Array, node: Node, tighten: bool) -> Array:
-    batch = reading(batch, [node, batch.program.tightened] if tighten else [node])
-    total = np.zeros(node.size)
-    for part in batch.split_by_variables(CHUNK):
-        agents, y = AgentBatch(part), padded(own[part.span], batch)
-        total += agent_sum(agents.at(agents.tightened(y) if tighten else y)(node), len(part))
-    return total
-
-
-def padded(own: Array, batch: BatchData) -> Array:
-    missing = batch.program.y.size - own.shape[1]
-    return np.hstack([own, np.zeros((len(own), missing))]) if missing else own
+    return agents, agents.lifted(y)
 
 
 def reading(batch: BatchData, nodes: Iterable[Node]) -> BatchData:

@@ -3,8 +3,6 @@
 That Jacobian is `own + cross @ adds`, where `adds` maps all variables to the aggregate.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

@@ -1,7 +1,5 @@
 """Tell an agent whose cost has no minimum from a run that has merely strayed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest, row_largest

@@ -1,7 +1,5 @@
 """Where batches of agents live: in this process's threads, or on a Dask cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

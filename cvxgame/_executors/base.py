@@ -1,7 +1,5 @@
 """Calls to batches of agents, which stay where they were built and give small answers."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace

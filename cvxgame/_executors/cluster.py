@@ -5,8 +5,6 @@ back, and makes no Dask task. Lazy data is computed by ordinary tasks that the a
 depends on, so no task ever waits for another on a worker's only thread.
 """
 
-from __future__ import annotations
-
 import pickle
 import time
 import uuid

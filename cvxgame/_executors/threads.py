@@ -1,7 +1,5 @@
 """Batches of agents in this process."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

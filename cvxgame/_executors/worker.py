@@ -1,7 +1,5 @@
 """What runs on a Dask worker: its batches of agents, which stay there between rounds."""
 
-from __future__ import annotations
-
 import pickle
 import traceback
 from collections.abc import Callable, Sequence

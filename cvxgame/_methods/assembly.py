@@ -1,7 +1,5 @@
 """From the agents' last point to a result, and from a result back to a start."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

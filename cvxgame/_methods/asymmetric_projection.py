@@ -6,8 +6,6 @@
 It converges when F is strongly monotone and tau is small enough (Theorem 3).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from cvxgame._agents.oracle import AgentOracle
@@ -33,4 +31,4 @@ def asymmetric_projection(
         iterate, duals = following, oracle.update_duals(duals, steps.dual * reflected)
         yield steps.noted(iterate)
         watch(iterate, duals - iterate.duals, options)
-        steps.accept(iterate)
+        steps.accept()

@@ -4,8 +4,6 @@ This is (6) in docs/newton.md: with psi(t) the cost's slope along the step, t is
 psi(t) <= -0.9 psi(0), which by the trapezoid rule means that the cost has fallen.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +14,8 @@ from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import Array
 
 _OVERSHOOT = 0.9  # of the first slope: below 1, so that the fall is a real one
-_LEAST_SHARE, _MOST_SHARE = 0.3, 0.7  # of the last length: the secant is trusted within these
-_MOST_TRIES = 30  # which take the least share below rounding
+_LEAST_FACTOR, _MOST_FACTOR = 0.3, 0.7  # of the last length: the secant is trusted within these
+_MOST_TRIES = 30  # which take the least factor below rounding
 
 
 def backtrack(
@@ -26,7 +24,9 @@ def backtrack(
     """The iterate reached, with its `step_length`; None if no part of the step will do."""
     length = 1.0
     for _ in range(_MOST_TRIES):
-        iterate, share = _assess(oracle, reply, duals, start.signal + length * shift), _LEAST_SHARE
+        # The signal can stray outside a price's domain where the true aggregate has not.
+        signal, factor = start.signal + length * shift, _LEAST_FACTOR
+        iterate = oracle.assess(reply, duals, signal) or oracle.assess(reply, duals)
         if iterate is not None:
             found = iterate.assessment
             before, after = found.slope_before, found.slope_after
@@ -34,16 +34,6 @@ def backtrack(
                 # Only the end of the whole step is known to be optimal for a price.
                 found = found if length == 1 else replace(found, optimality=np.inf)
                 return replace(iterate, assessment=found, step_length=length)
-            share = float(np.clip(before / (before - after), _LEAST_SHARE, _MOST_SHARE))
-        reply, length = oracle.retreat(share), length * share
+            factor = float(np.clip(before / (before - after), _LEAST_FACTOR, _MOST_FACTOR))
+        reply, length = oracle.retreat(factor), length * factor
     return None
-
-
-def _assess(oracle: AgentOracle, reply: Reply, duals: Array, signal: Array) -> Iterate | None:
-    """The signal can stray outside a price's domain where the true aggregate has not."""
-    aggregate = reply.total[: oracle.aggregate_size]
-    iterate = oracle.assess(reply, duals, signal)
-    crossed = (signal * aggregate <= 0) & (signal != aggregate)
-    if iterate is None and crossed.any():
-        iterate = oracle.assess(reply, duals, np.where(crossed, aggregate, signal))
-    return iterate or oracle.assess(reply, duals)

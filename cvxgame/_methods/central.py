@@ -3,8 +3,6 @@
 Where agents need a solver, this replaces some twenty passes through it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

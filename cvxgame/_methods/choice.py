@@ -1,7 +1,5 @@
 """Which methods a run tries, in order."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 from cvxgame._agents.oracle import AgentOracle, kernel_name

@@ -6,8 +6,6 @@
 It needs F to be monotone only, and pays with two updates of each kind in a round.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from cvxgame._agents.oracle import AgentOracle
@@ -38,4 +36,4 @@ def extragradient(oracle: AgentOracle, iterate: Iterate, options: Options) -> It
         iterate = following
         yield steps.noted(iterate)
         watch(iterate, duals - before, options)
-        steps.accept(iterate)
+        steps.accept()

@@ -1,7 +1,5 @@
 """Show that the coupling cannot be met: by tolls that agents cannot escape, whatever it costs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._agents.oracle import AgentOracle

@@ -1,7 +1,5 @@
 """Notice why a run will never end: coupling that cannot be met, a runaway agent, or a stall."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._agents.oracle import AgentOracle

@@ -1,7 +1,5 @@
 """A solve's options, checked once."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from cvxgame._solvers.engines import SOLVERS
 
 DEFAULT_TOL = 1e-6
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
-METHODS = ("auto", "newton", *FIRST_ORDER, "potential", "central", "paths")
+METHODS = ("auto", "newton", "central", "paths", *FIRST_ORDER, "potential")
 
 
 class Stop(Exception):

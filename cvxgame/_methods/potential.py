@@ -5,8 +5,6 @@ Newton's method adds the digits that a conic solver lacks. Where there is no clo
 potential is minimized by quadratic models of the compiled costs, as in `central`.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from dataclasses import replace

@@ -4,8 +4,6 @@ minimize  sum_i (F_i'd_i + d_i'H_i d_i / 2)  +  shift' P shift / 2
 subject to each agent's rows, shift = the change of the aggregate, and the coupling.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -75,13 +73,12 @@ def solve_stacked(
     price: Sparse,
     *,
     exactly: bool,
-    rho: float = 0.0,
     softness: Array | None = None,
     solver: str | None = None,
 ) -> Solution:
     """With `softness`, a coupling row may be exceeded by that much per unit of added toll."""
     instance, shifts, found = oracle.instance, oracle.aggregate_size, iterate.assessment
-    hessians, gradients, effects = zip(*(_model(space, rho) for space in subspaces), strict=True)
+    hessians, gradients, effects = zip(*(_model(space) for space in subspaces), strict=True)
     effect = sp.hstack(effects, format="csr")
     reach = abs(effect).max(axis=1).toarray() if effect.shape[1] else np.zeros(effect.shape[0])
     sizes = np.r_[np.full(shifts, oracle.aggregate_scale(found)), oracle.row_sizes(found)]
@@ -119,10 +116,10 @@ def solve_stacked(
     return Solution(steps, row_duals, instance.admissible(duals))
 
 
-def _model(subspace: Subspace, rho: float) -> tuple[Sparse, Array, Sparse]:
+def _model(subspace: Subspace) -> tuple[Sparse, Array, Sparse]:
     solver, directions = subspace.solver, subspace.directions
     count, center = solver.agents.count, solver.prox_center
-    hessian = solver.curvature(rho).symmetric.tiled(count, down=True, across=True)
+    hessian = solver.curvature(0.0).symmetric.tiled(count, down=True, across=True)
     effect = solver.agents.contribution[0].tiled(count, down=False, across=True)
     gradient = np.broadcast_to(center.marginal, center.y.shape).ravel()
     return directions.T @ hessian @ directions, directions.T @ gradient, effect @ directions

@@ -4,8 +4,6 @@ A price such as 1 / (capacity - total) means something on one side of its pole o
 side of zero, unless no feasible point lies there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

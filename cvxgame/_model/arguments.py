@@ -1,7 +1,5 @@
 """An aggregate, tolls or points that a caller gives for one group, checked."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,8 +4,6 @@ Each is matched by its exact class, as in `type(atom) in LINEAR`. A subclass, or
 the same name, may mean something else.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Checks on the numbers that a modeler supplies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

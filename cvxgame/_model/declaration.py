@@ -1,7 +1,5 @@
 """A game as the modeler wrote it, checked. The compiler and the CVXPY problems both start here."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Expressions in words, for messages."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Declaring agents."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -4,8 +4,6 @@ CVXPY's ids cannot serve: each process counts them from one, and a deep copy get
 declared object carries a random tag, which travels with it through `pickle` and `copy.deepcopy`.
 """
 
-from __future__ import annotations
-
 import os
 import uuid
 from collections import Counter

@@ -1,7 +1,5 @@
 """The symbols that stand for sums over agents in a CVXPY expression."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import cvxpy as cp

@@ -4,8 +4,6 @@ response:    minimize  J_i(x, aggregate) + toll'x   over the agent's own set
 projection:  minimize  |x - point|^2                over the agent's own set
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ What follows the rules stays as it was typed. The rest is multiplied out, and it
 written as a sum of squares.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import cvxpy as cp

@@ -5,8 +5,6 @@ convex model of that: the terms that follow its rules, and the tangent of the re
 measured on the way to that minimum with the modeler's own expressions, so a gain is never made up.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

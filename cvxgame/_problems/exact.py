@@ -1,7 +1,5 @@
 """Atoms in forms whose cones CVXPY gets exactly right, with the domains that cvxgame gives them."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from typing import Any
 

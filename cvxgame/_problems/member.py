@@ -1,7 +1,5 @@
 """One agent's expressions: the modeler's own, with that agent's data in them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any

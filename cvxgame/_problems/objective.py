@@ -11,8 +11,6 @@ p must be the same for all agents, once their costs are multiplied by their weig
 symmetric affine map plus ridge functions; for "social" the map need not be symmetric.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

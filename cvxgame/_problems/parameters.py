@@ -1,7 +1,5 @@
 """The game's parameters stay parameters, except where a term's form needs their values."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A game as one CVXPY problem, whose minimum is its equilibrium."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy as cp

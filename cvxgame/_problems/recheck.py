@@ -4,8 +4,6 @@ The first leg hands over numbers only. For a few agents, and for the coupling, t
 the modeler's own expressions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A caller's requests for one agent's problem, or for the answers of all agents in a group."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from typing import Any

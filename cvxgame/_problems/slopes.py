@@ -4,8 +4,6 @@ Linear atoms are exact. The others are differenced one at a time, since CVXPY's 
 silently zero for some quotients.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`Problem.solve`, with settings that are tight enough for a reference."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable
 from functools import cache

@@ -1,7 +1,5 @@
 """What to say of a term that has no form within CVXPY's rules."""
 
-from __future__ import annotations
-
 import cvxpy as cp
 
 from cvxgame._base.errors import MethodError

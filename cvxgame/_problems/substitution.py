@@ -1,7 +1,5 @@
 """Copies of expressions with some leaves replaced."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -6,8 +6,6 @@ each field of a round. The tags of variables, groups and constraints are not kep
 no game. Beside "result" there may be "diagnostics": more columns of the history.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import zipfile

@@ -4,8 +4,6 @@ The test measures each variable against the terms in its own row, so units do no
 that cancel leave no false sign.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Sequence
 from functools import reduce

@@ -6,8 +6,6 @@ The shift makes H convex, and adds a damping that falls after each whole step. A
 t from 1. Every agent has a damping and a t of its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 

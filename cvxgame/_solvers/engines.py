@@ -1,7 +1,5 @@
 """Clarabel and OSQP, set up once for many agents and then given each agent's numbers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import clarabel

@@ -1,7 +1,5 @@
 """Solve, polish, and try again where the answer is not yet exact."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Many agents' sets as one set, over all their variables in a row."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

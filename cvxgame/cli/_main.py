@@ -1,7 +1,5 @@
 """The `cvxgame` command: find the subcommand, run it, and report."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys

@@ -1,26 +1,13 @@
 """The options that every command takes."""
 
-from __future__ import annotations
-
 import argparse
 import math
 from pathlib import Path
 from typing import NoReturn
 
 from cvxgame._base.errors import ModelError
-from cvxgame._methods.options import DEFAULT_TOL
-
-CONCEPTS = ["nash", "wardrop", "social"]
-METHODS = [
-    "auto",
-    "newton",
-    "central",
-    "paths",
-    "optimal_response",
-    "asymmetric_projection",
-    "extragradient",
-    "potential",
-]
+from cvxgame._methods.options import DEFAULT_TOL, METHODS
+from cvxgame._model.declaration import CONCEPTS
 
 
 class Parser(argparse.ArgumentParser):

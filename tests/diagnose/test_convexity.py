@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from cvxgame import ModelError
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Model
 from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._model.declaration import Declaration
@@ -17,12 +18,23 @@ def instance(concept, *groups, coupling=()):
     return Model(Declaration(groups, coupling)).instance(concept)
 
 
+def doubt_of(game, values, duals):
+    """With the sums that a solve would have had at hand."""
+    total = np.zeros(game.aggregate_size + len(game.bound))
+    for batch, own in zip(game.players, values, strict=True):
+        agents = AgentBatch(batch)
+        total += agents.at(agents.lifted(own))(batch.program.contribution).sum(0)
+    s, load = np.split(total, [game.aggregate_size])
+    copies = load[None, game.model.coupling.first_copy_row :]
+    return convexity_doubt(game, [*values, copies], s, game.bound - load, duals)
+
+
 def doubt(concept, group, values, coupling=(), duals=None):
     game = instance(concept, group, coupling=coupling)
     refuse_nonconvex(game)
     values = np.asarray(values, dtype=float).reshape(group.size, -1)
     duals = np.zeros(len(game.bound)) if duals is None else np.array(duals)
-    return convexity_doubt(game, [values], duals)
+    return doubt_of(game, [values], duals)
 
 
 @pytest.mark.parametrize("concept", ["nash", "wardrop"])
@@ -128,7 +140,7 @@ def test_no_alarm_on_the_cournot_market(concept, amount, money):
     refuse_nonconvex(game)
     outputs = amount * np.array([0, 8.29025887, 17.91780186, 23.50661525, 25.28532401])
     duals = np.array([35.9256034 * money / amount])
-    assert convexity_doubt(game, list(outputs.reshape(5, 1, 1)), duals) is None
+    assert doubt_of(game, list(outputs.reshape(5, 1, 1)), duals) is None
 
 
 @pytest.mark.parametrize("concept", CONCEPTS)

@@ -186,3 +186,10 @@ def test_the_error_follows_the_tolerance(tol):
     eq = charging().game.solve("wardrop", method="newton", tol=tol)
     assert eq.residual <= tol
     np.testing.assert_allclose(eq["cars"], exact("wardrop")[0], atol=30 * tol)
+
+
+def test_a_long_way_down_a_steep_price_is_no_stall():
+    x, total = cp.Variable(2), cg.Total(2)
+    cost = cp.exp(cp.multiply([60, 1], total)) @ x
+    eq = cg.Game([cg.Population(x, cost, [x >= 0, cp.sum(x) == 1], size=2)]).solve("wardrop")
+    np.testing.assert_allclose(eq.aggregate, [2 / 61, 120 / 61], rtol=1e-5)

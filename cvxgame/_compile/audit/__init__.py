@@ -5,8 +5,6 @@ explain the change in CVXPY's values over a short step, and a point outside CVXP
 undefined or excluded.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.errors import ModelError

@@ -1,7 +1,5 @@
 """The compiled strategy and cost, with the cost's slopes and domain."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest

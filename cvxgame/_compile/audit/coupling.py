@@ -1,7 +1,5 @@
 """The compiled coupling: each row's limit, and what an agent adds to it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Array

@@ -1,7 +1,5 @@
 """One agent at chosen points, as the compiler sees it and as CVXPY does."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NoReturn
 

@@ -1,7 +1,5 @@
 """The compiled constraints: the certificate's excesses, and the rows and cones for a solver."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import Matrices, largest

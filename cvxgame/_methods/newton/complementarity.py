@@ -1,7 +1,5 @@
 """A small dense linear complementarity problem, by block principal pivoting."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxgame._base.arrays import TINY, Array

@@ -4,8 +4,6 @@ With nearly linear costs its slope rises in sharp steps, on which Newton's and t
 crawl. The function's values then tell where the step is.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -6,8 +6,6 @@ proximal point method; as rho falls and gamma grows it becomes Newton's. A faile
 poor model sends both back, which is the safeguard.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,7 +15,7 @@ from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
 from cvxgame._methods.backtrack import backtrack
-from cvxgame._methods.monitor import NEAR, PROGRESS, Monitor
+from cvxgame._methods.monitor import NEAR, Monitor
 from cvxgame._methods.newton.prices import PriceSearch
 from cvxgame._methods.options import Options
 
@@ -26,7 +24,6 @@ _FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strat
 _LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e9  # beyond these, rounding decides the responses
 _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
-_SWINGING, _CALMING_RHO = 1e-2, 1e-2  # a squared error that can cause overshoots, and their cure
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
 # A solve in at most so many passes lets the weights move by this factor.
 _BOLDNESS = ((2, 100.0), (4, 20.0), (12, 5.0), (np.inf, 2.0))
@@ -52,7 +49,7 @@ def newton(
             step = (prices.reply, prices.shift, prices.duals)
             reached = backtrack(oracle, iterate, *step, options.tol)
         if reached is None:
-            weights.retreat()
+            weights.after_failure()
             yield replace(iterate, step_length=0.0, weights=used)
         else:
             iterate = reached
@@ -65,33 +62,23 @@ def newton(
 class _Weights:
     def __init__(self, rho: float, tol: float) -> None:
         self.rho, self.gamma = rho, min(_FIRST_GAMMA / rho, _MOST_GAMMA)
-        self._tol, self._least = tol, np.inf
+        self._tol = tol
 
-    def retreat(self) -> None:
+    def after_failure(self) -> None:
         """After a round that found no step."""
         self._set(self.rho * _AFTER_FAILURE, self.gamma / _AFTER_FAILURE)
 
     def update(self, iterate: Iterate, passes: int) -> None:
         rho, gamma, tol, found = self.rho, self.gamma, self._tol, iterate.assessment
-        is_stuck = iterate.residual > max(PROGRESS * self._least, NEAR * tol)
-        self._least = min(self._least, iterate.residual)
         factor = next(factor for most, factor in _BOLDNESS if passes <= most)
         factor = min(factor, max(_CAUTIOUS, _ROUGH_RHO / rho))
         if iterate.step_length < 1 or found.model_error > found.model_change:
             rho *= _AFTER_POOR_MODEL
-        elif (
-            is_stuck
-            and found.slope_after > 0
-            and found.model_error > _SWINGING * found.model_change
-        ):
-            rho = max(_AFTER_POOR_MODEL * rho, _CALMING_RHO)
         elif found.model_error < _GOOD_MODEL * found.model_change:
             matters = found.optimality > _MATTERS * np.clip(iterate.residual, tol, NEAR * tol)
             rho /= factor if matters else 1.0
         if iterate.infeasibility > _MATTERS * tol:
             gamma *= factor
-        elif not iterate.duals.any():
-            gamma = max(gamma, 1 / max(rho, _LEAST_RHO))
         self._set(rho, gamma)
 
     def _set(self, rho: float, gamma: float) -> None:

@@ -8,8 +8,6 @@ Given the agents' linear models, find the shift u of the aggregate and multiplie
 The responses are piecewise smooth, and their derivative J comes with them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +25,6 @@ _MOST_PASSES = 24  # a search that needs more is better begun again with a large
 _INEXACT = 0.6  # the error that may remain, relative to the length of the outer step
 _EXACT = 1e-2  # of `tol`: an error that is too small to matter
 _MOST_MAGNIFIED = 1e6  # the most by which steep prices tighten `tol`, before rounding is all
-_CURVED_ERROR = 0.3  # a signal further from the true aggregate linearizes a price in a wrong place
 _SOFTEST = 1e-4  # a rho under which a step shows the directions that a stiff penalty hides
 _RUNNING_OFF, _DISTRUST = 1e8, 1e5  # growth from which no step counts as short, and by what factor
 _TURNED = (0.7, -0.2)  # the slope of a step that is long enough, as shares of the first slope
@@ -59,7 +56,6 @@ class PriceSearch:
         found, model = center.assessment, oracle.instance.model
         if found.mispricing > center.inconsistency > 0:  # prices magnify the aggregate's error
             self._tol /= min(found.mispricing / center.inconsistency, _MOST_MAGNIFIED)
-        self._loosest = np.inf if model.is_quadratic else _CURVED_ERROR
         self._step_weight = max(STEP_WEIGHT, rho / _SOFTEST)
         if found.growth > _RUNNING_OFF:
             self._step_weight, self._tol = _DISTRUST * self._step_weight, tol / _MOST_MAGNIFIED
@@ -69,9 +65,7 @@ class PriceSearch:
         self._aggregate_scale = oracle.aggregate_scale(found)
         self._row_sizes = oracle.row_sizes(found)
         self._price = oracle.price_slope(slopes.price) / (model.share or 1.0)  # P
-        weights = np.abs(self._price).sum(axis=0) if oracle.aggregate_size else np.zeros(0)
-        # A price that falls with the aggregate cancels curvature, and may leave only rho's.
-        self._price_weights = weights / np.where(self._price.diagonal() < 0, min(rho, 1.0), 1.0)
+        self._price_weights = abs(self._price).sum(axis=0)
         self._damping, self.passes = 0.0, 0  # mu
 
     def run(self) -> Prices | None:
@@ -171,11 +165,11 @@ class PriceSearch:
         energy = prices.reply.energy + moved.sum() + prices.shift @ self._price @ prices.shift
         missed = self._price_weights @ prices.surplus**2
         missed += (self._unmet(prices) ** 2 / self._softness).sum()
-        step_norm = np.sqrt(prices.reply.step_norm / oracle.instance.model.size)
+        step_norm = np.sqrt(prices.reply.squared_step / oracle.instance.model.size)
         step_norm += largest(oracle.excess(prices.reply.total) * (moved > 0) / self._row_sizes)
         is_final = error <= self._tol / 2 and step_norm * self._step_weight <= self._tol
         is_small = missed <= _INEXACT**2 * energy
-        return bool(is_final or (is_small and error <= min(_INEXACT * step_norm, self._loosest)))
+        return bool(is_final or (is_small and error <= _INEXACT * step_norm))
 
     def _error(self, prices: Prices) -> float:
         surplus, unmet = prices.surplus / self._aggregate_scale, self._unmet(prices)

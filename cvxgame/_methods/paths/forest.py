@@ -1,7 +1,5 @@
 """A spanning forest of each agent's working arcs: its cycles, potentials and tree flows."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree

@@ -29,8 +29,7 @@ from cvxgame._methods.start import MOST_APPROACHES, approach
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 
-_PATIENCE = 25  # rounds without progress, after a third of which the steps are held back
-_LEAST_RHO, _RHO_FACTOR = 1e-4, 4.0  # with which they are, and by which rho rises and falls
+_PATIENCE = 25  # rounds without progress
 # The tolls' weight starts where a few rounds meet the coupling, and rises until rounding. From the
 # middle one on, a violation that stays suggests that it cannot be met.
 _FIRST_GAMMA, _SUSPICIOUS_GAMMA, _MOST_GAMMA = 1e2, 1e5, 1e9
@@ -49,7 +48,7 @@ def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[I
     reached = oracle.assess(loaded, iterate.duals) or _enter_domain(
         oracle, routers, iterate, loaded
     )
-    rho, gamma, best, waited = 0.0, _FIRST_GAMMA, np.full(2, np.inf), 0
+    gamma, best, waited = _FIRST_GAMMA, np.full(2, np.inf), 0
     while reached is not None and waited < _PATIENCE:
         last, iterate = iterate, _searched(oracle, routers, reached)
         yield iterate
@@ -63,16 +62,15 @@ def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[I
             if gamma > _SUSPICIOUS_GAMMA and iterate.infeasibility > last.infeasibility / 2:
                 refuse_infeasible(oracle, iterate, iterate.duals - last.duals)
             gamma = min(_GAMMA_FACTOR * gamma, _MOST_GAMMA)
-        reply, duals = _step(oracle, routers, iterate, slopes, price, rho, gamma)
+        reply, duals = _step(oracle, routers, iterate, slopes, price, gamma)
         shift = reply.total[: oracle.aggregate_size] - iterate.signal
         reached = backtrack(oracle, iterate, reply, shift, duals, options.tol)
-        reached = reached and replace(reached, weights={"rho": rho, "gamma": gamma})
+        reached = reached and replace(reached, weights={"gamma": gamma})
         # Far from the answer the residual says little, but what a step gains still shrinks.
         gain = abs(reached.assessment.slope_before) if reached else np.inf
         progress = np.array([iterate.residual, gain])
         is_better = progress < PROGRESS * best
         best, waited = np.where(is_better, progress, best), 0 if is_better.any() else waited + 1
-        rho = max(_RHO_FACTOR * rho, _LEAST_RHO) if waited > _PATIENCE // 3 else rho / _RHO_FACTOR
     raise Stop("the search for paths stalled")
 
 
@@ -89,7 +87,7 @@ def _enter_domain(
             router.search(iterate.duals, np.inf)
         slopes = oracle.recenter()
         price = symmetric_price(oracle, slopes)[0]
-        reply = _step(oracle, routers, iterate, slopes, price, 0.0, _ENTERING_GAMMA)[0]
+        reply = _step(oracle, routers, iterate, slopes, price, _ENTERING_GAMMA)[0]
         if inside := oracle.assess(reply, iterate.duals):
             return inside
     return None
@@ -117,22 +115,19 @@ def _step(
     iterate: Iterate,
     slopes: SlopeSums,
     price: Sparse,
-    rho: float,
     gamma: float,
 ) -> tuple[Reply, Array]:
     softness = np.where(slopes.dual_curvature > 0, slopes.dual_curvature, 1.0) / gamma
     taken: list[Array] = []
     while len(taken) < len(routers):  # a step past an upper limit is made again with that limit
         spaces, is_near = [router.subspace() for router in routers], iterate.residual < _NEAR
-        found = solve_stacked(
-            oracle, iterate, spaces, price, exactly=is_near, rho=rho, softness=softness
-        )
+        found = solve_stacked(oracle, iterate, spaces, price, exactly=is_near, softness=softness)
         oracle.dual_updates += bool(oracle.limited.any())
         flows = (router.take(found, k) for k, router in enumerate(routers))
         taken = [y for y in flows if y is not None]
     total = oracle.adopt([(y, None) for y in taken]).total
     rise = price @ (total[: oracle.aggregate_size] - iterate.signal)
-    moves = [(y, router.move(y, rise, rho)) for router, y in zip(routers, taken, strict=True)]
+    moves = [(y, router.move(y, rise)) for router, y in zip(routers, taken, strict=True)]
     return oracle.adopt(moves), oracle.without_slack_tolls(found.duals, total, iterate)
 
 
@@ -177,10 +172,10 @@ class _Router:
         flows = self.solver.prox_center.y + solution.steps[position]
         return self.arcs.take(flows, solution.row_duals[position] / self.solver.size)
 
-    def move(self, y: Array, rise: Array, rho: float) -> Move:
+    def move(self, y: Array, rise: Array) -> Move:
         """The step to y, given the rise in prices that the model foresees."""
         solver, step = self.solver, y - self.solver.prox_center.y
-        implied = solver.prox_center.marginal + solver.curvature(rho).symmetric.times(step)
+        implied = solver.prox_center.marginal + solver.curvature(0.0).symmetric.times(step)
         if solver.agents.program.share:
             implied = implied + solver.agents.strategy_matrix.T.times(rise[None])
-        return Move(step, lambda: implied, rho * solver.stiffness, np.zeros((1, 1)))
+        return Move(step, lambda: implied, 0.0, np.zeros((1, 1)))

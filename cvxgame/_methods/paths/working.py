@@ -1,7 +1,5 @@
 """The arcs that some agents may use at present, and the search for better ones."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

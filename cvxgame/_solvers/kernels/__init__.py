@@ -1,7 +1,5 @@
 """Exact solvers for special sets, which take the place of Clarabel where they fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol
 

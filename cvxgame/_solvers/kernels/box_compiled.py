@@ -3,8 +3,6 @@
 An array with one row is shared by all agents.
 """
 
-from __future__ import annotations
-
 import numba
 import numpy as np
 
