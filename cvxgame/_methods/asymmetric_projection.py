@@ -31,4 +31,4 @@ def asymmetric_projection(
         iterate, duals = following, oracle.update_duals(duals, steps.dual * reflected)
         yield steps.noted(iterate)
         watch(iterate, duals - iterate.duals, options)
-        steps.accept()
+        steps.accept(iterate)

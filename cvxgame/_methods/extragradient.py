@@ -36,4 +36,4 @@ def extragradient(oracle: AgentOracle, iterate: Iterate, options: Options) -> It
         iterate = following
         yield steps.noted(iterate)
         watch(iterate, duals - before, options)
-        steps.accept()
+        steps.accept(iterate)

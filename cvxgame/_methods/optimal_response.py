@@ -24,6 +24,7 @@ from cvxgame._methods.steps import Steps, watch
 from cvxgame._solvers.problems import RUNAWAY
 
 _MARGIN, _LEAST_WEIGHT = 0.9, 1e-6  # of the w that just contracts, and a w that no longer moves z
+_REVERSED = 0.7  # a move of the tolls that undoes this much of the last one was too long
 # The inner loop ends at these shares of `tol`, of the tolls' error or of its own first error.
 _ENOUGH = np.array([0.3, 0.1, 0.01])
 
@@ -38,11 +39,16 @@ def optimal_response(oracle: AgentOracle, iterate: Iterate, options: Options) ->
         )
     inner = _InnerLoop(oracle, iterate, options, steps.norms.interaction * steps.norms.softness)
     tau = steps.given_dual or steps.row_steps
-    duals = iterate.duals
+    duals, last_move = iterate.duals, 0 * iterate.duals
     while True:
         iterate = yield from inner.run(duals)
         duals = oracle.update_duals(duals, tau * oracle.excess(iterate.total))
-        watch(iterate, duals - iterate.duals, options)
+        move = duals - iterate.duals
+        watch(iterate, move, options)
+        weighted = move / np.where(steps.row_steps > 0, steps.row_steps, 1.0)
+        if tau is steps.row_steps and weighted @ last_move < -_REVERSED * weighted @ move < 0:
+            steps.row_steps /= 2  # the tolls swing to and fro
+        last_move = move
 
 
 class _InnerLoop:

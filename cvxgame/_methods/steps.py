@@ -14,7 +14,8 @@ from cvxgame._methods.options import Options, Stop
 from cvxgame._solvers.problems import RUNAWAY
 
 DIVERGED = "diverged: the step is too large for this game, or the game is not monotone"
-_WINDOW = 50  # rounds between looks at the slopes, which cost several rounds each
+_WINDOW = 50  # rounds between looks at the progress: longer than a swing of the error
+_SWELLING = 1.001  # a rise of the error from one window to the next that rounding does not explain
 
 
 class Steps:
@@ -34,17 +35,23 @@ class Steps:
         self.given_dual = options.dual_step or options.step
         self._share, self._product = primal, product
         self.is_automatic = options.step is None
-        self._rounds = 0
+        self._rounds, self._worst = 0, [0.0]
         self._renew()
 
     def noted(self, iterate: Iterate) -> Iterate:
         weights = {"step": self.primal, "dual_step": largest(np.asarray(self.dual))}
         return replace(iterate, weights=weights)
 
-    def accept(self) -> None:
-        """Accept a round's point. The slopes may have changed."""
+    def accept(self, iterate: Iterate) -> None:
+        """Accept a round's point. Slopes may have changed, and a swelling error halves the step."""
         self._rounds += 1
+        self._worst[-1] = max(self._worst[-1], iterate.assessment.model_change)
         is_due = self._rounds % _WINDOW == 0
+        if is_due:
+            self._worst = [*self._worst[-2:], 0.0]
+            if len(self._worst) == 3 and self._worst[1] > _SWELLING * self._worst[0]:
+                self._share, self._product = self._share / 2, self._product / 2**2
+                self._worst = [0.0]
         is_curved = not self._oracle.instance.model.is_quadratic
         if self.is_automatic and (is_due or (is_curved and self._rounds < _WINDOW)):
             self._renew()

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from charging import charging, exact
+from cvxgame.models import ev
 from random_games import WRONG, draw
 
 import cvxgame as cg
@@ -193,3 +194,21 @@ def test_a_long_way_down_a_steep_price_is_no_stall():
     cost = cp.exp(cp.multiply([60, 1], total)) @ x
     eq = cg.Game([cg.Population(x, cost, [x >= 0, cp.sum(x) == 1], size=2)]).solve("wardrop")
     np.testing.assert_allclose(eq.aggregate, [2 / 61, 120 / 61], rtol=1e-5)
+
+
+def test_algorithm_2_shortens_a_step_that_a_rotating_price_makes_swing():
+    x, sigma, wish = cp.Variable(2), cg.Average(2), cp.Parameter(2)
+    slope, wishes = np.array([[0, 4], [-4, 0]]), np.random.default_rng(0).uniform(size=(10, 2))
+    cost = cp.sum_squares(x - wish) / 2 + (slope @ sigma) @ x
+    game = cg.Game([cg.Population(x, cost, [cp.abs(x) <= 5], {wish: wishes})])
+    eq = game.solve("wardrop", method="asymmetric_projection", max_iters=3000)
+    expected = np.linalg.solve(np.eye(2) + slope, wishes.mean(axis=0))
+    assert eq.aggregate == pytest.approx(expected, abs=1e-5)
+
+
+def test_algorithm_1_shortens_a_step_that_makes_its_tolls_swing():
+    game = ev.charging_game(ev.generate_fleet(100, seed=0), cost="quadratic", cap=0.55)
+    options = {"inner_weight": "harmonic", "stop": "change", "tol": 1e-4, "max_iters": 1000}
+    eq = game.solve("wardrop", method="optimal_response", **options)
+    assert eq.converged
+    assert eq.aggregate == pytest.approx(game.solve("wardrop").aggregate, abs=1e-2)
