@@ -113,7 +113,7 @@ class Linearizer:
     def _cheapest_slope(self, scope: Scope) -> Matrix:
         """In a large population an agent's own effect barely changes D, which then is shared."""
         exact = self._marginal.in_aggregate
-        if self._agents.count < _MANY or "y" not in exact.values.inputs:
+        if self._agents.program.count < _MANY or "y" not in exact.values.inputs:
             return exact
         shared = self._agents.program.marginal(False).in_aggregate
         values = shared.at(scope)

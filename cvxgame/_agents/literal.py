@@ -5,7 +5,7 @@ that the compiler does not differentiate, such as a norm, stay in that problem a
 The compiler still supplies the marginal costs, the step sizes and the residual.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -27,15 +27,6 @@ from cvxgame._problems.agent import AgentProblems
 from cvxgame._problems.expansion import Layout
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.solving import flat_values, solve_or_raise
-
-
-@dataclass(frozen=True)
-class LiteralSetup(Setup):
-    model: Model
-    named_solver: str | None
-
-    def __call__(self, batch: BatchData) -> BatchSolver:
-        return LiteralSolver(batch, self)
 
 
 class _Agent:
@@ -90,9 +81,9 @@ class _Agent:
 
 
 class LiteralSolver(BatchSolver):
-    def __init__(self, batch: BatchData, setup: LiteralSetup) -> None:
+    def __init__(self, batch: BatchData, setup: Setup, model: Model, solver: str | None) -> None:
         super().__init__(batch, setup)
-        model, program = setup.model, batch.program
+        program = batch.program
         group = model.groups[batch.group]
         if model.lowered[batch.group].has_new_variables:
             raise MethodError(
@@ -107,7 +98,7 @@ class LiteralSolver(BatchSolver):
         )
         for member in everyone if setup.concept == "social" else ():
             member.weight = 1.0
-        self._each = [_Agent(m, model.aggregate, moved, setup.named_solver) for m in everyone]
+        self._each = [_Agent(m, model.aggregate, moved, solver) for m in everyone]
 
     def assess(self, *args: Any) -> Assessment | None:
         """Only a solver's word vouches for these answers."""

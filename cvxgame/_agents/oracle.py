@@ -3,14 +3,15 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgame._agents.interior import InteriorSolver
 from cvxgame._agents.linearization import Externality
-from cvxgame._agents.literal import LiteralSetup
+from cvxgame._agents.literal import LiteralSolver
 from cvxgame._agents.residual import STEP_WEIGHT, Iterate
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply, SlopeSums
@@ -53,12 +54,15 @@ class AgentOracle:
         concept, size = instance.concept, instance.model.size
         self.executor: Executor[BatchSolver]
         if backend == "cvxpy":  # which is not made for threads
-            setup = LiteralSetup(concept, "CLARABEL", size, instance.model, solver)
+            literal = partial(LiteralSolver, model=instance.model, solver=solver)
+            setup = Setup(literal, concept, "CLARABEL", size)
             self.executor = ThreadExecutor(instance.batches, setup, threads=1)
         else:
             threads = thread_count(client)
             parts = [part for b in instance.batches for part in _parts(b, solver, threads)]
-            self.executor = open_executor(parts, Setup(concept, solver, size), client)
+            self.executor = open_executor(
+                parts, Setup(InteriorSolver, concept, solver, size), client
+            )
         for batch in instance.batches if log.isEnabledFor(logging.INFO) else ():
             is_free = solver is None and backend != "cvxpy"
             means = (is_free and kernel_name(batch)) or f"{solver or 'CLARABEL'} ({backend})"
@@ -216,7 +220,7 @@ def _parts(batch: BatchData, solver: str | None, threads: int) -> list[BatchData
     """A like number of like batches for each thread."""
     if batch.variables < _WORTH_SPLITTING * SOLVER_BATCH:
         return [batch]
-    most = _KERNEL_BATCH if solver is None and kernel_name(batch) else SOLVER_BATCH
+    most = _KERNEL_BATCH if solver is None and kernel_name(batch) else 8 * SOLVER_BATCH
     if batch.variables < _WORTH_SPLITTING * most:
         return [batch]
     count = threads * -(-batch.variables // (most * threads))

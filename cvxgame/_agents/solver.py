@@ -9,6 +9,7 @@ The symbols are those of docs/newton.md. A batch holds three points, and each ca
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -34,14 +35,15 @@ _LEAST_MOVE, _LEAST_MOVE_OF_GUESS = 1e-6, 1e-7
 
 @dataclass(frozen=True)
 class Setup:
-    """Makes batches, wherever they are to run."""
+    """Makes batches of a `kind`, wherever they are to run."""
 
+    kind: Callable[[BatchData, Setup], BatchSolver]
     concept: str
     solver: str | None
     agents: int  # in the whole game
 
     def __call__(self, batch: BatchData) -> BatchSolver:
-        return BatchSolver(batch, self)
+        return self.kind(batch, self)
 
 
 class BatchSolver:
@@ -54,7 +56,7 @@ class BatchSolver:
         self.agents, self._setup = AgentBatch(batch), setup
         self._linearizer = Linearizer(self.agents, setup.concept)
         self._move: Move | None = None  # the response that led to the trial point, if one did
-        self._inputs: Matrices | None = None  # [D A'] at the center, once it is asked for
+        self._inputs: Matrices | None = None  # of `_signals`, once it is asked for
         # The units, which `recenter` renews: W is the diagonal `stiffness * _metric`.
         self.size = self._candidate_size = batch.scale  # of a typical agent's largest variable
         self.stiffness, self._metric, self._is_costless = 0.0, np.ones((1, 1)), False
@@ -133,8 +135,9 @@ class BatchSolver:
         own, prices = optimality(
             here, move, after, sizes, usage, left, least_force, aggregate_error
         )
-        model_error = (move.proximal * self._metric + self.prox_center.lift) * move.step
-        model_error += after
+        model_error = after
+        if move.proximal:
+            model_error = after + (move.proximal * self._metric + self.prox_center.lift) * move.step
         doubt = self.responder.doubt(self.stiffness)
         return replace(
             found,
@@ -189,11 +192,7 @@ class BatchSolver:
 
     def derivative(self) -> Array:
         """J in (3): of the last response's (sigma, A y), in (u, lambda)."""
-        if self._inputs is None:
-            tolls, shifts = self.agents.coupling_matrix.T, len(self.prox_center.s)
-            parts = [(self.prox_center.in_aggregate, 0, 0), (tolls, 0, shifts)]
-            self._inputs = Matrices.assemble(parts, (tolls.shape[0], shifts + tolls.shape[1]))
-        return self.responder.sensitivity(self.agents.contribution[0], self._inputs)
+        return self.responder.sensitivity(self.agents.contribution[0], self._signals())
 
     def norms(self) -> Norms:
         return step_norms(self.agents, self.prox_center, self.stiffness)
@@ -235,6 +234,14 @@ class BatchSolver:
 
     def result(self, serial: int, s: Array, duals: Array, on_aggregate: Array) -> BatchResult:
         return batch_result(self.agents, self._held(serial).y, s, duals, on_aggregate)
+
+    def _signals(self) -> Matrices:
+        """[D A']: how (u, lambda) enter the marginal cost at the center."""
+        if self._inputs is None:
+            tolls, shifts = self.agents.coupling_matrix.T, len(self.prox_center.s)
+            parts = [(self.prox_center.in_aggregate, 0, 0), (tolls, 0, shifts)]
+            self._inputs = Matrices.assemble(parts, (tolls.shape[0], shifts + tolls.shape[1]))
+        return self._inputs
 
     def _held(self, serial: int) -> Linearization:
         return self.candidate if self.candidate.serial == serial else self.prox_center

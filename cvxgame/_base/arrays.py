@@ -24,6 +24,11 @@ def rows_of(array: Array, agents: Array | slice) -> Array:
     return array if len(array) == 1 else array[agents]
 
 
+def columns_of(array: Array, columns: Array) -> Array:
+    """In the array's own order in memory."""
+    return array.T.take(columns, axis=0).T if array.flags.f_contiguous else array.take(columns, 1)
+
+
 def spread(array: Array, count: int) -> Array:
     """A read-only view with one row for each agent."""
     return np.broadcast_to(array, (count, *array.shape[1:]))
@@ -39,6 +44,11 @@ def agent_sum(array: Array, count: int) -> Array:
     """The sum over `count` agents."""
     total: Array = array[0] * count if len(array) == 1 else np.ones(count) @ array
     return total
+
+
+def clip(values: Array, lower: Array, upper: Array, out: Array) -> Array:
+    """NumPy's own takes several times as long with arrays for limits."""
+    return np.asarray(np.minimum(np.maximum(values, lower, out=out), upper, out=out))
 
 
 def largest(array: Array) -> float:

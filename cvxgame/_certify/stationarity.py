@@ -16,6 +16,7 @@ from cvxgame._base.sets import Sets
 from cvxgame._certify import guesses
 from cvxgame._certify.moves import problems
 from cvxgame._solvers.exact import solve_exactly
+from cvxgame._solvers.interior.uncoupled import solve_together
 from cvxgame._solvers.problems import Status
 
 REACH = 100.0  # in lengths: how far an agent may follow a slope that is within the tolerance
@@ -36,11 +37,13 @@ class Stationarity:
             values[agents] = getattr(other, name)
 
 
-def stationarity_of(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
+def stationarity_of(
+    sets: Sets, slopes: Array, stakes: Array, own: int, tol: float, count_in_group: int
+) -> Stationarity:
     """The sets hold u = 0. After the first `own` variables, `stakes` is true curvature."""
     count, height = len(slopes), sets.matrix.shape[0]
     if own < slopes.shape[1] or not sets.cones.is_polyhedral:
-        return _by_solver(sets, slopes, stakes, own, tol)
+        return _by_solver(sets, slopes, stakes, own, tol, count_in_group)
     if not height:
         return _by_duality(sets, slopes, stakes, np.zeros((count, 0)), tol)
     if height == 1:
@@ -50,7 +53,7 @@ def stationarity_of(sets: Sets, slopes: Array, stakes: Array, own: int, tol: flo
     elif network := guesses.as_network(sets):
         first = guesses.potentials(sets, *network, slopes, stakes.min(axis=1, keepdims=True), tol)
     else:
-        return _by_solver(sets, slopes, stakes, own, tol)
+        return _by_solver(sets, slopes, stakes, own, tol, count_in_group)
     found = _by_duality(sets, slopes, stakes, first, tol)
     rest = np.flatnonzero(~(found.residual <= (_CHEAP_RETRY if height == 1 else 0.5) * tol))
     if rest.size:
@@ -58,7 +61,7 @@ def stationarity_of(sets: Sets, slopes: Array, stakes: Array, own: int, tol: flo
         if height == 1:
             found.put(rest, _by_duality(*left, guesses.row_by_row(*left), tol))
         else:
-            found.put(rest, _by_solver(*left, own, tol))
+            found.put(rest, _by_solver(*left, own, tol, count_in_group))
     return found
 
 
@@ -72,11 +75,18 @@ def _by_duality(sets: Sets, slopes: Array, stakes: Array, duals: Array, tol: flo
     return _bounded(residual, row_dot(duals, slack), pull, sets.lower, sets.upper, tol)
 
 
-def _by_solver(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
-    answers = solve_exactly(problems(Matrices.from_diagonal(stakes), slopes, sets))
-    solved = answers.status == Status.SOLVED
-    moves = np.where(solved[:, None], answers.y, 0.0)
-    error = np.maximum(answers.found.error, ROUNDING * row_largest(moves)[:, 0])
+def _by_solver(
+    sets: Sets, slopes: Array, stakes: Array, own: int, tol: float, count_in_group: int
+) -> Stationarity:
+    posed = problems(Matrices.from_diagonal(stakes), slopes, sets)
+    moves, solved = solve_together(posed, count_in_group)
+    error, rest = np.zeros(len(moves)), np.flatnonzero(~solved)
+    if rest.size:
+        left = problems(posed.curvature.of_agents(rest), slopes[rest], sets.of_agents(rest))
+        answers = solve_exactly(left)
+        solved[rest], error[rest] = answers.status == Status.SOLVED, answers.found.error
+        moves[rest] = np.where(solved[rest, None], answers.y, 0.0)
+    error = np.maximum(error, ROUNDING * row_largest(moves)[:, 0])
     residual = np.where(solved, np.maximum(row_largest(moves[:, :own])[:, 0], error), np.inf)
     # The step is optimal for a cost with `pull` added to its slopes. That bounds the gap.
     pull = stakes * moves

@@ -148,5 +148,8 @@ def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
     if np.array_equal(cols, np.arange(bound.shape[1])):
         return np.asarray(tighter(bound, limit))
     bound = spread(bound, max(len(bound), len(limit))).copy()
-    tighter.at(bound.T, cols, limit.T)
+    if len(np.unique(cols)) == len(cols):
+        bound[:, cols] = tighter(bound[:, cols], limit)
+    else:
+        tighter.at(bound.T, cols, limit.T)
     return bound

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from cvxgame._base.arrays import Array, Sparse, join
+from cvxgame._base.arrays import Array, Sparse, columns_of, join
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
@@ -52,7 +52,7 @@ class LinearMap:
     def __call__(self, values: Array) -> Array:
         result: Array
         if self.picks:
-            picked = values if self.in_order else values.take(self.matrix.indices, axis=1)
+            picked = values if self.in_order else columns_of(values, self.matrix.indices)
             result = picked if self.unscaled else picked * self.matrix.data
         elif self.dense is not None:
             result = values @ self.dense

@@ -11,6 +11,7 @@ from cvxgame._diagnose.symmetry import check_potential
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
 from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.extragradient import extragradient
+from cvxgame._methods.interior import interior
 from cvxgame._methods.newton.method import newton
 from cvxgame._methods.newton.prices import MOST_PRICES
 from cvxgame._methods.optimal_response import optimal_response
@@ -27,11 +28,12 @@ METHODS: dict[str, Method] = {
     "asymmetric_projection": asymmetric_projection,
     "extragradient": extragradient,
     "potential": potential,
+    "interior": interior,
     "central": central,
     "paths": paths,
 }
 # These find a feasible point themselves.
-ROUGH_START = ("central", "paths")
+ROUGH_START = ("interior", "central", "paths")
 
 _TINY = 100  # variables, of which any method is done before another has been set up
 # Variables without a kernel from which a central solve beats passes through a solver, the share of

@@ -10,7 +10,7 @@ from cvxgame._solvers.engines import SOLVERS
 
 DEFAULT_TOL = 1e-6
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
-METHODS = ("auto", "newton", "central", "paths", *FIRST_ORDER, "potential")
+METHODS = ("auto", "newton", "interior", "central", "paths", *FIRST_ORDER, "potential")
 
 
 class Stop(Exception):

@@ -25,7 +25,7 @@ _IN_PLACE: dict[str, Any] = {
 }
 # Problems are scaled to numbers near one.
 _LARGEST = 1e5  # the size up to which rounding is allowed to grow with the point
-_DUAL_ROUNDING, _MOVE_ERROR = 3e-14, 1e-11  # in a sum of forces; a move that no `tol` can see
+DUAL_ROUNDING, MOVE_ERROR = 3e-14, 1e-11  # in a sum of forces; a move that no `tol` can see
 # The shifts are far below the curvatures, so that a few corrections undo them, and above rounding.
 _PRIMAL_SHIFT, _PRIMAL_SHIFTS, _DUAL_SHIFT, _CURVATURES = 1e-7, (1e-14, 1e-9), 1e-10, (1e-4, 1e3)
 _CORRECTIONS = 4
@@ -57,7 +57,7 @@ class _Conditions:
         # A point that has run off along a flat ray must not widen its own allowance.
         size = 1.0 + np.minimum(row_largest(self.u.reshape(self.count, -1))[:, 0], _LARGEST)
         duals = row_largest(self.z.reshape(self.count, -1))[:, 0]
-        return ROUNDING * size, _DUAL_ROUNDING * (size + duals) + _MOVE_ERROR * self.softest
+        return ROUNDING * size, DUAL_ROUNDING * (size + duals) + MOVE_ERROR * self.softest
 
     def system(self, equations: Equations, agents: Array) -> _System:
         hessian, variables = self.P, np.repeat(agents, self.width)

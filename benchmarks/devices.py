@@ -1,0 +1,64 @@
+"""Games without a kernel (a ramp limit, a battery, a cone), beside the best solve by hand.
+
+Each case runs in a process of its own (see device_games.py). The exit status is 1 if cvxgame is not
+certified, or disagrees with its peer.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from benchmarks.tables import print_table, seconds
+
+AGREEMENT = 1e-3  # in the mean, for a peer at its default tolerances
+QUADRATIC = "PIQP" if "PIQP" in cp.installed_solvers() else "CLARABEL"
+PEERS = {"ramp": QUADRATIC, "battery": QUADRATIC, "cone": "CLARABEL"}
+
+
+def case(**given):
+    command = [sys.executable, "-m", "benchmarks.device_games", json.dumps(given)]
+    found = json.loads(subprocess.check_output(command, cwd=sys.path[0]))
+    if not found.get("certified", True):
+        sys.exit(f"Not certified: {given}")
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="100 agents only")
+    is_quick = parser.parse_args().quick
+    sizes, rows, plain = [100] if is_quick else [100, 1000, 10_000], [], {}
+    for kind, tool in PEERS.items():
+        for size in sizes:
+            ours, peer = (case(tool=which, kind=kind, size=size) for which in ("cvxgame", tool))
+            if np.abs(np.subtract(ours["aggregate"], peer["aggregate"])).max() > AGREEMENT:
+                sys.exit(f"{tool} disagrees on {size} agents of the {kind} game.")
+            plain[kind], ratio = ours["seconds"], f"{peer['seconds'] / ours['seconds']:.2g}"
+            times = [seconds(ours["seconds"]), f"{seconds(peer['seconds'])}, {tool}", ratio]
+            rows.append(
+                [kind, f"{size:,}", ours["method"], *times, seconds(ours["verify_seconds"])]
+            )
+    header = ["Game", "Agents", "Method", "cvxgame", "By hand", "By hand / cvxgame", "verify"]
+    print_table("Games without a kernel", header, rows)
+
+    changes = {"no wear": {"has_wear": False}, "square-root price": {"price": "sqrt"}}
+    cases = [(kind, name, change) for kind in PEERS for name, change in changes.items()]
+    cases += [] if is_quick else [("battery", "100,000 agents", {"size": 100_000})]
+    rows = []
+    for kind, name, change in cases:
+        found = case(**{"tool": "cvxgame", "kind": kind, "size": sizes[-1], **change})
+        measured = [f"{found['seconds'] / plain[kind]:.2g}", f"{found['bytes'] / 1e9:.2f} GB"]
+        rows.append([kind, name, seconds(found["seconds"]), *measured])
+    header = ["Game", "Change", "cvxgame", "Over the plain game", "Peak memory"]
+    print_table(f"The same with one change, from {sizes[-1]:,} agents", header, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,160 @@
+"""A batch's part in the interior-point method. The symbols are those of docs/interior.md.
+
+The batch keeps its slacks, multipliers and factors. What it returns are sums, as always.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._agents.sums import Assessment, Reply
+from cvxgame._base.arrays import Array, Matrices, Pattern, clip, largest, row_largest
+from cvxgame._executors.base import WORST
+from cvxgame._solvers.interior import conditions_for
+from cvxgame._solvers.interior.rows import times
+
+_SOFTEST = 1e-7  # the least relative curvature by which multipliers are weighed against slacks
+_DIGITS = 11  # to which two rows of a matrix agree if one is a multiple of the other
+
+
+@dataclass(frozen=True, eq=False)
+class Begun:
+    total: Array
+    degree: int  # the number of products s z
+    # The ratio of these two is the toll that makes a typical force, for each coupling row.
+    pulls: Array
+    spans: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    slopes: Array  # J: of (sigma, A y) in (u, lambda)
+    drift: Array  # the step in (sigma, A y) if those stayed as they are
+    gap: float
+    residual: float = field(metadata=WORST)
+    softness: float = field(metadata=WORST)  # one over a typical own curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Directed:
+    fall: float = field(metadata=WORST)  # one over the longest step
+    bend: float  # the gap after a step t toward zero is (1 - t) gap + t^2 bend
+
+
+class InteriorSolver(BatchSolver):
+    _violation = 0.0  # of the trial point's own rows, where it claims to be a response
+
+    def begin(self) -> Begun:
+        """From the center, in units of the batch's size and of its typical force."""
+        agents, center, size = self.agents, self.prox_center, self.size
+        self._force = max(self.stiffness * size, float(row_largest(center.marginal).mean()))
+        sample = center.in_own.of_agents(slice(len(agents.batch.first_few())))
+        shape = (sample.pattern, sample.symmetric is sample, agents.program.count)
+        self._conditions, self._is_new = (
+            conditions_for(agents.sets, size, center.y / size, *shape),
+            True,
+        )
+        self._outputs = _distinct_rows(agents.contribution[0])
+        pulls, spans = (m.row_norms()[0, len(center.s) :] for m in self._coefficients)
+        return Begun(
+            self._moved().total, self._conditions.degree * agents.count, self._force * pulls, spans
+        )
+
+    def linearize(self, duals: Array) -> Linearized:
+        """Accept the candidate, and factor each agent's K there."""
+        self.accept()
+        here, conditions, per_force = self.prox_center, self._conditions, self.size / self._force
+        if self._is_new or not self.agents.program.is_quadratic:
+            self._renew_slopes(per_force)
+        gradient = np.empty(conditions.y.shape)
+        np.divide((here.marginal + self.agents.tolls(duals)).T, self._force, out=gradient)
+        residual = largest(conditions.linearize(gradient))
+        (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
+        slopes = to_signals @ (to_rows @ conditions.slopes(outputs, inputs)).T * per_force
+        gap = float(conditions.gaps().sum())
+        return Linearized(slopes.T, self._drift(), gap, residual, 1 / self._weight)
+
+    def correct(self, target: float) -> Array:
+        self._conditions.correct(target)
+        return self._drift()
+
+    def direct(self, change: Array) -> Directed:
+        """Find each agent's step, given the change in (u, lambda)."""
+        fall, bend = self._conditions.direct(times(self._pushes, change[:, None] / self._force))
+        return Directed(largest(fall), float(bend.sum()))
+
+    def advance(self, length: float) -> Reply:
+        self._conditions.advance(length)
+        return self._moved()
+
+    def settle(self, change: Array, duals: Array) -> Reply:
+        """Take the whole step, to the active set: a response to `duals`, if the rows hold."""
+        self.direct(change)
+        conditions, toll = self._conditions, self.agents.tolls(duals)
+        violations = conditions.settle(self._weight)
+        y, sets = np.multiply(conditions.y.T, self.size, order="C"), self.agents.sets
+        clip(y, sets.lower, sets.upper, y)  # which scaling may have crossed by rounding
+        self._violation = largest(violations[:, None] * self.size / agent_sizes(self.agents, y)[0])
+
+        def implied() -> Array:
+            met = -(self._force * conditions.rows.pull(conditions.duals).T + toll)
+            is_free = conditions.rows.is_free.T
+            return met if is_free.all() else np.where(is_free, met, self.candidate.marginal)
+
+        return self.adopt((y, Move(self._step_to(y), implied, 0.0, toll, STEP_WEIGHT)))
+
+    def loosen(self, is_first: bool) -> None:
+        """Go just inside the cones from the active set. The first time, remember the point."""
+        if is_first:
+            self._conditions.save()
+        self._conditions.split(self._weight, exactly=False)
+
+    def restore(self) -> Reply:
+        self._conditions.restore()
+        return self._moved()
+
+    def release(self) -> None:
+        vars(self).pop("_conditions", None)
+
+    def assess(self, *args: Any) -> Assessment | None:
+        found, violation = super().assess(*args), self._violation / STEP_WEIGHT
+        self._violation = 0.0
+        return found and replace(found, optimality=max(found.optimality, violation))
+
+    def _renew_slopes(self, per_force: float) -> None:
+        hessian, self._is_new = self.prox_center.in_own * per_force, False
+        self._conditions.set_hessian(hessian)
+        self._pushes = self._signals()
+        self._distinct_inputs = _distinct_rows(self._pushes.T)
+        curvatures = hessian.of_agents(slice(1)).diagonal()
+        typical = np.median(curvatures[curvatures > 0]) if (curvatures > 0).any() else 1.0
+        self._weight = float(np.clip(typical, _SOFTEST, 1.0))
+
+    def _drift(self) -> Array:
+        moves = self._conditions.drift()
+        return self.size * self.agents.contribution[0].summed_times(moves.T, moves.sum(axis=1))
+
+    def _moved(self) -> Reply:
+        return self.adopt((self._conditions.y.T * self.size, None))
+
+
+def _distinct_rows(matrices: Matrices) -> tuple[Matrices, Array]:
+    """Rows of which all are multiples, and those multiples. A cap repeats the aggregate's rows."""
+    random, (height, width) = np.random.default_rng(0), matrices.shape
+    mixed = random.uniform(1, 2, len(matrices.values)) @ matrices.values
+    terms = mixed * random.uniform(1, 2, (2, width))[:, matrices.pattern.cols]
+    first, second = (np.bincount(matrices.pattern.rows, row, height) for row in terms)
+    used = np.flatnonzero(first)
+    _, kept, which = np.unique((second[used] / first[used]).round(_DIGITS), True, True)
+    multiples = np.zeros((height, len(kept)))
+    multiples[used, which] = first[used] / first[used[kept]][which]
+    distinct = matrices.of_rows(used[kept])
+    units = distinct.row_norms().max(axis=0)  # so that both sides are alike where they can be
+    order = np.lexsort((distinct.pattern.cols, distinct.pattern.rows))
+    pattern = Pattern(distinct.pattern.rows[order], distinct.pattern.cols[order], distinct.shape)
+    return Matrices(pattern, distinct.values[:, order] / units[pattern.rows]), multiples * units
