@@ -97,14 +97,14 @@ class Coordinator:
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
-        self._oracle = AgentOracle(instance, solver, client, backend)
-        self._close = weakref.finalize(self, self._oracle.executor.close)
+        self._instance = instance
+        self._methods, reason = candidates(instance, self._options, client is not None)
+        log.info("%s by %s: %s", concept, self._methods[0], reason)
+        self._open()
         self._iterates: Iterator[Iterate] | None = None
         self._progress: Any = None
         self._restarts = 0
         try:
-            self._methods, reason = candidates(instance, self._options, client is not None)
-            log.info("%s by %s: %s", concept, self._methods[0], reason)
             self._begin(instance.admissible(duals))
         except BaseException:
             self.close()
@@ -189,6 +189,27 @@ class Coordinator:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _open(self) -> None:
+        """The agents, in the form and the batches that suit the first method."""
+        instance, options, is_interior = (
+            self._instance,
+            self._options,
+            self._methods[0] == "interior",
+        )
+        if is_interior:
+            instance = instance.differentiated
+        self._oracle = AgentOracle(
+            instance, options.solver, self._client, options.backend, is_interior
+        )
+        self._close = weakref.finalize(self, self._oracle.executor.close)
+
+    def _reopen(self) -> None:
+        old = self._oracle
+        self._close()
+        self._open()
+        for name in ("passes", "dual_updates", "deadline"):
+            setattr(self._oracle, name, getattr(old, name))
+
     def _begin(self, duals: Any) -> None:
         self._method, self._iterates = self._methods[0], None
         try:
@@ -256,6 +277,8 @@ class Coordinator:
                     raise Stop(reason) from None
                 del self._methods[0]
                 log.info("%s takes over", self._methods[0])
+                if self._method == "interior":
+                    self._reopen()
                 self._begin(0 * self._iterate.duals)
 
     def _examine(self) -> None:

@@ -6,6 +6,7 @@ The batch keeps its slacks, multipliers and factors. What it returns are sums, a
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import Assessment, Reply
 from cvxgame._base.arrays import Array, Matrices, Pattern, clip, largest, row_largest
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._executors.base import WORST
 from cvxgame._solvers.interior import conditions_for
-from cvxgame._solvers.interior.rows import times
+from cvxgame._solvers.interior.rows import Rows, arrange, has_known_cones, times
+from cvxgame._solvers.interior.symbolic import TooDense
 
 _SOFTEST = 1e-7  # the least relative curvature by which multipliers are weighed against slacks
 _DIGITS = 11  # to which two rows of a matrix agree if one is a multiple of the other
@@ -46,13 +49,25 @@ class Directed:
     bend: float  # the gap after a step t toward zero is (1 - t) gap + t^2 bend
 
 
+def shares_factors(batch: BatchData, concept: str) -> bool:
+    """Whether one factorization can serve these agents."""
+    if not has_known_cones(batch.program.form.cones):
+        return False
+    pattern = batch.program.marginal(concept == "nash").in_own.pattern
+    try:
+        with np.errstate(all="ignore"):
+            arrange(Rows(AgentBatch(batch.part(slice(1))).sets, 1.0), pattern, True, 1)
+    except TooDense:
+        return False
+    return True
+
+
 class InteriorSolver(BatchSolver):
     _violation = 0.0  # of the trial point's own rows, where it claims to be a response
 
     def begin(self) -> Begun:
         """From the center, in units of the batch's size and of its typical force."""
         agents, center, size = self.agents, self.prox_center, self.size
-        self._force = max(self.stiffness * size, float(row_largest(center.marginal).mean()))
         sample = center.in_own.of_agents(slice(len(agents.batch.first_few())))
         shape = (sample.pattern, sample.symmetric is sample, agents.program.count)
         self._conditions, self._is_new = (
@@ -60,10 +75,7 @@ class InteriorSolver(BatchSolver):
             True,
         )
         self._outputs = _distinct_rows(agents.contribution[0])
-        pulls, spans = (m.row_norms()[0, len(center.s) :] for m in self._coefficients)
-        return Begun(
-            self._moved().total, self._conditions.degree * agents.count, self._force * pulls, spans
-        )
+        return self._begun(self._moved(), self._conditions.degree * agents.count)
 
     def linearize(self, duals: Array) -> Linearized:
         """Accept the candidate, and factor each agent's K there."""
@@ -118,13 +130,20 @@ class InteriorSolver(BatchSolver):
         self._conditions.restore()
         return self._moved()
 
-    def release(self) -> None:
-        vars(self).pop("_conditions", None)
-
     def assess(self, *args: Any) -> Assessment | None:
         found, violation = super().assess(*args), self._violation / STEP_WEIGHT
         self._violation = 0.0
         return found and replace(found, optimality=max(found.optimality, violation))
+
+    @cached_property
+    def _force(self) -> float:
+        """A typical one, at the start."""
+        slope = float(row_largest(self.prox_center.marginal).mean())
+        return max(self.stiffness * self.size, slope)
+
+    def _begun(self, reply: Reply, degree: int) -> Begun:
+        pulls, spans = (m.row_norms()[0, len(self.prox_center.s) :] for m in self._coefficients)
+        return Begun(reply.total, degree, self._force * pulls, spans)
 
     def _renew_slopes(self, per_force: float) -> None:
         hessian, self._is_new = self.prox_center.in_own * per_force, False

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._agents.interior import InteriorSolver
+from cvxgame._agents.interior import InteriorSolver, shares_factors
 from cvxgame._agents.linearization import Externality
 from cvxgame._agents.literal import LiteralSolver
 from cvxgame._agents.residual import STEP_WEIGHT, Iterate
+from cvxgame._agents.responding import RespondingSolver
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply, SlopeSums
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, largest
@@ -27,6 +28,7 @@ from cvxgame._solvers.kernels import kernel_for
 from cvxgame._solvers.problems import SOLVER_BATCH
 
 _KERNEL_BATCH = 300_000  # variables: larger batches leave the cache, smaller ones wait for the GIL
+_INTERIOR_BATCH = 100_000  # the same, as each variable has several rows
 _WORTH_SPLITTING = 0.4  # of a full batch: less is done before a second thread would have begun
 _MOST_INVERTED = 3_000  # entries of the aggregate, whose dense inverse takes seconds
 _IDLE_AGGREGATE = 1e-3  # of its reach: the size of an aggregate that is zero
@@ -44,7 +46,12 @@ class AgentOracle:
     """`BatchSolver` describes the calls that have its names. `passes` counts those that solve."""
 
     def __init__(
-        self, instance: Instance, solver: str | None, client: Any = None, backend: str = "compiled"
+        self,
+        instance: Instance,
+        solver: str | None,
+        client: Any = None,
+        backend: str = "compiled",
+        is_interior: bool = False,
     ) -> None:
         self.instance, self.aggregate_size = instance, instance.aggregate_size
         self.passes = self.dual_updates = self._serial = 0
@@ -58,14 +65,18 @@ class AgentOracle:
             setup = Setup(literal, concept, "CLARABEL", size)
             self.executor = ThreadExecutor(instance.batches, setup, threads=1)
         else:
-            threads = thread_count(client)
-            parts = [part for b in instance.batches for part in _parts(b, solver, threads)]
-            self.executor = open_executor(
-                parts, Setup(InteriorSolver, concept, solver, size), client
+            threads, batches = thread_count(client), instance.batches
+            factored = frozenset(
+                b.group for b in batches if is_interior and shares_factors(b, concept)
             )
+            parts = [p for b in batches for p in _parts(b, solver, threads, b.group in factored)]
+            kind = partial(_interior_solver, factored) if is_interior else BatchSolver
+            self.executor = open_executor(parts, Setup(kind, concept, solver, size), client)
         for batch in instance.batches if log.isEnabledFor(logging.INFO) else ():
             is_free = solver is None and backend != "cvxpy"
             means = (is_free and kernel_name(batch)) or f"{solver or 'CLARABEL'} ({backend})"
+            if is_interior and batch.group in factored:
+                means = "one shared factorization"
             log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
 
     def place(
@@ -216,11 +227,20 @@ def kernel_name(batch: BatchData) -> str | None:
     return None if kernel is None else type(kernel).__name__
 
 
-def _parts(batch: BatchData, solver: str | None, threads: int) -> list[BatchData]:
+def _interior_solver(factored: frozenset[int], batch: BatchData, setup: Setup) -> BatchSolver:
+    return (InteriorSolver if batch.group in factored else RespondingSolver)(batch, setup)
+
+
+def _parts(
+    batch: BatchData, solver: str | None, threads: int, is_factored: bool
+) -> list[BatchData]:
     """A like number of like batches for each thread."""
     if batch.variables < _WORTH_SPLITTING * SOLVER_BATCH:
         return [batch]
-    most = _KERNEL_BATCH if solver is None and kernel_name(batch) else 8 * SOLVER_BATCH
+    if is_factored:
+        most = _INTERIOR_BATCH
+    else:
+        most = _KERNEL_BATCH if solver is None and kernel_name(batch) else SOLVER_BATCH
     if batch.variables < _WORTH_SPLITTING * most:
         return [batch]
     count = threads * -(-batch.variables // (most * threads))

@@ -13,6 +13,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
+from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast, clipped, product
 from cvxgame._compile.squares import as_squares, matrix_root
@@ -24,6 +25,8 @@ from cvxgame._model.symbols import Constraint, Expression
 
 SCALE = graph.leaf("scale", 1)
 
+# Of an argument's size: a few roundings, so that a variable on its bound has a finite slope.
+_OFF_THE_EDGE = 1e-15
 _MOST_PRODUCTS = 500  # entries that are taken apart one by one
 _ATOMS = (
     "Write products and quotients of variables as atoms: `cp.square(x)`, `cp.quad_form(x, Q)`, "
@@ -67,7 +70,17 @@ class StandIn:
 
 
 class Epigraph:
-    def __init__(self, group: str, describe: Describer, translate: Translator, own: list[Node]):
+    """If it `differentiates`, smooth atoms of a cost need no exponential or power cones."""
+
+    def __init__(
+        self,
+        group: str,
+        describe: Describer,
+        translate: Translator,
+        own: list[Node],
+        differentiates: bool,
+    ) -> None:
+        self._differentiates = differentiates
         self._group = group
         self._say = describe
         self._translate = translate
@@ -130,6 +143,8 @@ class Epigraph:
                 return self._translate.combine(expression, lambda arg: self._used(arg, 1))
             if structure.is_plain_huber(expression):
                 return self._huber(expression)
+            if self._differentiates and structure.needs_other_cones(expression):
+                return self._differentiated(expression)
             return self._affine(expression)
         if structure.is_smooth(expression):
             return self._translate(expression)
@@ -155,11 +170,36 @@ class Epigraph:
         if not (convex or expression.is_atom_concave()):
             raise self._error(f"is not convex by CVXPY's rules, because of `{text}`. {_ATOMS}")
         sense = 1 if convex else -1
-        args = [
-            self._used(arg, sense * (int(expression.is_incr(k)) - int(expression.is_decr(k))))
-            for k, arg in enumerate(expression.args)
-        ]
-        return self._normalized(expression, args, sense, text)
+        return self._normalized(expression, self._arguments(expression), sense, text)
+
+    def _arguments(self, atom: Expression) -> list[Node]:
+        sense = 1 if atom.is_atom_convex() else -1
+        rises = (int(atom.is_incr(k)) - int(atom.is_decr(k)) for k in range(len(atom.args)))
+        return [self._used(arg, sense * rise) for arg, rise in zip(atom.args, rises, strict=True)]
+
+    def _differentiated(self, atom: Expression) -> Node:
+        """The atom itself. Its domain becomes bounds on variables, inside which iterates stay."""
+        is_steep, nodes = structure.is_steep_at_edge(atom), {}
+        has_edge = is_steep or type(atom) is cp.xexp or (exponent(atom) or 0) % 2 != 0
+        for arg, node in zip(atom.args, self._arguments(atom), strict=True):
+            if has_edge and structure.degree(arg):
+                inside = node + 1.0 if type(atom) is cp.log1p else node
+                unit = self._magnitude(inside)
+                if not self._is_entrywise(inside):
+                    copy = self._variable(inside / unit, 0, self._say(atom))
+                    self.constraints.append(self._stand_in(inside / unit - copy, (copy.size,)) == 0)
+                    inside = copy * unit
+                self.constraints.append(self._stand_in(inside, (inside.size,)) >= 0)
+                node = inside - 1.0 if type(atom) is cp.log1p else inside
+                node += unit * _OFF_THE_EDGE
+            nodes[arg] = node
+        return self._translate.combine(atom, nodes.__getitem__)
+
+    def _is_entrywise(self, node: Node) -> bool:
+        """Whether each entry holds one variable."""
+        leaves = [*self._own, *(bound.leaf for bound in self.bounds)]
+        rows = np.concatenate([jacobian(node, leaf).pattern.rows for leaf in leaves])
+        return bool(np.array_equal(np.sort(rows), np.arange(node.size)))
 
     def _used(self, expression: Expression, direction: int) -> Node:
         node = self._affine(expression, direction or 1)
@@ -175,7 +215,9 @@ class Epigraph:
             unit = graph.greatest(graph.concatenate([self._magnitude(arg) for arg in args]))
         if power is not None:
             # CVXPY's default replaces the exponent by a nearby fraction.
-            exact = cp.power(cp.Variable(atom.shape), power, approx=power in (2, 0.5, -1))
+            exact = cp.power(
+                cp.Variable(atom.shape), power, approx=power in structure.SECOND_ORDER_POWERS
+            )
             return self._bounded(exact, [args[0] / unit], sense, text) * unit**power
         if kind in _DEGREE_ONE:
             return self._bounded(atom, [arg / unit for arg in args], sense, text) * unit

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
 from cvxgame._compile.program import Program, compile_group
 from cvxgame._compile.scale import guess_scale
+from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
+from cvxgame._model.atoms import nodes
 from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
@@ -46,6 +49,16 @@ class Instance:
         """The size of the aggregate."""
         return self.batches[0].program.s.size
 
+    @cached_property
+    def differentiated(self) -> Instance:
+        """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
+        model = self.model.differentiated
+        if model is self.model:
+            return self
+        pairs = zip(self.batches, model.programs, strict=True)
+        batches = tuple(replace(batch, program=program) for batch, program in pairs)
+        return model.audited(replace(self, model=model, batches=batches))
+
     def admissible(self, duals: Array, has_room: Array | bool = False) -> Array:
         """The nearest multipliers that are not negative on inequalities, and zero on slack ones."""
         is_slack = (has_room & ~self.is_equality) | ~np.isfinite(self.bound)
@@ -73,18 +86,23 @@ class Model:
         if self.coupling.agent is not None:
             self._members.append((self.coupling.agent, COUPLING_AGENT, 0.0))
         self.lowered = [lower(group, name) for group, name, _ in self._members]
-        self.programs: list[Program] = []
-        for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
-            terms = [total.term for total in declaration.sums(group)]
-            rows = partial(self.coupling.terms, group, share)
-            self.programs.append(
-                compile_group(group, lowered, name, self.aggregate, share, terms, rows)
-            )
+        self.programs = self._compiled(differentiates=False)
         self._is_audited = False
 
     @property
     def is_quadratic(self) -> bool:
         return all(program.is_quadratic for program in self.programs)
+
+    @cached_property
+    def differentiated(self) -> Model:
+        terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
+        if not any(degree(atom) and needs_other_cones(atom) for atom in terms):
+            return self
+        model = copy(self)
+        model.programs, model._is_audited = self._compiled(differentiates=True), False
+        for mine, conic in zip(model.programs, self.programs, strict=True):
+            mine.signs += tuple(sign for sign in conic.signs if "y" not in sign.values.inputs)
+        return model
 
     def instance(self, concept: str) -> Instance:
         check_concept(concept)
@@ -98,9 +116,19 @@ class Model:
             text = self.coupling.text_of(np.flatnonzero(impossible))
             raise InfeasibleError(f"The coupling {text} cannot be met: its limit is not finite.")
         batches = [self._batch(k, shared, concept) for k in range(len(self.programs))]
-        instance = Instance(self, concept, tuple(self._scaled(batches, bound)), bound)
+        return self.audited(Instance(self, concept, tuple(self._scaled(batches, bound)), bound))
+
+    def audited(self, instance: Instance) -> Instance:
         self._is_audited = self._is_audited or self._audit(instance)
         return instance
+
+    def _compiled(self, differentiates: bool) -> list[Program]:
+        programs = []
+        for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
+            terms = [total.term for total in self.declaration.sums(group)]
+            given = (name, self.aggregate, share, terms, partial(self.coupling.terms, group, share))
+            programs.append(compile_group(group, lowered, *given, differentiates))
+        return programs
 
     def _audit(self, instance: Instance) -> bool:
         """Whether every group could be held against CVXPY. A disagreement is raised."""

@@ -168,6 +168,7 @@ def compile_group(
     share: float,
     terms: Sequence[Expression],
     coupling: Callable[[Epigraph, Translator], Node],
+    differentiates: bool,
 ) -> Program:
     """`terms` are what the coupling sums over this group, and `coupling` gives its rows."""
     say = group._describe
@@ -180,7 +181,7 @@ def compile_group(
             "put the nonlinear part in the cost or the constraints."
         )
     constraints = list(zip(lowered.constraints, lowered.texts, strict=True))
-    epigraph = Epigraph(name, say, translate, own)
+    epigraph = Epigraph(name, say, translate, own, differentiates)
     smooth = epigraph.cost(lowered.cost, say(group.cost))
     bounded = epigraph.smoothed(structure.bounded_part(lowered.cost))
     weight = 1.0 if group._weights is None else WEIGHT

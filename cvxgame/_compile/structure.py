@@ -16,6 +16,8 @@ _SMOOTH = {
     cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, cp.huber, cp.kl_div, cp.log_det, cp.log_sum_exp,
     cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp,
 } - {cp.abs}  # fmt: skip
+_LOGARITHMIC = (cp.entr, cp.kl_div, cp.log, cp.log1p, cp.rel_entr)
+SECOND_ORDER_POWERS = (2, 0.5, -1)
 
 
 def degree(expression: Expression, shared_too: bool = False) -> float:
@@ -89,6 +91,18 @@ def needs_cones(term: Expression) -> bool:
     if is_square_of_convex(term) or is_plain_huber(term) or not is_smooth(term):
         return True
     return bool(term.is_dcp()) and not any(map(has_variable_exponent, atoms.nodes(term)))
+
+
+def needs_other_cones(atom: Expression) -> bool:
+    """Whether this is a smooth atom that CVXPY writes with exponential or power cones."""
+    if type(atom) in atoms.POWERS:
+        return exponent(atom) not in (None, *SECOND_ORDER_POWERS)
+    return type(atom) in (*_LOGARITHMIC, cp.exp, cp.log_sum_exp, cp.logistic, cp.xexp)
+
+
+def is_steep_at_edge(atom: Expression) -> bool:
+    """Whether its slope is infinite at the edge of its domain."""
+    return type(atom) in _LOGARITHMIC or (exponent(atom) or 1) < 1
 
 
 def bounded_part(cost: Expression) -> Expression:

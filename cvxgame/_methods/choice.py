@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from cvxgame._agents.interior import shares_factors
 from cvxgame._agents.oracle import AgentOracle, kernel_name
 from cvxgame._agents.residual import Iterate
 from cvxgame._base.errors import MethodError
@@ -36,9 +37,11 @@ METHODS: dict[str, Method] = {
 ROUGH_START = ("interior", "central", "paths")
 
 _TINY = 100  # variables, of which any method is done before another has been set up
-# Variables without a kernel from which a central solve beats passes through a solver, the share of
-# all variables that they must be, and the most variables that one factorization takes in seconds.
-_FEWEST_CENTRAL, _SLOW_SHARE, _MOST_CENTRAL = 200, 0.2, 600_000
+# Variables without a kernel from which all agents at once beat passes through a solver, and the
+# share of all variables that they must be: for a shared factorization, and for a central solve.
+_FEWEST_SLOW, _INTERIOR_SHARE, _CENTRAL_SHARE = 200, 0.02, 0.2
+_FEWEST_WARM = 2_000  # from which the interior path is shorter than Newton's steps from a start
+_MOST_CENTRAL = 600_000  # variables, which one factorization takes in seconds
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:
@@ -86,17 +89,32 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
     prices = instance.aggregate_size + len(instance.bound)
     last = "newton" if prices <= MOST_PRICES else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
-    if options.solver is not None or on_cluster or variables < _TINY:
-        return [last], "the game is tiny, on a cluster, or for a named solver"
-    slow = sum(batch.variables for batch in instance.batches if not kernel_name(batch))
-    if slow and _is_flow(instance):
+    if options.solver is not None or variables < _TINY:
+        return [last], "the game is tiny, or for a named solver"
+    slow = [batch for batch in instance.batches if not kernel_name(batch)]
+    if slow and _is_flow(instance) and not on_cluster:
         return ["paths", last], "every agent routes flow"
-    if variables <= _MOST_CENTRAL and prices > WIDE:
+    is_central = variables <= _MOST_CENTRAL and not on_cluster
+    if is_central and prices > WIDE:
         return ["central", last], f"it has {prices:,} prices and tolls"
-    is_slow = slow >= max(_FEWEST_CENTRAL, _SLOW_SHARE * variables)
-    if variables <= _MOST_CENTRAL and is_slow and not options.is_warm:
-        return ["central", last], f"{slow:,} variables have no kernel"
-    return [last], "the agents have kernels or a start, or are too many for one problem"
+    unaided, methods = sum(batch.variables for batch in slow), [last]
+    if (
+        is_central
+        and not options.is_warm
+        and unaided >= max(_FEWEST_SLOW, _CENTRAL_SHARE * variables)
+    ):
+        methods.insert(0, "central")
+    least = max(_FEWEST_WARM if options.is_warm else _FEWEST_SLOW, _INTERIOR_SHARE * variables)
+    if unaided >= least and last == "newton":
+        smooth = instance.differentiated.batches
+        factored = sum(
+            b.variables for b in slow if shares_factors(smooth[b.group], instance.concept)
+        )
+        if factored >= max(least, unaided - factored):
+            methods.insert(0, "interior")
+    if len(methods) > 1:
+        return methods, f"{unaided:,} variables have no kernel"
+    return methods, "the agents have kernels or a start, or need a solver"
 
 
 def _is_flow(instance: Instance) -> bool:

@@ -22,14 +22,12 @@ from cvxgame._executors.base import Executor
 from cvxgame._methods.options import Options, Stop
 from cvxgame._solvers.interior.conditions import FIRST_GAP
 from cvxgame._solvers.interior.cones import Orthant
-from cvxgame._solvers.interior.rows import has_known_cones
 from cvxgame._solvers.interior.steps import (
     MOST_SETTLING,
     SETTLING_GAPS,
     centering_target,
     step_length,
 )
-from cvxgame._solvers.interior.symbolic import TooDense
 
 _PATIENCE = 8  # rounds in which the gap or the residual must halve
 _MOST_HALVINGS = 20  # of a step that leaves a cost's domain
@@ -37,21 +35,14 @@ _TOLL_SHIFT = 1e-12  # relative: it keeps the border regular where coupling rows
 
 
 def interior(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
-    if not all(has_known_cones(batch.program.form.cones) for batch in oracle.instance.batches):
-        raise Stop("a set has exponential, power or semidefinite cones")
     try:
         run = _Run(oracle, iterate)
         for gap in SETTLING_GAPS:
             yield from run.follow_path(gap)
             yield from run.settle()
         raise Stop("the active set was not found")
-    except TooDense:
-        raise Stop("an agent's constraints are too dense for one shared factorization") from None
     except np.linalg.LinAlgError:
         raise Stop("the system in the prices is singular") from None
-    except Stop:
-        cast("Executor[InteriorSolver]", oracle.executor).call(InteriorSolver.release)
-        raise
 
 
 class _Run:

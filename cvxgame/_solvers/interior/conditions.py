@@ -132,8 +132,9 @@ class Conditions:
         return np.asarray(np.abs(excess).max(axis=0, initial=0.0))
 
     def save(self) -> None:
-        """Single precision will do, as the path mends an error in the rows."""
-        self._saved = [part.astype(np.float32) for part in (self.y, self.s, self.duals)]
+        """Single precision will do, except that it can put a point outside a curved cone."""
+        kind = float if self.rows.second_order else np.float32
+        self._saved: list[Array] = [part.astype(kind) for part in (self.y, self.s, self.duals)]
 
     def restore(self) -> None:
         self.y[:], self.s[:], self.duals[:] = self._saved
