@@ -30,6 +30,7 @@ from cvxgame._solvers.interior.steps import (
 )
 
 _PATIENCE = 8  # rounds in which the gap or the residual must halve
+_ASTRAY = 1e3  # a rise of the residual from which whole steps do not come back
 _MOST_HALVINGS = 20  # of a step that leaves a cost's domain
 _TOLL_SHIFT = 1e-12  # relative: it keeps the border regular where coupling rows repeat each other
 
@@ -85,6 +86,7 @@ class _Run:
         """(5): whole steps on the active set. If they do not end the run, go back to the path."""
         agents, border, oracle = self._agents, self._border, self._oracle
         border.save()
+        least = np.inf
         for count in range(MOST_SETTLING):
             agents.call(InteriorSolver.loosen, count == 0)
             border.split(exactly=False)
@@ -94,9 +96,9 @@ class _Run:
             found = oracle.assess(
                 agents.total(InteriorSolver.settle, change, border.duals), border.duals
             )
-            if found is None or not np.isfinite(found.residual):
+            if found is None or not found.residual < _ASTRAY * least:
                 break
-            self._iterate = found
+            self._iterate, least = found, min(least, found.residual)
             yield replace(found, weights={"gap": 0.0})
         border.restore()
         self._iterate = self._assessed(agents.total(InteriorSolver.restore))

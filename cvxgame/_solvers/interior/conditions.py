@@ -16,7 +16,7 @@ from cvxgame._base.arrays import Array, Matrices, clip
 from cvxgame._solvers.interior.factors import Factors, LevelFactors
 from cvxgame._solvers.interior.rows import DUAL_SHIFT, Arrangement, Rows, times
 
-FIRST_GAP = 0.1  # s z at the start: a multiplier a tenth of the forces, on a slack of one
+FIRST_GAP = 1.0  # s z at the start. Multipliers that begin too small make the first steps short.
 RIGID = 1e30  # the curvature of a variable whose bounds are equal
 _FIRST_ROOM = 0.3  # of a variable's range, or of one: by this it starts inside its bounds
 
