@@ -6,7 +6,7 @@ The batch keeps its slacks, multipliers and factors. What it returns are sums, a
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -109,16 +109,16 @@ class InteriorSolver(BatchSolver):
         self.direct(change)
         conditions, toll = self._conditions, self.agents.tolls(duals)
         violations = conditions.settle(self._weight)
-        y, sets = np.multiply(conditions.y.T, self.size, order="C"), self.agents.sets
+        y, sets = conditions.y.T * self.size, self.agents.sets
         clip(y, sets.lower, sets.upper, y)  # which scaling may have crossed by rounding
         self._violation = largest(violations[:, None] * self.size / agent_sizes(self.agents, y)[0])
 
-        def implied() -> Array:
+        def implied(_: Array) -> Array:
             met = -(self._force * conditions.rows.pull(conditions.duals).T + toll)
             is_free = conditions.rows.is_free.T
             return met if is_free.all() else np.where(is_free, met, self.candidate.marginal)
 
-        return self.adopt((y, Move(self._step_to(y), implied, 0.0, toll, STEP_WEIGHT)))
+        return self.adopt((y, Move(partial(self._step_to, y), implied, 0.0, toll, STEP_WEIGHT)))
 
     def loosen(self, is_first: bool) -> None:
         """Go just inside the cones from the active set. The first time, remember the point."""

@@ -120,7 +120,7 @@ class LiteralSolver(BatchSolver):
         following = self.agents.at(y, here.s)(program.marginal(self._setup.concept == "nash").value)
         move = self._step_to(y)
         implied = join([(here.marginal + proximal * move)[:, :own], following[:, own:]])
-        return self.adopt((y, Move(move, lambda: implied, proximal, toll, STEP_WEIGHT)))
+        return self.adopt((y, Move(lambda: move, lambda _: implied, proximal, toll, STEP_WEIGHT)))
 
     def _optimal(self, s: Array, toll: Array) -> Array:
         tolls = spread(toll[:, : self.agents.program.own], len(self._each))

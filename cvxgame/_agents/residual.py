@@ -63,8 +63,8 @@ class Iterate:
 class Move:
     """A step from the proximal center, and the marginal cost for which its end is optimal."""
 
-    step: Array
-    implied: Callable[[], Array]  # on demand, as most responses are never assessed
+    step: Callable[[], Array]  # on demand, as most responses are never assessed
+    implied: Callable[[Array], Array]  # given the step
     proximal: float  # the weight that held the step back
     toll: Array
     step_weight: float = 0.0  # of the step's length in the residual
@@ -81,6 +81,7 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
 def optimality(
     here: Linearization,
     move: Move,
+    step: Array,
     error: Array,
     sizes: Array,
     usage: Array,
@@ -117,8 +118,8 @@ def optimality(
     error += move.resolution * move.proximal * sizes - _ROUNDING * force
     error /= gradient_scale
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
-    if move.step_weight * largest(move.step) > residual * sizes.min():
-        residual = max(residual, move.step_weight * largest(move.step / sizes))
+    if move.step_weight * largest(step) > residual * sizes.min():
+        residual = max(residual, move.step_weight * largest(step / sizes))
     mispriced = here.in_aggregate.times(aggregate_error[None])
     mispriced = row_largest(mispriced if softening is None else mispriced / softening)
     return residual, largest(mispriced / force)

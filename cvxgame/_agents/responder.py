@@ -89,7 +89,7 @@ class Responder:
         return y
 
     def require_solved(self, status: Array) -> None:
-        if (unsolved := np.flatnonzero(status != Status.SOLVED)).size:
+        if (unsolved := np.flatnonzero(status != Status.SOLVED.value)).size:
             raise Unsolved(self._agents.label(unsolved[0]), Status(status[unsolved[0]]))
 
     def implied(self, curvature: Matrices, gradient: Array, step: Array) -> Array:
@@ -101,10 +101,12 @@ class Responder:
         product += gradient
         return product
 
-    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
+    def sensitivity(self, curvature: Matrices, outputs: Matrices, inputs: Matrices) -> Array:
         """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last answers."""
         assert self._last is not None
-        return self._last.sensitivity(outputs, inputs)
+        if isinstance(self._last, Answers):
+            return self._last.sensitivity(outputs, inputs)
+        return self._last.sensitivity(curvature.values, outputs, inputs)
 
     @property
     def resolution(self) -> float:

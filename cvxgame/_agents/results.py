@@ -27,11 +27,17 @@ class BatchResult:
         if any(len(part.tolls) > 1 or (part.tolls != tolls).any() for part in parts):
             tolls = np.concatenate([spread(part.tolls, len(part.values)) for part in parts])
         return BatchResult(
-            np.concatenate([part.values for part in parts]),
-            np.concatenate(strategies) if strategies else None,
+            _stacked([part.values for part in parts]),
+            _stacked(strategies) if strategies else None,
             tolls,
             np.concatenate([part.costs for part in parts]),
         )
+
+
+def _stacked(parts: Sequence[Array]) -> Array:
+    """Row by row, as users expect, and without -0.0."""
+    rows = np.empty((sum(map(len, parts)), parts[0].shape[1]))
+    return np.asarray(np.add(np.concatenate(parts, out=rows), 0.0, out=rows))
 
 
 def batch_result(
@@ -53,8 +59,8 @@ def batch_result(
     if largest(rest) > ROUNDING * largest(charged):
         tolls = tolls + _per_unit(agents.strategy_matrix, rest)
     return BatchResult(
-        values + 0.0,  # no -0.0
-        None if np.array_equal(values, strategies) else strategies + 0.0,
+        values,
+        None if np.array_equal(values, strategies) else strategies,
         tolls / agents.scope.leaves["weight"],
         spread(scope(program.cost), agents.count)[:, 0],
     )

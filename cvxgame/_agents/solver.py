@@ -23,7 +23,7 @@ from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, batch_result
 from cvxgame._agents.start import first_guess
 from cvxgame._agents.sums import Assessment, Norms, Reply, SlopeSums
-from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, largest, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, inner, largest, spread
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._diagnose.unbounded import runaway
@@ -82,21 +82,25 @@ class BatchSolver:
 
     def respond(self, shift: Array, duals: Array, rho: float, step_weight: float) -> Reply:
         """(1): d = argmin d'(H + rho W)d / 2 + (F + D u + A'lambda)'d, for the shift u."""
-        marginal = self.prox_center.marginal + self.prox_center.in_aggregate.times(shift[None])
-        return self._solve(self.curvature(rho), marginal, duals, rho * self.stiffness, step_weight)
+        center, proximal = self.prox_center, rho * self.stiffness
+        self._rho, push = rho, center.in_aggregate.times(shift[None])
+        curvature = partial(self.curvature, rho)
+        return self._solve(curvature, center.marginal, push, duals, proximal, step_weight)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         """Project a step from the center, along the candidate's marginal cost."""
         proximal = (self.stiffness if relative else 1.0) / step
         curvature = Matrices.from_diagonal(proximal * self.responder.proximal_mask)
-        return self._solve(curvature, self.candidate.marginal, duals, proximal, STEP_WEIGHT)
+        return self._solve(
+            lambda: curvature, self.candidate.marginal, 0.0, duals, proximal, STEP_WEIGHT
+        )
 
     def optimize(self, s: Array, duals: Array) -> Reply:
         """The optimal response to a fixed aggregate."""
         toll = self.agents.tolls(duals)
         y = self._optimal(s, toll)
         marginal = spread(self.agents.at(y, s)(self.agents.program.marginal(False).value), len(y))
-        return self.adopt((y, Move(self._step_to(y), lambda: marginal, 0.0, toll)))
+        return self.adopt((y, Move(partial(self._step_to, y), lambda _: marginal, 0.0, toll)))
 
     def adopt(self, point: tuple[Array, Move | None]) -> Reply:
         """A point from elsewhere, and the response that it is, if any."""
@@ -129,26 +133,27 @@ class BatchSolver:
             return found
         least = max(_LEAST_MOVE * typical, _LEAST_MOVE_OF_GUESS * agents.batch.scale)
         least_force = self.stiffness * (typical if self._is_costless else least)
-        implied = move.implied()
+        step = move.step()
+        implied = move.implied(step)
         before, after = self.prox_center.marginal - implied, here.marginal - implied
         left = softening(agents, here, self._setup.agents)
         own, prices = optimality(
-            here, move, after, sizes, usage, left, least_force, aggregate_error
+            here, move, step, after, sizes, usage, left, least_force, aggregate_error
         )
         model_error = after
         if move.proximal:
-            model_error = after + (move.proximal * self._metric + self.prox_center.lift) * move.step
+            model_error = after + (move.proximal * self._metric + self.prox_center.lift) * step
         doubt = self.responder.doubt(self.stiffness)
         return replace(
             found,
             optimality=max(own, doubt),
             mispricing=prices,
-            slope_before=float(np.vdot(before, move.step)),
-            slope_after=float(np.vdot(after, move.step)),
-            model_error=float(np.vdot(model_error, model_error)) / self.stiffness,
-            model_change=float(np.vdot(before, before)) / self.stiffness,
+            slope_before=inner(before, step),
+            slope_after=inner(after, step),
+            model_error=inner(model_error, model_error) / self.stiffness,
+            model_change=inner(before, before) / self.stiffness,
             is_rough=doubt > 0,
-            change=largest(move.step[:, : agents.program.own]),
+            change=largest(step[:, : agents.program.own]),
         )
 
     def reject(self) -> None:
@@ -192,7 +197,8 @@ class BatchSolver:
 
     def derivative(self) -> Array:
         """J in (3): of the last response's (sigma, A y), in (u, lambda)."""
-        return self.responder.sensitivity(self.agents.contribution[0], self._signals())
+        outputs = self.agents.contribution[0]
+        return self.responder.sensitivity(self.curvature(self._rho), outputs, self._signals())
 
     def norms(self) -> Norms:
         return step_norms(self.agents, self.prox_center, self.stiffness)
@@ -270,27 +276,28 @@ class BatchSolver:
         return step
 
     def _solve(
-        self, curvature: Matrices, marginal: Array, duals: Array, proximal: float, weight: float
+        self,
+        curvature_of: Callable[[], Matrices],
+        marginal: Array,
+        push: Array | float,
+        duals: Array,
+        proximal: float,
+        weight: float,
     ) -> Reply:
-        toll, responder = self.agents.tolls(duals), self.responder
-        gradient = marginal + toll
+        """The move keeps no array of its own, as memory limits the size of a game."""
+        toll, responder, curvature = self.agents.tolls(duals), self.responder, curvature_of()
+        gradient = marginal + (push + toll)
         self.trial = responder.solve(curvature, gradient, self.prox_center.y)
-        step = self._step_to(self.trial)
-        implied = partial(responder.implied, curvature, marginal, step)
-        self._move = Move(step, implied, proximal, toll, weight, responder.resolution)
-        squares = np.einsum("ij,ij->j", step, step)
-        if curvature.is_shared and curvature.pattern.is_full_diagonal:
-            energy = curvature.values[0] @ squares
-        else:
-            energy = np.vdot(curvature.times(step), step)
-        if len(gradient) == 1:
-            linear = gradient[0] @ agent_sum(step, len(step))
-        else:
-            linear = np.vdot(gradient, step)
-        squared_step = float(squares.sum()) / self.size**2
-        return Reply(
-            self._total(self.trial), float(energy), float(linear + energy / 2), squared_step
-        )
+
+        def implied(step: Array) -> Array:
+            return responder.implied(curvature_of(), marginal + push, step)
+
+        step_of = partial(self._step_to, self.trial)
+        self._move = Move(step_of, implied, proximal, toll, weight, responder.resolution)
+        step = step_of()
+        energy = inner(curvature.times(step), step)
+        value, squared_step = inner(gradient, step) + energy / 2, inner(step, step) / self.size**2
+        return Reply(self._total(self.trial), energy, value, squared_step)
 
     def _total(self, y: Array) -> Array:
         (matrix, offset), count = self.agents.contribution, self.agents.count

@@ -1,10 +1,14 @@
-"""Arrays with a leading axis of agents, which has length 1 where all agents share a value."""
+"""Arrays with a leading axis of agents, which has length 1 where all agents share a value.
+
+Large ones lie in memory with the agents side by side (Fortran's order). NumPy's inner loops then
+run over many agents, and not over one agent's few entries.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,12 +25,20 @@ _SMALL = 2_500  # entries, up to which a dense product beats the cost of making 
 
 def rows_of(array: Array, agents: Array | slice) -> Array:
     """The rows of some agents; a shared row stays shared."""
-    return array if len(array) == 1 else array[agents]
+    if len(array) == 1:
+        return array
+    if isinstance(agents, np.ndarray) and agents.dtype != bool and _is_by_columns(array):
+        return array.T.take(agents, axis=-1).T
+    return array[agents]
+
+
+def _is_by_columns(array: Array) -> bool:
+    return array.strides[0] == array.itemsize
 
 
 def columns_of(array: Array, columns: Array) -> Array:
     """In the array's own order in memory."""
-    return array.T.take(columns, axis=0).T if array.flags.f_contiguous else array.take(columns, 1)
+    return array.T.take(columns, axis=0).T if _is_by_columns(array) else array.take(columns, 1)
 
 
 def spread(array: Array, count: int) -> Array:
@@ -64,13 +76,25 @@ def finite(values: Array) -> Array:
 def row_largest(array: Array) -> Array:
     """Each agent's largest magnitude, as a column."""
     if len(array) > _SHORT_ROWS * array.shape[1]:
+        if _is_by_columns(array) and array.size:
+            return np.asarray(np.maximum(array.max(axis=1), -array.min(axis=1))[:, None])
         return np.asarray(np.abs(array.T, order="C").max(axis=0, initial=0.0)[:, None])
     result: Array = np.abs(array).max(axis=1, keepdims=True, initial=0.0)
     return result
 
 
+def inner(left: Array, right: Array) -> float:
+    """The sum of the agents' inner products."""
+    if len(left) < len(right):
+        return float(left[0] @ agent_sum(right, len(right)))
+    order: Literal["C", "F"] = "F" if _is_by_columns(right) else "C"
+    return float(left.ravel(order) @ right.ravel(order))
+
+
 def row_dot(left: Array, right: Array) -> Array:
     """Each agent's inner product."""
+    if right.shape == (1, left.shape[-1]) and left.ndim == 2 and len(left) > _SHORT_ROWS:
+        return np.asarray(left @ right[0])
     result: Array = np.einsum("ij,ij->i", *np.broadcast_arrays(left, right))
     return result
 
@@ -140,7 +164,7 @@ class Matrices:
         keys = rows.astype(np.int64) * max(shape[1], 1) + cols
         order = np.argsort(keys, kind="stable")
         if (np.diff(keys[order]) > 0).all():
-            return Matrices(Pattern(rows[order], cols[order], shape), values.take(order, axis=1))
+            return Matrices(Pattern(rows[order], cols[order], shape), columns_of(values, order))
         pattern, adder = merge_places(rows, cols, shape)
         return Matrices(pattern, (adder @ values.T).T)
 
@@ -234,7 +258,9 @@ class Matrices:
         elif len(vectors) == 1 and self._is_mostly_zero:
             product = (self.stacked @ vectors[0]).reshape(len(self.values), -1)
         else:
-            product = (self.pattern.row_adder @ (self.values * vectors[:, self.pattern.cols]).T).T
+            product = (
+                self.pattern.row_adder @ (self.values * columns_of(vectors, self.pattern.cols)).T
+            ).T
         return product
 
     def summed_times(self, vectors: Array, total: Array) -> Array:

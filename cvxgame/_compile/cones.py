@@ -134,11 +134,16 @@ def _tighten(lower: Array, upper: Array, matrix: Matrices, rhs: Array) -> tuple[
     """Fold rows `a * y[col] <= rhs` into the bounds."""
     slope, cols = matrix.values, matrix.pattern.cols
     with np.errstate(all="ignore"):
-        limit = rhs / slope
+        limit = rhs if (slope == 1).all() else rhs / slope
     if not slope.all():  # 0 <= rhs bounds nothing, or leaves no room at all
         limit = np.where(slope == 0, np.where(rhs < 0, -np.inf, np.inf), limit)
     if (slope >= 0).any():
-        upper = _fold(np.minimum, upper, cols, np.where(slope >= 0, limit, np.inf))
+        upper = _fold(
+            np.minimum,
+            upper,
+            cols,
+            limit if (slope >= 0).all() else np.where(slope >= 0, limit, np.inf),
+        )
     if (slope < 0).any():
         lower = _fold(np.maximum, lower, cols, np.where(slope < 0, limit, -np.inf))
     return lower, upper
@@ -146,8 +151,9 @@ def _tighten(lower: Array, upper: Array, matrix: Matrices, rhs: Array) -> tuple[
 
 def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
     if np.array_equal(cols, np.arange(bound.shape[1])):
-        return np.asarray(tighter(bound, limit))
-    bound = spread(bound, max(len(bound), len(limit))).copy()
+        is_first = len(bound) == 1 and (tighter(bound, 0.0) == 0).all() and np.isinf(bound).all()
+        return limit if is_first else np.asarray(tighter(bound, limit))  # data need no copy
+    bound = spread(bound, max(len(bound), len(limit))).copy("F")
     if len(np.unique(cols)) == len(cols):
         bound[:, cols] = tighter(bound[:, cols], limit)
     else:

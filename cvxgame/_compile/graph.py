@@ -47,7 +47,7 @@ class LinearMap:
         self.picks = matrix.nnz == height and bool((np.diff(matrix.indptr) == 1).all())
         self.in_order = self.picks and np.array_equal(matrix.indices, np.arange(width))
         self.unscaled = bool((matrix.data == 1).all())
-        self.dense = matrix.toarray().T if matrix.nnz == height * width else None
+        self.dense = matrix.toarray() if matrix.nnz == height * width else None
 
     def __call__(self, values: Array) -> Array:
         result: Array
@@ -55,7 +55,7 @@ class LinearMap:
             picked = values if self.in_order else columns_of(values, self.matrix.indices)
             result = picked if self.unscaled else picked * self.matrix.data
         elif self.dense is not None:
-            result = values @ self.dense
+            result = (self.dense @ values.T).T
         else:
             result = (self.matrix @ values.T).T
         return result

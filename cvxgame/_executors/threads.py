@@ -6,9 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import B, Executor, Request, quietly
 
+_KEPT_BY_MALLOC = 30_000_000  # bytes: just under the most for which it does
 _WORTH_A_THREAD = 4_000  # variables in a batch: on fewer, NumPy holds the interpreter's lock
 
 
@@ -23,6 +26,9 @@ class ThreadExecutor(Executor[B]):
         self.parts = parts
         threads = threads or min(cores(), sum(part.variables >= _WORTH_A_THREAD for part in parts))
         self._pool = ThreadPoolExecutor(threads, "cvxgame") if threads > 1 else None
+        if self._pool is not None:
+            # Once glibc has freed a block, it keeps smaller ones and does not fetch fresh pages.
+            np.empty(_KEPT_BY_MALLOC, np.uint8)
         self.batches: list[B] = self._run([partial(make, part) for part in parts])
 
     def close(self) -> None:

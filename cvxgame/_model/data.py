@@ -1,6 +1,6 @@
 """Checks on the numbers that a modeler supplies."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +14,7 @@ def is_lazy(values: Any) -> bool:
     return hasattr(values, "compute") and hasattr(values, "chunks")
 
 
-def as_numbers(values: Any, what: str) -> Array:
+def as_numbers(values: Any, what: str, order: Literal["C", "F"] = "C") -> Array:
     """A float copy of an array, list or pandas object."""
     try:
         if np.ma.is_masked(values):
@@ -22,7 +22,7 @@ def as_numbers(values: Any, what: str) -> Array:
         raw = np.asarray(values.toarray() if sp.issparse(values) else values)
         if raw.dtype.kind in "cmM":
             raise TypeError(f"they are of type {raw.dtype}")
-        return np.array(raw, dtype=float, order="C")
+        return np.array(raw, dtype=float, order=order)
     except (TypeError, ValueError) as error:
         raise ModelError(
             f"{what} must be real numbers in rows of equal length, with none missing ({error})."
@@ -31,7 +31,7 @@ def as_numbers(values: Any, what: str) -> Array:
 
 def agent_rows(values: Any, shape: tuple[int, ...], what: str) -> Any:
     """The values as one flat row for each agent."""
-    rows = values if is_lazy(values) else as_numbers(values, what)
+    rows = values if is_lazy(values) else as_numbers(values, what, "F")
     size = int(np.prod(shape))
     if not rows.ndim or not (rows.shape[1:] == shape or size == 1 == np.prod(rows.shape[1:])):
         wanted = ", ".join(["agents", *map(str, shape)]) + ("" if shape else ",")

@@ -108,7 +108,9 @@ def test_the_sensitivity_agrees_with_finite_differences(kernel_for, kind, shared
 
     expected = np.array([total(h) - total(-h) for h in 1e-7 * np.eye(2)]).T / 2e-7
     total(np.zeros(2))
-    np.testing.assert_allclose(kernel.sensitivity(outputs, inputs), expected, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        kernel.sensitivity(diagonal, outputs, inputs), expected, rtol=1e-5, atol=1e-5
+    )
 
 
 def test_empty_sets_are_told_from_single_points():

@@ -161,7 +161,9 @@ class _Router:
         here, toll = self.solver.candidate, self.solver.agents.tolls(duals)
         most = int(min(each * len(here.y), here.y.size))
         error = self.arcs.search(here.y, here.marginal + toll, most)
-        return here.y, Move(np.zeros(here.y.shape), lambda: here.marginal - error, 0.0, toll)
+        return here.y, Move(
+            lambda: np.zeros(here.y.shape), lambda _: here.marginal - error, 0.0, toll
+        )
 
     def subspace(self) -> Subspace:
         (cycles, rows, room), size = self.arcs.cycles(self.solver.prox_center.y), self.solver.size
@@ -178,4 +180,4 @@ class _Router:
         implied = solver.prox_center.marginal + solver.curvature(0.0).symmetric.times(step)
         if solver.agents.program.share:
             implied = implied + solver.agents.strategy_matrix.T.times(rise[None])
-        return Move(step, lambda: implied, 0.0, np.zeros((1, 1)))
+        return Move(lambda: step, lambda _: implied, 0.0, np.zeros((1, 1)))

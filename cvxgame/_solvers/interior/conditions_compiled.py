@@ -8,8 +8,9 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._solvers.interior.conditions import RIGID, Conditions
 from cvxgame._solvers.interior.factors import Factors
-from cvxgame._solvers.interior.factors_compiled import LaneFactors, compiled
+from cvxgame._solvers.interior.factors_compiled import LaneFactors
 from cvxgame._solvers.interior.rows import Arrangement, Rows
+from cvxgame._solvers.lanes import compiled
 
 
 class LaneConditions(Conditions):

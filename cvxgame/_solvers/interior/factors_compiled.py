@@ -1,28 +1,16 @@
 """The factors in loops compiled by Numba, whose innermost runs over a block of agents.
 
 A block is factored anew for each use, in the cache: that takes no longer than fetching its factors,
-and no memory. Each loop's length is a run-time value,
-and its indices are read first, as the compiler then fills its vector lanes.
+and no memory.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices
 from cvxgame._solvers.interior.factors import is_mirrored
 from cvxgame._solvers.interior.reach import reach
 from cvxgame._solvers.interior.symbolic import Layout, Symbolic
-
-_LANES = 64  # agents in a block: enough to hide a loop's set-up, and a block fits the cache
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def compiled(function: _Function) -> _Function:
-    options = {"cache": True, "nogil": True, "error_model": "numpy"}
-    return cast("_Function", numba.njit(function, fastmath={"contract", "reassoc"}, **options))
+from cvxgame._solvers.lanes import LANES, reordered
 
 
 class LaneFactors:
@@ -50,7 +38,7 @@ class LaneFactors:
         return found.starts, found.signals, found.given, values, found.updates, slots
 
 
-@compiled
+@reordered
 def _factor(matrix: tuple[Array, ...], at: np.uint64, lanes: int, f: Array) -> None:
     own, shared, targets, sources, least, starts, updates = matrix
     for slot in range(len(shared)):
@@ -71,14 +59,14 @@ def _factor(matrix: tuple[Array, ...], at: np.uint64, lanes: int, f: Array) -> N
                 f[target, lane] -= f[left, lane] * f[right, lane] * f[k, lane]
 
 
-@compiled
+@reordered
 def _solve(
     matrix: tuple[Array, ...], place: Array, starts: Array, rows: Array, lower: Array, upper: Array,
     rhs: Array, found: Array,
 ) -> None:  # fmt: skip
-    f, x = np.empty((len(matrix[1]), _LANES)), np.empty((len(place), _LANES))
-    for first in range(0, rhs.shape[1], _LANES):
-        at, lanes = np.uint64(first), min(_LANES, rhs.shape[1] - first)
+    f, x = np.empty((len(matrix[1]), LANES)), np.empty((len(place), LANES))
+    for first in range(0, rhs.shape[1], LANES):
+        at, lanes = np.uint64(first), min(LANES, rhs.shape[1] - first)
         _factor(matrix, at, lanes, f)
         for node in range(len(place)):
             k = place[node]
@@ -103,7 +91,7 @@ def _solve(
                 found[node, at + np.uint64(lane)] = x[k, lane]
 
 
-@compiled
+@reordered
 def _forward(f: Array, side: tuple[Array, ...], at: np.uint64, lanes: int, x: Array) -> None:
     _, _, given, values, updates, slots = side
     x[:] = 0.0
@@ -117,17 +105,17 @@ def _forward(f: Array, side: tuple[Array, ...], at: np.uint64, lanes: int, x: Ar
             x[target, lane] -= f[slot, lane] * f[k, lane] * x[source, lane]
 
 
-@compiled
+@reordered
 def _between(
     matrix: tuple[Array, ...], left: tuple[Array, ...], right: tuple[Array, ...],
     mirrored: bool, sums: Array,
 ) -> None:  # fmt: skip
     """If `mirrored`, only the lower triangle."""
-    v, scaled = np.empty((len(left[1]), _LANES)), np.zeros(_LANES)
-    w = v if mirrored else np.empty((len(right[1]), _LANES))
-    f, count = np.empty((len(matrix[1]), _LANES)), matrix[0].shape[1]
-    for first in range(0, count, _LANES):
-        at, lanes = np.uint64(first), min(_LANES, count - first)
+    v, scaled = np.empty((len(left[1]), LANES)), np.zeros(LANES)
+    w = v if mirrored else np.empty((len(right[1]), LANES))
+    f, count = np.empty((len(matrix[1]), LANES)), matrix[0].shape[1]
+    for first in range(0, count, LANES):
+        at, lanes = np.uint64(first), min(LANES, count - first)
         _factor(matrix, at, lanes, f)
         _forward(f, left, at, lanes, v)
         if not mirrored:
@@ -139,6 +127,6 @@ def _between(
                 row, last = left[1][mine], np.uint32(mine + 1) if mirrored else right[0][k + 1]
                 for theirs in range(right[0][k], last):
                     total = 0.0
-                    for lane in range(_LANES):  # the lanes without an agent hold zeros
+                    for lane in range(LANES):  # the lanes without an agent hold zeros
                         total += scaled[lane] * w[theirs, lane]
                     sums[row, right[1][theirs]] += total

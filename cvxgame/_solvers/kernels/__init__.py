@@ -17,7 +17,7 @@ class Kernel(Protocol):
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
         """Minimize d'(diagonal)d / 2 + gradient'd, where d = y - center and diagonal > 0."""
 
-    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
+    def sensitivity(self, diagonal: Array, outputs: Matrices, inputs: Matrices) -> Array:
         """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
 
 

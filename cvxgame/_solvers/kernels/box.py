@@ -20,6 +20,7 @@ from cvxgame._base.arrays import (
     Matrices,
     Sparse,
     agent_sum,
+    clip,
     row_dot,
     rows_of,
 )
@@ -105,39 +106,27 @@ class BoxKernel:
         return self._box.is_empty()
 
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
-        box, self._inverse = self._box, 1 / diagonal
+        box = self._box
         if self._compiled:
             from cvxgame._solvers.kernels.box_compiled import search
 
-            self._y = np.empty(center.shape)
-            arrays = (
-                self._inverse,
-                gradient,
-                center,
-                box.lower,
-                box.upper,
-                box.row,
-                box.least,
-                box.most,
-            )
-            search(*map(np.ascontiguousarray, arrays), self._multiplier, self._y, _PAST_KINK)
+            self._y = np.empty(center.shape, order="F")
+            given = _columns(diagonal, gradient, center, box.lower, box.upper, box.row)
+            search(given, box.least, box.most, self._multiplier, self._y.T, _PAST_KINK)
         else:
-            self._y = _search(
-                box, self._inverse, center - gradient * self._inverse, self._multiplier
-            )
+            self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y
 
-    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
-        """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
+    def sensitivity(self, diagonal: Array, outputs: Matrices, inputs: Matrices) -> Array:
         box, y, count = self._box, self._y, len(self._y)
         binds = (self._multiplier != 0) | (box.least == box.most)
         is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= _DENSE_SLOPES
         if is_shared and self._compiled:
             from cvxgame._solvers.kernels.box_compiled import summed_slopes
 
-            arrays = map(np.ascontiguousarray, (self._inverse, box.lower, box.upper, box.row))
-            return _between(outputs, summed_slopes(*arrays, binds, y), inputs)
-        inverse = ((y > box.lower) & (y < box.upper)) * self._inverse
+            given = _columns(y, diagonal, box.lower, box.upper, box.row)
+            return _between(outputs, summed_slopes(given, binds), inputs)
+        inverse = ((y > box.lower) & (y < box.upper)) / diagonal
         along = inverse * box.row
         stiffness = row_dot(along, box.row)
         along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
@@ -149,6 +138,10 @@ class BoxKernel:
         tied.eliminate_zeros()
         direct = left @ sp.diags_array(inverse.ravel()) @ right
         return np.asarray(((left @ tied.T) @ (tied @ right) - direct).toarray())
+
+
+def _columns(*arrays: Array) -> tuple[Array, ...]:
+    return tuple(np.require(array.T, float, "CW") for array in arrays)
 
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
@@ -163,42 +156,43 @@ def _stacked(matrices: Matrices, count: int) -> Sparse:
 
 def _search(box: Box, inverse: Array, free: Array, multiplier: Array) -> Array:
     """Newton's method on the multiplier, kept in a bracket, for the agents not yet done."""
-    y = np.minimum(np.maximum(free, box.lower), box.upper)
-    level = row_dot(y, box.row)
+    level = row_dot(clip(free, box.lower, box.upper, np.empty_like(free)), box.row)
     target = np.minimum(np.maximum(level, box.least), box.most)
-    side = np.sign(level - target)
-    multiplier[side == 0] = 0.0
-    todo = np.flatnonzero(side)
+    side, rest, todo = np.sign(level - target), np.zeros(len(free)), np.arange(len(free))
+    speed = box.row * inverse * (box.lower < box.upper)
+    held: tuple[Array, ...] = (free, speed, box.lower, box.upper, box.row)
     # The search runs over t = side * v >= 0, along which the excess over the target falls.
-    t = np.maximum(side * multiplier, 0.0)[todo]
-    low, high = np.zeros(len(todo)), np.full(len(todo), np.inf)
-    while todo.size:
-        chosen = slice(None) if len(todo) == len(y) else todo
-        lower, upper = rows_of(box.lower, chosen), rows_of(box.upper, chosen)
-        row, sign = rows_of(box.row, chosen), side[chosen]
-        speed = row * rows_of(inverse, chosen)
-        wish = free[chosen] - (sign * t)[:, None] * speed
-        point = np.minimum(np.maximum(wish, lower), upper)
-        excess = sign * (row_dot(point, row) - target[chosen])
-        moving = (point == wish) & (lower < upper)
-        slope = row_dot(moving * speed, row)
+    t, low, high = np.maximum(side * multiplier, 0.0), 0 * rest, rest + np.inf
+    while True:
+        start, rate, lower, upper, row = held
+        wish, point = _moved(start, rate, lower, upper, side * t)
+        excess, slope = side * (row_dot(point, row) - target), row_dot(rate * (point == wish), row)
         low, high = np.where(excess > 0, t, low), np.where(excess > 0, high, t)
         with np.errstate(all="ignore"):
             newton = t + excess / slope
-            flat = np.flatnonzero(slope == 0)
-            if flat.size:  # go to the nearest kink on the side of the root, and just past it
+            if (flat := np.flatnonzero((slope == 0) & (excess != 0))).size:
+                # Go to the nearest kink on the side of the root, and just past it.
                 toward = np.sign(excess[flat])
-                rate = rows_of(speed, flat) * (sign[flat] * toward)[:, None]
-                reach = (wish[flat] - point[flat]) / rate
-                reach = np.where((reach > 0) & rows_of(lower < upper, flat), reach, np.inf)
-                nearest = reach.min(axis=1)
+                reach = rows_of(np.subtract(wish, point, out=wish), flat) / rows_of(rate, flat)
+                reach *= (side[flat] * toward)[:, None]
+                nearest = np.where(reach > 0, reach, np.inf).min(axis=1)
                 newton[flat] = t[flat] + toward * (nearest + _PAST_KINK * (nearest + t[flat]))
             following = np.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        noise = LAST_DIGITS * (np.abs(target[chosen]) + slope * t)
-        done = ~((np.abs(excess) > noise) & (following > low) & (following < high))
-        # The last step is taken on y itself, where it is not lost against a large multiplier.
-        rest = (sign * excess / np.where(slope > 0, slope, np.inf))[done, None]
-        y[todo[done]] = point[done] - rest * (moving * speed)[done]
-        multiplier[todo[done]] = (sign * t)[done]
-        todo, t, low, high = (values[~done] for values in (todo, following, low, high))
-    return np.asarray(np.minimum(np.maximum(y, box.lower, out=y), box.upper, out=y))
+        is_open = np.abs(excess) > LAST_DIGITS * (np.abs(target) + slope * t)
+        is_open &= (following > low) & (following < high)
+        multiplier[todo], rest[todo] = side * t, side * excess / np.where(slope > 0, slope, np.inf)
+        if not (kept := np.flatnonzero(is_open)).size:
+            break
+        t = np.where(is_open, following, t)
+        if 2 * len(kept) <= len(todo):  # for more, picking them out costs what it saves
+            todo, t, low, high, side, target = (a[kept] for a in (todo, t, low, high, side, target))
+            held = tuple(rows_of(array, kept) for array in held)
+    # The last step is taken on y itself, where it is not lost against a large multiplier.
+    wish, y = _moved(free, speed, box.lower, box.upper, multiplier)
+    return _moved(y, speed * (y == wish), box.lower, box.upper, rest)[1]
+
+
+def _moved(start: Array, speed: Array, lower: Array, upper: Array, v: Array) -> tuple[Array, Array]:
+    wish = np.multiply(speed, -v[:, None], out=np.empty_like(start))
+    wish += start
+    return wish, clip(wish, lower, upper, np.empty_like(start))

@@ -1,107 +1,149 @@
-"""The loops of `box`, compiled by Numba. They free the interpreter for other batches.
+"""The root search of `box`, compiled by Numba, for a block of agents at a time in vector lanes.
 
-An array with one row is shared by all agents.
+Arrays here have a column for each agent, or one that all share.
 """
 
-import numba
 import numpy as np
 
 from cvxgame._base.arrays import LAST_DIGITS, Array
+from cvxgame._solvers.lanes import LANES, compiled, reordered
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+@compiled
+def _load(source: Array, first: int, lanes: int, block: Array) -> None:
+    at = np.uint64(first)
+    for j in range(len(block)):
+        if source.shape[1] > 1:
+            for i in range(lanes):
+                block[j, i] = source[j, at + np.uint64(i)]
+        elif first == 0:
+            block[j, :] = source[j, 0]
 
 
-@_compiled  # type: ignore[untyped-decorator]
+@compiled
+def _levels(
+    v: Array, free: Array, speed: Array, lower: Array, upper: Array, row: Array,
+    level: Array, slope: Array, lanes: int,
+) -> None:  # fmt: skip
+    """a'y(v), and how fast it falls."""
+    level[:], slope[:] = 0.0, 0.0
+    for j in range(len(free)):
+        for i in range(lanes):
+            wish, low, high = free[j, i] - v[i] * speed[j, i], lower[j, i], upper[j, i]
+            y, rate = min(max(wish, low), high), row[j, i] * speed[j, i]
+            level[i] += row[j, i] * y
+            slope[i] += rate if (y == wish) & (low < high) else 0.0
+
+
+@compiled
+def _nearest_kinks(
+    v: Array, toward: Array, free: Array, delay: Array, lower: Array, upper: Array,
+    nearest: Array, lanes: int,
+) -> None:  # fmt: skip
+    nearest[:] = np.inf
+    for j in range(len(free)):
+        for i in range(lanes):
+            low, high = lower[j, i], upper[j, i]
+            first = toward[i] * ((free[j, i] - low) * delay[j, i] - v[i])
+            second = toward[i] * ((free[j, i] - high) * delay[j, i] - v[i])
+            reach = min(first if first > 0 else np.inf, second if second > 0 else np.inf)
+            nearest[i] = min(nearest[i], reach if low < high else np.inf)
+
+
+@compiled
 def search(
-    inverses: Array,
-    gradients: Array,
-    centers: Array,
-    lowers: Array,
-    uppers: Array,
-    rows: Array,
-    leasts: Array,
-    mosts: Array,
-    multipliers: Array,
-    ys: Array,
+    given: tuple[Array, ...], leasts: Array, mosts: Array, multipliers: Array, ys: Array,
     past_kink: float,
-) -> None:
-    count, width = centers.shape
-    free, speed, lower, upper, row, y = np.empty((6, width))
-    for i in range(count):
-        at_inverse, at_gradient = min(i, len(inverses) - 1), min(i, len(gradients) - 1)
-        at_lower, at_upper = min(i, len(lowers) - 1), min(i, len(uppers) - 1)
-        at_row = min(i, len(rows) - 1)
-        level = 0.0
+) -> None:  # fmt: skip
+    width, count = ys.shape
+    blocks, each = np.empty((8, width, min(LANES, count))), np.zeros((10, LANES))
+    # One by one, as unpacking would make Numba forget that they are contiguous.
+    diagonal, gradient, free, lower = blocks[0], blocks[1], blocks[2], blocks[3]
+    upper, row, speed, delay = blocks[4], blocks[5], blocks[6], blocks[7]
+    v, level, slope, target, sign = each[0], each[1], each[2], each[3], each[4]
+    low, high, toward, nearest, rest = each[5], each[6], each[7], each[8], each[9]
+    for first in range(0, count, LANES):
+        lanes, at = min(LANES, count - first), np.uint64(first)
+        for k in range(len(given)):
+            _load(given[k], first, lanes, blocks[k])
         for j in range(width):
-            free[j] = centers[i, j] - gradients[at_gradient, j] * inverses[at_inverse, j]
-            lower[j], upper[j], row[j] = lowers[at_lower, j], uppers[at_upper, j], rows[at_row, j]
-            speed[j] = row[j] * inverses[at_inverse, j]
-            y[j] = min(max(free[j], lower[j]), upper[j])
-            level += row[j] * y[j]
-        target = min(max(level, leasts[min(i, len(leasts) - 1)]), mosts[min(i, len(mosts) - 1)])
-        sign = 1.0 if level > target else -1.0
-        t, low, high = max(sign * multipliers[i], 0.0), 0.0, np.inf
-        excess = slope = 0.0
-        is_open = abs(level - target) > 0
-        if not is_open:
-            t = 0.0
-        while is_open:
-            level = slope = 0.0
-            for j in range(width):
-                wish = free[j] - sign * t * speed[j]
-                y[j] = min(max(wish, lower[j]), upper[j])
-                level += row[j] * y[j]
-                slope += row[j] * speed[j] if (y[j] == wish) & (lower[j] < upper[j]) else 0.0
-            excess = sign * (level - target)
-            if excess > 0:
-                low = t
-            else:
-                high = t
-            newton = t + excess / slope
-            if slope == 0:  # go to the nearest kink on the side of the root, and just past it
-                toward, nearest = (1.0 if excess > 0 else -1.0), np.inf
-                for j in range(width):
-                    reach = (free[j] - sign * t * speed[j] - y[j]) / (toward * sign * speed[j])
-                    if lower[j] < upper[j] and 0 < reach < nearest:
-                        nearest = reach
-                newton = t + toward * (nearest + past_kink * (nearest + t))
-            following = newton if low < newton < high else (low + high) / 2
-            is_open = (
-                abs(excess) > LAST_DIGITS * (abs(target) + slope * t) and low < following < high
-            )
-            if is_open:
-                t = following
-        multipliers[i] = sign * t
-        # The last step is taken on y itself, where it is not lost against a large multiplier.
-        rest = sign * excess / slope if slope > 0 else 0.0
+            for i in range(lanes):
+                inverse = 1 / diagonal[j, i]
+                free[j, i] -= gradient[j, i] * inverse
+                speed[j, i] = row[j, i] * inverse
+            for i in range(lanes):
+                delay[j, i] = diagonal[j, i] / row[j, i]
+        v[:], low[:], high[:], rest[:], left = 0.0, 0.0, np.inf, 0.0, 0
+        _levels(v, free, speed, lower, upper, row, level, slope, lanes)
+        for i in range(lanes):
+            least = leasts[min(first + i, len(leasts) - 1)]
+            target[i] = min(max(level[i], least), mosts[min(first + i, len(mosts) - 1)])
+            # The search runs over t = sign * v >= 0. A sign of zero marks an agent that is done.
+            sign[i] = (level[i] > target[i]) - (level[i] < target[i])
+            v[i] = sign[i] * max(sign[i] * multipliers[first + i], 0.0)
+            left += sign[i] != 0
+        while left:
+            _levels(v, free, speed, lower, upper, row, level, slope, lanes)
+            is_flat = False
+            for i in range(lanes):
+                toward[i] = 1.0 if level[i] > target[i] else -1.0
+                is_flat |= (slope[i] == 0) & (sign[i] != 0)
+            if is_flat:
+                _nearest_kinks(v, toward, free, delay, lower, upper, nearest, lanes)
+            left = 0
+            for i in range(lanes):
+                t, excess = sign[i] * v[i], sign[i] * (level[i] - target[i])
+                low[i], high[i] = (t, high[i]) if excess > 0 else (low[i], t)
+                # Where it is flat, go to the nearest kink on the side of the root, and just past.
+                leap = toward[i] * sign[i] * (nearest[i] + past_kink * (nearest[i] + t))
+                newton = t + (excess / slope[i] if slope[i] > 0 else leap)
+                is_inside = (low[i] < newton) & (newton < high[i])
+                following = newton if is_inside else (low[i] + high[i]) / 2
+                is_open = abs(excess) > LAST_DIGITS * (abs(target[i]) + slope[i] * t)
+                is_open &= (low[i] < following) & (following < high[i])
+                # The last step is taken on y itself, where it is not lost against a large v.
+                last = sign[i] * excess / slope[i] if slope[i] > 0 else 0.0
+                rest[i] = rest[i] if sign[i] == 0 else last
+                v[i] = sign[i] * following if is_open else v[i]
+                sign[i] *= is_open
+                left += is_open
+        multipliers[first : first + lanes] = v[:lanes]
         for j in range(width):
-            is_moving = y[j] == free[j] - sign * t * speed[j]
-            moved = y[j] - (rest * speed[j] if is_moving else 0.0)
-            ys[i, j] = min(max(moved, lower[j]), upper[j])
+            for i in range(lanes):
+                wish, bottom, top = free[j, i] - v[i] * speed[j, i], lower[j, i], upper[j, i]
+                wish -= rest[i] * speed[j, i] if (bottom <= wish) & (wish <= top) else 0.0
+                ys[j, at + np.uint64(i)] = min(max(wish, bottom), top)
 
 
-@_compiled  # type: ignore[untyped-decorator]
-def summed_slopes(
-    inverses: Array, lowers: Array, uppers: Array, rows: Array, binds: Array, ys: Array
-) -> Array:
+@reordered
+def summed_slopes(given: tuple[Array, ...], binds: Array) -> Array:
     """The sum over agents of dy / d gradient."""
-    count, width = ys.shape
-    slopes, inside, along = np.zeros((width, width)), np.empty(width, np.int64), np.empty(width)
-    for i in range(count):
-        at_inverse, at_row = min(i, len(inverses) - 1), min(i, len(rows) - 1)
-        at_lower, at_upper = min(i, len(lowers) - 1), min(i, len(uppers) - 1)
-        found, stiffness = 0, 0.0
+    width, count = given[0].shape
+    blocks, slopes = np.empty((6, width, LANES)), np.zeros((width, width))
+    y, diagonal, lower = blocks[0], blocks[1], blocks[2]
+    upper, row, along, stiffness = blocks[3], blocks[4], blocks[5], np.empty(LANES)
+    for first in range(0, count, LANES):
+        lanes, stiffness[:] = min(LANES, count - first), 0.0
+        for k in range(len(given)):
+            _load(given[k], first, lanes, blocks[k])
         for j in range(width):
-            inside[found] = j
-            found += (lowers[at_lower, j] < ys[i, j]) & (ys[i, j] < uppers[at_upper, j])
-        for a in range(found):
-            j = inside[a]
-            along[a] = inverses[at_inverse, j] * rows[at_row, j]
-            stiffness += along[a] * rows[at_row, j]
-            slopes[j, j] -= inverses[at_inverse, j]
-        if binds[i] and stiffness > 0:
-            for a in range(found):
-                weight = along[a] / stiffness
-                for b in range(found):
-                    slopes[inside[a], inside[b]] += weight * along[b]
-    return slopes
+            total = 0.0
+            for i in range(lanes):
+                is_inside = (lower[j, i] < y[j, i]) & (y[j, i] < upper[j, i])
+                inverse = 1 / diagonal[j, i] if is_inside else 0.0
+                along[j, i], total = inverse * row[j, i], total + inverse
+                stiffness[i] += inverse * row[j, i] ** 2
+            slopes[j, j] -= total
+        for i in range(lanes):
+            stiffness[i] = (
+                1 / np.sqrt(stiffness[i]) if binds[first + i] and stiffness[i] > 0 else 0.0
+            )
+        for j in range(width):
+            for i in range(LANES):
+                along[j, i] = along[j, i] * stiffness[i] if i < lanes else 0.0
+            for k in range(j + 1):
+                total = 0.0
+                for i in range(LANES):
+                    total += along[j, i] * along[k, i]
+                slopes[j, k] += total
+    return slopes + np.tril(slopes, -1).T

@@ -1,0 +1,25 @@
+"""What all loops that Numba compiles have in common. Importing this loads Numba.
+
+The innermost loop runs over agents. Its length is a run-time value, and its indices are unsigned
+or read first, as the compiler then fills its vector lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+LANES = 64  # agents in a block: enough to hide a loop's set-up, and a block fits the cache
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """It frees the interpreter for other batches, and rounds as NumPy does."""
+    return cast("_Function", numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+
+
+def reordered(function: _Function) -> _Function:
+    """The same, but free to fuse products and to add in any order."""
+    freedom = {"contract", "reassoc"}
+    found = numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=freedom)
+    return cast("_Function", found)
