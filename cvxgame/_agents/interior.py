@@ -10,11 +10,12 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import Assessment, Reply
-from cvxgame._base.arrays import Array, Matrices, Pattern, clip, largest, row_largest
+from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, clip, largest, row_largest
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._executors.base import WORST
 from cvxgame._solvers.interior import conditions_for
@@ -162,7 +163,7 @@ class InteriorSolver(BatchSolver):
         return self.adopt((self._conditions.y.T * self.size, None))
 
 
-def _distinct_rows(matrices: Matrices) -> tuple[Matrices, Array]:
+def _distinct_rows(matrices: Matrices) -> tuple[Matrices, Sparse]:
     """Rows of which all are multiples, and those multiples. A cap repeats the aggregate's rows."""
     random, (height, width) = np.random.default_rng(0), matrices.shape
     mixed = random.uniform(1, 2, len(matrices.values)) @ matrices.values
@@ -170,10 +171,10 @@ def _distinct_rows(matrices: Matrices) -> tuple[Matrices, Array]:
     first, second = (np.bincount(matrices.pattern.rows, row, height) for row in terms)
     used = np.flatnonzero(first)
     _, kept, which = np.unique((second[used] / first[used]).round(_DIGITS), True, True)
-    multiples = np.zeros((height, len(kept)))
-    multiples[used, which] = first[used] / first[used[kept]][which]
     distinct = matrices.of_rows(used[kept])
     units = distinct.row_norms().max(axis=0)  # so that both sides are alike where they can be
     order = np.lexsort((distinct.pattern.cols, distinct.pattern.rows))
     pattern = Pattern(distinct.pattern.rows[order], distinct.pattern.cols[order], distinct.shape)
-    return Matrices(pattern, distinct.values[:, order] / units[pattern.rows]), multiples * units
+    multiples = first[used] / first[used[kept]][which] * units[which]
+    to_rows = sp.csr_array((multiples, (used, which)), shape=(height, len(kept)))
+    return Matrices(pattern, distinct.values[:, order] / units[pattern.rows]), to_rows

@@ -93,7 +93,7 @@ def inner(left: Array, right: Array) -> float:
 
 def row_dot(left: Array, right: Array) -> Array:
     """Each agent's inner product."""
-    if right.shape == (1, left.shape[-1]) and left.ndim == 2 and len(left) > _SHORT_ROWS:
+    if left.ndim == 2 and right.shape == (1, left.shape[1]):
         return np.asarray(left @ right[0])
     result: Array = np.einsum("ij,ij->i", *np.broadcast_arrays(left, right))
     return result

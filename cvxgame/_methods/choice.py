@@ -37,10 +37,11 @@ METHODS: dict[str, Method] = {
 ROUGH_START = ("interior", "central", "paths")
 
 _TINY = 100  # variables, of which any method is done before another has been set up
-# Variables without a kernel from which all agents at once beat passes through a solver, and the
-# share of all variables that they must be: for a shared factorization, and for a central solve.
-_FEWEST_SLOW, _INTERIOR_SHARE, _CENTRAL_SHARE = 200, 0.02, 0.2
-_FEWEST_WARM = 2_000  # from which the interior path is shorter than Newton's steps from a start
+# Variables without a kernel from which a shared factorization is the fastest, and the share of all
+# variables that they must be. Then the same for a central solve, against passes through a solver.
+_FEWEST_INTERIOR, _INTERIOR_SHARE = 1_000, 0.02
+_FEWEST_CENTRAL, _CENTRAL_SHARE = 200, 0.2
+_FOR_EACH_PRICE = 10  # variables, with fewer of which the dense system in the prices costs the most
 _MOST_CENTRAL = 600_000  # variables, which one factorization takes in seconds
 
 
@@ -101,10 +102,10 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
     if (
         is_central
         and not options.is_warm
-        and unaided >= max(_FEWEST_SLOW, _CENTRAL_SHARE * variables)
+        and unaided >= max(_FEWEST_CENTRAL, _CENTRAL_SHARE * variables)
     ):
         methods.insert(0, "central")
-    least = max(_FEWEST_WARM if options.is_warm else _FEWEST_SLOW, _INTERIOR_SHARE * variables)
+    least = max(_FEWEST_INTERIOR, _INTERIOR_SHARE * variables, _FOR_EACH_PRICE * prices)
     if unaided >= least and last == "newton":
         smooth = instance.differentiated.batches
         factored = sum(

@@ -63,9 +63,9 @@ class _Run:
             sums = self._linearized()
             gap = (sums.gap / self._size + border.gap) / self._degree
             ahead = agents.total(InteriorSolver.direct, border.direct(sums.drift))  # (3)
-            length = step_length(max(ahead.fall, border.fall), gap=0.0)
+            foreseen = step_length(max(ahead.fall, border.fall), gap=0.0)
             bend = (ahead.bend / self._size + border.bend) / self._degree
-            target = float(centering_target(gap, bend, length))  # (4)
+            target = float(centering_target(gap, bend, foreseen))  # (4)
             border.correct(target)
             change = border.direct(agents.total(InteriorSolver.correct, target))
             fall = max(agents.total(InteriorSolver.direct, change).fall, border.fall)

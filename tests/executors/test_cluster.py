@@ -101,11 +101,13 @@ def test_charging_matches_one_machine(client, concept):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", "optimal_response", "asymmetric_projection", "extragradient"]
+    "method", ["auto", "interior", "optimal_response", "asymmetric_projection", "extragradient"]
 )
 def test_cones_match_one_machine_by_every_decentralized_method(client, method):
     game = balls("ab")
-    assert_same(game.solve("wardrop", method=method, client=client), game.solve("wardrop"))
+    found = game.solve("wardrop", method=method, client=client)
+    assert_same(found, game.solve("wardrop"))
+    assert method in ("auto", found.method)
 
 
 def test_the_certificate_runs_on_the_workers(client):

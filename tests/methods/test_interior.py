@@ -9,6 +9,7 @@ import pytest
 from charging import charging, exact
 from numpy.testing import assert_allclose
 from random_games import WRONG, draw
+from scipy.special import softmax
 
 import cvxgame as cg
 from cvxgame._solvers import interior as loops_of
@@ -95,8 +96,64 @@ def test_random_games(seed):
     eq = built.game.solve(planted.concept, method="interior")
     assert eq.converged and built.error(eq) < WRONG
     cones = [program.form.cones for program in built.game._model.programs]
-    has_others = any(c.exponential or c.power or c.semidefinite for c in cones)
-    assert eq.method == ("newton" if has_others else "interior")
+    assert eq.method == "interior" or any(c.exponential or c.power or c.semidefinite for c in cones)
+
+
+@pytest.mark.parametrize("temperature", [1.0, 0.01])
+def test_entropy_gives_the_logit_choice_down_to_zero(temperature, loops):
+    x, toll, tolls = cp.Variable(4), cp.Parameter(4), np.random.default_rng(0).random((COUNT, 4))
+    cost = toll @ x - temperature * cp.sum(cp.entr(x))
+    eq = interior(cg.Game([cg.Population(x, cost, [cp.sum(x) == 1], {toll: tolls})]), "nash")
+    assert_allclose(eq[x], softmax(-tolls / temperature, axis=1), atol=1e-6)
+    assert eq[x].min() >= 0
+
+
+SMOOTH = {  # a cost of x at the price 2, and where its slope is zero
+    "log": (lambda x, w: -w * cp.log(x), lambda w: w / 2),
+    "shifted log": (lambda x, w: -w * cp.log1p(x - 5), lambda w: w / 2 + 4),
+    "exp": (lambda x, w: w * cp.exp(-x), lambda w: np.log(w / 2)),
+    "root": (lambda x, w: -w * x**0.3, lambda w: (0.15 * w) ** (1 / 0.7)),
+    "odd power": (lambda x, w: w * (x + 1) ** 3, lambda w: 0 * w - 1),
+    "even power": (lambda x, w: w * x**4, lambda w: -np.cbrt(0.5 / w)),
+    "divergence": (lambda x, w: cp.kl_div(x, w), lambda w: w * np.exp(-2)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*implie")
+@pytest.mark.parametrize("name", SMOOTH)
+def test_smooth_costs_need_no_cones(name, caplog):
+    (cost, answer), w, weights = SMOOTH[name], cp.Parameter(nonneg=True), np.geomspace(0.1, 9, 20)
+    x, part = cp.Variable(), cp.Variable()
+    # The sum of two variables makes the domain a row, and not a bound.
+    for amount, rules in ((x, []), (x + part, [part == 3])):
+        group = cg.Population(amount, cost(amount, w) + 2 * amount, rules, {w: weights}, name="g")
+        with caplog.at_level("INFO", "cvxgame"):
+            assert_allclose(interior(cg.Game([group]), "nash")["g"], answer(weights), atol=1e-5)
+    assert caplog.text.count("answering by one shared factorization") == 2
+
+
+def test_a_smooth_term_with_the_wrong_sign_is_refused():
+    x, w = cp.Variable(name="x"), cp.Parameter()
+    group = cg.Population(x, x**2 - w * cp.log(x), [x >= 3], {w: [1, 1, 1, 1, 1, -1, 1]})
+    with pytest.raises(cg.ModelError, match=r"\[5\].*not convex, because of `log\(x\)`"):
+        cg.Game([group]).solve("nash", method="interior")
+
+
+@pytest.mark.parametrize("concept", ["nash", "social"])
+def test_a_group_with_other_cones_goes_through_a_solver_in_the_same_game(concept):
+    game, z = devices("ramp", count=20), cp.Variable(HOURS)
+    sigma = game.coupling[0].variables()[0]
+    few = cg.Population(z, (1 + sigma) @ z, [cp.sum(cp.log(z)) >= -8], size=2, name="few")
+    game = cg.Game([*game.groups, few], game.coupling)
+    eq, potential = interior(game, concept), game.potential_problem(concept)
+    potential.problem.solve(cp.CLARABEL, **TIGHT)
+    for name in eq.names:
+        assert_allclose(eq[name], potential[name].value, atol=1e-4)
+
+
+@pytest.mark.parametrize(("count", "method"), [(10, "newton"), (40, "central"), (200, "interior")])
+def test_auto_takes_it_once_it_is_the_fastest(count, method):
+    assert devices("ramp", count=count).solve("nash").method == method
 
 
 def test_a_start_is_harmless():

@@ -14,7 +14,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._solvers.kernels import box as kernels
 from cvxgame._solvers.kernels.box import Box, BoxKernel
 
-AGENTS, N = 25, 5
+AGENTS, N = 70, 5  # more than one block of lanes
 ROWS = ["at least", "at most", "range", "equal", "none"]
 
 

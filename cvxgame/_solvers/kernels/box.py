@@ -141,7 +141,7 @@ class BoxKernel:
 
 
 def _columns(*arrays: Array) -> tuple[Array, ...]:
-    return tuple(np.require(array.T, float, "CW") for array in arrays)
+    return tuple(np.require(array.T, float, ["C", "W"]) for array in arrays)
 
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
@@ -158,11 +158,12 @@ def _search(box: Box, inverse: Array, free: Array, multiplier: Array) -> Array:
     """Newton's method on the multiplier, kept in a bracket, for the agents not yet done."""
     level = row_dot(clip(free, box.lower, box.upper, np.empty_like(free)), box.row)
     target = np.minimum(np.maximum(level, box.least), box.most)
-    side, rest, todo = np.sign(level - target), np.zeros(len(free)), np.arange(len(free))
+    side, rest = np.sign(level - target), np.zeros(len(free))
+    todo: Array = np.arange(len(free))
     speed = box.row * inverse * (box.lower < box.upper)
     held: tuple[Array, ...] = (free, speed, box.lower, box.upper, box.row)
     # The search runs over t = side * v >= 0, along which the excess over the target falls.
-    t, low, high = np.maximum(side * multiplier, 0.0), 0 * rest, rest + np.inf
+    t, low, high = np.array([np.maximum(side * multiplier, 0.0), rest, rest + np.inf])
     while True:
         start, rate, lower, upper, row = held
         wish, point = _moved(start, rate, lower, upper, side * t)
