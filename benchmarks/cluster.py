@@ -48,6 +48,7 @@ def workers(count):
         Client(cluster, direct_to_workers=True) as client,
     ):
         game(2_000 * count).solve("nash", client=client)
+        declare(generate_fleet(2_000 * count), battery=True).solve("nash", client=client)
         yield client
 
 
@@ -130,7 +131,7 @@ def latency(client, calls=200):
 
 def timed(problem, client):
     started = time.perf_counter()
-    eq = problem.solve("nash", method="newton", client=client)
+    eq = problem.solve("nash", client=client)
     if not eq.converged:
         raise RuntimeError(f"a run did not converge: {eq.status}")
     return time.perf_counter() - started, eq.aggregate
@@ -142,7 +143,7 @@ def estimate(meter, size, idle_memory):
     work, central = meter.waited * growth, meter.seconds - meter.waited
     per_agent = (meter.memory - idle_memory) / size
     measured = [
-        ["Agents, blocks", f"{size:,}, {meter.batches}"],
+        ["Agents, batches", f"{size:,}, {meter.batches}"],
         ["Rounds, passes over the agents", f"{meter.rounds}, {meter.passes}"],
         ["Worker time an agent and pass", f"{1e6 * meter.waited / size / meter.passes:.2f} µs"],
         [
@@ -177,7 +178,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     quick = parser.parse_args().quick
     sizes = (1_000, 4_000) if quick else (1_000, 10_000, 100_000)
-    large, batteries = (10_000, 120) if quick else (200_000, 400)
+    large, batteries = (10_000, 120) if quick else (200_000, 10_000)
     cases = {
         f"{batteries:,} vehicles with a ramp limit and a state of charge": declare(
             generate_fleet(batteries), battery=True

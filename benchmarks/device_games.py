@@ -4,6 +4,7 @@ Every timing runs from arrays in memory to strategies in memory, after a smaller
 libraries. A case that takes under two seconds runs three times, and the median counts.
 """
 
+import importlib
 import json
 import resource
 import sys
@@ -88,7 +89,7 @@ def by_hand(kind, drawn, solver, **settings):
     return strategy.value
 
 
-def measure(tool, kind, size, has_wear=True, price="affine"):
+def measure(tool, kind, size, has_wear=True, price="affine", numba=True):
     def run(drawn):
         if tool != "cvxgame":
             return by_hand(kind, drawn, tool), None, None
@@ -96,7 +97,9 @@ def measure(tool, kind, size, has_wear=True, price="affine"):
         eq = game.solve("nash")
         return eq["devices"], game, eq
 
-    run(draw(min(size, 2000) if tool == "cvxgame" else 3, seed=1))
+    if numba and tool == "cvxgame":  # as after any large game
+        importlib.import_module("cvxgame._solvers.interior.conditions_compiled")
+    run(draw(60, seed=1))
     drawn, times = draw(size, has_wear), []
     while not times or (len(times) < 3 and times[0] < 2):
         started = time.perf_counter()

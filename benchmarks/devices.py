@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.tables import print_table, seconds
 
 AGREEMENT = 1e-3  # in the mean, for a peer at its default tolerances
+SMALL = 1000  # agents, who do not load Numba by themselves
 QUADRATIC = "PIQP" if "PIQP" in cp.installed_solvers() else "CLARABEL"
 PEERS = {"ramp": QUADRATIC, "battery": QUADRATIC, "cone": "CLARABEL"}
 
@@ -41,11 +42,14 @@ def main():
             if np.abs(np.subtract(ours["aggregate"], peer["aggregate"])).max() > AGREEMENT:
                 sys.exit(f"{tool} disagrees on {size} agents of the {kind} game.")
             plain[kind], ratio = ours["seconds"], f"{peer['seconds'] / ours['seconds']:.2g}"
-            times = [seconds(ours["seconds"]), f"{seconds(peer['seconds'])}, {tool}", ratio]
+            alone = size <= SMALL and case(tool="cvxgame", kind=kind, size=size, numba=False)
+            times = [seconds(ours["seconds"]), seconds(alone["seconds"]) if alone else ""]
+            times += [f"{seconds(peer['seconds'])}, {tool}", ratio]
             rows.append(
                 [kind, f"{size:,}", ours["method"], *times, seconds(ours["verify_seconds"])]
             )
-    header = ["Game", "Agents", "Method", "cvxgame", "By hand", "By hand / cvxgame", "verify"]
+    header = ["Game", "Agents", "Method", "cvxgame", "Without Numba", "By hand"]
+    header += ["By hand / cvxgame", "verify"]
     print_table("Games without a kernel", header, rows)
 
     changes = {"no wear": {"has_wear": False}, "square-root price": {"price": "sqrt"}}

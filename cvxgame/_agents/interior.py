@@ -15,14 +15,28 @@ import scipy.sparse as sp
 from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import Assessment, Reply
-from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, clip, largest, row_largest
+from cvxgame._base.arrays import (
+    Array,
+    Matrices,
+    Pattern,
+    Sparse,
+    clip,
+    largest,
+    row_largest,
+    spread,
+)
 from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._executors.base import WORST
 from cvxgame._solvers.interior import conditions_for
+from cvxgame._solvers.interior.conditions import inside
 from cvxgame._solvers.interior.rows import Rows, arrange, has_known_cones, times
 from cvxgame._solvers.interior.symbolic import TooDense
 
 _SOFTEST = 1e-7  # the least relative curvature by which multipliers are weighed against slacks
+_BESIDE_EDGES = (
+    1e4  # the gap is so much smaller for a curved cost, whose tiny entries settle slowly
+)
 _DIGITS = 11  # to which two rows of a matrix agree if one is a multiple of the other
 
 
@@ -66,9 +80,19 @@ def shares_factors(batch: BatchData, concept: str) -> bool:
 class InteriorSolver(BatchSolver):
     _violation = 0.0  # of the trial point's own rows, where it claims to be a response
 
+    def place(
+        self, values: Array | None, multiple: float, roughly: bool, near_zero: bool
+    ) -> Reply | EmptySets:
+        """Off the bounds, where slopes can be infinite, and would give no units."""
+        found = super().place(values, multiple, roughly, near_zero)
+        if isinstance(found, EmptySets) or not roughly:
+            return found
+        sets, scale = self.agents.sets, self.agents.batch.scale
+        return self.adopt((inside(self.trial, sets.lower, sets.upper, scale, self.trial), None))
+
     def begin(self) -> Begun:
         """From the center, in units of the batch's size and of its typical force."""
-        agents, center, size = self.agents, self.prox_center, self.size
+        agents, center, size = self.agents, self.prox_center, self._unit
         sample = center.in_own.of_agents(slice(len(agents.batch.first_few())))
         shape = (sample.pattern, sample.symmetric is sample, agents.program.count)
         self._conditions, self._is_new = (
@@ -81,7 +105,7 @@ class InteriorSolver(BatchSolver):
     def linearize(self, duals: Array) -> Linearized:
         """Accept the candidate, and factor each agent's K there."""
         self.accept()
-        here, conditions, per_force = self.prox_center, self._conditions, self.size / self._force
+        here, conditions, per_force = self.prox_center, self._conditions, self._unit / self._force
         if self._is_new or not self.agents.program.is_quadratic:
             self._renew_slopes(per_force)
         gradient = np.empty(conditions.y.shape)
@@ -90,7 +114,8 @@ class InteriorSolver(BatchSolver):
         (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
         slopes = to_signals @ (to_rows @ conditions.slopes(outputs, inputs)).T * per_force
         gap = float(conditions.gaps().sum())
-        return Linearized(slopes.T, self._drift(), gap, residual, 1 / self._weight)
+        softness = (_BESIDE_EDGES if self._is_curved else 1.0) / self._weight
+        return Linearized(slopes.T, self._drift(), gap, residual, softness)
 
     def correct(self, target: float) -> Array:
         self._conditions.correct(target)
@@ -109,10 +134,10 @@ class InteriorSolver(BatchSolver):
         """Take the whole step, to the active set: a response to `duals`, if the rows hold."""
         self.direct(change)
         conditions, toll = self._conditions, self.agents.tolls(duals)
-        violations = conditions.settle(self._weight)
-        y, sets = conditions.y.T * self.size, self.agents.sets
+        violations = conditions.settle(self._weights())
+        y, sets = conditions.y.T * self._unit, self.agents.sets
         clip(y, sets.lower, sets.upper, y)  # which scaling may have crossed by rounding
-        self._violation = largest(violations[:, None] * self.size / agent_sizes(self.agents, y)[0])
+        self._violation = largest(violations[:, None] * self._unit / agent_sizes(self.agents, y)[0])
 
         def implied(_: Array) -> Array:
             met = -(self._force * conditions.rows.pull(conditions.duals).T + toll)
@@ -125,7 +150,7 @@ class InteriorSolver(BatchSolver):
         """Go just inside the cones from the active set. The first time, remember the point."""
         if is_first:
             self._conditions.save()
-        self._conditions.split(self._weight, exactly=False)
+        self._conditions.split(self._weights(), exactly=False)
 
     def restore(self) -> Reply:
         self._conditions.restore()
@@ -137,14 +162,33 @@ class InteriorSolver(BatchSolver):
         return found and replace(found, optimality=max(found.optimality, violation))
 
     @cached_property
+    def _unit(self) -> float:
+        return self.size
+
+    @cached_property
     def _force(self) -> float:
         """A typical one, at the start."""
         slope = float(row_largest(self.prox_center.marginal).mean())
-        return max(self.stiffness * self.size, slope)
+        return max(self.stiffness * self._unit, slope)
 
     def _begun(self, reply: Reply, degree: int) -> Begun:
         pulls, spans = (m.row_norms()[0, len(self.prox_center.s) :] for m in self._coefficients)
         return Begun(reply.total, degree, self._force * pulls, spans)
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return "y" in self.agents.program.marginal(False).in_own.values.inputs
+
+    def _weights(self) -> Array | float:
+        """kappa. A bound has its variable's own curvature, if that is larger and not constant."""
+        if not self._is_curved:
+            return self._weight
+        rows, weights = self._conditions.rows, np.full(self._conditions.s.shape, self._weight)
+        own = spread(self.prox_center.in_own.diagonal(), self.agents.count).T[
+            rows.bounds.pattern.cols
+        ]
+        weights[: rows.b] = np.maximum(own * (self._unit / self._force), self._weight)
+        return weights
 
     def _renew_slopes(self, per_force: float) -> None:
         hessian, self._is_new = self.prox_center.in_own * per_force, False
@@ -157,10 +201,10 @@ class InteriorSolver(BatchSolver):
 
     def _drift(self) -> Array:
         moves = self._conditions.drift()
-        return self.size * self.agents.contribution[0].summed_times(moves.T, moves.sum(axis=1))
+        return self._unit * self.agents.contribution[0].summed_times(moves.T, moves.sum(axis=1))
 
     def _moved(self) -> Reply:
-        return self.adopt((self._conditions.y.T * self.size, None))
+        return self.adopt((self._conditions.y.T * self._unit, None))
 
 
 def _distinct_rows(matrices: Matrices) -> tuple[Matrices, Sparse]:

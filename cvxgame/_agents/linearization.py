@@ -6,7 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, agent_sum, finite, largest
+from cvxgame._base.arrays import (
+    Array,
+    Matrices,
+    Pattern,
+    Sparse,
+    agent_sum,
+    finite,
+    largest,
+    row_largest,
+)
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import sides, zero_sides
@@ -15,6 +24,10 @@ from cvxgame._solvers.convexity import convexifying_shift
 from cvxgame._solvers.problems import NEGLIGIBLE
 
 _MANY = 500  # agents, from which a shared D is worth looking for
+# A move relative to an agent's size, and by what a slope may exceed its secant, as the moves of
+# several variables can cancel there.
+_SHORT_WAY, _OVER_SECANT = 1e-2, 100.0
+_HAIR = 1e-9  # a relative move that the default tolerance cannot see
 _ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
 
 
@@ -82,6 +95,36 @@ class Linearizer:
             marginal = marginal + spreading.times(externality.price[None])
             in_aggregate = in_aggregate + _product(spreading, externality.slope)
         return Linearization(serial, y, s, marginal, in_own, in_aggregate)
+
+    def steepness(self, here: Linearization, sizes: Array, error: Array) -> tuple[Array, Array]:
+        """H's diagonal, and the error in the marginal cost, as they hold beyond a hair's breadth.
+
+        Beside an infinite slope, as of x log(x) at zero, the curvature lasts no way at all. And a
+        large error there may be gone after a move that no one could see.
+        """
+        diagonal, node = here.in_own.diagonal(), self._marginal.value
+        is_steep = self.is_curved and row_largest(diagonal) * sizes > row_largest(here.marginal)
+        if not np.any(is_steep):
+            return diagonal, error
+        there = self._agents.at(here.y, here.s)(node)
+
+        def change(move: Array) -> Array:
+            return np.asarray(self._agents.at(here.y + move, here.s)(node) - there)
+
+        way = _SHORT_WAY * sizes * np.random.default_rng(0).uniform(0.5, 1.5, here.y.shape[1])
+        diagonal = np.fmin(
+            diagonal, _OVER_SECANT * np.fmin(abs(change(way)), abs(change(-way))) / way
+        )
+        side, hair = np.sign(error), _HAIR * sizes
+        mended = -side * change(np.maximum(-side * hair, self._agents.sets.lower - here.y))
+        # Only what the curvature would not explain, as the residual allows for that anyway.
+        is_mended = (mended >= np.abs(error)) & (mended > _OVER_SECANT * diagonal * hair)
+        return diagonal, np.where(is_mended, diagonal * hair, error)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether H changes with y."""
+        return "y" in self._marginal.in_own.values.inputs
 
     def is_defined(self, y: Array, s: Array) -> bool:
         """A quick look, at the first agent alone."""

@@ -84,6 +84,7 @@ def optimality(
     step: Array,
     error: Array,
     sizes: Array,
+    curvature: Array,
     usage: Array,
     softening: Array | None,
     least_force: float,
@@ -94,7 +95,6 @@ def optimality(
     `sizes` has one for each agent, and `usage` one for each variable. `softening` is the
     share of the own curvature that is left when all agents move alike.
     """
-    curvature = here.in_own.diagonal()
     stiffest = largest(curvature) * sizes
     effects = here.in_aggregate.magnitudes.times(np.abs(here.s)[None])
     congestion = row_largest(effects)

@@ -136,9 +136,10 @@ class BatchSolver:
         step = move.step()
         implied = move.implied(step)
         before, after = self.prox_center.marginal - implied, here.marginal - implied
+        curvatures, error = linearizer.steepness(here, sizes, after)
         left = softening(agents, here, self._setup.agents)
         own, prices = optimality(
-            here, move, step, after, sizes, usage, left, least_force, aggregate_error
+            here, move, step, error, sizes, curvatures, usage, left, least_force, aggregate_error
         )
         model_error = after
         if move.proximal:

@@ -101,7 +101,7 @@ class Model:
         model = copy(self)
         model.programs, model._is_audited = self._compiled(differentiates=True), False
         for mine, conic in zip(model.programs, self.programs, strict=True):
-            mine.signs += tuple(sign for sign in conic.signs if "y" not in sign.values.inputs)
+            mine.signs = conic.signs_in(mine.y)
         return model
 
     def instance(self, concept: str) -> Instance:

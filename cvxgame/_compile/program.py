@@ -5,7 +5,7 @@ that CVXPY adds. The aggregate is s. A program holds no CVXPY objects, so it can
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +114,12 @@ class Program:
         """The cost's first and second derivatives in the aggregate."""
         first = gradient(self.smooth, self.s)
         return first, jacobian(first, self.s)
+
+    def signs_in(self, y: Node) -> tuple[Sign, ...]:
+        """For another form of this program, with which it shares the modeler's variables."""
+        own = graph.scatter(graph.pick(y, np.arange(self.own)), np.arange(self.own), self.y.size)
+        tight = {"y": graph.substitute(self.tightened, {"y": own})}
+        return tuple(replace(s, values=graph.substitute(s.values, tight)) for s in self.signs)
 
     def marginal(self, strategic: bool, as_written: bool = False) -> Marginal:
         """The agent's part of F_N if it counts its own effect on the aggregate, else of F_W."""

@@ -30,6 +30,7 @@ from cvxgame._solvers.interior.steps import (
 )
 
 _PATIENCE = 8  # rounds in which the gap or the residual must halve
+_LONGEST_PATH = 150  # rounds: twice what linear costs with many ties take
 _ASTRAY = 1e3  # a rise of the residual from which whole steps do not come back
 _MOST_HALVINGS = 20  # of a step that leaves a cost's domain
 _TOLL_SHIFT = 1e-12  # relative: it keeps the border regular where coupling rows repeat each other
@@ -59,7 +60,7 @@ class _Run:
     def follow_path(self, enough: float) -> Iterator[Iterate]:
         """Mehrotra's predictor and corrector, until the gap is `enough` of a typical curvature."""
         agents, border, best, waited = self._agents, self._border, np.full(2, np.inf), 0
-        while waited < _PATIENCE:
+        for _ in range(_LONGEST_PATH):
             sums = self._linearized()
             gap = (sums.gap / self._size + border.gap) / self._degree
             ahead = agents.total(InteriorSolver.direct, border.direct(sums.drift))  # (3)
@@ -72,20 +73,22 @@ class _Run:
             length = self._advance(float(step_length(fall, gap)))
             residual = max(sums.residual, border.residual)
             yield replace(self._iterate, step_length=length, weights={"gap": gap})
-            left = (1 - length) * np.array([gap, residual]) + [length * target, 0.0]
+            # A whole step on curved costs leaves about the square of the residual.
+            left = (1 - length) * np.array([gap, residual]) + [length * target, residual**2]
             if left[0] * sums.softness <= enough and left[1] ** 2 <= enough:
                 return
+            # The residual may have risen, as Newton's method overshoots on a steep cost.
             is_better = np.array([gap, residual]) < best / 2
-            best, waited = (
-                np.where(is_better, [gap, residual], best),
-                0 if is_better.any() else waited + 1,
-            )
+            best = np.where(is_better, [gap, residual], [best[0], max(best[1], residual)])
+            if (waited := 0 if is_better.any() else waited + 1) == _PATIENCE:
+                break
         raise Stop("the interior path stalled")
 
     def settle(self) -> Generator[Iterate, None, None]:
         """(5): whole steps on the active set. If they do not end the run, go back to the path."""
         agents, border, oracle = self._agents, self._border, self._oracle
         border.save()
+        oracle.recenter()  # the residual's units
         least = np.inf
         for count in range(MOST_SETTLING):
             agents.call(InteriorSolver.loosen, count == 0)

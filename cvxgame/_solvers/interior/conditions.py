@@ -18,7 +18,12 @@ from cvxgame._solvers.interior.rows import DUAL_SHIFT, Arrangement, Rows, times
 
 FIRST_GAP = 1.0  # s z at the start. Multipliers that begin too small make the first steps short.
 RIGID = 1e30  # the curvature of a variable whose bounds are equal
-_FIRST_ROOM = 0.3  # of a variable's range, or of one: by this it starts inside its bounds
+_FIRST_ROOM = 0.3  # of a variable's range, or of its size: by this it starts inside its bounds
+
+
+def inside(point: Array, lower: Array, upper: Array, size: float, out: Array) -> Array:
+    margin = _FIRST_ROOM * np.minimum(upper - lower, size)
+    return clip(point, lower + margin, upper - margin, out)
 
 
 class Conditions:
@@ -38,8 +43,7 @@ class Conditions:
         self.duals, self._dduals, self._rhs = parts[5:]
         self.z, self.dy = self.duals[: rows.m], self._rhs[:n]
         lower, upper = rows.box()
-        margin = _FIRST_ROOM * np.minimum(upper - lower, 1.0)
-        clip(start.T, lower + margin, upper - margin, self.y)
+        inside(start.T, lower, upper, 1.0, self.y)
         np.subtract(rows.limits[: rows.m], rows.times(self.y)[: rows.m], out=self.s)
         inequalities = self.s[rows.b : rows.orthant.degree]
         np.maximum(inequalities, 1.0, out=inequalities)
