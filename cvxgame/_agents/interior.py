@@ -34,9 +34,7 @@ from cvxgame._solvers.interior.rows import Rows, arrange, has_known_cones, times
 from cvxgame._solvers.interior.symbolic import TooDense
 
 _SOFTEST = 1e-7  # the least relative curvature by which multipliers are weighed against slacks
-_BESIDE_EDGES = (
-    1e4  # the gap is so much smaller for a curved cost, whose tiny entries settle slowly
-)
+_BESIDE_EDGES = 1e3  # a curved cost needs so much less of a gap, as its tiny entries settle slowly
 _DIGITS = 11  # to which two rows of a matrix agree if one is a multiple of the other
 
 
@@ -78,6 +76,7 @@ def shares_factors(batch: BatchData, concept: str) -> bool:
 
 
 class InteriorSolver(BatchSolver):
+    _is_on_path = True
     _violation = 0.0  # of the trial point's own rows, where it claims to be a response
 
     def place(
@@ -110,7 +109,7 @@ class InteriorSolver(BatchSolver):
             self._renew_slopes(per_force)
         gradient = np.empty(conditions.y.shape)
         np.divide((here.marginal + self.agents.tolls(duals)).T, self._force, out=gradient)
-        residual = largest(conditions.linearize(gradient))
+        residual = largest(conditions.linearize(gradient, self._is_curved and self._is_on_path))
         (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
         slopes = to_signals @ (to_rows @ conditions.slopes(outputs, inputs)).T * per_force
         gap = float(conditions.gaps().sum())
@@ -148,12 +147,14 @@ class InteriorSolver(BatchSolver):
 
     def loosen(self, is_first: bool) -> None:
         """Go just inside the cones from the active set. The first time, remember the point."""
+        self._is_on_path = False
         if is_first:
             self._conditions.save()
         self._conditions.split(self._weights(), exactly=False)
 
     def restore(self) -> Reply:
         self._conditions.restore()
+        self._is_on_path = True
         return self._moved()
 
     def assess(self, *args: Any) -> Assessment | None:

@@ -121,19 +121,32 @@ class Pattern:
         return Pattern(self.cols, self.rows, (self.shape[1], self.shape[0]))
 
     @cached_property
+    def compressed(self) -> tuple[Array, Array, Array]:
+        """The entries row by row, their columns, and where each row starts."""
+        order = np.argsort(self.rows.astype(np.int64) * self.shape[1] + self.cols, kind="stable")
+        return (
+            order,
+            self.cols[order],
+            np.searchsorted(self.rows[order], np.arange(self.shape[0] + 1)),
+        )
+
+    @cached_property
     def row_adder(self) -> Sparse:
-        entries = len(self.rows)
-        places = (self.rows, np.arange(entries))
-        return sp.csr_array((np.ones(entries), places), shape=(self.shape[0], entries))
+        return adder(self.rows, self.shape[0])
 
 
-def merge_places(rows: Array, cols: Array, shape: tuple[int, int]) -> tuple[Pattern, Sparse]:
-    """The distinct places, and the matrix that adds up the entries of each."""
+def merge_places(rows: Array, cols: Array, shape: tuple[int, int]) -> tuple[Pattern, Array]:
+    """The distinct places, and which of them each entry has."""
     width = max(shape[1], 1)
     keys, slots = np.unique(rows.astype(np.int64) * width + cols, return_inverse=True)
-    places = (slots, np.arange(len(rows)))
-    adder = sp.csr_array((np.ones(len(rows)), places), shape=(len(keys), len(rows)))
-    return Pattern(keys // width, keys % width, shape), adder
+    return Pattern(keys // width, keys % width, shape), slots
+
+
+def adder(targets: Array, height: int) -> Sparse:
+    """The matrix that adds up a vector's entries by their targets."""
+    starts = np.r_[0, np.cumsum(np.bincount(targets, minlength=height))]
+    parts = (np.ones(len(targets)), np.argsort(targets, kind="stable"), starts)
+    return sp.csr_array(parts, shape=(height, len(targets)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +159,10 @@ class Matrices:
     @staticmethod
     def of(matrix: Sparse) -> Matrices:
         """One matrix that all agents share."""
-        entries = sp.csr_array(matrix).tocoo()
-        pattern = Pattern(entries.row.astype(np.intp), entries.col.astype(np.intp), entries.shape)
-        return Matrices(pattern, entries.data.astype(float)[None])
+        found = matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+        rows = np.repeat(np.arange(found.shape[0]), np.diff(found.indptr))
+        pattern = Pattern(rows, found.indices.astype(np.intp), found.shape)
+        return Matrices(pattern, found.data.astype(float)[None])
 
     @staticmethod
     def from_diagonal(values: Array) -> Matrices:
@@ -165,8 +179,8 @@ class Matrices:
         order = np.argsort(keys, kind="stable")
         if (np.diff(keys[order]) > 0).all():
             return Matrices(Pattern(rows[order], cols[order], shape), columns_of(values, order))
-        pattern, adder = merge_places(rows, cols, shape)
-        return Matrices(pattern, (adder @ values.T).T)
+        pattern, slots = merge_places(rows, cols, shape)
+        return Matrices(pattern, (adder(slots, len(pattern.rows)) @ values.T).T)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -301,4 +315,5 @@ class Matrices:
         return sp.csr_array((spread(self.values, count).ravel(), (rows, cols)), shape=shape)
 
     def _sparse(self, values: Array) -> Sparse:
-        return sp.csr_array((values, (self.pattern.rows, self.pattern.cols)), shape=self.shape)
+        order, cols, starts = self.pattern.compressed
+        return sp.csr_array((values[order], cols.copy(), starts.copy()), shape=self.shape)

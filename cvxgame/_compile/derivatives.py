@@ -34,6 +34,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "tan": lambda x: apply("cos", x) ** -2.0,
     "tanh": lambda x: apply("cosh", x) ** -2.0,
 }
+_FEW_PRODUCTS = 10_000  # up to which NumPy is done before SciPy has made its matrices
 _DIFFERENCE = 3e-4  # relative: the fifth root of rounding, where a fourth-order rule errs least
 
 
@@ -52,8 +53,8 @@ class Matrix:
     @staticmethod
     def placed(rows: Array, cols: Array, values: Node, shape: tuple[int, int]) -> Matrix:
         """Entries at one place add up, and constant zeros go."""
-        pattern, adder = merge_places(rows, cols, shape)
-        values = graph.linear(adder, values)
+        pattern, slots = merge_places(rows, cols, shape)
+        values = graph.scatter(values, slots, len(pattern.rows))
         if values.is_constant:
             kept = np.flatnonzero(values.detail[0])
         elif values.op == "linear":
@@ -84,12 +85,18 @@ class Matrix:
 
     def __matmul__(self, other: Matrix) -> Matrix:
         left, right = self.pattern, other.pattern
-        if self.values.is_constant and other.values.is_constant:
+        shape, counts = (
+            (left.shape[0], right.shape[1]),
+            np.bincount(right.rows, None, right.shape[0]),
+        )
+        partners = counts[left.cols]
+        if self.values.is_constant and other.values.is_constant and partners.sum() > _FEW_PRODUCTS:
             return Matrix.of(self.at(Scope({})).first @ other.at(Scope({})).first)
-        pairs = (right.row_adder[left.cols]).tocoo()
-        values = pick(self.values, pairs.row) * pick(other.values, pairs.col)
-        shape = (left.shape[0], right.shape[1])
-        return Matrix.placed(left.rows[pairs.row], right.cols[pairs.col], values, shape)
+        mine = np.repeat(np.arange(len(partners)), partners)
+        firsts = (np.cumsum(counts) - counts)[left.cols] - (np.cumsum(partners) - partners)
+        theirs = np.argsort(right.rows, kind="stable")[firsts[mine] + np.arange(len(mine))]
+        values = pick(self.values, mine) * pick(other.values, theirs)
+        return Matrix.placed(left.rows[mine], right.cols[theirs], values, shape)
 
     def times(self, vector: Node) -> Node:
         if self.values.is_constant:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from cvxgame._base.arrays import Array, Sparse, columns_of, join
+from cvxgame._base.arrays import Array, Sparse, adder, columns_of, join
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
@@ -138,14 +138,17 @@ def pick(arg: Node, places: Array) -> Node:
     """The entries of `arg` at the given places."""
     if arg.is_constant:
         return constant(arg.detail[0, places.ravel()])
-    return linear(_one_per_row(places.ravel(), arg.size, np.ones(places.size)), arg)
+    places = places.ravel()
+    if np.array_equal(places, np.arange(arg.size)):
+        return arg
+    return linear(_one_per_row(places, arg.size, np.ones(places.size)), arg)
 
 
 def scatter(arg: Node, places: Array, size: int) -> Node:
     """A vector of `size` to which each entry of `arg` is added at its place."""
     if arg.is_constant:
         return constant(np.bincount(places.ravel(), arg.detail[0], size))
-    return linear(_one_per_row(places.ravel(), size, np.ones(places.size)).T, arg)
+    return linear(adder(places.ravel(), size), arg)
 
 
 def total(arg: Node, run: int | None = None) -> Node:

@@ -74,7 +74,7 @@ class _Run:
             residual = max(sums.residual, border.residual)
             yield replace(self._iterate, step_length=length, weights={"gap": gap})
             # A whole step on curved costs leaves about the square of the residual.
-            left = (1 - length) * np.array([gap, residual]) + [length * target, residual**2]
+            left = (1 - length) * np.array([gap, residual]) + [length * target, residual * residual]
             if left[0] * sums.softness <= enough and left[1] ** 2 <= enough:
                 return
             # The residual may have risen, as Newton's method overshoots on a steep cost.

@@ -18,6 +18,7 @@ from cvxgame._solvers.interior.rows import DUAL_SHIFT, Arrangement, Rows, times
 
 FIRST_GAP = 1.0  # s z at the start. Multipliers that begin too small make the first steps short.
 RIGID = 1e30  # the curvature of a variable whose bounds are equal
+_TRUSTED = 2.0  # times a variable's size: how far the quadratic model of a curved cost is followed
 _FIRST_ROOM = 0.3  # of a variable's range, or of its size: by this it starts inside its bounds
 
 
@@ -62,10 +63,12 @@ class Conditions:
     def set_hessian(self, hessian: Matrices) -> None:
         self._arranged.own[self._arranged.hessian] = hessian.values.T
 
-    def linearize(self, gradient: Array) -> Array:
+    def linearize(self, gradient: Array, is_damped: bool = False) -> Array:
         """Factor K, for a step toward s z = 0. Returns each agent's largest residual."""
         rows, own, n = self.rows, self._arranged.own, len(self.y)
         residuals = self._measure(gradient)
+        if is_damped:  # as Levenberg and Marquardt do, so that it vanishes with the residual
+            own[:n] += np.abs(self._stationarity) / (_TRUSTED * (1 + np.abs(self.y)))
         for cones in rows.second_order:
             diagonal = own[n - rows.b + cones.rows.start : n - rows.b + cones.rows.stop]
             np.negative(cones.scale(self.s, self.z), out=diagonal)

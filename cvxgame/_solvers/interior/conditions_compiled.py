@@ -16,9 +16,8 @@ from cvxgame._solvers.lanes import compiled
 class LaneConditions(Conditions):
     def __init__(self, rows: Rows, arrangement: Arrangement, start: Array) -> None:
         super().__init__(rows, arrangement, start)
-        others, order = rows.others.pattern, np.argsort(rows.others.pattern.rows, kind="stable")
-        starts = np.searchsorted(others.rows[order], np.arange(others.shape[0] + 1))
-        self._others = (starts, others.cols[order], rows.others.values.T[order].copy())
+        order, cols, starts = rows.others.pattern.compressed
+        self._others = (starts, cols, rows.others.values.T[order].copy())
         bounds = (rows.bounds.pattern.cols, rows.bounds.values.T * rows.is_on, rows.limits)
         self._point = (*bounds, self.y, self.s, self.duals, rows.orthant.degree)
 

@@ -6,9 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Matrices, Sparse
+from cvxgame._base.arrays import Array, Matrices, Sparse, adder
 from cvxgame._solvers.interior.reach import Reach, reach
 from cvxgame._solvers.interior.symbolic import Layout, Symbolic
 
@@ -44,7 +43,7 @@ class LevelFactors:
     def __init__(self, symbolic: Symbolic, layout: Layout) -> None:
         self._place, self._levels = symbolic.place.astype(np.intp), _levels(symbolic)
         self._symbolic, self._order = symbolic, np.argsort(self._place)
-        self._layout, self._adder = layout, _adder(layout.targets, symbolic.slots)
+        self._layout, self._adder = layout, adder(layout.targets, symbolic.slots)
 
     def factor(self, own: Array) -> None:
         f = self._adder @ own[self._layout.sources] + self._layout.shared[:, None]
@@ -79,8 +78,8 @@ class LevelFactors:
         x = np.zeros((len(found.signals), f.shape[1]))
         x[found.given] = side.values.T
         multiples = f[slots] * np.repeat(f[: len(self._place)], np.diff(self._symbolic.starts), 0)
-        for sources, entries, targets, adder in _forward_levels(self._symbolic, found):
-            x[targets] -= adder @ (multiples[entries] * x[sources])
+        for sources, entries, targets, by_target in _forward_levels(self._symbolic, found):
+            x[targets] -= by_target @ (multiples[entries] * x[sources])
         return found, x
 
 
@@ -129,7 +128,7 @@ def _levels(symbolic: Symbolic) -> list[_Level]:
             rows,
             lower,
             upper,
-            _adder(owners - first, len(pivots)),
+            adder(owners - first, len(pivots)),
             *_gathered(rows),
         )
         found.append(_Level(slice(first, last), *entries, updates, makers, *_gathered(updates[0])))
@@ -138,9 +137,4 @@ def _levels(symbolic: Symbolic) -> list[_Level]:
 
 def _gathered(targets: Array) -> tuple[Array, Sparse]:
     distinct, which = np.unique(targets, return_inverse=True)
-    return distinct, _adder(which, len(distinct))
-
-
-def _adder(targets: Array, height: int) -> Sparse:
-    places = (targets, np.arange(len(targets)))
-    return sp.csr_array((np.ones(len(targets)), places), shape=(height, len(targets)))
+    return distinct, adder(which, len(distinct))

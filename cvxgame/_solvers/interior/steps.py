@@ -8,7 +8,7 @@ from cvxgame._base.arrays import Array
 
 # Gaps, relative to a typical curvature, at which the active set is tried. At the first, a few rows
 # in a thousand are still on the wrong side, which whole steps mend.
-SETTLING_GAPS = (1e-7, 1e-10, 1e-13)
+SETTLING_GAPS = (1e-8, 1e-11, 1e-13)
 MOST_SETTLING = 6  # whole steps, after which rows are changing sides in a circle
 _TO_BOUNDARY = 0.99  # of the longest step: nearer, the next one would be blocked
 

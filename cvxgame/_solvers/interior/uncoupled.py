@@ -12,7 +12,6 @@ from cvxgame._solvers.interior import conditions_for
 from cvxgame._solvers.interior.rows import has_known_cones, times
 from cvxgame._solvers.interior.steps import (
     MOST_SETTLING,
-    SETTLING_GAPS,
     centering_target,
     step_length,
 )
@@ -22,6 +21,7 @@ from cvxgame._solvers.problems import Problems
 
 _FEWEST = 50  # agents: for fewer, a solver is done before this has been set up
 _MOST_STEPS = 30  # which all agents take, though few need half of them
+_SETTLING_GAP = 1e-10  # small enough for one try at the active set
 _STRAGGLERS = 0.02  # the share of agents that is cheaper to leave to a solver than to wait for
 
 
@@ -54,7 +54,7 @@ def solve_together(problems: Problems, count_in_group: int) -> tuple[Array, Arra
     for _ in range(_MOST_STEPS):
         residuals = conditions.linearize(slopes())
         gaps = conditions.gaps() / max(conditions.degree, 1)
-        is_open = np.maximum(gaps, residuals**2) > SETTLING_GAPS[1]
+        is_open = np.maximum(gaps, residuals**2) > _SETTLING_GAP
         if is_open.mean() <= _STRAGGLERS:
             break
         fall, bend = conditions.direct(0.0)
