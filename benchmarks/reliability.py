@@ -1,4 +1,7 @@
-"""Solve many seeded games with planted equilibria, and count failures and wrong answers."""
+"""Solve many seeded games from two generators, and count failures and wrong answers.
+
+One plants an equilibrium. The other draws games that are barely well posed, and CVXPY judges.
+"""
 
 import argparse
 import sys
@@ -6,6 +9,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,96 +19,114 @@ import cvxgame as cg
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
-from random_games import WRONG, draw
+import hard_games
+import random_games
 
 from benchmarks.tables import print_table
 
 
 @dataclass
 class Outcome:
-    seed: int
     note: str = ""
+    has_raised: bool = False
     converged: bool = False
+    is_wrong: bool = False
+    is_rejected: bool = False
     error: float = np.nan
-    certified: bool | None = None
     rounds: int = 0
     seconds: float = 0.0
 
     @property
-    def is_wrong(self):
-        return self.converged and not self.error < WRONG
+    def fault(self):
+        faults = {
+            "raised": self.has_raised,
+            "not converged": not self.converged,
+            "WRONG": self.is_wrong,
+            "rejected": self.is_rejected,
+        }
+        return next((name for name, holds in faults.items() if holds), None)
 
-    @property
-    def is_disputed(self):
-        return self.converged and not self.is_wrong and not self.certified
 
-
-def variation(seed):
+def planted(seed):
     """Every second game is shuffled and put in other units."""
-    if seed % 2 == 0:
-        return {}
     unit, money = 10.0 ** np.random.default_rng(seed).integers(-6, 7, 2)
-    return {"permuted": True, "unit": float(unit), "money": float(money)}
+    changes = {"permuted": True, "unit": float(unit), "money": float(money)} if seed % 2 else {}
+    return random_games.draw(seed), changes, random_games.WRONG
 
 
-def play(seed, method, time_limit):
-    planted, outcome = draw(seed), Outcome(seed)
+def hard(seed):
+    return hard_games.draw(seed), {}, hard_games.WRONG
+
+
+GENERATORS = {"planted": planted, "hard": hard}
+
+
+def play(generator, seed, method, time_limit):
+    drawn, changes, wrong = GENERATORS[generator](seed)
+    outcome = Outcome()
     started = time.perf_counter()
     try:
-        built = planted.build(**variation(seed))
+        built = drawn.build(**changes)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cg.ConvergenceWarning)
-            eq = built.game.solve(planted.concept, method=method, time_limit=time_limit)
+            eq = built.game.solve(drawn.concept, method=method, time_limit=time_limit)
         outcome.seconds = time.perf_counter() - started
-        outcome.converged, outcome.error = eq.converged, built.error(eq)
-        outcome.rounds, outcome.note = eq.iterations, f"{eq.method}: {eq.status}"
+        outcome.converged, outcome.rounds = eq.converged, eq.iterations
+        outcome.note = f"{eq.method}: {eq.status}"
         if eq.converged:
-            outcome.certified = bool(built.game.verify(eq).ok)
+            outcome.is_rejected, outcome.error = not built.game.verify(eq).ok, built.error(eq)
+            outcome.is_wrong = not outcome.error < wrong
     except Exception as error:  # one game's crash is a finding, and must not end the count
         outcome.note = f"{type(error).__name__}: {error}"
+        outcome.has_raised = not isinstance(error, cg.GameError)
+    if outcome.fault:
+        print(
+            f"- {outcome.fault}, error {outcome.error:.1e}, {outcome.rounds} rounds "
+            f"({outcome.note[:200]})\n  {generator} {drawn} {changes or ''}",
+            flush=True,
+        )
     return outcome
 
 
-def report(outcomes):
+def figures(outcomes):
     solved = [outcome for outcome in outcomes if outcome.converged]
-    rows = [
-        ("Games", f"{len(outcomes):,}"),
-        ("Converged", f"{len(solved):,} ({len(solved) / len(outcomes):.1%})"),
-        (f"Converged but wrong (error over {WRONG:g})", sum(o.is_wrong for o in solved)),
-        ("Right but not accepted by the certificate", sum(o.is_disputed for o in solved)),
-    ]
-    if solved:
-        errors, rounds, seconds = np.array([(o.error, o.rounds, o.seconds) for o in solved]).T
-        rows += [
-            ("Error, median and worst", f"{np.median(errors):.1e}, {errors.max():.1e}"),
-            ("Rounds, median and most", f"{np.median(rounds):.0f}, {rounds.max():.0f}"),
-            ("Seconds, median and most", f"{np.median(seconds):.2f}, {seconds.max():.2f}"),
-        ]
-    print_table("Random monotone games", ["Measure", "Value"], rows)
-    for o in outcomes:
-        if not o.converged or o.is_wrong or o.is_disputed:
-            fault = "WRONG" if o.is_wrong else "not certified" if o.converged else "not converged"
-            print(f"- {fault}, error {o.error:.1e}, {o.rounds} rounds ({o.note[:300]})")
-            print(f"  {draw(o.seed)} {variation(o.seed) or ''}")
+    measured = [(o.error, o.rounds, o.seconds) for o in solved] or [(np.nan,) * 3]
+    errors, rounds, seconds = np.array(measured).T
+    return {
+        "Games": f"{len(outcomes):,}",
+        "Converged": f"{len(solved):,} ({len(solved) / len(outcomes):.2%})",
+        "Converged but wrong": sum(o.is_wrong for o in solved),
+        "Converged but rejected by the certificate": sum(o.is_rejected for o in solved),
+        "Exceptions that are not cvxgame's": sum(o.has_raised for o in outcomes),
+        "Error, median and worst": f"{np.nanmedian(errors):.1e}, {np.nanmax(errors):.1e}",
+        "Rounds, median and most": f"{np.median(rounds):.0f}, {rounds.max():.0f}",
+        "Seconds, median and most": f"{np.median(seconds):.2f}, {seconds.max():.2f}",
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--games", type=int, help="how many (default: 1,000)")
+    parser.add_argument("--games", type=int, help="from each generator (default: 2,500)")
+    parser.add_argument("--generator", choices=GENERATORS, help="only this one")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")
-    parser.add_argument("--quick", action="store_true", help="20 games")
+    parser.add_argument("--quick", action="store_true", help="10 games from each")
     options = parser.parse_args()
-    count = options.games or (20 if options.quick else 1000)
+    warnings.filterwarnings("ignore", "geo_mean is being approximated")  # by the judge, exactly
+    count = options.games or (10 if options.quick else 2500)
     seeds = range(options.first_seed, options.first_seed + count)
+    names, outcomes = [options.generator] if options.generator else list(GENERATORS), {}
     with ProcessPoolExecutor(options.jobs) as pool:
-        outcomes = list(
-            pool.map(play, seeds, [options.method] * count, [options.time_limit] * count)
-        )
-    report(outcomes)
-    return int(any(outcome.is_wrong for outcome in outcomes))
+        for name in names:
+            one = partial(play, name, method=options.method, time_limit=options.time_limit)
+            outcomes[name.capitalize()] = list(pool.map(one, seeds))
+    everything = [outcome for found in outcomes.values() for outcome in found]
+    columns = {name: figures(found) for name, found in {**outcomes, "All": everything}.items()}
+    rows = [(name, *(column[name] for column in columns.values())) for name in columns["All"]]
+    print_table("Random monotone games", ["Measure", *columns], rows)
+    return int(any(o.is_wrong or o.is_rejected or o.has_raised for o in everything))
 
 
 if __name__ == "__main__":

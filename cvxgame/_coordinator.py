@@ -17,18 +17,23 @@ import numpy as np
 from cvxgame._agents.oracle import AgentOracle, OutOfTime
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
-from cvxgame._agents.solver import BatchSolver
 from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelError
 from cvxgame._compile.model import Instance, Model
-from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
+from cvxgame._diagnose.convexity import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
 from cvxgame._methods.assembly import gather, shaped_aggregate, start_from
 from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
-from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, refuse_unbounded, unsolved_text
+from cvxgame._methods.monitor import (
+    NEAR,
+    NOT_MONOTONE,
+    refuse_unbounded,
+    unsolved_text,
+)
 from cvxgame._methods.newton.method import newton
 from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, Options, Stop, solver_name
 from cvxgame._methods.start import find_start
+from cvxgame._methods.verdict import needs_certificate, verdict
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
@@ -36,6 +41,7 @@ _ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000  # by default: far more than a run t
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
+_TIGHTER = 1e-3  # of `tol`: the goal of a run whose first answer the certificate rejected
 _INACCURATE = (
     "inaccurate: the residual is small, but the certificate rejects the point; check that each "
     "cost has a minimum, and that its numbers are of like size"
@@ -50,7 +56,9 @@ class _Game(Protocol):
 
     def _theory_step(self, instance: Instance, method: str) -> float: ...
 
-    def _confirm(self, result: Equilibrium, tol: float, client: Any) -> bool: ...
+    def _confirm(
+        self, instance: Instance, result: Equilibrium, tol: float, client: Any
+    ) -> bool: ...
 
 
 class Coordinator:
@@ -86,7 +94,10 @@ class Coordinator:
         options = Options(
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
-        instance = game._model.instance(concept)
+        model = game._model.as_typed if options.is_literal or solver == "OSQP" else game._model
+        instance = model.instance(concept, rescales=not options.is_literal)
+        is_alike = model is game._model and not options.is_literal
+        self._certified = instance if is_alike else game._model.instance(concept)
         refuse_nonconvex(instance)
         check_applies(instance, options, on_cluster=client is not None)
         if isinstance(step, str):
@@ -97,6 +108,8 @@ class Coordinator:
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
+        self._judged: Equilibrium | None = None  # the result at the present point, once it is made
+        self._goal, self._is_warm = tol, start is not None
         self._instance = instance
         self._methods, reason = candidates(instance, self._options, client is not None)
         log.info("%s by %s: %s", concept, self._methods[0], reason)
@@ -153,7 +166,7 @@ class Coordinator:
             raise GameError("This Coordinator was closed before it gave a result. Make a new one.")
         try:
             with np.errstate(all="ignore"):
-                result = self._equilibrium()
+                result = self._judged or self._equilibrium()
         except BatchesLost:
             self._recover()
             self._status, has_ended = None, self._status == "converged"
@@ -218,8 +231,19 @@ class Coordinator:
             )
         except Unsolved as failure:
             raise GameError(f"No start was found: {unsolved_text(failure)}.") from None
+        except ModelError:
+            if self._method != "interior":
+                raise
+            self._hand_over(duals)  # a term that has no slope anywhere may still have a cone
         except BatchesLost:
             self._recover(duals)
+
+    def _hand_over(self, duals: Any) -> None:
+        del self._methods[0]
+        log.info("%s takes over", self._methods[0])
+        if self._method == "interior":
+            self._reopen()
+        self._begin(duals)
 
     def _recover(self, duals: Any = None) -> None:
         self._restarts += 1
@@ -249,9 +273,10 @@ class Coordinator:
         log.debug("round %d: %s", index, self._history[-1]._numbers())
         self._show()
         limit = _FIRST_ORDER_ROUNDS if self._method in FIRST_ORDER else _ROUNDS
-        if iterate.residual <= options.tol and options.stop == "residual":
-            self._status = "converged"
-        elif index >= (options.max_iters or limit):
+        has_rounds = index < (options.max_iters or limit)
+        if iterate.residual <= self._goal and options.stop == "residual":
+            self._conclude(has_rounds)
+        elif not has_rounds:
             self._status = "max_iters reached" + ("" if options.max_iters else f"; {NOT_MONOTONE}")
         elif index % _SUSPICIOUS == 0:
             earlier, self._earlier = self._earlier, iterate
@@ -260,14 +285,32 @@ class Coordinator:
             if index > _SUSPICIOUS and (is_stuck or is_growing):
                 self._examine()
 
+    def _conclude(self, has_rounds: bool) -> None:
+        """End the run. But once, if the certificate rejects its point, go on to a tighter goal."""
+        self._status = "converged"
+        try:
+            with np.errstate(all="ignore"):
+                self._judged = self._equilibrium()
+        except BatchesLost:
+            return
+        if self._judged.status == _INACCURATE and has_rounds and self._goal == self._options.tol:
+            self._status, self._judged, self._goal = None, None, _TIGHTER * self._goal
+            if self._method not in FIRST_ORDER:
+                was_interior, self._methods = self._method == "interior", ["newton"]
+                self._values, self._is_warm = list(self._held), True
+                if was_interior:
+                    self._reopen()
+                self._begin(self._iterate.duals)
+
     def _next_iterate(self) -> Iterate:
         while True:
             try:
                 if self._iterates is None:
-                    self._iterates = METHODS[self._method](
-                        self._oracle, self._iterate, self._options
-                    )
-                return next(self._iterates)
+                    options = replace(self._options, tol=self._goal, is_warm=self._is_warm)
+                    self._iterates = METHODS[self._method](self._oracle, self._iterate, options)
+                found = next(self._iterates)
+                is_done = found.residual <= self._goal and self._options.stop == "residual"
+                return self._oracle.without_circulation(found, self._goal) if is_done else found
             except BatchesLost:
                 self._recover()
             except (Stop, Unsolved) as stop:
@@ -275,11 +318,7 @@ class Coordinator:
                 log.info("%s gave up: %s", self._method, reason)
                 if len(self._methods) == 1:
                     raise Stop(reason) from None
-                del self._methods[0]
-                log.info("%s takes over", self._methods[0])
-                if self._method == "interior":
-                    self._reopen()
-                self._begin(0 * self._iterate.duals)
+                self._hand_over(0 * self._iterate.duals)
 
     def _examine(self) -> None:
         """Only Newton's method can tell an infeasible or unbounded game from a slow one."""
@@ -300,16 +339,9 @@ class Coordinator:
     def _equilibrium(self) -> Equilibrium:
         began, oracle, iterate = time.perf_counter(), self._oracle, self._iterate
         point, self._held = gather(oracle, iterate)
-        converged, status = iterate.residual <= self._options.tol, self._status or "running"
-        if converged or NOT_MONOTONE in status:
-            oracle.executor.call(BatchSolver.check_signs)
-            slack = oracle.instance.bound - iterate.total[oracle.aggregate_size :]
-            doubt = self._outside_domain() if converged else None
-            doubt = doubt or convexity_doubt(
-                oracle.instance, self._held, iterate.aggregate, slack, iterate.duals
-            )
-            status = doubt or ("converged" + iterate.remark if converged else status)
-            converged = converged and doubt is None
+        converged, status = verdict(
+            oracle, iterate, self._held, self._status or "running", self._options.tol
+        )
         result = Equilibrium(
             concept=oracle.instance.concept,
             method=self._method,
@@ -320,30 +352,12 @@ class Coordinator:
             history=History(self._history),
             **point,
         )
-        if converged and self._needs_certificate():
-            if self._game._confirm(result, self._options.tol, self._client):
+        if converged and needs_certificate(oracle.instance, iterate, self._method):
+            if self._game._confirm(self._certified, result, self._options.tol, self._client):
                 return result
             refuse_unbounded(oracle, iterate, iterate)
             return replace(result, converged=False, status=_INACCURATE)
         return result
-
-    def _outside_domain(self) -> str | None:
-        """A term in the aggregate alone has no marginal cost, so no method has looked at it."""
-        found = self._oracle.executor.call(BatchSolver.undefined_cost, self._iterate.serial)
-        cost = next(filter(None, found), None)
-        return cost and f"the point is stationary, but outside the domain of {cost}"
-
-    def _needs_certificate(self) -> bool:
-        """Whether the residual could miss something.
-
-        It rests on the agents' answers, for which a solver's word may be all that vouches. And a
-        gradient step says little of a direction that is far softer than the cost's diagonal.
-        Beside a kink the curvature is so large that any error looks small.
-        """
-        hessians = (r.program.marginal(False).in_own for r in self._oracle.instance.players)
-        is_mixed = self._method in FIRST_ORDER and not all(h.pattern.is_diagonal for h in hessians)
-        has_kinks = any(r.program.has_kinked_price for r in self._oracle.instance.players)
-        return bool(self._iterate.assessment.is_rough or is_mixed or has_kinks)
 
     def _show(self) -> None:
         if not self._verbose:

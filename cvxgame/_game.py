@@ -225,8 +225,10 @@ class Game:
         )
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
 
-    def _confirm(self, result: Equilibrium, tol: float, client: Any) -> bool:
-        return self.verify(result, tol=tolerance_after(tol), client=client).ok
+    def _confirm(self, instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
+        from cvxgame._certify.verify import confirm
+
+        return confirm(instance, result, tolerance_after(tol), client)
 
     def _theory_step(self, instance: Instance, method: str) -> float:
         from cvxgame._analysis.steps import theory_step

@@ -27,10 +27,9 @@ def optimal_responses(
 
     It starts from the `last` responses, if the costs are defined there.
     """
-    program = agents.program
 
     def cost_from(y: Array) -> OwnCost:
-        return OwnCost(program, agents.scope, y, s, strategic=False, tolls=tolls)
+        return OwnCost(agents, slice(None), y, s, strategic=False, tolls=tolls)
 
     is_near = last is not None and np.isfinite((cost := cost_from(last)).gradient(last)).all()
     if not is_near:
@@ -38,7 +37,7 @@ def optimal_responses(
         if not is_defined.all():
             raise Unsolved(agents.label(int(is_defined.argmin())), Status.UNDEFINED)
         cost = cost_from(start)
-    mask, scale = responder.proximal_mask, agents.batch.scale
+    mask, scale = responder.proximal_mask, agents.scales
     solve = responder.attempt if is_near else _recentering(responder)
     y, status = minimize(cost, cost.origin, solve, scale, is_near=bool(is_near), mask=mask)
     responder.require_solved(status)
@@ -49,8 +48,9 @@ def best_response(
     model: Model, group: Group | str, aggregate: Any, toll: Any, solver: str | None
 ) -> Array:
     """Each agent's minimizer of cost(x, aggregate) + toll'x over its own set."""
-    batch, given = _batch(model, group), Arguments(model.declaration, group)
+    batch, given = _batch(model, group, solver), Arguments(model.declaration, group)
     s, tolls = given.aggregate(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
+    s, tolls = s / np.ravel(batch.strategy_unit), tolls * batch.strategy_unit
 
     def respond(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
         agents.check_signs(agents.scope.at(s=s[None]))
@@ -71,7 +71,8 @@ def best_response(
 
 def project(model: Model, group: Group | str, points: Any, solver: str | None) -> Array:
     """Each agent's feasible strategy nearest to its point. Its private variables are free."""
-    batch, given = _batch(model, group), Arguments(model.declaration, group)
+    # Distance is in the modeler's own units.
+    batch, given = _batch(model, group, solver, rescales=False), Arguments(model.declaration, group)
     targets, matrix = given.rows(points, "The points"), batch.program.strategy_matrix
 
     def nearest(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
@@ -119,7 +120,7 @@ def _strategies(
             raise _error(failure, batch.program.cost_text, solver) from None
         except InfeasibleError as error:
             raise InfeasibleError(str(error)) from None
-    return np.concatenate(found)
+    return np.asarray(np.concatenate(found) * batch.strategy_unit)
 
 
 def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
@@ -140,6 +141,9 @@ def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
     )
 
 
-def _batch(model: Model, group: Group | str) -> BatchData:
+def _batch(
+    model: Model, group: Group | str, solver: str | None, rescales: bool = True
+) -> BatchData:
+    model = model.as_typed if solver == "OSQP" else model
     # The social instance has no Rosen weights, which would scale the cost against the toll.
-    return model.instance("social").batches[model.declaration.position(group)]
+    return model.instance("social", rescales).batches[model.declaration.position(group)]

@@ -5,16 +5,15 @@ The batch keeps its slacks, multipliers and factors. What it returns are sums, a
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes
+from cvxgame._agents.residual import Move
 from cvxgame._agents.solver import BatchSolver
-from cvxgame._agents.sums import Assessment, Reply
+from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import (
     Array,
     Matrices,
@@ -26,6 +25,7 @@ from cvxgame._base.arrays import (
     spread,
 )
 from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.domain import Side
 from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._executors.base import WORST
 from cvxgame._solvers.interior import conditions_for
@@ -77,16 +77,15 @@ def shares_factors(batch: BatchData, concept: str) -> bool:
 
 class InteriorSolver(BatchSolver):
     _is_on_path = True
-    _violation = 0.0  # of the trial point's own rows, where it claims to be a response
 
     def place(
-        self, values: Array | None, multiple: float, roughly: bool, near_zero: bool
+        self, values: Array | None, multiple: float, roughly: bool, side: Side
     ) -> Reply | EmptySets:
         """Off the bounds, where slopes can be infinite, and would give no units."""
-        found = super().place(values, multiple, roughly, near_zero)
+        found = super().place(values, multiple, roughly, side)
         if isinstance(found, EmptySets) or not roughly:
             return found
-        sets, scale = self.agents.sets, self.agents.batch.scale
+        sets, scale = self.agents.sets, self.agents.scales
         return self.adopt((inside(self.trial, sets.lower, sets.upper, scale, self.trial), None))
 
     def begin(self) -> Begun:
@@ -133,17 +132,16 @@ class InteriorSolver(BatchSolver):
         """Take the whole step, to the active set: a response to `duals`, if the rows hold."""
         self.direct(change)
         conditions, toll = self._conditions, self.agents.tolls(duals)
-        violations = conditions.settle(self._weights())
+        violations = conditions.settle(self._weights())[:, None] * self._unit
         y, sets = conditions.y.T * self._unit, self.agents.sets
         clip(y, sets.lower, sets.upper, y)  # which scaling may have crossed by rounding
-        self._violation = largest(violations[:, None] * self._unit / agent_sizes(self.agents, y)[0])
 
         def implied(_: Array) -> Array:
             met = -(self._force * conditions.rows.pull(conditions.duals).T + toll)
             is_free = conditions.rows.is_free.T
             return met if is_free.all() else np.where(is_free, met, self.candidate.marginal)
 
-        return self.adopt((y, Move(partial(self._step_to, y), implied, 0.0, toll, STEP_WEIGHT)))
+        return self.adopt((y, Move(partial(self._step_to, y), implied, 0.0, toll, 0.0, violations)))
 
     def loosen(self, is_first: bool) -> None:
         """Go just inside the cones from the active set. The first time, remember the point."""
@@ -156,11 +154,6 @@ class InteriorSolver(BatchSolver):
         self._conditions.restore()
         self._is_on_path = True
         return self._moved()
-
-    def assess(self, *args: Any) -> Assessment | None:
-        found, violation = super().assess(*args), self._violation / STEP_WEIGHT
-        self._violation = 0.0
-        return found and replace(found, optimality=max(found.optimality, violation))
 
     @cached_property
     def _unit(self) -> float:

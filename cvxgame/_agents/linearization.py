@@ -18,7 +18,7 @@ from cvxgame._base.arrays import (
 )
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix
-from cvxgame._compile.domain import sides, zero_sides
+from cvxgame._compile.domain import Side, home_sides, sides
 from cvxgame._compile.graph import Scope
 from cvxgame._solvers.convexity import convexifying_shift
 from cvxgame._solvers.problems import NEGLIGIBLE
@@ -71,19 +71,21 @@ class Linearizer:
         self._sides: Array = np.zeros((1, 1))
         self._first = agents.scope_of(np.zeros(1, dtype=int))
 
-    def keep_sides(self, agents_in_game: int, near_zero: bool) -> None:
-        """Stay on zero's side of every pole, or else on the far side of every one."""
-        home = zero_sides(self._agents, agents_in_game)
-        self._sides = home if near_zero else -home
+    def keep_sides(self, start: Array, agents_in_game: int, side: Side) -> None:
+        """Stay on one side of each pole."""
+        self._sides = home_sides(self._agents, start, agents_in_game, side)
 
     def at(
         self, serial: int, y: Array, s: Array, externality: Externality | None
     ) -> Linearization | None:
         """None where a marginal cost is undefined."""
         scope = self._agents.at(y, s)
-        marginal = scope(self._marginal.value)
-        if not np.isfinite(marginal.sum()):
-            return None
+        marginal = self._agents.slopes(self._marginal.value, scope)
+        if not np.isfinite(marginal.sum()):  # a variable that cannot move may have any slope
+            sets = self._agents.sets
+            marginal = np.where((sets.lower == sets.upper) & np.isinf(marginal), 0.0, marginal)
+            if not np.isfinite(marginal.sum()):
+                return None
         if (sides(self._agents.program, scope) * self._sides < 0).any():
             return None
         if self._in_aggregate is None:
@@ -165,8 +167,11 @@ class Linearizer:
         return shared if values.is_shared and close else exact
 
     def _finite(self, slopes: Matrix, scope: Scope) -> Matrices:
-        """An infinite slope gives way to the slope close by."""
+        """An infinite slope gives way to the slope close by, or to none if it cannot be met."""
         values = scope(slopes.values)
+        if slopes is self._marginal.in_own and not np.isfinite(values.sum()):
+            moves, pattern = self._agents.sets.lower < self._agents.sets.upper, slopes.pattern
+            values = np.where(moves[:, pattern.rows] & moves[:, pattern.cols], values, 0.0)
         if not np.isfinite(values.sum()):
             y, s, scale = scope.leaves["y"], scope.leaves["s"], self._agents.batch.scale
             nearby = self._agents.at(y + NEGLIGIBLE * scale, s + NEGLIGIBLE * (largest(s) or scale))

@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._agents.residual import STEP_WEIGHT, Move
+from cvxgame._agents.residual import Move
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply
 from cvxgame._base.arrays import Array, join, spread
@@ -120,7 +120,7 @@ class LiteralSolver(BatchSolver):
         following = self.agents.at(y, here.s)(program.marginal(self._setup.concept == "nash").value)
         move = self._step_to(y)
         implied = join([(here.marginal + proximal * move)[:, :own], following[:, own:]])
-        return self.adopt((y, Move(lambda: move, lambda _: implied, proximal, toll, STEP_WEIGHT)))
+        return self.adopt((y, Move(lambda: move, lambda _: implied, proximal, toll)))
 
     def _optimal(self, s: Array, toll: Array) -> Array:
         tolls = spread(toll[:, : self.agents.program.own], len(self._each))

@@ -8,7 +8,6 @@ from cvxgame._base.arrays import Array, Matrices, Pattern, agent_sum, largest, r
 from cvxgame._compile.batch import AgentBatch
 
 _SAMPLED = 16  # agents, whose slopes stand for the batch's
-_ALIKE = 30.0  # variables whose curvatures are within this factor share one unit
 _LINEAR = 0.1  # of slope / size: the stiffness of a linear cost, at which a step is ten sizes
 _FAINT = 1e-3  # of slope / size: less curvature than this would let a step go too far
 _LEAST_LEFT = 1e-6  # of the own curvature: agents who follow the aggregate wholly keep this
@@ -16,11 +15,8 @@ _LEAST_LEFT = 1e-6  # of the own curvature: agents who follow the aggregate whol
 
 def typical_stiffness(
     agents: AgentBatch, here: Linearization, size: float, agents_in_game: int
-) -> tuple[float, Array]:
-    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything.
-
-    Also a factor for each variable, which is 1 unless its units are far from the others'.
-    """
+) -> float:
+    """The curvature that an agent meets when all move alike, or 0 if nothing costs anything."""
     few = slice(None, None, -(-agents.count // _SAMPLED))
     together = agents.program.share * agents_in_game
     curvatures = np.abs(here.in_own.of_agents(few).diagonal())
@@ -28,16 +24,13 @@ def typical_stiffness(
     slopes = np.abs(rows_of(here.marginal, few)) / size
     linear = float(row_largest(slopes).mean())
     if not curvatures.any():
-        return _LINEAR * linear, np.ones((1, here.y.shape[1]))
-    each = np.maximum(np.median(curvatures, axis=0), _FAINT * np.median(slopes, axis=0))
+        return _LINEAR * linear
     # Weighted by use: a road that nobody takes has next to no slope, and says nothing of the rest.
     use = here.y[few] ** 2 * (curvatures > 0)
     typical = (
         (curvatures * use).sum() / use.sum() if use.any() else np.median(curvatures[curvatures > 0])
     )
-    typical = max(float(typical), _FAINT * linear)
-    ratio = np.where(curvatures.any(axis=0) & (each > 0), each / typical, 1.0)
-    return typical, (ratio / np.clip(ratio, 1 / _ALIKE, _ALIKE))[None]
+    return max(float(typical), _FAINT * linear)
 
 
 def softening(agents: AgentBatch, here: Linearization, agents_in_game: int) -> Array | None:

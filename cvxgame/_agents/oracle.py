@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,13 +13,14 @@ import scipy.sparse as sp
 from cvxgame._agents.interior import InteriorSolver, shares_factors
 from cvxgame._agents.linearization import Externality
 from cvxgame._agents.literal import LiteralSolver
-from cvxgame._agents.residual import STEP_WEIGHT, Iterate
+from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responding import RespondingSolver
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply, SlopeSums
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, largest
 from cvxgame._base.errors import InfeasibleError
 from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.domain import Side
 from cvxgame._compile.model import Instance
 from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._executors import open_executor, thread_count
@@ -55,7 +57,7 @@ class AgentOracle:
     ) -> None:
         self.instance, self.aggregate_size = instance, instance.aggregate_size
         self.passes = self.dual_updates = self._serial = 0
-        self.deadline, self.near_zero = np.inf, True
+        self.deadline, self.side = np.inf, Side.ZERO
         self.limited = np.isfinite(instance.bound)  # the coupling rows that can bind
         self._cost_unit: float | None = None
         concept, size = instance.concept, instance.model.size
@@ -80,20 +82,19 @@ class AgentOracle:
             log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
 
     def place(
-        self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, near_zero: bool
+        self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, side: Side
     ) -> Reply:
         """`values` may have the variables of each group."""
-        self.near_zero, parts = near_zero, self.executor.parts
+        self.side, parts = side, self.executor.parts
         own = [part.rows_in(values) if values else None for part in parts]
-        replies = self.executor.each(BatchSolver.place, own, multiple, roughly, near_zero)
+        replies = self.executor.each(BatchSolver.place, own, multiple, roughly, side)
         pairs = zip(parts, replies, strict=True)
         self._refuse([(part.group, r) for part, r in pairs if isinstance(r, EmptySets)])
         return combined([reply for reply in replies if isinstance(reply, Reply)])
 
-    def respond(self, shift: Array, duals: Array, rho: float, weight: float = STEP_WEIGHT) -> Reply:
-        """`weight` is what the step's length will have in the residual."""
+    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
         self.count_pass()
-        return self.executor.total(BatchSolver.respond, shift, duals, rho, weight)
+        return self.executor.total(BatchSolver.respond, shift, duals, rho)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         self.count_pass()
@@ -136,6 +137,22 @@ class AgentOracle:
         return Iterate(
             self._serial, signal, reply.total, duals, found, inconsistency, infeasibility
         )
+
+    def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
+        """The same iterate, unless one with less flow meets the same prices and the coupling."""
+        if all(batch.program.form.cones.zero < 2 for batch in self.instance.players):
+            return iterate
+        replies = self.executor.call(BatchSolver.uncircle, iterate.serial, iterate.duals)
+        if not any(has_moved for _, has_moved in replies):
+            return iterate
+        reply = combined([reply for reply, _ in replies])
+        shift = reply.total[: self.aggregate_size] - iterate.aggregate
+        found = self.assess(reply, iterate.duals, iterate.signal + shift)
+        if found is None or found.residual > tol:
+            self.executor.call(BatchSolver.reject)
+            return iterate
+        kept = replace(found.assessment, optimality=max(found.parts[0], iterate.parts[0]))
+        return replace(found, assessment=kept, weights=iterate.weights, remark=iterate.remark)
 
     def accept(self) -> None:
         self.executor.call(BatchSolver.accept)

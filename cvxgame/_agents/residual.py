@@ -24,9 +24,8 @@ _ROUNDING = 2e-15  # of the force: the error that a marginal cost has anyway
 _FLAT = 1e-2  # cones can hide curvature, so a cost that shows none is held to more
 _FAINT_PRICE = 1e-7  # of the force: a weaker effect of the aggregate is not resolved
 _HIDDEN = 1e-11  # of the force: curvature that rounding would hide is none
-_LEEWAY = 10.0  # by which a scale may exceed the force or the spending that it stands for
-_LEAST_SPENDING = 1e-9  # relative: below it the scale would be rounding
-_SAMPLED = 16  # agents, whose prices tell the variables' units
+_LEEWAY = 10.0  # by which a scale may exceed the force that it stands for
+_SOFTEST = 1e-3  # of a Hessian's diagonal: what is counted on where the rest could undo it all
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +66,24 @@ class Move:
     implied: Callable[[Array], Array]  # given the step
     proximal: float  # the weight that held the step back
     toll: Array
-    step_weight: float = 0.0  # of the step's length in the residual
     resolution: float = 0.0  # the least relative step that the solver would have taken
+    violation: Array | float = 0.0  # of the agents' own rows, where the solve left one
 
 
 def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
     """Each agent's size, the typical one, and the largest over the first guess at it."""
-    sizes, scale = row_largest(y[:, : agents.program.own]), agents.batch.scale
-    typical = max(float(sizes.mean()), NEGLIGIBLE * scale)
-    return np.maximum(sizes, _IDLE * typical), typical, float(sizes.max()) / scale
+    sizes, scales = agents.sizes(y), agents.scales
+    multiples = sizes / scales
+    mean = max(float(multiples.mean()), NEGLIGIBLE)
+    typical = (
+        mean * agents.batch.scale if len(scales) == 1 else max(sizes.mean(), mean * scales.min())
+    )
+    growth = (
+        largest(row_largest(y[:, : agents.program.own]) / scales)
+        if agents.program.has_private_freedom
+        else float(multiples.max())
+    )
+    return np.maximum(sizes, _IDLE * mean * scales), typical, growth
 
 
 def optimality(
@@ -85,30 +93,31 @@ def optimality(
     error: Array,
     sizes: Array,
     curvature: Array,
-    usage: Array,
     softening: Array | None,
     least_force: float,
     aggregate_error: Array,
 ) -> tuple[float, float]:
     """The agents' parts of the residual: their optimality, and their mispricing.
 
-    `sizes` has one for each agent, and `usage` one for each variable. `softening` is the
-    share of the own curvature that is left when all agents move alike.
+    `softening` is the share of the own curvature that is left when all agents move alike.
     """
     stiffest = largest(curvature) * sizes
-    effects = here.in_aggregate.magnitudes.times(np.abs(here.s)[None])
-    congestion = row_largest(effects)
+    congestion = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.s)[None]))
     force = np.maximum(row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion))
     if (stiffest > force).any():
         reach = np.maximum(np.abs(here.y), _UNUSED * sizes)
         force = np.maximum(force, row_largest(curvature * reach))
     force = np.maximum(force, max(least_force, TINY))
     flat = np.where(congestion > 0, np.maximum(congestion, _FAINT_PRICE * force), force)
-    gradient_scale = _FLAT * flat * _spending_shares(here, move.toll, effects, usage)
+    gradient_scale = _FLAT * flat
     if stiffest.any():
         own = curvature * sizes if softening is None else (curvature * softening) * sizes
         if (stiffest > _LEEWAY * force).any():  # next to an infinite slope, curvature says little
             own = np.minimum(own, _LEEWAY * force)
+        if not here.in_own.pattern.is_diagonal:  # Gershgorin's bound
+            own = own * np.fmax(
+                2 - here.in_own.row_norms() / here.in_own.diagonal().clip(TINY), _SOFTEST
+            )
         is_curved = curvature * sizes.min() > _HIDDEN * force.max()
         if not is_curved.all():
             is_curved = curvature * sizes > _HIDDEN * force
@@ -118,20 +127,10 @@ def optimality(
     error += move.resolution * move.proximal * sizes - _ROUNDING * force
     error /= gradient_scale
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
-    if move.step_weight * largest(step) > residual * sizes.min():
-        residual = max(residual, move.step_weight * largest(step / sizes))
+    if STEP_WEIGHT * largest(step) > residual * sizes.min():
+        residual = max(residual, STEP_WEIGHT * largest(step / sizes))
+    if np.any(move.violation):
+        residual = max(residual, largest(move.violation / sizes))
     mispriced = here.in_aggregate.times(aggregate_error[None])
     mispriced = row_largest(mispriced if softening is None else mispriced / softening)
     return residual, largest(mispriced / force)
-
-
-def _spending_shares(
-    here: Linearization, toll: Array, effects: Array, usage: Array
-) -> Array | float:
-    """Variables in large units have small prices, so each is weighed by what is spent on it."""
-    prices = effects if effects.any() else abs(here.marginal[:_SAMPLED]) + abs(toll[:_SAMPLED])
-    prices = prices.mean(axis=0)
-    spent, at_top_price = _LEEWAY * largest(prices * usage), largest(prices) * usage
-    if not spent or (spent >= at_top_price).all():
-        return 1.0
-    return np.asarray(np.clip(spent / at_top_price, _LEAST_SPENDING, 1.0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, row_largest, spread
+from cvxgame._base.arrays import Array, Matrices, row_largest, rows_of, spread
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._diagnose.empty_sets import refuse_empty
 from cvxgame._solvers.exact import Answers, solve_exactly
@@ -50,9 +50,7 @@ class Responder:
         if self._kernel is not None and is_diagonal:
             self._last, zeros = self._kernel, np.zeros(len(center))
             return self._kernel.solve(curvature.values, gradient, center), zeros, zeros
-        problems = Problems(
-            curvature, gradient, center, self._agents.sets, self._agents.batch.scale
-        )
+        problems = Problems(curvature, gradient, center, self._agents.sets, self._agents.scales)
         self._last = answers = solve_exactly(problems, self._solver, self.hint)
         if (answers.status == Status.SOLVED).all():
             self.hint = (answers.y, answers.duals)
@@ -67,11 +65,11 @@ class Responder:
         for factor in _LARGER_UNITS:
             if not (who := np.flatnonzero(status != Status.SOLVED)).size:
                 return y, status, error
-            scale, slope = factor * agents.batch.scale, spread(from_zero, len(y))[who]
+            scale, slope = factor * rows_of(agents.scales, who), spread(from_zero, len(y))[who]
             sets = agents.sets.of_agents(who)
             problems = Problems(curvature.of_agents(who), slope, np.zeros(slope.shape), sets, scale)
             found = solve_exactly(problems, "CLARABEL")
-            is_far = (factor == 1) | (row_largest(found.y)[:, 0] > _FAR_IN_UNIT * scale)
+            is_far = (factor == 1) | (row_largest(found.y) > _FAR_IN_UNIT * scale)[:, 0]
             kept = (found.status == Status.SOLVED) & is_far
             y[who[kept]], error[who[kept]] = found.y[kept], found.found.error[kept]
             status[who[kept]] = Status.SOLVED
@@ -112,5 +110,5 @@ class Responder:
     def resolution(self) -> float:
         return _SOLVER_RESOLUTION if isinstance(self._last, Answers) else _KERNEL_RESOLUTION
 
-    def doubt(self, stiffness: float) -> float:
-        return self._last.doubt(stiffness) if isinstance(self._last, Answers) else 0.0
+    def doubt(self, stiffness: float, sizes: Array) -> float:
+        return self._last.doubt(stiffness, sizes) if isinstance(self._last, Answers) else 0.0

@@ -1,4 +1,4 @@
-"""What a batch hands over when a run has ended."""
+"""What a batch hands over when a run has ended, in the modeler's units."""
 
 from __future__ import annotations
 
@@ -43,9 +43,10 @@ def _stacked(parts: Sequence[Array]) -> Array:
 def batch_result(
     agents: AgentBatch, y: Array, aggregate: Array, duals: Array, on_aggregate: Array
 ) -> BatchResult:
-    """`on_aggregate` is the part of the tolls that is charged per unit of the aggregate."""
+    """`on_aggregate` is the part of the tolls per unit of the aggregate as declared."""
     program = agents.program
-    values, strategies = y[:, : program.own], agents.strategies(y)
+    values, unit = agents.batch.as_declared(y[:, : program.own]), agents.batch.strategy_unit
+    strategies = agents.strategies(y) * unit if agents.batch.is_rescaled else agents.strategies(y)
     scope = agents.at(y, aggregate)
     rows = agents.coupling_matrix
     if program.y.size > program.own and (rows.pattern.cols >= program.own).any():
@@ -54,14 +55,14 @@ def batch_result(
     charged = rows.T.times(duals[None])
     tolls = np.zeros((1, program.strategy.size))
     if program.share:
-        tolls = on_aggregate[None] * program.share
+        tolls = on_aggregate[None] * unit * program.share
     rest = charged - agents.strategy_matrix.T.times(tolls)
     if largest(rest) > ROUNDING * largest(charged):
         tolls = tolls + _per_unit(agents.strategy_matrix, rest)
     return BatchResult(
         values,
         None if np.array_equal(values, strategies) else strategies,
-        tolls / agents.scope.leaves["weight"],
+        tolls / unit / agents.scope.leaves["weight"],
         spread(scope(program.cost), agents.count)[:, 0],
     )
 

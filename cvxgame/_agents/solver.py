@@ -18,15 +18,17 @@ import numpy as np
 from cvxgame._agents.best_response import optimal_responses
 from cvxgame._agents.linearization import Externality, Linearization, Linearizer
 from cvxgame._agents.norms import softening, step_norms, typical_stiffness
-from cvxgame._agents.residual import STEP_WEIGHT, Move, agent_sizes, optimality
+from cvxgame._agents.residual import Move, agent_sizes, optimality
 from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, batch_result
 from cvxgame._agents.start import first_guess
 from cvxgame._agents.sums import Assessment, Norms, Reply, SlopeSums
 from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, inner, largest, spread
 from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.domain import Side
 from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._diagnose.unbounded import runaway
+from cvxgame._solvers.circulation import without_free_cycles
 
 # Where the answer is zero, every force vanishes with the error. None counts as less than the
 # force over these shares of the strategies' size and of its first guess.
@@ -57,43 +59,40 @@ class BatchSolver:
         self._linearizer = Linearizer(self.agents, setup.concept)
         self._move: Move | None = None  # the response that led to the trial point, if one did
         self._inputs: Matrices | None = None  # of `_signals`, once it is asked for
-        # The units, which `recenter` renews: W is the diagonal `stiffness * _metric`.
+        # The units, which `recenter` renews: W is `stiffness` on the responder's proximal mask.
         self.size = self._candidate_size = batch.scale  # of a typical agent's largest variable
-        self.stiffness, self._metric, self._is_costless = 0.0, np.ones((1, 1)), False
+        self.stiffness, self._is_costless = 0.0, False
 
     # Calls that set the trial point
 
     def place(
-        self, values: Array | None, multiple: float, roughly: bool, near_zero: bool
+        self, values: Array | None, multiple: float, roughly: bool, side: Side
     ) -> Reply | EmptySets:
         """The feasible point nearest to `values`, or to a multiple of the variables' size.
 
-        A rough start keeps to the bounds only. With `near_zero`, no pole may lie between zero and
-        any later point.
+        A rough start keeps to the bounds only. Later points keep to that `side` of each pole.
         """
-        self._linearizer.keep_sides(self._setup.agents, near_zero)
         point, sets = first_guess(self.agents, multiple, values), self.agents.sets
         try:
             self.responder = Responder(self.agents, self._setup.solver)
             point = np.clip(point, sets.lower, sets.upper) if roughly else self._project(point)
         except EmptySets as error:
             return error
+        self._linearizer.keep_sides(point, self._setup.agents, side)
         return self.adopt((point, None))
 
-    def respond(self, shift: Array, duals: Array, rho: float, step_weight: float) -> Reply:
+    def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
         """(1): d = argmin d'(H + rho W)d / 2 + (F + D u + A'lambda)'d, for the shift u."""
         center, proximal = self.prox_center, rho * self.stiffness
         self._rho, push = rho, center.in_aggregate.times(shift[None])
         curvature = partial(self.curvature, rho)
-        return self._solve(curvature, center.marginal, push, duals, proximal, step_weight)
+        return self._solve(curvature, center.marginal, push, duals, proximal)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         """Project a step from the center, along the candidate's marginal cost."""
         proximal = (self.stiffness if relative else 1.0) / step
         curvature = Matrices.from_diagonal(proximal * self.responder.proximal_mask)
-        return self._solve(
-            lambda: curvature, self.candidate.marginal, 0.0, duals, proximal, STEP_WEIGHT
-        )
+        return self._solve(lambda: curvature, self.candidate.marginal, 0.0, duals, proximal)
 
     def optimize(self, s: Array, duals: Array) -> Reply:
         """The optimal response to a fixed aggregate."""
@@ -111,6 +110,14 @@ class BatchSolver:
         """Keep only this fraction of the way from the center to the trial point."""
         center = self.prox_center.y
         return self.adopt((center + fraction * (self.trial - center), self._move))
+
+    def uncircle(self, serial: int, duals: Array) -> tuple[Reply, bool]:
+        """That point without flow that circles at no cost, and whether it had any."""
+        here, toll = self._held(serial), self.agents.tolls(duals)
+        y = without_free_cycles(self.agents.sets, here.y, here.marginal + toll)
+        self.prox_center = here  # so that it is still held if the new point is rejected
+        still = Move(lambda: np.zeros(y.shape), lambda _: spread(here.marginal, len(y)), 0.0, toll)
+        return self.adopt((y, still)), y is not here.y
 
     # Calls that set the candidate
 
@@ -139,12 +146,15 @@ class BatchSolver:
         curvatures, error = linearizer.steepness(here, sizes, after)
         left = softening(agents, here, self._setup.agents)
         own, prices = optimality(
-            here, move, step, error, sizes, curvatures, usage, left, least_force, aggregate_error
+            here, move, step, error, sizes, curvatures, left, least_force, aggregate_error
         )
         model_error = after
         if move.proximal:
-            model_error = after + (move.proximal * self._metric + self.prox_center.lift) * step
-        doubt = self.responder.doubt(self.stiffness)
+            model_error = (
+                after
+                + (move.proximal * self.responder.proximal_mask + self.prox_center.lift) * step
+            )
+        doubt = self.responder.doubt(self.stiffness, sizes)
         return replace(
             found,
             optimality=max(own, doubt),
@@ -173,8 +183,7 @@ class BatchSolver:
         self.accept()
         agents, center = self.agents, self.prox_center
         self.size = self._candidate_size
-        stiffness, factors = typical_stiffness(agents, center, self.size, self._setup.agents)
-        self._metric = factors * self.responder.proximal_mask
+        stiffness = typical_stiffness(agents, center, self.size, self._setup.agents)
         if stiffness:
             self.stiffness, self._is_costless = stiffness, False
         elif not self.stiffness or self._is_costless:
@@ -185,7 +194,7 @@ class BatchSolver:
         return SlopeSums(
             self._linearizer.price_slopes(center.in_aggregate),
             priced,
-            self._coefficients[1].times(1 / factors)[0, len(center.s) :] / self.stiffness,
+            self._coefficients[1].row_norms()[0, len(center.s) :] / self.stiffness,
             0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
         )
 
@@ -193,7 +202,7 @@ class BatchSolver:
 
     def curvature(self, rho: float) -> Matrices:
         """H + rho W."""
-        proximal = Matrices.from_diagonal(rho * self.stiffness * self._metric)
+        proximal = Matrices.from_diagonal(rho * self.stiffness * self.responder.proximal_mask)
         return proximal if self.prox_center.in_own.is_empty else proximal + self.prox_center.convex
 
     def derivative(self) -> Array:
@@ -283,7 +292,6 @@ class BatchSolver:
         push: Array | float,
         duals: Array,
         proximal: float,
-        weight: float,
     ) -> Reply:
         """The move keeps no array of its own, as memory limits the size of a game."""
         toll, responder, curvature = self.agents.tolls(duals), self.responder, curvature_of()
@@ -294,7 +302,7 @@ class BatchSolver:
             return responder.implied(curvature_of(), marginal + push, step)
 
         step_of = partial(self._step_to, self.trial)
-        self._move = Move(step_of, implied, proximal, toll, weight, responder.resolution)
+        self._move = Move(step_of, implied, proximal, toll, responder.resolution)
         step = step_of()
         energy = inner(curvature.times(step), step)
         value, squared_step = inner(gradient, step) + energy / 2, inner(step, step) / self.size**2

@@ -15,7 +15,7 @@ _TILT = 0.1  # between the entries, as a price's kinks tend to lie where those a
 def first_guess(agents: AgentBatch, multiple: float, values: Array | None = None) -> Array:
     """The modeler's variables at `values`, or else at a multiple of their typical size."""
     program = agents.program
-    point = np.full((agents.count, program.y.size), multiple * agents.batch.scale, order="F")
+    point = np.full((agents.count, program.y.size), multiple * agents.scales, order="F")
     if program.has_kinked_price:
         point *= np.linspace(1 - _TILT, 1 + _TILT, program.y.size)
     if values is not None:

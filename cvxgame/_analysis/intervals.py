@@ -14,8 +14,8 @@ from cvxgame._base.arrays import Array, Sparse, join
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {
-    "asinh", "atanh", "exp", "expit", "inside", "log", "log1p", "logistic", "normcdf", "sinh",
-    "tanh",
+    "asinh", "atanh", "exp", "expit", "floored", "inside", "log", "log1p", "logistic", "normcdf",
+    "sinh", "tanh",
 }  # fmt: skip
 
 

@@ -27,7 +27,7 @@ def analyze(model: Model, eq: Equilibrium | None = None) -> TheoryReport:
     """With an equilibrium of this game, also test whether its multipliers are unique."""
     if eq is not None:
         _check_belongs(eq, model)
-    facts = Facts(model.instance("nash"))
+    facts = Facts(model.as_typed.instance("nash", rescales=False))
     sample = cache(partial(SampledJacobians, facts))
     nash, wardrop = (OperatorStudy(facts, concept, sample) for concept in ("nash", "wardrop"))
     statements = [*nash.statements, *wardrop.statements]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, agent_sum, join, row_largest, spread
+from cvxgame._base.arrays import Array, Matrices, agent_sum, finite, join, row_largest, spread
 from cvxgame._base.sets import Sets
 from cvxgame._certify import completion, sizes
 from cvxgame._certify.moves import MoveCost, best_moves, least_moves
@@ -19,7 +19,7 @@ from cvxgame._certify.violation import Violation, own_violation, worst
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._solvers.problems import Status
 
-_STRICT = 1e-3  # of the strategy's length: the least by which a private variable's limit is judged
+_STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
 _GAIN_ACCURACY = 1e-10  # of the cost's size: about what a conic solver resolves
 _SECOND_ORDER = 10.0  # times the square of an error, as several entries may have one each
 
@@ -49,6 +49,7 @@ class BatchVerifier:
     def __init__(self, batch: BatchData, concept: str, tol: float) -> None:
         self.agents, self._concept, self._tol = AgentBatch(batch), concept, tol
         self._program, self._count = batch.program, len(batch)
+        self._relative_scales = self.agents.scales / batch.scale
 
     def receive(self, strategies: Array) -> tuple[Array, bool]:
         """The batch's part of the aggregate, and whether strategies leave variables open."""
@@ -59,7 +60,7 @@ class BatchVerifier:
         return part if self._program.share else np.zeros(self._program.s.size), is_open
 
     def place(self, hint: Array | None, s: Array) -> Array:
-        """Settle all variables. Returns each agent's size."""
+        """Settle all variables. Returns each agent's size, as if all had the group's scale."""
         agents, values = self.agents, self._read
         if len(self._cols) < self._program.own:
             if hint is not None and completion.matches(agents, hint, self._strategies):
@@ -72,13 +73,13 @@ class BatchVerifier:
         if (values < lower).any() or (values > upper).any():  # a price may be undefined there
             inside = np.clip(values, lower, upper)
             self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
-        return sizes.strategy_sizes(self._program, self.y)[:, 0]
+        return (agents.sizes(self.y) / self._relative_scales)[:, 0]
 
     def set_lengths(self, least: float | Array) -> tuple[Violation, Sums]:
         """`least` is the smallest length of any agent, or the coupling agent's for each sum."""
         agents, y = self.agents, self.y
         if isinstance(least, float):
-            length = np.maximum(sizes.strategy_sizes(self._program, y), least)
+            length = np.maximum(agents.sizes(y), least * self._relative_scales)
             lengths = sizes.variable_lengths(agents, y, length)
             strict = sizes.variable_lengths(agents, y, length, private=_STRICT)
         else:
@@ -107,7 +108,7 @@ class BatchVerifier:
         agents, program, y, lengths = self.agents, self._program, self.y, self.scaling.lengths
         self._s_size = s_size
         self._s, scope = s, agents.at(y, s)
-        marginal = scope(program.marginal(self._concept == "nash").value)
+        marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
         stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
         if externality is not None and program.share:
             imposed = agents.strategy_matrix.T.times(externality[None] * program.share)
@@ -128,10 +129,12 @@ class BatchVerifier:
     def share_stakes(self, units: Array, fallback: float) -> None:
         """Tolls weigh on an agent too, which may have no cost of its own."""
         rows, own = self.agents.coupling_matrix.magnitudes.T, self._program.own
+        self._tolled: Array | float = 0.0
         if units.any():
             touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0)[None] * 1.0)
             tolls = rows.times(units[None]) / np.maximum(touching, 1.0) * self.scaling.lengths
-            self._stakes = np.maximum(self._stakes, tolls[:, :own])
+            self._tolled = tolls[:, :own]
+            self._stakes = np.maximum(self._stakes, self._tolled)
         if not self._stakes.all():
             most = row_largest(self._stakes)
             self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
@@ -171,12 +174,13 @@ class BatchVerifier:
     ) -> Array:
         """What each of these agents gains by its best move within the coupling's `room`, or NaN.
 
-        `chosen` has the agents, and how many lengths each may go.
+        `chosen` has the agents, and how many lengths each may go. A second column has the part of
+        the gain that errors of the size `tol` do not explain, and a third what the solve may miss.
         """
         who, reach = chosen
         piece = self.piece(who)
         if piece is None:
-            return np.zeros(0)
+            return np.zeros((0, 3))
         limit = np.where(np.arange(self.y.shape[1]) < piece.own, reach[:, None], np.inf)
         sets, rows = piece.sets.within(-limit, limit), piece.coupling
         if coupling_agent is not None:
@@ -188,21 +192,31 @@ class BatchVerifier:
         scaling = self.scaling.of_agents(who)
         cost = MoveCost(self.agents, who, scaling, self._s, self._concept == "nash")
         moves, status = best_moves(cost, sets, len(who), least_moves, _GAIN_ACCURACY)
-        gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0) / self.weights()[who]
-        return np.select(
-            [status == Status.SOLVED, status == Status.UNBOUNDED], [gains, np.inf], np.nan
-        )
+        gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0)
+        is_endless = (status == Status.UNBOUNDED) & cost.is_quadratic  # else only its model is
+        gains = np.select([status == Status.SOLVED, is_endless], [gains, np.inf], np.nan)
+        # A stiff penalty at one end must not excuse a gain, nor the solver's error pass for one.
+        ends = self.y.copy()
+        ends[who] = cost.point(moves)
+        ends = self.agents.tightened(np.clip(ends, self.agents.sets.lower, self.agents.sets.upper))
+        allowed = np.fmin(self.tolerable_gains(), self.tolerable_gains(ends))[who]
+        true = cost.value(0 * moves) - cost.value((ends[who] - scaling.center) / scaling.lengths)
+        unexplained = np.where(gains == np.inf, gains, np.fmin(gains, true)) - allowed
+        noise = _GAIN_ACCURACY * np.abs(piece.slopes).sum(axis=1)
+        found = np.c_[gains, unexplained, noise * (noise > allowed)]
+        return np.asarray(found / self.weights()[who, None])
 
-    def tolerable_gains(self) -> Array:
-        """What errors of the size `tol` can be worth to each agent."""
-        own, tol, strategic = self._program.own, self._tol, self._concept != "wardrop"
-        level = sizes.stakes(
-            self.agents, self.y, self.scaling.lengths, self._s, self._s_size, strategic, "s"
+    def tolerable_gains(self, y: Array | None = None) -> Array:
+        """What errors of the size `tol` can be worth to each agent, by the cost as written at y."""
+        agents, tol, lengths = self.agents, self._tol, self.scaling.lengths
+        y, strategic = self.y if y is None else y, self._concept != "wardrop"
+        given = (agents, y, lengths, self._s, self._s_size, strategic)
+        slopes = agents.at(y, self._s)(self._program.marginal(strategic, as_written=True).value)
+        first_order = (
+            sizes.stakes(*given, "s") + finite(np.abs(slopes * lengths))[:, : self._program.own]
         )
-        first_order = level.sum(axis=1) + np.abs(np.nan_to_num(self._slopes)).sum(axis=1)
-        return np.asarray(
-            REACH * tol * first_order + _SECOND_ORDER * tol**2 * self._stakes[:, :own].sum(axis=1)
-        )
+        stakes = self._stakes if y is self.y else np.maximum(sizes.stakes(*given), self._tolled)
+        return np.asarray((REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes).sum(axis=1))
 
     def weights(self) -> Array:
         return spread(self.agents.scope.leaves["weight"], self._count)[:, 0]
@@ -214,7 +228,8 @@ class BatchVerifier:
         """Of these agents: the place in their group, the variables' lengths and the cost."""
         if not who.size:
             return []
-        lengths = np.broadcast_to(self.scaling.lengths, self.y.shape)[who]
+        lengths = np.broadcast_to(self.scaling.lengths, self.y.shape)[who, : self._program.own]
+        lengths = lengths * self.agents.batch.shared["unit"]
         costs = self.agents.scope_of(who).at(y=self.y[who], s=self._s[None])(self._program.cost)
         indices = [self.agents.batch.indices[agent] for agent in who]
         return list(zip(indices, lengths, spread(costs, len(who))[:, 0], strict=True))
@@ -241,6 +256,7 @@ class BatchVerifier:
         size = agents.strategy_matrix.magnitudes.times(np.broadcast_to(lengths, y.shape))
         size = np.where(size > 0, size, row_largest(size))
         missed = np.abs(agents.strategies(y) - self._strategies)
+        missed, size = (values * agents.batch.strategy_unit for values in (missed, size))
         return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")
 
     def _summed(self, matrix: Matrices, vectors: Array) -> Array:

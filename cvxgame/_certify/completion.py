@@ -78,7 +78,7 @@ def _nearest(agents: AgentBatch, strategies: Array) -> Array:
 
 
 def _lengths(agents: AgentBatch, values: Array) -> Array:
-    scale, program = agents.batch.scale, agents.program
+    scale, program = agents.scales, agents.program
     length = row_largest(values)
     lengths = spread(np.where(length > _UNTELLING * scale, length, scale), agents.count)
     lengths = lengths * np.ones((1, program.y.size))

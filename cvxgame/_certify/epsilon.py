@@ -25,34 +25,40 @@ class Epsilon:
 
 def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
     """Bound every agent's gain, then solve for those whose bounds leave the maximum open."""
-    gains = _bounds(verifier, tolled)
     solved = np.zeros(verifier.count, dtype=bool)
     stationary = tolled.residual <= verifier.tol
     budget = _BUDGET_IF_STATIONARY if stationary else _BUDGET
 
+    weights = np.concatenate(verifier.executor.call(BatchVerifier.weights))
+    gains, unexplained, noise = _bounds(verifier, tolled) / weights, *np.zeros((2, verifier.count))
+
     def solve(agents: Array) -> None:
         found = _deviations(verifier, agents, tolled.stationarity.reach)
-        known = ~np.isnan(found)
-        gains[agents[known]], solved[agents[known]] = found[known], True
+        known = agents[~np.isnan(found[:, 0])]
+        gains[known], unexplained[known], noise[known] = found[~np.isnan(found[:, 0])].T
+        gains[known], solved[known] = gains[known] + noise[known], True
+
+    def solve_leaders(ranks: Array) -> None:
+        leaders = np.sort(np.argpartition(-ranks, _LEADERS)[:_LEADERS])
+        solve(leaders[defined[leaders] & (ranks[leaders] > 0)])
 
     defined = np.isfinite(tolled.stationarity.residual[: verifier.count])
+    room = unused_room(verifier, tolled.duals) / weights
     if verifier.instance.concept != "social":
         if not stationary and verifier.count > _LEADERS:
-            leaders = np.sort(np.argpartition(-gains, _LEADERS)[:_LEADERS])
-            solve(leaders[defined[leaders]])
+            solve_leaders(gains)
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))
         if rest.size and verifier.widths[rest].sum() <= budget:
             solve(rest)
+        elif rest.size and stationary and verifier.count > _LEADERS:
+            allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
+            solve_leaders(gains - room - allowed / weights)
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
-    value = float(gains[first])
-    is_too_large = False
-    if stationary and solved.any():  # a stiff penalty can make every gradient step look small
-        allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
-        allowed += unused_room(verifier, tolled.duals)
-        allowed /= np.concatenate(verifier.executor.call(BatchVerifier.weights))
-        is_too_large = bool((gains > allowed)[solved].any())
+    value, is_exact = float(gains[first]), solved[first] and not noise[first]
     agent = verifier.label(first) if value else None
-    return Epsilon(value, bool(solved[first] or value == 0), agent, is_too_large)
+    # A stiff penalty can make every gradient step look small.
+    is_too_large = bool(stationary and (unexplained > room).any())
+    return Epsilon(value, bool(is_exact or value == 0), agent, is_too_large)
 
 
 def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
@@ -61,7 +67,7 @@ def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
     gains = stationarity.gain[players] + unused_room(verifier, tolled.duals)
     if verifier.coupling_agent is not None:
         gains += stationarity.gain[-1]
-    return np.asarray(gains / np.concatenate(verifier.executor.call(BatchVerifier.weights)))
+    return np.asarray(gains)
 
 
 def _deviations(verifier: Verifier, agents: Array, reach: Array) -> Array:

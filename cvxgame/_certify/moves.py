@@ -30,7 +30,7 @@ class MoveCost:
         self, agents: AgentBatch, who: Array, scaling: Scaling, s: Array, strategic: bool
     ) -> None:
         self.program, self.scaling = agents.program, scaling
-        self._cost = OwnCost(self.program, agents.scope_of(who), scaling.center, s, strategic)
+        self._cost = OwnCost(agents, who, scaling.center, s, strategic)
         self.is_quadratic = self._cost.is_quadratic
 
     def point(self, moves: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
-from cvxgame._compile.model import Model
+from cvxgame._compile.model import Instance, Model
 from cvxgame._model.data import as_numbers, listed
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import tags
@@ -22,6 +22,13 @@ class Point:
     strategies: list[Array]
     values: list[Array | None]  # a hint at all the modeler's variables
     duals: Array | None  # a hint at the coupling rows' multipliers
+
+    def scaled(self, instance: Instance) -> "Point":
+        strategies, values = [], []
+        for batch, rows, own in zip(instance.players, self.strategies, self.values, strict=True):
+            strategies.append(rows / batch.strategy_unit if batch.is_rescaled else rows)
+            values.append(None if own is None else batch.as_scaled(own))
+        return Point(strategies, values, self.duals)
 
 
 def read_point(model: Model, point: Any) -> Point:

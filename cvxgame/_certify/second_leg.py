@@ -21,9 +21,12 @@ def second_leg(
     """How many agents were checked again, and what was found wrong."""
     model, stationarity = verifier.instance.model, tolled.stationarity
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)
-    claims = Claims(
-        verifier.instance.concept, verifier.tol, values, verifier.s, tolls, verifier.externality
-    )
+    instance, unit = verifier.instance, verifier.instance.aggregate_unit
+    values = [b.as_declared(y) for b, y in zip(instance.players, values, strict=True)]
+    if unit.size and (unit != 1).any():
+        strategies = [rows * unit for rows in strategies]
+    externality = None if verifier.externality is None else verifier.externality / unit
+    claims = Claims(instance.concept, verifier.tol, values, verifier.s * unit, tolls, externality)
     chosen, agents = _chosen(verifier, tolled), []
     answers = verifier.executor.each(BatchVerifier.claims, verifier.split(chosen))
     gaps = iter(stationarity.gap[chosen])
@@ -36,7 +39,7 @@ def second_leg(
             agents.append(Claim(*place, strategies[k][index], cost if is_as_written else None))
     if verifier.coupling_agent is not None and model.coupling.agent is not None:
         ((_, lengths, _),) = verifier.coupling_agent.claims(np.arange(1))
-        sums = verifier.coupling_agent.values()[0]
+        sums = instance.batches[-1].as_declared(verifier.coupling_agent.values())[0]
         agents.append(
             Claim(model.coupling.agent, COUPLING_AGENT, 0, sums, lengths, stationarity.gap[-1])
         )

@@ -14,8 +14,9 @@ from cvxgame._compile.program import Program
 from cvxgame._solvers.problems import NEGLIGIBLE
 
 IDLE = 1e-2  # what no agent uses has this share of the size that their lengths would give it
-_SECANTS = (0.3, 0.01)  # of a length: the second is for a cost that is undefined that far away
+_LONG, _SHORT = 0.3, 0.01  # secants, of a length: a cost may be undefined at the first's end
 _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a linear cost has
+_OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
 
@@ -29,23 +30,19 @@ def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float
     return [_SMALLEST * min(game, max(pair)) for pair in zip(groups, scales, strict=True)]
 
 
-def strategy_sizes(program: Program, y: Array) -> Array:
-    """Each agent's largest variable among those that make up its strategy."""
-    cols = np.unique(program.strategy_matrix.pattern.cols)
-    return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
-
-
 def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 1.0) -> Array:
     """A length for each entry of y. Private variables have at least `private` times `length`."""
     program = agents.program
     if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
         return np.maximum(length, row_largest(y))
-    lengths = np.maximum(np.abs(y), agents.batch.scale)
+    lengths = np.maximum(np.abs(y), agents.scales)
     strategic = np.zeros(program.y.size, dtype=bool)
     strategic[program.strategy_matrix.pattern.cols] = True
     for slot in program.slots:
         least = np.maximum(row_largest(y[:, slot.entries]), private * length)
         lengths[:, slot.entries] = np.where(strategic[slot.entries], length, least)
+    leaves, own = agents.scope.leaves, lengths[:, : program.own]
+    np.maximum(own, _OF_STOCK * np.abs(leaves["origin"] / leaves["unit"]), out=own)
     return np.asarray(lengths)
 
 
@@ -71,14 +68,18 @@ def stakes(
     own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
     shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
     total = _LEVEL * finite(np.abs(here))
+
+    def secant(leaf: str, step: float) -> Array:
+        ends = (y + (step * own_move) * lengths, s) if leaf == "y" else (y, s + step * shared_move)
+        return np.asarray(np.abs((agents.at(*ends)(node) - here) / step))
+
+    is_affine = program.is_quadratic and program.y.size == program.own
     for leaf in set(moving) & node.inputs:
-        change: Array = np.full((1, 1), np.nan)
-        for step in _SECANTS[: 1 if program.is_quadratic and program.y.size == program.own else 2]:
-            if leaf == "y":
-                there = agents.at(y + (step * own_move) * lengths, s)(node)
-            else:
-                there = agents.at(y, s + step * shared_move)(node)
-            change = np.fmin(change, np.abs(there - here) / step)
+        change = secant(leaf, _LONG)
+        if not is_affine:
+            change = np.fmin(change, secant(leaf, _SHORT))
+            if not np.isfinite(change).all():  # at the end of the domain, look back
+                change = np.where(np.isfinite(change), change, secant(leaf, -_SHORT))
         total = total + finite(change)
     return spread(total * lengths, agents.count)[:, : program.own]
 

@@ -10,7 +10,7 @@ from cvxgame._base.arrays import Array, Matrices
 from cvxgame._certify.completion import EXACT, holding_strategies, read_off
 from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
 from cvxgame._certify.scaling import Scaling
-from cvxgame._certify.sizes import IDLE, strategy_sizes, variable_lengths
+from cvxgame._certify.sizes import IDLE, variable_lengths
 from cvxgame._certify.tolls import coupled
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.batch import AgentBatch
@@ -68,7 +68,7 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
     for batch, values in zip(instance.players, verifier.values(), strict=True):
         agents = AgentBatch(batch)
         y = agents.lifted(values)
-        length = np.maximum(strategy_sizes(batch.program, y), IDLE * batch.scale)
+        length = np.maximum(agents.sizes(y), IDLE * agents.scales)
         scaling = Scaling(y, variable_lengths(agents, y, length))
         if not np.isfinite(y).all():
             return None

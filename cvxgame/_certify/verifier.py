@@ -95,10 +95,11 @@ class Verifier:
         """Its variables are copies of sums, each of which one row ties to the true sum."""
         rows = coupling_agent.agents.coupling_matrix
         own = coupling_agent.agents.program.own
-        copies = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own]
-        coupling_agent.receive(copies)
+        units = coupling_agent.agents.batch.shared["unit"]
+        sums = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own] / units
+        coupling_agent.receive(sums)
         coupling_agent.place(None, self._s)
-        sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own]
+        sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own] / units**2
         return coupling_agent.set_lengths(np.where(sizes > 0, sizes, 1.0))[0]
 
     def _weigh(self, s_size: Array) -> None:

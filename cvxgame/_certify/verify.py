@@ -21,7 +21,7 @@ from cvxgame._certify.point import Point, read_point
 from cvxgame._certify.second_leg import second_leg
 from cvxgame._certify.tolls import Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
-from cvxgame._compile.model import Model
+from cvxgame._compile.model import Instance, Model
 from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
@@ -41,17 +41,29 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
             "concepts are 'nash', 'wardrop' and 'social'."
         )
     instance = model.instance(point.concept if concept is None else concept)
+    return _verified(instance, given, float(tol), client, rechecks=True)
+
+
+def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
+    """The first leg alone, at the parameters' values with which a run began."""
+    return _verified(instance, read_point(instance.model, result), tol, client, rechecks=False).ok
+
+
+def _verified(
+    instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
+) -> Certificate:
+    given = given.scaled(instance)
     parts = [part for batch in instance.players for part in batch.split_by_variables(_BATCH)]
     executor = open_executor(
-        parts, partial(BatchVerifier, concept=instance.concept, tol=float(tol)), client
+        parts, partial(BatchVerifier, concept=instance.concept, tol=tol), client
     )
     try:
         for _ in range(_ATTEMPTS):
             try:
                 with np.errstate(all="ignore"):
-                    return _examine(
-                        Verifier(instance, executor, given.strategies, float(tol)), given
-                    )
+                    verifier = Verifier(instance, executor, given.strategies, tol)
+                    tolled = _examine(verifier, given)
+                    return _certificate(verifier, tolled, given.strategies, rechecks)
             except BatchesLost:
                 continue
     finally:
@@ -62,7 +74,7 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
     )
 
 
-def _examine(verifier: Verifier, point: Point) -> Certificate:
+def _examine(verifier: Verifier, point: Point) -> Tolled:
     """The first choice of private variables that passes, or else the one that comes nearest."""
     tried = []
     for values in _completions(verifier, point):
@@ -75,7 +87,7 @@ def _examine(verifier: Verifier, point: Point) -> Certificate:
     _, values, tolled = min(tried, key=lambda attempt: attempt[0])
     if tolled is not tried[-1][2]:
         verifier.place(values)
-    return _certificate(verifier, tolled, point.strategies)
+    return tolled
 
 
 def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | None]]:
@@ -102,14 +114,16 @@ def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str |
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
 
 
-def _certificate(verifier: Verifier, tolled: Tolled, strategies: Sequence[Array]) -> Certificate:
+def _certificate(
+    verifier: Verifier, tolled: Tolled, strategies: Sequence[Array], rechecks: bool
+) -> Certificate:
     violation, tol = verifier.violation, verifier.tol
     worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
     gain, doubt, rechecked = epsilon(verifier, tolled), None, 0
     if violation.relative <= tol and np.isfinite(tolled.residual):
         values = verifier.values()
         doubt = _doubt(verifier, tolled, values)
-        if doubt is None:
+        if doubt is None and rechecks:
             rechecked, fault = second_leg(verifier, tolled, strategies, values)
             doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None

@@ -9,10 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, rows_of, spread
+from cvxgame._base.arrays import (
+    LAST_DIGITS,
+    ROUNDING,
+    Array,
+    Matrices,
+    finite,
+    largest,
+    row_largest,
+    rows_of,
+    spread,
+)
 from cvxgame._base.errors import ModelError
 from cvxgame._base.sets import Sets
-from cvxgame._compile.graph import Scope
+from cvxgame._compile.graph import Node, Scope
+from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
@@ -35,7 +46,40 @@ class BatchData:
 
     @property
     def scale(self) -> float:
+        """A first guess at the size of a typical agent's y."""
         return float(self.shared["scale"][0, 0])
+
+    @property
+    def has_units(self) -> bool:
+        return any((self.shared[name] != 1).any() for name in ("unit", "aggregate_unit"))
+
+    @property
+    def is_rescaled(self) -> bool:
+        return bool(self.has_units or "origin" in self.data or self.shared["origin"].any())
+
+    @property
+    def is_at_hand(self) -> bool:
+        return not any(map(is_lazy, self.data.values()))
+
+    @property
+    def strategy_unit(self) -> Array | float:
+        """The modeler's strategy, over the program's."""
+        return self.shared["aggregate_unit"] if self.program.share else 1.0
+
+    def as_declared(self, y: Array) -> Array:
+        """The modeler's variables of all these agents, from those entries of y."""
+        origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
+        return np.asarray(origin + unit * y) if self.is_rescaled else y
+
+    def as_scaled(self, values: Array) -> Array:
+        origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
+        return np.asarray((values - origin) / unit) if self.is_rescaled else values
+
+    def with_leaves(self, **leaves: Array) -> BatchData:
+        """Each has one row for all agents, or one for each."""
+        shared = {name: rows for name, rows in leaves.items() if len(rows) == 1}
+        data = {name: rows for name, rows in leaves.items() if len(rows) > 1}
+        return replace(self, shared={**self.shared, **shared}, data={**self.data, **data})
 
     @property
     def variables(self) -> int:
@@ -83,6 +127,7 @@ class AgentBatch:
         self.program = batch.program
         self.count = len(batch)
         self.scope = Scope(batch.leaves())
+        self.scales = self.scope.leaves["scale"]  # as a column: each agent's first guess
 
     def label(self, agent: int) -> str:
         return self.program.agent(self.batch.indices[agent])
@@ -90,7 +135,7 @@ class AgentBatch:
     def at(self, y: Array, s: Array | None = None) -> Scope:
         return self.scope.at(y=y) if s is None else self.scope.at(y=y, s=np.atleast_2d(s))
 
-    def scope_of(self, agents: Array) -> Scope:
+    def scope_of(self, agents: Array | slice) -> Scope:
         """The data of chosen agents, which may repeat."""
         return Scope({name: rows_of(value, agents) for name, value in self.scope.leaves.items()})
 
@@ -104,7 +149,28 @@ class AgentBatch:
             undefined = np.isnan(rhs) if rows.kind == "nonneg" else ~np.isfinite(rhs)
             self._refuse(undefined, rows.text)
             self._refuse(~np.isfinite(scope(rows.matrix.values)), rows.text)
-        return self.program.form.at(scope)
+        sets = self.program.form.at(scope)
+        is_plain = sets.cones.is_polyhedral and not self.program.is_steep
+        return sets if is_plain else with_forced_bounds(sets)
+
+    def slopes(self, marginal: Node, scope: Scope, who: Array | slice = slice(None)) -> Array:
+        """At a corner where a product of roots has the slope 0 * inf, its limit from inside.
+
+        That limit is a subgradient. Zero is none, and would make doing nothing look optimal.
+        """
+        found, y = scope(marginal), scope.leaves["y"]
+        if self._floor is None or not (y < (floor := rows_of(self._floor, who))).any():
+            return found
+        inside = scope.at(y=np.maximum(y, floor))(marginal)
+        return np.where(np.isfinite(found + inside), inside, found)
+
+    @cached_property
+    def _floor(self) -> Array | None:
+        if not self.program.has_product_of_roots:
+            return None
+        lower, upper = self.sets.lower, self.sets.upper
+        floor = finite(lower) + LAST_DIGITS * np.maximum(self.scales, np.abs(finite(lower)))
+        return np.where(np.isfinite(lower) & (lower < upper), floor, -np.inf)
 
     @cached_property
     def strategy_matrix(self) -> Matrices:
@@ -130,6 +196,16 @@ class AgentBatch:
 
     def strategies(self, y: Array) -> Array:
         return spread(self.at(y)(self.program.strategy), self.count)
+
+    def sizes(self, y: Array) -> Array:
+        """As a column: each agent's largest variable, as far as it shows in the strategy."""
+        pattern = self.program.strategy_matrix.pattern
+        if len(np.unique(pattern.rows)) < len(pattern.rows):  # terms may cancel, as levels do
+            terms = np.bincount(pattern.rows, minlength=pattern.shape[0]).clip(1)
+            reach = self.strategy_matrix.row_norms() / terms
+            return row_largest(self.strategy_matrix.times(y) / np.where(reach > 0, reach, np.inf))
+        cols = np.unique(pattern.cols)
+        return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
 
     def tightened(self, y: Array) -> Array:
         return self.at(y)(self.program.tightened)

@@ -23,6 +23,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "cosh": lambda x: apply("sinh", x),
     "exp": lambda x: apply("exp", x),
     "expit": lambda x: apply("expit", x) * apply("expit", -x),
+    "floored": lambda x: graph.zeros(x.size) + 1.0,
     "inside": lambda x: graph.zeros(x.size),
     "log": graph.positive_inverse,
     "log1p": lambda x: graph.positive_inverse(x + 1.0),

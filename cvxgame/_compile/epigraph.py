@@ -11,12 +11,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from cvxgame._base.arrays import ROUNDING, Array
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node, apply
-from cvxgame._compile.rules import broadcast, clipped, product
-from cvxgame._compile.squares import as_squares, matrix_root
+from cvxgame._compile.rules import broadcast, clipped, entries_multiplied, in_runs, product
+from cvxgame._compile.squares import as_norms, as_squares, matrix_root
 from cvxgame._compile.translate import Translator, key
 from cvxgame._model import atoms
 from cvxgame._model.atoms import dense, exponent
@@ -87,7 +88,9 @@ class Epigraph:
         self._own = own
         self._context = ""
         self._smoothed: dict[Expression, Node] = {}
+        self._steep: set[int] = set()
         self.bounds: list[Bound] = []
+        self.unsettled: set[str] = set()  # variables in which other bounds are not monotone
         self.uses: list[Use] = []
         self.stand_ins: list[StandIn] = []
         self.constraints: list[Constraint] = []
@@ -166,6 +169,10 @@ class Epigraph:
             raise self._error(f"has a parameter as the exponent of `{text}`. Use a number there")
         if type(expression) is cp.QuadForm:
             return self._quadratic_form(expression)
+        if type(expression) is atoms.RootOfSquares:
+            return self._norms(expression)
+        if type(expression) is atoms.ProductOfPowers:
+            return self._product_of_powers(expression)
         convex = expression.is_atom_convex()
         if not (convex or expression.is_atom_concave()):
             raise self._error(f"is not convex by CVXPY's rules, because of `{text}`. {_ATOMS}")
@@ -179,27 +186,47 @@ class Epigraph:
 
     def _differentiated(self, atom: Expression) -> Node:
         """The atom itself. Its domain becomes bounds on variables, inside which iterates stay."""
-        is_steep, nodes = structure.is_steep_at_edge(atom), {}
+        is_steep, nodes = atoms.is_steep_at_edge(atom), {}
         has_edge = is_steep or type(atom) is cp.xexp or (exponent(atom) or 0) % 2 != 0
         for arg, node in zip(atom.args, self._arguments(atom), strict=True):
             if has_edge and structure.degree(arg):
                 inside = node + 1.0 if type(atom) is cp.log1p else node
                 unit = self._magnitude(inside)
-                if not self._is_entrywise(inside):
+                if len(np.unique(rows := self._rows(inside))) < len(rows):
                     copy = self._variable(inside / unit, 0, self._say(atom))
                     self.constraints.append(self._stand_in(inside / unit - copy, (copy.size,)) == 0)
                     inside = copy * unit
-                self.constraints.append(self._stand_in(inside, (inside.size,)) >= 0)
+                moving = graph.pick(inside, self._rows(inside))
+                self.constraints.append(self._stand_in(moving, (moving.size,)) >= 0)
                 node = inside - 1.0 if type(atom) is cp.log1p else inside
                 node += unit * _OFF_THE_EDGE
             nodes[arg] = node
         return self._translate.combine(atom, nodes.__getitem__)
 
-    def _is_entrywise(self, node: Node) -> bool:
-        """Whether each entry holds one variable."""
+    def _rows(self, node: Node) -> Array:
+        """Each entry, once for every variable that it holds."""
         leaves = [*self._own, *(bound.leaf for bound in self.bounds)]
-        rows = np.concatenate([jacobian(node, leaf).pattern.rows for leaf in leaves])
-        return bool(np.array_equal(np.sort(rows), np.arange(node.size)))
+        return np.sort(np.concatenate([jacobian(node, leaf).pattern.rows for leaf in leaves]))
+
+    def _off_the_edge(self, near_one: Node, atom: Expression) -> Node:
+        """An argument of the next bound, moved inside the domain where the atom has no weight."""
+        self._steep.add(len(self.bounds))
+        mask = graph.leaf(f"unweighted{len(self.bounds)}", atom.size)
+        return near_one + (mask if atom.size == near_one.size else -graph.greatest(-mask))
+
+    def unweighted(self) -> dict[str, Node]:
+        """What those leaves stand for, once all uses are known: 1 where no use gives a weight."""
+        moving, found = {"s", *(n.detail for n in [*self._own, *(b.leaf for b in self.bounds)])}, {}
+        for position in self._steep:
+            leaf = self.bounds[position].leaf
+            slopes = [jacobian(use.node, leaf) for use in self.uses]
+            weights = [
+                graph.scatter(apply("abs", m.values), m.pattern.cols, leaf.size) for m in slopes
+            ]
+            used = apply("sign", graph.add(weights))
+            is_known = used.inputs.isdisjoint(moving)
+            found[f"unweighted{position}"] = -used + 1.0 if is_known else graph.zeros(leaf.size)
+        return found
 
     def _used(self, expression: Expression, direction: int) -> Node:
         node = self._affine(expression, direction or 1)
@@ -218,9 +245,13 @@ class Epigraph:
             exact = cp.power(
                 cp.Variable(atom.shape), power, approx=power in structure.SECOND_ORDER_POWERS
             )
-            return self._bounded(exact, [args[0] / unit], sense, text) * unit**power
+            base = self._off_the_edge(args[0] / unit, atom) if power < 1 else args[0] / unit
+            return self._bounded(exact, [base], sense, text) * unit**power
         if kind in _DEGREE_ONE:
-            return self._bounded(atom, [arg / unit for arg in args], sense, text) * unit
+            near_one = [arg / unit for arg in args]
+            if atoms.is_steep_at_edge(atom):
+                near_one = [self._off_the_edge(arg, atom) for arg in near_one]
+            return self._bounded(atom, near_one, sense, text) * unit
         if kind is cp.quad_over_lin:
             top, bottom = (graph.greatest(self._magnitude(arg)) for arg in args)
             bound = self._bounded(atom, [args[0] / top, args[1] / bottom], sense, text)
@@ -228,11 +259,12 @@ class Epigraph:
         if kind in (cp.log, cp.log1p, cp.entr):
             inner = args[0] + 1.0 if kind is cp.log1p else args[0]
             unit = self._magnitude(inner)
-            plain = (cp.entr if kind is cp.entr else cp.log)(cp.Variable(atom.shape))
-            bound = self._bounded(plain, [inner / unit], sense, text)
+            blank, log_unit = cp.Variable(atom.shape), apply("log", unit)
+            argument = self._off_the_edge(inner / unit, atom)
             if kind is cp.entr:
-                return bound * unit - inner * apply("log", unit)
-            return bound + apply("log", unit)
+                bound = self._bounded(cp.entr(blank), [argument], sense, text)
+                return bound * unit - inner * log_unit
+            return self._bounded(cp.log(blank), [argument], sense, text) + log_unit
         if kind is cp.huber:
             width = self._translate(atom.M)
             plain = cp.huber(cp.Variable(atom.shape), 1.0)
@@ -265,6 +297,36 @@ class Epigraph:
             terms.append(graph.zeros(1) if flat else self._normalized(atom, args, 1, text) * sign)
         return found[0] + graph.concatenate(terms)
 
+    def _norms(self, atom: Expression) -> Node:
+        text, quadratic = self._say(atom), self._translate(atom.args[0])
+        vectors = as_norms(quadratic, self._own) if atom.size <= _MOST_PRODUCTS else None
+        if vectors is None:
+            raise self._error(f"has a root in `{text}` that is no norm")
+        norms = [self._normalized(cp.norm(cp.Variable(v.size)), [v], 1, text) for v in vectors]
+        return graph.concatenate(norms)
+
+    def _product_of_powers(self, atom: Expression) -> Node:
+        """t <= prod(u^p) says that p @ rel_entr(t, u) <= 0, if one more u of 1 makes sum(p) 1."""
+        text, exponents = self._say(atom), self._translate(atom.args[1])
+        bases = self._used(atom.args[0], -1)
+        units, size = self._magnitude(bases), bases.size + 1
+        bound = self._variable(
+            entries_multiplied(apply("floored", bases / units) ** exponents), -1, text
+        )
+        self.unsettled.add(self.bounds[-1].leaf.detail)
+        rest = -graph.total(exponents) + 1.0
+        rest *= apply("floored", apply("sign", apply("abs", rest) - ROUNDING))
+        entropy = cp.rel_entr(cp.Variable(size), cp.Variable(size))
+        args = (
+            graph.concatenate([bound] * size),
+            graph.concatenate([bases / units, graph.constant(1.0)]),
+        )
+        terms = self._bounded(entropy, [self._off_the_edge(arg, entropy) for arg in args], 1, text)
+        total = graph.total(terms * graph.concatenate([exponents, rest]))
+        self.uses.append(Use(total, 1, self._context))
+        self.constraints.append(self._stand_in(total, (1,)) <= 0)
+        return bound * entries_multiplied(units**exponents)
+
     def _huber(self, atom: Expression) -> Node:
         """huber(u) is the least value of w^2 + 2 M |u - w|."""
         inner, text = self._translate(atom.args[0]), self._say(atom)
@@ -295,6 +357,9 @@ class Epigraph:
         tight = Translator(dict(zip(stand_ins, args, strict=True)), guards=False)(copy)
         bound = self._variable(tight, sense, text)
         level = self._stand_in(bound, atom.shape)
+        if type(atom) is cp.GeoMean and len(atom.w) > 1:
+            self.constraints += _power_cones(copy, level)
+            return bound
         self.constraints.append(copy <= level if sense > 0 else copy >= level)
         if not self.constraints[-1].is_dcp():
             raise self._error(f"uses `{text}` in a way that is not supported by CVXPY's cones")
@@ -304,6 +369,8 @@ class Epigraph:
         """A new variable for a quantity near one, stored at the size of the strategies."""
         leaf = graph.leaf(f"bound{len(self.bounds)}", tight.size)
         self.bounds.append(Bound(leaf, tight * SCALE, sense, text))
+        if not sense:
+            self.unsettled.add(leaf.detail)
         return leaf / SCALE
 
     def _stand_in(
@@ -328,3 +395,14 @@ class Epigraph:
 
     def _error(self, fault: str) -> ModelError:
         return ModelError(f"{self._group}: {self._context} {fault}.")
+
+
+def _power_cones(mean: Expression, level: Expression) -> list[Constraint]:
+    """level <= mean, by means of two at a time. Clarabel's cone for many is inexact."""
+    places, run = in_runs(mean, graph.constant(np.arange(mean.args[0].size)))
+    inputs = cp.vec(mean.args[0], order="C")
+    first, *rest = (inputs[k] for k in places.detail.reshape(-1, run).T.astype(int)[mean._keep])
+    cones = []
+    for factor, weight, so_far in zip(rest, mean.w[1:], np.cumsum(mean.w)[1:], strict=True):
+        cones.append(cp.PowCone3D(factor, first, first := cp.Variable(mean.size), weight / so_far))
+    return [*cones, cp.vec(level, order="C") <= first]

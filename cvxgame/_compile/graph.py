@@ -24,6 +24,7 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "cosh": np.cosh,
     "exp": np.exp,
     "expit": special.expit,
+    "floored": lambda x: np.maximum(x, 0.0),  # what only rounding makes negative: it has no kink
     "inside": lambda x: np.where(x >= 0, 1.0, np.nan),  # a factor that stands for a domain
     "log": np.log,
     "log1p": np.log1p,
@@ -216,6 +217,33 @@ def substitute(root: Node, leaves: Mapping[str, Node]) -> Node:
         return done[node]
 
     return visit(root)
+
+
+def offsets_summed(root: Node, name: str) -> Node:
+    """The same function, with what is free of the leaf added up first, where it may cancel."""
+    done: dict[Node, tuple[Node, Node]] = {}
+
+    def split(node: Node) -> tuple[Node, Node]:
+        if name not in node.inputs:
+            return zeros(node.size), node
+        if node not in done:
+            parts, is_free = (
+                [split(arg) for arg in node.args],
+                [name not in a.inputs for a in node.args],
+            )
+            if node.op in ("linear", "add", "concatenate"):
+                moving, offset = (_rebuild(node, list(side)) for side in zip(*parts, strict=True))
+            elif node.op == "multiply" and any(is_free):
+                moving, offset = (side * node.args[is_free[1]] for side in parts[is_free[0]])
+            else:
+                moving = (
+                    _rebuild(node, [first + second for first, second in parts]) if parts else node
+                )
+                offset = zeros(node.size)
+            done[node] = moving, offset
+        return done[node]
+
+    return add(split(root))
 
 
 def dependents(root: Node, leaves: set[str]) -> Iterator[Node]:

@@ -1,7 +1,8 @@
-"""Atoms that are no function of their arguments alone, through CVXPY's own canonicalization.
+"""One agent's problem as the compiler takes it: respelled, and with all that its atoms imply.
 
-A perspective holds an expression, and a support function or an indicator holds constraints. CVXPY
-turns each into new variables and constraints on them, which become the agent's private ones.
+Some atoms are no function of their arguments alone. A perspective holds an expression, and a
+support function or an indicator holds constraints. CVXPY's own canonicalization turns each into
+new variables and constraints on them, which become the agent's private ones.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,10 @@ import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
+from cvxgame._compile.respelling import respelled
+from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atoms
+from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
 from cvxgame._model.symbols import Constraint, Expression, own_variables
 
@@ -25,9 +29,10 @@ class Lowered:
     constraints: list[Constraint]  # with those that the variables' attributes stand for
     texts: list[str]  # of the constraints
     has_new_variables: bool
+    is_respelled: bool
 
 
-def lower(group: Group, name: str) -> Lowered:
+def lower(group: Group, name: str, respells: bool) -> Lowered:
     say = group._describe
     added: list[tuple[Constraint, str]] = []
 
@@ -44,15 +49,30 @@ def lower(group: Group, name: str) -> Lowered:
         # The extreme of one entry is that entry, but has a curvature, so that signs get checked.
         return (cp.max if part.is_convex() else cp.min)(level)
 
-    cost = visit(group.cost)
-    written = [(visit(constraint), say(constraint)) for constraint in group.constraints] + added
+    typed = [visit(part) for part in [group.cost, *group.constraints]]
+    cost, *constraints = spelled = [respelled(part) if respells else part for part in typed]
+    written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
+    written += _edges([bounded_part(cost), *constraints], say)
     parts = [group.strategy, group.cost, *group.constraints, *(c for c, _ in added)]
     variables = list(dict.fromkeys(v for part in parts for v in own_variables(part)))
     written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
-    return Lowered(
-        variables, cost, [c for c, _ in written], [text for _, text in written], bool(added)
-    )
+    is_respelled = any(new is not old for new, old in zip(spelled, typed, strict=True))
+    kept, texts = [c for c, _ in written], [text for _, text in written]
+    return Lowered(variables, cost, kept, texts, bool(added), is_respelled)
+
+
+def _edges(parts: list[Any], say: Describer) -> list[tuple[Constraint, str]]:
+    """The edges of domains. Cones keep to those up to a solver's error, and bounds exactly."""
+    steep = filter(atoms.is_steep_at_edge, (atom for part in parts for atom in atoms.nodes(part)))
+    edges = {arg: -1 if type(atom) is cp.log1p else 0 for atom in steep for arg in atom.args}
+    found = []
+    for arg, edge in edges.items():
+        is_stacked = type(arg) in atoms.STACKS
+        for u in arg.args if is_stacked else [arg]:
+            if degree(u) == 1 and not (uses_aggregate(u) or u.is_nonneg()):
+                found.append(u >= edge)
+    return [(constraint, say(constraint)) for constraint in found]
 
 
 def refuse_lowering(part: Expression | Constraint, what: str) -> None:

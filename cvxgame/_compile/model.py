@@ -8,15 +8,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, largest
-from cvxgame._base.errors import InfeasibleError
+from cvxgame._base.arrays import ROUNDING, Array
+from cvxgame._base.errors import InfeasibleError, ModelError
 from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
-from cvxgame._compile.program import Program, compile_group
-from cvxgame._compile.scale import guess_scale
+from cvxgame._compile.program import Form, Program, compile_group
+from cvxgame._compile.scaling import scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._model.atoms import nodes
@@ -24,6 +24,7 @@ from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
 
+_SAMPLED = 100  # agents, whose matrices each take a factorization
 _LEAST_ROW = 1e-9  # of its reach: a smaller row is lost in the rounding of a solver
 
 
@@ -53,11 +54,16 @@ class Instance:
     def differentiated(self) -> Instance:
         """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
         model = self.model.differentiated
-        if model is self.model:
-            return self
+        return self if model is self.model else model.audited(self.compiled_by(model))
+
+    @property
+    def aggregate_unit(self) -> Array:
+        return np.asarray(self.batches[0].shared["aggregate_unit"][0])
+
+    def compiled_by(self, model: Model) -> Instance:
         pairs = zip(self.batches, model.programs, strict=True)
         batches = tuple(replace(batch, program=program) for batch, program in pairs)
-        return model.audited(replace(self, model=model, batches=batches))
+        return replace(self, model=model, batches=batches)
 
     def admissible(self, duals: Array, has_room: Array | bool = False) -> Array:
         """The nearest multipliers that are not negative on inequalities, and zero on slack ones."""
@@ -75,7 +81,7 @@ class Instance:
 
 
 class Model:
-    def __init__(self, declaration: Declaration) -> None:
+    def __init__(self, declaration: Declaration, respells: bool = True) -> None:
         self.declaration = declaration
         self.groups, self.names, self.size = declaration.groups, declaration.names, declaration.size
         self.aggregate, self.share = declaration.aggregate, declaration.share
@@ -85,8 +91,15 @@ class Model:
         ]
         if self.coupling.agent is not None:
             self._members.append((self.coupling.agent, COUPLING_AGENT, 0.0))
-        self.lowered = [lower(group, name) for group, name, _ in self._members]
-        self.programs = self._compiled(differentiates=False)
+        self.lowered = [lower(group, name, respells) for group, name, _ in self._members]
+        self._form = Form()
+        try:
+            self.programs = self._compiled()
+        except ModelError:
+            if not any(own.is_respelled for own in self.lowered):
+                raise
+            self.lowered, self.programs = self.as_typed.lowered, self.as_typed.programs
+            self.coupling, self._members = self.as_typed.coupling, self.as_typed._members
         self._is_audited = False
 
     @property
@@ -98,13 +111,13 @@ class Model:
         terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
         if not any(degree(atom) and needs_other_cones(atom) for atom in terms):
             return self
-        model = copy(self)
-        model.programs, model._is_audited = self._compiled(differentiates=True), False
+        model = self._in_form(replace(self._form, differentiates=True))
         for mine, conic in zip(model.programs, self.programs, strict=True):
             mine.signs = conic.signs_in(mine.y)
         return model
 
-    def instance(self, concept: str) -> Instance:
+    def instance(self, concept: str, rescales: bool = True) -> Instance:
+        """Unless it `rescales`, y and s are in the modeler's own units."""
         check_concept(concept)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
@@ -116,18 +129,48 @@ class Model:
             text = self.coupling.text_of(np.flatnonzero(impossible))
             raise InfeasibleError(f"The coupling {text} cannot be met: its limit is not finite.")
         batches = [self._batch(k, shared, concept) for k in range(len(self.programs))]
-        return self.audited(Instance(self, concept, tuple(self._scaled(batches, bound)), bound))
+        if not all(
+            _fits(b) for b, own in zip(batches, self.lowered, strict=True) if own.is_respelled
+        ):
+            return self.as_typed.instance(concept, rescales)
+        with np.errstate(all="ignore"):
+            batches = scaled(
+                batches, len(self.groups), bound, self.coupling.first_copy_row, rescales
+            )
+        model = self._rescaled if any(batch.is_rescaled for batch in batches) else self
+        return model.audited(Instance(self, concept, tuple(batches), bound).compiled_by(model))
 
     def audited(self, instance: Instance) -> Instance:
         self._is_audited = self._is_audited or self._audit(instance)
         return instance
 
-    def _compiled(self, differentiates: bool) -> list[Program]:
+    @cached_property
+    def as_typed(self) -> Model:
+        """With no term respelled: for OSQP, which has no cones, and for the paper's own steps.
+
+        Also for data that turn such a term the wrong way, which other terms may make up for.
+        """
+        is_respelled = any(own.is_respelled for own in self.lowered)
+        return Model(self.declaration, respells=False) if is_respelled else self
+
+    @cached_property
+    def _rescaled(self) -> Model:
+        return self._in_form(Form(rescales=True))
+
+    def _in_form(self, form: Form) -> Model:
+        model = copy(self)
+        for cached in ("differentiated", "as_typed"):
+            vars(model).pop(cached, None)
+        model._form, model._is_audited = form, False
+        model.programs = model._compiled()
+        return model
+
+    def _compiled(self) -> list[Program]:
         programs = []
         for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
             terms = [total.term for total in self.declaration.sums(group)]
             given = (name, self.aggregate, share, terms, partial(self.coupling.terms, group, share))
-            programs.append(compile_group(group, lowered, *given, differentiates))
+            programs.append(compile_group(group, lowered, *given, self._form))
         return programs
 
     def _audit(self, instance: Instance) -> bool:
@@ -144,7 +187,10 @@ class Model:
         group, name, _ = self._members[position]
         data = {key(parameter): rows for parameter, rows in group._data.items()}
         checks = {key(p): (data_label(group, p), declared_sign(p)) for p in group._data}
-        shared = {"scale": np.ones((1, 1)), "weight": np.ones((1, 1))}
+        program = self.programs[position]
+        sizes = {"scale": 1, "weight": 1, "unit": program.own, "aggregate_unit": program.s.size}
+        shared = {leaf: np.ones((1, size)) for leaf, size in sizes.items()}
+        shared["origin"] = np.zeros((1, program.own))
         shared.update((leaf, v) for leaf, v in coupling_values.items() if leaf not in data)
         if group._weights is not None and concept != "social":
             (shared if len(group._weights) == 1 else data)["weight"] = group._weights
@@ -155,29 +201,18 @@ class Model:
                     say = group._describe
                     what = f"{name}: the parameter `{say(parameter)}` in `{say(part)}`"
                     shared[key(parameter)] = _value(parameter, what)
-        return BatchData(self.programs[position], position, range(group.size), shared, data, checks)
+        return BatchData(program, position, range(group.size), shared, data, checks)
 
-    def _scaled(self, batches: list[BatchData], bound: Array) -> list[BatchData]:
-        players = batches[: len(self.groups)]
-        # The rows that tie sums to the coupling agent's copies limit nothing.
-        bound = np.where(np.arange(len(bound)) < self.coupling.first_copy_row, bound, np.inf)
-        guesses = [guess_scale(r.program, r.sample(3).leaves(), self.size, bound) for r in players]
-        known = [guess for guess in guesses if guess is not None]
-        if not known and len(batches) > len(players):
-            of_sums = guess_scale(batches[-1].program, batches[-1].leaves(), 1, bound)
-            known = [(of_sums or 1.0) / (self.size * (self.share or 1.0))]
-        known = known or [1.0]
-        scales = [guess or float(np.median(known)) for guess in guesses]
-        if len(batches) > len(players):  # the coupling agent's variables are sums over the players
-            sums = 0.0
-            for batch, scale in zip(players, scales, strict=True):
-                sizes = AgentBatch(batch.sample(3)).coupling_matrix.row_norms()
-                sums += largest(sizes[:, self.coupling.first_copy_row :]) * scale * len(batch)
-            scales.append(sums or 1.0)
-        return [
-            replace(batch, shared={**batch.shared, "scale": np.full((1, 1), scale)})
-            for batch, scale in zip(batches, scales, strict=True)
-        ]
+
+def _fits(batch: BatchData) -> bool:
+    """Whether the data give respelled atoms their signs, their squares and their domains."""
+    agents = AgentBatch(batch if batch.is_at_hand else batch.first_few())
+    try:
+        agents.check_signs(agents.scope)
+        sets = AgentBatch(batch.sample(_SAMPLED)).sets
+    except ModelError:
+        return False
+    return bool((sets.lower <= sets.upper).all())
 
 
 def _value(parameter: Expression, what: str) -> Array:

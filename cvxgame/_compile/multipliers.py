@@ -145,7 +145,9 @@ def _conic_duals(constraints: list[Constraint], sums: _Sums, units: list[float])
         for constraint, start, count, unit in zip(constraints, starts, counts, units, strict=False)
     ]
     batch = (
-        Model(Declaration([Agent(y, 0.0, loosened, COUPLING_AGENT)])).instance("wardrop").batches[0]
+        Model(Declaration([Agent(y, 0.0, loosened, COUPLING_AGENT)]))
+        .instance("wardrop", False)
+        .batches[0]
     )
     agents = AgentBatch(replace(batch, shared={**batch.shared, "scale": np.ones((1, 1))}))
     size = agents.program.y.size

@@ -5,27 +5,29 @@ from functools import cached_property
 import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices, row_dot, spread
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.domain import is_defined, sides
 from cvxgame._compile.graph import Scope
-from cvxgame._compile.program import Program
 
 
 class OwnCost:
-    """The weighted cost, plus `tolls` on each entry of y, of the agents whose data is in `data`.
+    """The weighted cost, plus `tolls` on each entry of y, of the agents `who`.
 
     They stand at `origin`, with the aggregate s. If `strategic`, a move shifts the aggregate.
     """
 
     def __init__(
         self,
-        program: Program,
-        data: Scope,
+        agents: AgentBatch,
+        who: Array | slice,
         origin: Array,
         s: Array,
         strategic: bool,
         tolls: Array | float = 0.0,
     ) -> None:
-        self.program, self.origin, self._data, self._s = program, origin, data, s[None]
+        program, self._data = agents.program, agents.scope_of(who)
+        self._agents, self._who = agents, who
+        self.program, self.origin, self._s = program, origin, s[None]
         self._strategic, self._tolls = strategic and bool(program.share), np.asarray(tolls)
         self._hessian = program.hessian_terms("nash" if self._strategic else "wardrop")
         self._last: tuple[Array, Scope] | None = None
@@ -49,7 +51,7 @@ class OwnCost:
 
     def gradient(self, y: Array) -> Array:
         marginal = self.program.marginal(self._strategic).value
-        return spread(self.at(y)(marginal) + self._tolls, len(y))
+        return spread(self._agents.slopes(marginal, self.at(y), self._who) + self._tolls, len(y))
 
     def hessian(self, y: Array) -> Matrices:
         first, *rest = (term.at(self.at(y)) for term in self._hessian)

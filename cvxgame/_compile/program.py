@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, Pattern
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
@@ -26,6 +26,14 @@ from cvxgame._model.identity import tag
 from cvxgame._model.symbols import Expression
 
 WEIGHT = graph.leaf("weight", 1)
+
+
+@dataclass(frozen=True)
+class Form:
+    """Which of a game's equivalent programs to compile."""
+
+    differentiates: bool = False  # such terms of a cost as log(x) stay smooth, and are no cones
+    rescales: bool = False  # y and s have the origins and units of `scaling`
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,7 @@ class Program:
     excesses: tuple[tuple[str, Node, bool], ...]  # text, value, and whether it must be zero
     cost_text: str
     has_kinked_price: bool
+    is_steep: bool  # whether the cost's slope in the own variables can be infinite
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
@@ -88,12 +97,31 @@ class Program:
         """How many entries of y are the modeler's own variables."""
         return int(self.slots[-1].entries.stop)
 
+    @property
+    def has_private_freedom(self) -> bool:
+        """Whether the modeler's variables can move while the strategy stays."""
+        return self.own > self.strategy.size
+
+    @cached_property
+    def has_product_of_roots(self) -> bool:
+        """Whether a steep cost is differentiated, and mixes the agent's variables."""
+        return self.is_steep and not self.marginal(False).in_own.pattern.is_diagonal
+
     def agent(self, index: int) -> str:
         return f"{self.name}[{index}]" if self.is_population else self.name
 
     @cached_property
     def strategy_matrix(self) -> Matrix:
         return jacobian(self.strategy, self.y)
+
+    @cached_property
+    def excess(self) -> Node:
+        """Of all constraints, in one vector."""
+        return graph.concatenate([node for _, node, _ in self.excesses])
+
+    @cached_property
+    def excess_pattern(self) -> Pattern:
+        return jacobian(self.excess, self.y).pattern
 
     @cached_property
     def contribution(self) -> Node:
@@ -174,20 +202,22 @@ def compile_group(
     share: float,
     terms: Sequence[Expression],
     coupling: Callable[[Epigraph, Translator], Node],
-    differentiates: bool,
+    form: Form,
 ) -> Program:
     """`terms` are what the coupling sums over this group, and `coupling` gives its rows."""
     say = group._describe
     s = graph.leaf("s", 0 if aggregate is None else aggregate.size)
-    translate = Translator({} if aggregate is None else {aggregate: s})
     own = [graph.leaf(key(variable), variable.size) for variable in lowered.variables]
+    s_unit = graph.leaf("aggregate_unit", s.size) if form.rescales and s.size else graph.constant(1)
+    given = dict(zip(lowered.variables, _rescaled(own) if form.rescales else own, strict=True))
+    translate = Translator(given if aggregate is None else {aggregate: s * s_unit, **given})
     if structure.degree(group.strategy) > 1:
         raise ModelError(
             f"{name}: the strategy `{say(group.strategy)}` is not affine. Make it a variable, and "
             "put the nonlinear part in the cost or the constraints."
         )
     constraints = list(zip(lowered.constraints, lowered.texts, strict=True))
-    epigraph = Epigraph(name, say, translate, own, differentiates)
+    epigraph = Epigraph(name, say, translate, own, form.differentiates)
     smooth = epigraph.cost(lowered.cost, say(group.cost))
     bounded = epigraph.smoothed(structure.bounded_part(lowered.cost))
     weight = 1.0 if group._weights is None else WEIGHT
@@ -204,15 +234,16 @@ def compile_group(
         leaf.detail: graph.pick(y, start + np.arange(leaf.size))
         for leaf, start in zip(leaves, starts, strict=False)
     }
-    tight = {leaf.detail: placed[leaf.detail] for leaf in own}
+    tight = {leaf.detail: placed[leaf.detail] for leaf in own} | (masks := epigraph.unweighted())
+    placed |= masks
     for bound in epigraph.bounds:
         tight[bound.leaf.detail] = graph.substitute(bound.tight, tight)
     extra = graph.pick(y, np.arange(starts[-1], y.size))
 
-    # An atom of a free variable has no one value for its bound to lie beyond.
-    free = {bound.leaf.detail for bound in epigraph.bounds if not bound.sense}
+    # An atom of an unsettled variable has no one value for its bound to lie beyond.
     senses = [
-        np.full(b.leaf.size, b.sense * free.isdisjoint(b.tight.inputs)) for b in epigraph.bounds
+        np.full(b.leaf.size, b.sense * epigraph.unsettled.isdisjoint(b.tight.inputs))
+        for b in epigraph.bounds
     ]
     written = [lowered.cost, *lowered.constraints, *terms]
     powers = dict.fromkeys(
@@ -220,7 +251,8 @@ def compile_group(
     )
 
     def place(node: Node) -> Node:
-        return graph.substitute(node, placed)
+        node = graph.substitute(node, placed)
+        return graph.offsets_summed(node, "y") if form.rescales else node
 
     return Program(
         name=name,
@@ -235,12 +267,12 @@ def compile_group(
         known=starts[-1],
         share=share,
         strategy_shape=group.strategy.shape,
-        strategy=place(translate(group.strategy)),
+        strategy=place(translate(group.strategy) / (s_unit if share else 1.0)),
         cost=place(as_written(lowered.cost)),
         smooth=place(smooth) * weight,
         bounded=place(bounded) * weight,
         coupling=place(rows),
-        tightened=graph.concatenate([*tight.values(), extra]),
+        tightened=graph.concatenate([*(tight[leaf.detail] for leaf in leaves), extra]),
         # CVXPY's own variables are near one, and are stored at the size of the strategies.
         form=problem.form(y, placed, extra / SCALE if extra.size else extra),
         signs=tuple(
@@ -257,9 +289,19 @@ def compile_group(
         ),
         cost_text=say(group.cost),
         has_kinked_price=structure.has_kinked_price(group.cost),
+        is_steep=structure.is_steep(lowered.cost),
         senses=np.concatenate([*senses, np.zeros(problem.extra)]),
         bases=tuple((say(p), say(p.args[0]), place(as_written(p.args[0]))) for p in powers),
     )
+
+
+def _rescaled(own: Sequence[Node]) -> list[Node]:
+    """The modeler's variables, given those in y."""
+    ends = np.cumsum([leaf.size for leaf in own])
+    origin, unit = (graph.leaf(name, int(ends[-1])) for name in ("origin", "unit"))
+    places = (np.arange(end - leaf.size, end) for leaf, end in zip(own, ends, strict=True))
+    pairs = zip(own, places, strict=True)
+    return [graph.pick(origin, at) + graph.pick(unit, at) * leaf for leaf, at in pairs]
 
 
 def _signs(epigraph: Epigraph, uses: Sequence[Use], y: Node, first: int) -> list[Sign]:

@@ -3,7 +3,9 @@
 An entrywise atom gets its arguments in its own shape. A rule may decline by returning None.
 """
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 
 import cvxpy as cp
 import numpy as np
@@ -146,6 +148,10 @@ def _log_sum_exp(atom: Expression, arg: Node) -> Node:
     return top + apply("log", graph.total(apply("exp", shifted), run))
 
 
+def entries_multiplied(vector: Node) -> Node:
+    return reduce(operator.mul, (graph.pick(vector, np.array([k])) for k in range(vector.size)))
+
+
 def _weighted_product(atom: Expression, arg: Node) -> Node | None:
     x, run = in_runs(atom, arg)
     weights = [1.0] * run if type(atom) is cp.Prod else [float(w) for w in atom.w]
@@ -174,6 +180,8 @@ RULES: dict[type, Rule] = {
     cp.QuadForm: lambda _, x, matrix: graph.total(x * product(matrix, x, x.size, x.size, 1)),
     cp.maximum: lambda _, *args: graph.maximum(args),
     cp.minimum: lambda _, *args: -graph.maximum([-arg for arg in args]),
+    atoms.ProductOfPowers: lambda _, u, p: entries_multiplied(u**p),
+    atoms.RootOfSquares: lambda _, x: graph.maximum([x, graph.zeros(1)]) ** 0.5,
     cp.huber: _huber,
     cp.entr: lambda _, x: -(x * apply("log", x)),
     cp.xexp: lambda _, x: x * apply("exp", x),

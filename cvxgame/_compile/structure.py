@@ -14,9 +14,9 @@ from cvxgame._model.symbols import Expression, Shared
 _SMOOTH = {
     *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE, cp.MatrixFrac,
     cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, cp.huber, cp.kl_div, cp.log_det, cp.log_sum_exp,
-    cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp,
+    cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp, atoms.ProductOfPowers,
 } - {cp.abs}  # fmt: skip
-_LOGARITHMIC = (cp.entr, cp.kl_div, cp.log, cp.log1p, cp.rel_entr)
+_EXPONENTIAL = (cp.exp, cp.log_sum_exp, cp.logistic, cp.xexp)
 SECOND_ORDER_POWERS = (2, 0.5, -1)
 
 
@@ -80,8 +80,23 @@ def is_smooth(expression: Expression) -> bool:
 
 def has_kinked_price(cost: Expression) -> bool:
     """Whether some function of the aggregate in it, such as a norm, has a kink."""
-    bent = (node for node in atoms.nodes(cost) if node.args and type(node) not in _SMOOTH)
-    return any(map(uses_aggregate, bent))
+
+    def is_bent(atom: Expression) -> bool:
+        is_root = 0 < (exponent(atom) or 0) < 1 and degree(atom.args[0], shared_too=True) > 1
+        return bool(atom.args) and (is_root or type(atom) not in _SMOOTH)
+
+    return any(map(uses_aggregate, filter(is_bent, atoms.nodes(cost))))
+
+
+def is_steep(cost: Expression) -> bool:
+    """Whether it holds a logarithm, a root or a pole in the own variables."""
+
+    def has_edge(atom: Expression) -> bool:
+        if type(atom) is atoms.DIVIDE:
+            return degree(atom.args[1]) > 0
+        return (atoms.is_steep_at_edge(atom) and degree(atom) > 0) or has_variable_exponent(atom)
+
+    return any(map(has_edge, atoms.nodes(cost)))
 
 
 def needs_cones(term: Expression) -> bool:
@@ -97,12 +112,7 @@ def needs_other_cones(atom: Expression) -> bool:
     """Whether this is a smooth atom that CVXPY writes with exponential or power cones."""
     if type(atom) in atoms.POWERS:
         return exponent(atom) not in (None, *SECOND_ORDER_POWERS)
-    return type(atom) in (*_LOGARITHMIC, cp.exp, cp.log_sum_exp, cp.logistic, cp.xexp)
-
-
-def is_steep_at_edge(atom: Expression) -> bool:
-    """Whether its slope is infinite at the edge of its domain."""
-    return type(atom) in _LOGARITHMIC or (exponent(atom) or 1) < 1
+    return type(atom) in (*atoms.LOGARITHMIC, *_EXPONENTIAL, cp.GeoMean, atoms.ProductOfPowers)
 
 
 def bounded_part(cost: Expression) -> Expression:

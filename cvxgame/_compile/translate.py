@@ -23,8 +23,6 @@ from cvxgame._model.symbols import Constraint, Expression
 
 NodeOf: TypeAlias = Callable[[Expression], Node]
 
-# Their formulas are undefined outside their domains, with no help.
-_SELF_GUARDED = (cp.entr, cp.kl_div, cp.log, cp.log1p, cp.rel_entr)
 _NEARLY_EQUAL = 1e-6  # of a matrix and its transpose, relative: a solver's iterates are no nearer
 
 
@@ -80,6 +78,12 @@ class Translator:
         args = []
         for arg in atom.args:  # a comprehension would cost a stack frame at each level
             args.append(node_of(arg))
+        if not self._guards and atoms.is_steep_at_edge(atom):
+            edge = -1.0 if type(atom) is cp.log1p else 0.0
+            args = [
+                graph.apply("floored", node - edge) + edge if arg.variables() else node
+                for node, arg in zip(args, atom.args, strict=True)
+            ]
         rule = rules.RULES.get(type(atom))
         if rule is None:
             return self._by_value(atom, args)
@@ -90,7 +94,7 @@ class Translator:
 
     def _within_domain(self, atom: Expression, node: Node) -> Node:
         is_mean = type(atom) in atoms.GEO_MEANS and len(atom.w) > 1  # of roots
-        if type(atom) in _SELF_GUARDED or is_mean:
+        if type(atom) in atoms.LOGARITHMIC or is_mean:  # whose formulas are undefined outside
             return node
         for constraint in atoms.own_domain(atom):
             plain = self.unguarded()

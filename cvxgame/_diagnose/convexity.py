@@ -19,15 +19,16 @@ from cvxgame._diagnose.deviations import Allowed, DeviationSearch, nearby
 from cvxgame._diagnose.sampling import (
     CHUNK,
     feasible,
-    has_lazy_data,
     reading,
     sampled,
 )
+from cvxgame._diagnose.tangents import curves_down_within
 from cvxgame._solvers.convexity import curves_down
 
 # Budgets, in entries of the agents' Hessians or variables.
 _SCANNED = 30_000_000  # a pass over diagonals
 _FACTORED = 200_000  # factored at once
+_CONFINED = 100  # agents of one Hessian, whose equalities may differ
 _AT_HAND = 10  # times as many, if the data need not be computed first
 
 
@@ -84,6 +85,16 @@ def convexity_doubt(
         return _agent_doubt(instance, values, s, slack, duals)
 
 
+def seems_monotone(instance: Instance, values: Sequence[Array]) -> bool:
+    """Whether F's Jacobian has no negative curvature at these variables, or at points nearby."""
+    each = zip(instance.players, values, strict=False)
+    with np.errstate(all="ignore"):
+        samples = [sampled(b, own, b.program.hessian_terms("social")) for b, own in each]
+        points = [nearby(y, agents.sets, agents.scales) for agents, y in samples]
+        defined = _defined(instance, samples, points)
+        return bool(defined) and not total_curves_down(defined, concept=instance.concept)
+
+
 def _are_constant(terms: Sequence[Matrix]) -> bool:
     return all(term.values.inputs.isdisjoint({"y", "s"}) for term in terms)
 
@@ -92,13 +103,17 @@ def _first_nonconvex(batch: BatchData, terms: Sequence[Matrix]) -> str | None:
     entries = sum(term.values.size for term in terms)
     if not entries:
         return None
-    batch = reading(batch, (term.values for term in terms))
-    is_cheap = all(t.pattern.is_diagonal for t in terms) and not has_lazy_data(batch)
-    budget = _SCANNED if is_cheap else _FACTORED * (1 if has_lazy_data(batch) else _AT_HAND)
+    whole, batch = batch, reading(batch, (term.values for term in terms))
+    is_cheap = all(t.pattern.is_diagonal for t in terms) and batch.is_at_hand
+    budget = _SCANNED if is_cheap else _FACTORED * (_AT_HAND if batch.is_at_hand else 1)
     sample = batch.sample(max(budget // entries, 2) if batch.data else 1)
     for part in sample.split(max(CHUNK // entries, 1)):
         agents = AgentBatch(part)
         found = curves_down([term.at(agents.scope) for term in terms])
+        if found.any():
+            span = slice(part.indices.start, part.indices.stop, part.indices.step)
+            agents = AgentBatch(whole.part(span) if batch.data else whole.sample(_CONFINED))
+            found = curves_down_within([term.at(agents.scope) for term in terms], agents.sets)
         if found.any():
             return agents.label(int(found.argmax())) if batch.data else batch.program.name
     return None
@@ -124,10 +139,9 @@ def _constant_samples(instance: Instance) -> list[Sample]:
     groups = []
     for batch in instance.players:
         terms = (*batch.program.hessian_terms("social"), batch.program.strategy_matrix)
-        batch = reading(batch, (term.values for term in terms))
-        most = _FACTORED // sum(term.values.size + 1 for term in terms) if batch.data else 2
-        agents = AgentBatch(batch.sample(max(most, 2)))
-        groups.append(Sample(batch.program, agents.scope, agents.count, len(batch)))
+        read = reading(batch, (term.values for term in terms))
+        most = max(_FACTORED // sum(term.values.size + 1 for term in terms) if read.data else 2, 2)
+        groups.append(Sample(AgentBatch(read.sample(most)).scope, batch.sample(most), len(batch)))
     return groups
 
 
@@ -190,7 +204,7 @@ def _total_doubt(instance: Instance, values: Sequence[Array]) -> str | None:
     ):
         return None
     samples = [sampled(*each) for each in zip(instance.players, values, terms, strict=False)]
-    points = [nearby(y, agents.sets, agents.batch.scale) for agents, y in samples]
+    points = [nearby(y, agents.sets, agents.scales) for agents, y in samples]
     if not total_curves_down(_defined(instance, samples, points)):
         return None
     # Those points only kept to the bounds, and what is not feasible does not count.
@@ -211,7 +225,7 @@ def _defined(
         for batch, agents, y in members if instance.aggregate_size else ():
             s += agents.strategies(y).mean(axis=0) * (len(batch) * batch.program.share)
         groups = [
-            Sample(batch.program, agents.at(agents.tightened(y), s), agents.count, len(batch))
+            Sample(agents.at(agents.tightened(y), s), agents.batch, len(batch))
             for batch, agents, y in members
         ]
         homes = homes or [sides(sample.program, sample.scope) for sample in groups]

@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices, agent_sum, finite, spread
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
+from cvxgame._diagnose.tangents import along, is_confined, tangents
 from cvxgame._solvers.convexity import curves_down, inverse_root, negative_pivots
 from cvxgame._solvers.entries import Entries
 
@@ -18,12 +20,41 @@ _GIVE = 1e-8  # in the aggregate's definition, whose rows may depend on each oth
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`count` agents of a group at some point, who stand for `represented` agents."""
+    """Some agents of a group at some point, who stand for `represented` agents."""
 
-    program: Program
     scope: Scope
-    count: int
+    batch: BatchData
     represented: int
+
+    @property
+    def program(self) -> Program:
+        return self.batch.program
+
+    @property
+    def count(self) -> int:
+        return len(self.batch)
+
+    def terms(self, concept: str, as_written: bool, is_tied: bool) -> tuple[Matrices, ...]:
+        """D, C, B' and E. If `is_tied`, along the agents' equalities."""
+        program = self.program
+        if concept == "social":
+            own, cross, in_s = (
+                t.at(self.scope) for t in program.hessian_terms(concept, as_written)
+            )
+        else:
+            marginal = program.marginal(concept == "nash")
+            own, cross = (
+                marginal.in_own.at(self.scope).symmetric,
+                marginal.in_aggregate.at(self.scope) * 0.5,
+            )
+            in_s = Matrices.from_diagonal(np.zeros((1, program.s.size)))
+        adds = (
+            (program.strategy_matrix.at(self.scope) * program.share).T if program.s.size else cross
+        )
+        if is_tied and is_confined(sets := AgentBatch(self.batch).sets):
+            basis = tangents(sets)
+            own, cross, adds = along(basis, own, basis), along(basis, cross), along(basis, adds)
+        return own, cross, adds, in_s
 
 
 def _placed(matrices: Matrices, factor: float, rows: Array, cols: Array) -> Entries:
@@ -36,12 +67,20 @@ def _reach(entries: Entries, vector: Array) -> Array:
     return entries._replace(values=np.abs(entries.values)).times(vector, len(vector))
 
 
-def total_curves_down(points: Sequence[Sequence[Sample]], as_written: bool = False) -> bool:
-    """Whether the total cost's Hessian has a negative eigenvalue at any of the points.
+def total_curves_down(
+    points: Sequence[Sequence[Sample]], as_written: bool = False, concept: str = "social"
+) -> bool:
+    """Whether the total cost's Hessian, or F's Jacobian, curves down at any of the points."""
+    return all(_curves_down(points, concept, as_written, is_tied) for is_tied in (False, True))
 
-    With ds = B dy it is the form dy'D dy + 2 dy'C ds + ds'E ds, where D is block diagonal. That is
-    convex exactly if [D B' C; B 0 -I; C' -I E] has only one negative eigenvalue for each entry
-    of s, and this matrix stays sparse when the agents are eliminated first.
+
+def _curves_down(
+    points: Sequence[Sequence[Sample]], concept: str, as_written: bool, is_tied: bool
+) -> bool:
+    """With ds = B dy it is the form dy'D dy + 2 dy'C ds + ds'E ds, where D is block diagonal.
+
+    It is convex exactly if [D B' C; B 0 -I; C' -I E] has only one negative eigenvalue for each
+    entry of s, and this matrix stays sparse when the agents are eliminated first.
     """
     if not points:
         return False
@@ -52,10 +91,7 @@ def total_curves_down(points: Sequence[Sequence[Sample]], as_written: bool = Fal
         concave = 0.0
         for sample in groups:
             program, each = sample.program, sample.represented / sample.count
-            own, cross, in_s = (
-                term.at(sample.scope) for term in program.hessian_terms("social", as_written)
-            )
-            adds = (program.strategy_matrix.at(sample.scope) * program.share).T if width else cross
+            own, cross, adds, in_s = sample.terms(concept, as_written, is_tied)
             # Two of many like agents show both their joint move and a trade between them.
             alike = own.is_shared and cross.is_shared and adds.is_shared
             count = min(sample.count, 2) if alike else sample.count

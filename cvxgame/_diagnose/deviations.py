@@ -38,7 +38,7 @@ _MOST_ENTRIES = 20_000  # in the points that one round projects
 Allowed = Callable[[Array, Array], Array]
 
 
-def nearby(y: Array, sets: Sets, scale: float) -> Array:
+def nearby(y: Array, sets: Sets, scale: Array) -> Array:
     """The point, then pairs of opposite moves from it within the bounds, along a new first axis.
 
     Agents move much alike, as the aggregate would otherwise stay where it is.
@@ -65,7 +65,7 @@ class DeviationSearch:
     def suspects(self) -> Array:
         """The agents whose costs curve down at their points, then those whose do so nearby."""
         program, count = self.agents.program, self.agents.count
-        points = nearby(self.y, self.agents.sets, self.agents.batch.scale)
+        points = nearby(self.y, self.agents.sets, self.agents.scales)
         who = np.tile(np.arange(count), len(points))
         scope = self._at(who, points.reshape(len(who), -1))
         found = curves_down([term.at(scope) for term in program.hessian_terms(self.concept)])
@@ -82,10 +82,11 @@ class DeviationSearch:
 
         Each moves to scattered points, and from as far as it gets descends to a local minimum.
         """
-        program, scale = self.agents.program, self.agents.batch.scale
+        program, scale = self.agents.program, self.agents.scales
         points = nearby(self.y, sets, scale)[1:]
         suspects = suspects[: np.clip(_MOST_ENTRIES // points[:, 0].size, 1, _MOST_SUSPECTS)]
         who = np.tile(suspects, len(points))
+        scale = rows_of(scale, who)
         origin, sets, many = self.y[who], sets.of_agents(who), np.tile(who, len(_ALONG))
 
         def solve(
@@ -122,10 +123,8 @@ class DeviationSearch:
         return sides(self.agents.program, self._here)
 
     def _cost(self, who: Array) -> OwnCost:
-        data, tolls = self.agents.scope_of(who), rows_of(self.tolls, who)
-        return OwnCost(
-            self.agents.program, data, self.y[who], self.s, self.concept == "nash", tolls
-        )
+        tolls = rows_of(self.tolls, who)
+        return OwnCost(self.agents, who, self.y[who], self.s, self.concept == "nash", tolls)
 
     def _at(self, who: Array, y: Array) -> Scope:
         """The agents `who`, each as if it alone had moved to its row of `y`."""

@@ -68,14 +68,16 @@ def _held_back(
     touching = np.flatnonzero(at_zero.any(axis=1))
     if not touching.size or batch.program.y.size == batch.program.own:
         return None
-    model, own = instance.model, values[batch.group]
+    y = values[batch.group]
+    values = [each.as_declared(own) for each, own in zip(instance.batches, values, strict=True)]
+    model, own, s = instance.model, values[batch.group], s * instance.aggregate_unit
     group = [*model.groups, model.coupling.agent][batch.group]
     assert group is not None
     tolls = model.coupling.tolls(duals, np.full(len(duals), np.inf))
     recheck = Recheck(model.declaration, Claims(instance.concept, tol, values, s, tolls))
     tried = np.unique(touching[np.linspace(0, len(touching) - 1, _MOST_TRIED).astype(int)])
     for member in members(group, batch.program.name, tried.tolist()):
-        lengths = np.full(own.shape[1], max(largest(own[member.index]), batch.scale))
+        lengths = batch.shared["unit"][0] * max(largest(y[member.index]), batch.scale)
         claim = Claim(group, member.label, member.index, own[member.index], lengths, 0.0)
         deviation = recheck.deviation(claim, member, _Unbounded())
         if solve_deviations([deviation])[0] and recheck.gain(claim, deviation):

@@ -10,7 +10,6 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Node
 from cvxgame._compile.model import Instance
-from cvxgame._model.data import is_lazy
 from cvxgame._solvers.engines import run_clarabel
 from cvxgame._solvers.joint import JointSet, side_by_side
 from cvxgame._solvers.problems import Problems, Status
@@ -65,7 +64,3 @@ def reading(batch: BatchData, nodes: Iterable[Node]) -> BatchData:
     """The batch with only the data that the nodes read, so that no other is computed."""
     read = frozenset[str]().union(*(node.inputs for node in nodes))
     return replace(batch, data={name: rows for name, rows in batch.data.items() if name in read})
-
-
-def has_lazy_data(batch: BatchData) -> bool:
-    return any(is_lazy(rows) for rows in batch.data.values())

@@ -20,8 +20,9 @@ def runaway(
     """
     program = agents.program
     sizes = row_largest(y[:, : program.own])[:, 0]
-    far = np.array([sizes.argmax()])
-    if sizes[far[0]] < FAR * agents.batch.scale:
+    growths = sizes / agents.scales[:, 0]
+    far = np.array([growths.argmax()])
+    if growths[far[0]] < FAR:
         return None
     # What has stayed small is left where it is.
     y = y[far]

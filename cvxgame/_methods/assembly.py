@@ -41,12 +41,14 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
         "_constraints": _constraints(instance, iterate, results[-1].values[0]),
         "_duals": iterate.duals.copy(),
         "_aggregate_limits": limits,
-    }, [result.values for result in results]
+    }, [b.as_scaled(result.values) for b, result in zip(instance.batches, results, strict=True)]
 
 
 def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
     symbol = instance.model.aggregate
-    return None if symbol is None else iterate.aggregate.reshape(symbol.shape).copy()
+    if symbol is None:
+        return None
+    return np.asarray(iterate.aggregate * instance.aggregate_unit).reshape(symbol.shape)
 
 
 def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Array | None], Array]:
@@ -62,7 +64,9 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
         same = [g for g in start._groups if has_tag(group, g.token)]
         for earlier in same or [g for g in start._groups if g.name == name]:
             if earlier.values.shape == (group.size, model.programs[position].own):
-                values[position] = np.nan_to_num(earlier.values)
+                values[position] = instance.batches[position].as_scaled(
+                    np.nan_to_num(earlier.values)
+                )
     if all(rows is None for rows in values):
         raise ModelError(
             f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "

@@ -18,8 +18,8 @@ from cvxgame._methods.newton.prices import MOST_PRICES
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
 from cvxgame._methods.paths.method import paths
-from cvxgame._methods.paths.network import Network
 from cvxgame._methods.potential import potential
+from cvxgame._solvers.network import Network
 
 Method = Callable[[AgentOracle, Iterate, Options], Iterator[Iterate]]
 
@@ -90,6 +90,12 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
     prices = instance.aggregate_size + len(instance.bound)
     last = "newton" if prices <= MOST_PRICES else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
+    steep = [batch.group for batch in instance.players if batch.program.is_steep]
+    is_free = options.solver is None and prices <= WIDE
+    if steep and is_free and not (variables >= _TINY and _is_flow(instance)):
+        smooth = instance.differentiated.batches
+        if any(shares_factors(smooth[group], instance.concept) for group in steep):
+            return ["interior", last], "a cost is steep at the edge of its domain"
     if options.solver is not None or variables < _TINY:
         return [last], "the game is tiny, or for a named solver"
     slow = [batch for batch in instance.batches if not kernel_name(batch)]

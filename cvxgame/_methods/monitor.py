@@ -16,6 +16,13 @@ from cvxgame._solvers.problems import RUNAWAY
 PROGRESS = 0.7  # of the best error so far: a round that falls less made none
 NEAR = 1e3  # times `tol`: a run that got here is slow, and not lost
 NOT_MONOTONE = "the game may not be monotone, which `game.analyze()` can tell"
+DIVERGED = (
+    f"diverged: the strategies grow without limit; there may be no equilibrium, or {NOT_MONOTONE}"
+)
+NUMERICAL = (
+    "the game is monotone near this point, so look for a limit that can barely be met, a price "
+    "next to its pole, or a step that is too small"
+)
 _PATIENCE = 40  # rounds without progress: twice what a hard game takes in all
 _BROKEN = 1e-3  # a relative violation of the coupling that a method's own error does not explain
 _ROUGH = 1e-2  # a residual above which only the step's gain shows progress
@@ -45,8 +52,7 @@ class Monitor:
         if growth > FARTHER and iterate.residual > self._tol:
             refuse_unbounded(oracle, self._start, iterate)
             if growth > RUNAWAY:
-                cause = f"there may be no equilibrium, or {NOT_MONOTONE}"
-                raise Stop(f"diverged: the strategies grow without limit; {cause}")
+                raise Stop(DIVERGED)
         if iterate.residual < PROGRESS * self._best:
             self._best, self._waited, self._failure = iterate.residual, 0, None
         # Far up a steep price the residual stays level, but what a step gains still shrinks.

@@ -31,6 +31,12 @@ class Options:
     backend: str = "compiled"
     is_warm: bool = False
 
+    @property
+    def is_literal(self) -> bool:
+        """Whether the run is to take the paper's own steps, in the modeler's own units."""
+        has_steps = self.step is not None or self.dual_step is not None
+        return has_steps or self.stop == "change" or self.backend == "cvxpy"
+
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise UnknownOption(

@@ -53,7 +53,8 @@ def _closed_form(oracle: AgentOracle, start: Iterate, solver: str | None) -> Ite
     minimum = Minimum(problem, solver, oracle.deadline - time.perf_counter())
     values = [minimum.values(group, group._variables) for group in model.groups]
     values += [minimum.of_sums(list(coupling.copies))[None]] if coupling.copies else []
-    reply, duals = oracle.place(values, 1.0, False, oracle.near_zero), np.zeros(coupling.size)
+    values = [b.as_scaled(rows) for b, rows in zip(oracle.instance.batches, values, strict=True)]
+    reply, duals = oracle.place(values, 1.0, False, oracle.side), np.zeros(coupling.size)
     multipliers = dict(zip(coupling.constraints, minimum.multipliers(), strict=True))
     for link in coupling.links:
         if (multiplier := multipliers.get(link.constraint)) is not None:

@@ -27,7 +27,7 @@ from cvxgame._solvers.problems import FAR_LIMIT, Scaled, Status
 
 _ROUGH = 1e-8  # a tolerance that shows the active rows
 _FEW_SHARED = 300  # rows: many agents that meet in so few factor fastest without supernodes
-_POLISHING_ROUNDS = 4  # each factors the whole game again
+_POLISHING_ROUNDS = 8  # each factors the whole game again
 
 
 @dataclass(frozen=True, eq=False)

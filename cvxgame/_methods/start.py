@@ -15,6 +15,7 @@ from cvxgame._agents.start import START_MULTIPLES
 from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import ModelError
+from cvxgame._compile.domain import Side, denominators
 from cvxgame._methods.newton.prices import PriceSearch
 from cvxgame._methods.options import DEFAULT_TOL
 
@@ -32,12 +33,13 @@ def find_start(
     oracle: AgentOracle, values: Sequence[Array | None] | None, duals: Array, roughly: bool = False
 ) -> Iterate:
     given = [(values, 1.0)] if values and any(rows is not None for rows in values) else []
-    for near_zero in (True, False):
+    has_poles = any(denominators(batch.program).size for batch in oracle.instance.players)
+    for side in Side if has_poles else [Side.ZERO]:
         starts = [*given, *((None, multiple) for multiple in START_MULTIPLES)]
-        placed = (oracle.place(*start, roughly, near_zero) for start in starts)
+        placed = (oracle.place(*start, roughly, side) for start in starts)
         iterate = next(filter(None, (oracle.assess(reply, duals) for reply in placed)), None)
-        if iterate is None and near_zero and oracle.aggregate_size:
-            iterate = _enter_domain(oracle, oracle.place(None, 1.0, False, near_zero), duals)
+        if iterate is None and side is not Side.SHARED_BEYOND and oracle.aggregate_size:
+            iterate = _enter_domain(oracle, oracle.place(None, 1.0, False, side), duals)
         if iterate is not None:
             oracle.executor.call(BatchSolver.check_signs)
             return iterate

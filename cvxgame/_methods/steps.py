@@ -16,6 +16,7 @@ from cvxgame._solvers.problems import RUNAWAY
 DIVERGED = "diverged: the step is too large for this game, or the game is not monotone"
 _WINDOW = 50  # rounds between looks at the progress: longer than a swing of the error
 _SWELLING = 1.001  # a rise of the error from one window to the next that rounding does not explain
+_CIRCLING = 0.1  # of the aggregate's way in a window: the range within which it goes round
 
 
 class Steps:
@@ -36,6 +37,7 @@ class Steps:
         self._share, self._product = primal, product
         self.is_automatic = options.step is None
         self._rounds, self._worst = 0, [0.0]
+        self._path: list[Array] = []
         self._renew()
 
     def noted(self, iterate: Iterate) -> Iterate:
@@ -46,10 +48,16 @@ class Steps:
         """Accept a round's point. Slopes may have changed, and a swelling error halves the step."""
         self._rounds += 1
         self._worst[-1] = max(self._worst[-1], iterate.assessment.model_change)
+        self._path.append(iterate.aggregate)
         is_due = self._rounds % _WINDOW == 0
         if is_due:
-            self._worst = [*self._worst[-2:], 0.0]
-            if len(self._worst) == 3 and self._worst[1] > _SWELLING * self._worst[0]:
+            self._worst, path, self._path = [*self._worst[-2:], 0.0], np.array(self._path), []
+            # A swing that has grown until bounds hold it stays level, and gets nowhere.
+            is_circling = largest(np.ptp(path, axis=0)) < _CIRCLING * largest(
+                np.abs(np.diff(path, axis=0)).sum(axis=0)
+            )
+            rise = 1 / _SWELLING if is_circling else _SWELLING
+            if len(self._worst) == 3 and self._worst[1] > rise * self._worst[0]:
                 self._share, self._product = self._share / 2, self._product / 2**2
                 self._worst = [0.0]
         is_curved = not self._oracle.instance.model.is_quadratic

@@ -31,6 +31,7 @@ from cvxgame._model.symbols import Constraint, Expression
 ADD, NEGATE, DIVIDE, MATMUL = AddExpression, NegExpression, DivExpression, cp.MulExpression
 INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, SuppFuncAtom, wraps.nonneg_wrap
 INDEXING = (index, special_index)
+STACKS = (Concatenate, Hstack, Vstack)
 BROADCASTS = (Promote, cp.broadcast_to)
 WRAPS = (
     cp.conj, cp.real, wraps.hermitian_wrap, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap,
@@ -38,7 +39,7 @@ WRAPS = (
 )  # fmt: skip
 # Each entry of the result is an entry of an argument, or zero.
 REARRANGEMENTS = (
-    *INDEXING, *BROADCASTS, *WRAPS, Concatenate, Hstack, Vstack, diag_mat, diag_vec, cp.reshape,
+    *INDEXING, *BROADCASTS, *WRAPS, *STACKS, diag_mat, diag_vec, cp.reshape,
     cp.transpose, cp.upper_tri,
 )  # fmt: skip
 LINEAR = (*REARRANGEMENTS, ADD, NEGATE, cp.Sum, cp.Trace, cp.cumsum, cp.imag)  # in all arguments
@@ -52,6 +53,63 @@ EQUALITIES = (Equality, cp.Zero)
 COMPARISONS = (*EQUALITIES, Inequality, cp.NonPos, cp.NonNeg)
 POWER_CONES = (cp.PowCone3D, cp.PowCone3DApprox)
 CONES = (cp.SOC, cp.PSD, cp.ExpCone, *POWER_CONES, cp.PowConeND)
+LOGARITHMIC = (cp.entr, cp.kl_div, cp.log, cp.log1p, cp.rel_entr)
+
+
+class RootOfSquares(Elementwise):  # type: ignore[misc]
+    """The square root of a quadratic that is a sum of squares, which is a norm."""
+
+    def numeric(self, values: list[Array]) -> Array:
+        return np.asarray(np.sqrt(np.maximum(values[0], 0.0)))
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None]
+
+
+class ProductOfPowers(cp.atoms.atom.Atom):  # type: ignore[misc]
+    """prod(u ** p) of two vectors. It is concave if p >= 0 and sum(p) <= 1, which data decide."""
+
+    def numeric(self, values: list[Array]) -> Array:
+        return np.asarray(np.prod(np.maximum(values[0], 0.0) ** values[1]))
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _domain(self) -> list[Constraint]:
+        return [self.args[0] >= 0]
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None, None]
 
 
 class LogPower(NamedTuple):
@@ -69,6 +127,15 @@ def is_elementwise(atom: Expression) -> bool:
 def exponent(atom: Expression) -> float | None:
     """The exponent of a power, where it is a fixed number."""
     return float(atom.p.value) if type(atom) in POWERS and isinstance(atom.p, cp.Constant) else None
+
+
+def is_steep_at_edge(atom: Expression) -> bool:
+    """Whether its slope is infinite at the edge of its domain."""
+    if type(atom) in GEO_MEANS:
+        return len(atom.w) > 1
+    if type(atom) in PNORMS:
+        return bool(atom.p < 1)
+    return type(atom) in (*LOGARITHMIC, ProductOfPowers) or (exponent(atom) or 1) < 1
 
 
 def log_power(atom: Expression) -> LogPower | None:

@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import Array, largest
+from cvxgame._base.arrays import Array, finite, largest
 from cvxgame._base.errors import MethodError
 from cvxgame._model import atoms
 from cvxgame._model.symbols import Constraint, Expression
@@ -74,7 +74,7 @@ class Deviation:
         swaps, constraints, self.reach = {}, [], []
         for variable, value in self._point.items():
             length = self._lengths[variable]
-            unit = float(_unit(length.max()))
+            unit = _unit(length.max() if variable.ndim == 2 and variable.is_symmetric() else length)
             known = ("nonneg", "nonpos", "symmetric")  # atoms may ask for these
             copy = cp.Variable(
                 variable.shape,
@@ -83,8 +83,10 @@ class Deviation:
                     for a in known
                 },
             )
-            swaps[variable] = copy if unit == 1 else atoms.like(variable, unit * copy)
-            ends = ((value + side * length).ravel() / unit for side in (-1, 1))
+            swaps[variable] = (
+                copy if (unit == 1).all() else atoms.like(variable, cp.multiply(unit, copy))
+            )
+            ends = (((value + side * length) / unit).ravel() for side in (-1, 1))
             self.reach.append((flat(copy), *ends))
         self._moved = moved = Substitution(swaps)
         for constraint, sizes in zip(self.constraints, self.sizes, strict=True):
@@ -156,7 +158,7 @@ class Deviation:
             rest[self._strategy] = rest.get(self._strategy, 0.0) + push.reshape(
                 self._strategy.shape
             )
-        return kept, gradient(rest, self.here)
+        return kept, {v: finite(slope) for v, slope in gradient(rest, self.here).items()}
 
     def _stake(self) -> float:
         """The cost and tolls that ride on a move of one length, by the agent or the aggregate."""
@@ -168,7 +170,7 @@ class Deviation:
                 [np.sum(np.abs(weights * (at(part) - self.here(part)))) for at in others]
             )
             found += largest(changes[np.isfinite(changes)]) / _PROBE
-            found += _SOLVER_ERROR * float(np.sum(np.abs(weights * self.here(part))))
+            found += _SOLVER_ERROR * float(np.sum(np.abs(finite(weights * self.here(part)))))
         return found or 1.0
 
     def _at(self, move: Point, share: float) -> Evaluation:

@@ -48,7 +48,7 @@ def minimize(
     cost: Cost,
     y: Array,
     solve: ModelSolver,
-    scale: float,
+    scale: Array | float,
     *,
     is_near: bool,
     is_feasible: bool = True,
@@ -87,7 +87,7 @@ def minimize(
         is_done = moved <= np.maximum(_AT_REST, _SOLVER_NOISE * error)
         is_done |= np.abs(row_dot(gradient, step)) < accuracy * size
         status[is_open & is_done & is_feasible] = Status.SOLVED
-        status[is_open & (row_largest(y)[:, 0] > RUNAWAY * scale)] = Status.UNBOUNDED
+        status[is_open & (row_largest(y) > RUNAWAY * scale)[:, 0]] = Status.UNBOUNDED
         is_open, is_feasible = is_open & (status == Status.FAILED), True
         if not is_open.any():
             break

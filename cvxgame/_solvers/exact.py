@@ -6,15 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, spread
+from cvxgame._base.arrays import Array, Matrices, largest, row_largest, spread
 from cvxgame._solvers.engines import TIGHT, run_clarabel, run_osqp
 from cvxgame._solvers.polish import polish, sensitivity
 from cvxgame._solvers.problems import Problems, Scaled, Solutions, Status
 
 Engine = Callable[[Scaled], Solutions]
-_ROUGH = (
-    1e-7  # a tolerance that shows the active rows of a polyhedron, which is all polishing needs
-)
+_ROUGH = 1e-7  # a tolerance that shows a polyhedron's active rows, which is all polishing needs
 # Quickly; at about the accuracy that cones allow; and with all the care that Clarabel has.
 _CLARABEL: list[Engine] = [
     partial(
@@ -46,8 +44,8 @@ class Answers:
     def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
         return sensitivity(self.scaled, self.found, outputs, inputs)
 
-    def doubt(self, stiffness: float) -> float:
-        """A bound on the relative error of unpolished answers, for costs of this curvature."""
+    def doubt(self, stiffness: float, sizes: Array) -> float:
+        """A bound on the error of unpolished answers over `sizes`, for costs of this curvature."""
         rough = np.flatnonzero(self.found.error > 0)
         if not rough.size:
             return 0.0
@@ -55,7 +53,8 @@ class Answers:
         rows = slice(scaled.cones.zero, scaled.cones.linear)
         slack = (scaled.b - scaled.A.times(found.u))[:, rows]
         moves = found.z[:, rows] / np.minimum(stiffness * scaled.length**2 / scaled.cost, 1.0)
-        return float(max(found.error.max(), np.abs(np.minimum(slack, moves)).max(initial=0.0)))
+        errors = np.maximum(found.error[:, None], row_largest(np.minimum(slack, moves)))
+        return largest(errors * np.minimum(scaled.length / sizes[rough], 1.0))
 
 
 def solve_exactly(

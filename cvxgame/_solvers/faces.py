@@ -11,18 +11,21 @@ from functools import partial
 
 import numpy as np
 
-from cvxgame._base.arrays import TINY, Array
+from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array
 from cvxgame._base.sets import Cones
 from cvxgame._solvers.entries import Entries
+from cvxgame._solvers.projections import Projection, on_exponential, on_power
 
-Boundary = Callable[[Array], tuple[Array, Array, Array]]
-_INSIDE, _BOUNDARY, _APEX, _EDGE = range(4)
+_INSIDE, _BOUNDARY, _APEX = range(3)
 _RIGID = 1e9  # the curvature that stands for a direction in which the slack cannot move
-_ON_EDGE, _AT_APEX = 1e-8, 1e-6  # relative: how near a solver comes to each
+_AT_APEX = 1e-6  # relative: how near a solver comes to it
 
 
 class Equations:
-    """Rows `normals @ slack`, their values and multipliers, and the curvature they add."""
+    """Rows `normals @ slack`, their values and multipliers, and the curvature they add.
+
+    A row with some give is met where `normals @ slack + give * multiplier` is zero.
+    """
 
     def __init__(self) -> None:
         self._parts: list[tuple[Array, ...]] = []
@@ -32,11 +35,17 @@ class Equations:
     def hold(self, rows: Array, slack: Array, z: Array) -> None:
         self.add(rows[:, None], np.ones((len(rows), 1)), slack[rows], z[rows])
 
-    def add(self, rows: Array, normals: Array, values: Array, multipliers: Array) -> None:
+    def add(
+        self,
+        rows: Array,
+        normals: Array,
+        values: Array,
+        multipliers: Array,
+        gives: Array | float = 0.0,
+    ) -> None:
         numbers = np.repeat(self._count + np.arange(len(rows)), rows.shape[1])
-        self._parts.append(
-            (numbers, rows.ravel(), normals.ravel(), values, multipliers, rows[:, 0])
-        )
+        each = values + gives * multipliers, multipliers, gives + np.zeros(len(rows)), rows[:, 0]
+        self._parts.append((numbers, rows.ravel(), normals.ravel(), *each))
         self._count += len(rows)
 
     def bend(self, rows: Array, blocks: Array) -> None:
@@ -46,7 +55,7 @@ class Equations:
             self.bends.append(Entries(places[0].ravel(), places[1].ravel(), blocks.ravel()))
 
     def close(self) -> Equations:
-        *normals, self.values, self.multipliers, self.first_rows = (
+        *normals, self.values, self.multipliers, self.gives, self.first_rows = (
             np.concatenate(arrays) for arrays in zip(*self._parts, strict=True)
         )
         self.normals = Entries(*normals)
@@ -73,15 +82,16 @@ class Faces:
 
         sizes = np.array(cones.second_order, dtype=int)
         firsts = second_order + np.cumsum(sizes) - sizes
-        kinds: list[tuple[Array, Boundary, tuple[int, ...]]] = [
-            (rows(firsts[sizes == size], size), _second_order, ()) for size in np.unique(sizes)
+        self._curved: list[_SecondOrder | _Projected] = [
+            _SecondOrder(rows(firsts[sizes == size], size), slack, z) for size in np.unique(sizes)
         ]
         if cones.exponential:
-            kinds.append((rows(np.arange(exponential, power, 3), 3), _exponential, (1, 2)))
+            self._curved.append(
+                _Projected(rows(np.arange(exponential, power, 3), 3), on_exponential)
+            )
         if cones.power:
-            boundary = partial(_power, np.tile(cones.power, count))
-            kinds.append((rows(np.arange(power, end, 3), 3), boundary, (0, 1)))
-        self._curved = [_Curved(*kind, slack, z) for kind in kinds]
+            project = partial(on_power, np.tile(cones.power, count))
+            self._curved.append(_Projected(rows(np.arange(power, end, 3), 3), project))
         self._matrices = []
         first = semidefinite
         for side in cones.semidefinite:
@@ -108,47 +118,34 @@ class Faces:
         return equations.close()
 
 
-class _Curved:
-    """Cones of one kind and size. An edge is where the coordinate `self._edge` is zero."""
+class _SecondOrder:
+    """Such cones of one size."""
 
-    def __init__(
-        self, rows: Array, boundary: Boundary, edges: tuple[int, ...], slack: Array, z: Array
-    ) -> None:
-        self.rows, self._boundary, self._edges = rows, boundary, edges
+    def __init__(self, rows: Array, slack: Array, z: Array) -> None:
+        self.rows = rows
         s, dual = np.abs(slack[rows]).max(axis=1), np.abs(z[rows]).max(axis=1)
-        value = boundary(slack[rows])[0]
+        value = _second_order(slack[rows])[0]
         self._state = np.where(dual <= np.maximum(value, 0.0), _INSIDE, _BOUNDARY)
-        self._edge = np.zeros(len(rows), dtype=int)
-        for edge in edges:
-            on_edge = (slack[rows[:, edge]] < _ON_EDGE * s) & (dual > _ON_EDGE)
-            self._state[on_edge], self._edge[on_edge] = _EDGE, edge
         self._state[s < _AT_APEX * dual] = _APEX
 
     def revise(self, slack: Array, z: Array, slack_noise: Array, dual_noise: Array) -> Array:
         s, dual, state = slack[self.rows], z[self.rows], self._state
         slack_noise, dual_noise = slack_noise[self.rows[:, 0]], dual_noise[self.rows[:, 0]]
-        value, normal, _ = self._boundary(s)
-        negative = (s[:, self._edges] < -slack_noise[:, None]).any(axis=1)
-        outside = negative | ~(value >= -slack_noise)
-        pull = np.where(state == _EDGE, dual[np.arange(len(s)), self._edge], (dual * normal).sum(1))
-        enters = ((state == _INSIDE) | (state == _EDGE)) & outside
-        leaves = ((state == _BOUNDARY) | (state == _EDGE)) & (pull < -dual_noise)
-        # Only the second-order cone is its own dual, so only its apex can be confirmed.
-        unconfirmed = ~(self._boundary(dual)[0] >= -dual_noise) | bool(self._edges)
-        slips = (state == _APEX) & unconfirmed
+        value, normal, _ = _second_order(s)
+        enters = (state == _INSIDE) & ~(value >= -slack_noise)
+        leaves = (state == _BOUNDARY) & ((dual * normal).sum(1) < -dual_noise)
+        slips = (state == _APEX) & ~(_second_order(dual)[0] >= -dual_noise)
         state[leaves] = _INSIDE
         state[enters] = _BOUNDARY
-        changed: Array = enters | leaves | slips | negative
+        changed: Array = enters | leaves | slips
         return changed
 
     def add_to(self, equations: Equations, slack: Array, z: Array) -> None:
-        on_edge = np.flatnonzero(self._state == _EDGE)
-        held = self.rows[on_edge, self._edge[on_edge]], self.rows[self._state == _APEX].ravel()
-        equations.hold(np.concatenate(held), slack, z)
+        equations.hold(self.rows[self._state == _APEX].ravel(), slack, z)
         on = self._state == _BOUNDARY
         if not on.any():
             return
-        value, normal, hessian = (part[on] for part in self._boundary(slack[self.rows]))
+        value, normal, hessian = (part[on] for part in _second_order(slack[self.rows]))
         rows = self.rows[on]
         sound = np.isfinite(value + normal.sum(axis=1) + hessian.sum(axis=(1, 2)))
         normal[~sound], hessian[~sound], value[~sound] = 1.0, 0.0, 1.0
@@ -157,8 +154,25 @@ class _Curved:
         equations.bend(rows, -np.maximum(multiplier, 0.0)[:, None, None] * hessian)
 
 
-def _beside(*columns: Array) -> Array:
-    return np.array(columns).T
+class _Projected:
+    """Cones of three rows, whose face is where slack - z is projected."""
+
+    def __init__(self, rows: Array, project: Callable[[Array], Projection]) -> None:
+        self.rows, self._project = rows, project
+        self._found: Projection | None = None  # by `revise`, for `add_to` at the same point
+
+    def revise(self, slack: Array, z: Array, slack_noise: Array, _: Array) -> Array:
+        s, dual = slack[self.rows], z[self.rows]
+        self._found = self._project(s - dual)
+        noise = slack_noise[self.rows[:, 0]] + LAST_DIGITS * np.abs(dual).sum(axis=1)
+        return np.asarray(~(np.abs(s - self._found.point).max(axis=1) <= noise))
+
+    def add_to(self, equations: Equations, slack: Array, z: Array) -> None:
+        found, self._found = self._found or self._project(slack[self.rows] - z[self.rows]), None
+        cone, which = np.nonzero(found.gives < 1 / ROUNDING)
+        rows, normals = self.rows[cone], found.directions[cone, which]
+        values, multipliers = ((part[rows] * normals).sum(axis=1) for part in (slack, z))
+        equations.add(rows, normals, values, multipliers, found.gives[cone, which])
 
 
 def _outer(vectors: Array) -> Array:
@@ -171,21 +185,6 @@ def _second_order(s: Array) -> tuple[Array, Array, Array]:
     hessian = np.zeros((len(s), s.shape[1], s.shape[1]))
     hessian[:, 1:, 1:] = (_outer(direction) - np.eye(s.shape[1] - 1)) / norm[:, None, None]
     return s[:, 0] - norm, np.hstack([np.ones((len(s), 1)), -direction]), hessian
-
-
-def _exponential(s: Array) -> tuple[Array, Array, Array]:
-    x, y, z = s.T
-    log = np.log(z / y)
-    hessian = -_outer(_beside(0 * x, np.ones(len(s)), -y / z)) / y[:, None, None]
-    return np.where(y == 0, 0.0, y * log) - x, _beside(-np.ones(len(s)), log - 1, y / z), hessian
-
-
-def _power(alpha: Array, s: Array) -> tuple[Array, Array, Array]:
-    x, y, z = np.maximum(s[:, 0], 0.0), np.maximum(s[:, 1], 0.0), s[:, 2]
-    mean = x**alpha * y ** (1 - alpha)
-    normal = _beside(alpha * mean / x, (1 - alpha) * mean / y, -np.sign(z))
-    hessian = -(alpha * (1 - alpha) * mean)[:, None, None] * _outer(_beside(1 / x, -1 / y, 0 * z))
-    return mean - np.abs(z), normal, hessian
 
 
 def _semidefinite_curvature(side: int, difference: Array) -> Array:

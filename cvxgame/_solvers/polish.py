@@ -76,17 +76,18 @@ class _Conditions:
         primal = np.repeat(np.clip(_PRIMAL_SHIFT * self.softest, *_PRIMAL_SHIFTS), self.width)
         dual = _DUAL_SHIFT / np.clip(stiffest, *_CURVATURES)[owners]
         shift = np.concatenate([primal[variables], -dual[held]])
-        return _System(hessian, rows, shift, variables, held, self._pivoting)
+        return _System(hessian, rows, shift, equations.gives[held], variables, held, self._pivoting)
 
 
 class _System:
-    """[H G'; G 0], factored with a small shift because active rows may depend on each other."""
+    """[H G'; G -gives], factored with a small shift, as active rows may depend on each other."""
 
     def __init__(
         self,
         hessian: Entries,
         rows: Entries,
         shift: Array,
+        gives: Array,
         variables: Array,
         held: Array,
         pivoting: bool,
@@ -98,7 +99,7 @@ class _System:
             Entries(place[hessian.rows], place[hessian.cols], hessian.values),
             Entries(below, left, rows.values),
             Entries(left, below, rows.values),
-            Entries(diagonal, diagonal, shift),
+            Entries(diagonal, diagonal, shift - np.pad(gives, (len(shift) - len(gives), 0))),
         ]
         self._matrix = Entries.joined(parts).compressed(len(shift))
         self._factor = splu(self._matrix, relax=1, panel_size=1, **({} if pivoting else _IN_PLACE))
@@ -149,7 +150,7 @@ def _improve(conditions: _Conditions, revise: bool, step: bool) -> Array:
     imbalance = conditions.P.times(u, size) + conditions.problems.q.ravel() + pull
     owners = equations.first_rows // conditions.height
     exact &= row_largest(imbalance.reshape(conditions.count, -1))[:, 0] <= dual_noise
-    exact[owners[~(np.abs(values) <= slack_noise[owners])]] = False
+    exact[owners[~(np.abs(values) <= slack_noise[owners] * (1 + equations.gives))]] = False
     if step and not exact.all():
         system = conditions.system(equations, ~exact)
         rhs = np.concatenate([-imbalance[system.variables], values[system.held]])

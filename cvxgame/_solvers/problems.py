@@ -33,7 +33,7 @@ class Problems:
     gradient: Array
     center: Array
     sets: Sets
-    scale: float  # the variables' typical size
+    scale: Array | float  # the variables' typical size; as a column if agents differ
 
     @property
     def count(self) -> int:
@@ -56,7 +56,7 @@ class Problems:
         loose = slack[:, cones.zero : cones.linear] / length
         if (loose > FAR_LIMIT).any():
             factors = spread(factors, self.count).copy()
-            factors[:, cones.zero : cones.linear] /= np.maximum(loose / FAR_LIMIT, 1.0)
+            factors[:, cones.zero : cones.linear] /= np.where(loose > FAR_LIMIT, loose, 1.0)
         return Scaled(
             self.curvature * (length**2 / cost),
             spread(self.gradient * (length / cost), self.count),

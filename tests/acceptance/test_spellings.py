@@ -207,7 +207,7 @@ def test_products_with_data_in_own_and_coupling_constraints():
     [
         (lambda x, s: cp.norm1(x - s), lambda x: x >= 0, r"cp\.huber\(x - sigma"),
         (lambda x, s: s @ x, lambda x: x[0] * x[1] >= 1, r"cp\.geo_mean"),
-        (lambda x, s: s @ x, lambda x: 1 / x <= 2, r"cp\.inv_pos"),
+        (lambda x, s: s @ x, lambda x: x[0] / x[1] <= 2, r"cp\.quad_over_lin"),
     ],
 )
 def test_a_spelling_that_is_not_taken_is_shown_one_that_is(cost, constraint, remedy):

@@ -112,7 +112,7 @@ def test_without_the_audit_verify_and_cross_check_object(plant, monkeypatch):
         certificate = faulty.verify(wrong)
         table = faulty.cross_check("wardrop", max_iters=200)
     right = declare().solve("wardrop")
-    assert wrong.converged and not declare().verify(wrong).ok
+    assert wrong.residual < 1e-6 and not declare().verify(wrong).ok
     assert not certificate.ok
     assert table.reference["potential_problem"]
     assert table.distance["newton"] > 1e-3

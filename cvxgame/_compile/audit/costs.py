@@ -15,7 +15,8 @@ _STEPS = (1e-4, 1e-6)  # relative: a kink or a steep bend can spoil one step, bu
 def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
     """Whether the cost is defined at the point."""
     program, written = probe.program, probe.lowered.cost
-    probe.compare("the strategy", probe.group.strategy, scope(program.strategy), at)
+    strategy = scope(program.strategy) * probe.strategy_unit
+    probe.compare("the strategy", probe.group.strategy, strategy, at)
     smooth, rules = scope(program.smooth) / probe.weight, domain(probe.own(written))
     for rule in rules:
         if is_far_outside(rule, at):
@@ -28,6 +29,8 @@ def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
         return False
     for value in (scope(program.cost), smooth):
         probe.compare("the cost", written, value, at)
+    if probe.lowered.is_respelled and not probe.lowered.has_new_variables:
+        probe.compare("the cost", probe.group.cost, smooth, at)
     # The slopes of an atom without a rule are themselves differences of CVXPY's values.
     if any(node.op == "opaque" for node in graph.dependents(program.smooth, {"y", "s"})):
         return True
@@ -53,7 +56,7 @@ def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: fl
         return False
     if moving == "y" and program.share:  # the agent's own effect, which a large game hides
         strategy = probe.own(probe.group.strategy)
-        shift = program.share * (then(strategy) - at(strategy)).ravel()
+        shift = program.share * (then(strategy) - at(strategy)).ravel() / probe.strategy_unit
         own_effect = here(program.externality[0])[0] * shift
         nash = here(program.marginal(True).value)[0] * move
         allowed = _SAME_SLOPE * np.abs(own_effect).sum() + SAME * np.abs(nash).sum()

@@ -38,7 +38,8 @@ class Probe:
     ) -> None:
         self.group, self.lowered, self.program = group, lowered, agent.program
         self.symbol = symbol if agent.program.share else None
-        self.data, self.scale, self.random = agent.scope, agent.batch.scale, random
+        self.data, self.scale, self.random = agent.scope, agent.scales.item(), random
+        self.batch, self.strategy_unit = agent.batch, np.ravel(agent.batch.strategy_unit)
         self.weight = self.data.leaves["weight"].item()
         self.freeze, self._agents = Freezer(), agents
         rows = {parameter: self.data.leaves[key(parameter)] for parameter in group._data}
@@ -54,7 +55,7 @@ class Probe:
 
         def numbers(count: int) -> Array:
             signs = (-1.0) ** np.arange(count) if is_mixed else 1.0
-            return multiple * self.scale * signs * self.random.uniform(0.3, 1.7, count)
+            return np.asarray(multiple * self.scale * signs * self.random.uniform(0.3, 1.7, count))
 
         for variable, slot in zip(self.lowered.variables, program.slots, strict=True):
             value = numbers(variable.size).reshape(variable.shape)
@@ -65,14 +66,17 @@ class Probe:
 
     def at(self, y: Array, s: Array) -> tuple[Scope, Evaluation]:
         """The compiled view of a point, with each bound at its atom's value, and CVXPY's."""
+        own = self.program.own  # as the modeler's numbers hold them, beside a large origin
+        y = np.r_[self.batch.as_scaled(self.batch.as_declared(y[None, :own]))[0], y[own:]]
         tight = self.data.at(y=y[None])(self.program.tightened)
         return self.data.at(y=tight, s=s[None]), Evaluation(self.point(y, s))
 
     def point(self, y: Array, s: Array) -> Point:
         pairs = zip(self.lowered.variables, self.program.slots, strict=True)
-        point = {variable: y[slot.entries].reshape(slot.shape) for variable, slot in pairs}
+        values = self.batch.as_declared(y[None, : self.program.own])[0]
+        point = {variable: values[slot.entries].reshape(slot.shape) for variable, slot in pairs}
         if self.symbol is not None:
-            point[self.symbol] = s.reshape(self.symbol.shape)
+            point[self.symbol] = (s * self.strategy_unit).reshape(self.symbol.shape)
         return point
 
     def compare(

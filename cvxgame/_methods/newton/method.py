@@ -21,7 +21,8 @@ from cvxgame._methods.options import Options
 
 WARM_RHO = 1e-3  # a start from an earlier answer needs little holding back; a cold one has 1
 _FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strategies move
-_LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e9  # beyond these, rounding decides the responses
+# Beyond these, rounding decides the responses.
+_LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e14
 _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger

@@ -25,8 +25,6 @@ _MOST_PASSES = 24  # a search that needs more is better begun again with a large
 _INEXACT = 0.6  # the error that may remain, relative to the length of the outer step
 _EXACT = 1e-2  # of `tol`: an error that is too small to matter
 _MOST_MAGNIFIED = 1e6  # the most by which steep prices tighten `tol`, before rounding is all
-_SOFTEST = 1e-4  # a rho under which a step shows the directions that a stiff penalty hides
-_RUNNING_OFF, _DISTRUST = 1e8, 1e5  # growth from which no step counts as short, and by what factor
 _TURNED = (0.7, -0.2)  # the slope of a step that is long enough, as shares of the first slope
 _LEAST_FALL = 0.1  # of the error: what a step must gain, however short it is
 _CUT_SHORT, _DAMPED, _UNDAMPING = 0.3, 0.2, 10.0  # a t that brings damping, how much, and its fall
@@ -56,9 +54,6 @@ class PriceSearch:
         found, model = center.assessment, oracle.instance.model
         if found.mispricing > center.inconsistency > 0:  # prices magnify the aggregate's error
             self._tol /= min(found.mispricing / center.inconsistency, _MOST_MAGNIFIED)
-        self._step_weight = max(STEP_WEIGHT, rho / _SOFTEST)
-        if found.growth > _RUNNING_OFF:
-            self._step_weight, self._tol = _DISTRUST * self._step_weight, tol / _MOST_MAGNIFIED
         self._priced, self._rows = slopes.priced, oracle.limited & (slopes.dual_curvature > 0)
         self._dual_curvature = np.where(self._rows, slopes.dual_curvature, 1.0)  # c
         self._softness = self._dual_curvature / gamma
@@ -83,7 +78,7 @@ class PriceSearch:
     def _ask(self, shift: Array, duals: Array) -> Prices:
         """(1) and (2)."""
         oracle, center = self._oracle, self._center
-        reply = oracle.respond(shift, duals, self._rho, self._step_weight)
+        reply = oracle.respond(shift, duals, self._rho)
         self.passes += 1
         true_shift = reply.total[: len(shift)] - center.signal
         shift = np.where(self._priced, shift, true_shift)
@@ -167,7 +162,7 @@ class PriceSearch:
         missed += (self._unmet(prices) ** 2 / self._softness).sum()
         step_norm = np.sqrt(prices.reply.squared_step / oracle.instance.model.size)
         step_norm += largest(oracle.excess(prices.reply.total) * (moved > 0) / self._row_sizes)
-        is_final = error <= self._tol / 2 and step_norm * self._step_weight <= self._tol
+        is_final = error <= self._tol / 2 and step_norm * STEP_WEIGHT <= self._tol
         is_small = missed <= _INEXACT**2 * energy
         return bool(is_final or (is_small and error <= _INEXACT * step_norm))
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from cvxgame._base.arrays import Array, Sparse
-from cvxgame._methods.paths.network import Network
+from cvxgame._solvers.network import Network
 
 
 class Forest:

@@ -22,11 +22,11 @@ from cvxgame._methods.backtrack import backtrack
 from cvxgame._methods.farkas import refuse_infeasible
 from cvxgame._methods.monitor import PROGRESS
 from cvxgame._methods.options import Options, Stop
-from cvxgame._methods.paths.network import Network
 from cvxgame._methods.paths.working import WorkingArcs
 from cvxgame._methods.stacked import Solution, Subspace, solve_stacked, symmetric_price
 from cvxgame._methods.start import MOST_APPROACHES, approach
 from cvxgame._solvers.exact import solve_exactly
+from cvxgame._solvers.network import Network
 from cvxgame._solvers.problems import Problems, Status
 
 _PATIENCE = 25  # rounds without progress
@@ -50,9 +50,10 @@ def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[I
     )
     gamma, best, waited = _FIRST_GAMMA, np.full(2, np.inf), 0
     while reached is not None and waited < _PATIENCE:
+        slopes = oracle.recenter()  # first, as the residual's units must be this point's
         last, iterate = iterate, _searched(oracle, routers, reached)
         yield iterate
-        slopes = oracle.recenter()
+        oracle.accept()
         price, missed = symmetric_price(oracle, slopes)
         if missed > _ASYMMETRIC and last.serial == 1:
             raise Stop("the price slopes are not symmetric")
@@ -102,11 +103,7 @@ def _searched(oracle: AgentOracle, routers: list[_Router], iterate: Iterate) -> 
     reply = oracle.adopt([router.search(iterate.duals, each) for router in routers])
     found = oracle.assess(reply, iterate.duals)
     assert found is not None
-    leakage = max(router.arcs.leakage(router.solver.trial) for router in routers)
-    assessment = replace(found.assessment, optimality=max(found.assessment.optimality, leakage))
-    return replace(
-        found, assessment=assessment, step_length=iterate.step_length, weights=iterate.weights
-    )
+    return replace(found, step_length=iterate.step_length, weights=iterate.weights)
 
 
 def _step(
@@ -143,7 +140,7 @@ class _Router:
     def start(self, is_warm: bool) -> Array:
         solver, agents = self.solver, self.solver.agents
         y, costs = solver.prox_center.y, spread(solver.prox_center.marginal, agents.count)
-        if is_warm and self.arcs.leakage(y) <= ROUNDING * y.shape[1]:
+        if is_warm and (self.arcs.leakage(y) <= ROUNDING * y.shape[1] * row_largest(y)).all():
             return y
         flows, is_valid = self.arcs.load(costs)
         others = np.flatnonzero(~is_valid)
@@ -161,8 +158,9 @@ class _Router:
         here, toll = self.solver.candidate, self.solver.agents.tolls(duals)
         most = int(min(each * len(here.y), here.y.size))
         error = self.arcs.search(here.y, here.marginal + toll, most)
+        leakage = self.arcs.leakage(here.y)
         return here.y, Move(
-            lambda: np.zeros(here.y.shape), lambda _: here.marginal - error, 0.0, toll
+            lambda: np.zeros(here.y.shape), lambda _: here.marginal - error, 0.0, toll, 0.0, leakage
         )
 
     def subspace(self) -> Subspace:

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, Array, Sparse, largest, row_largest, spread
+from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, Array, Sparse, row_largest, spread
 from cvxgame._base.sets import Sets
 from cvxgame._methods.options import DEFAULT_TOL
 from cvxgame._methods.paths.forest import Forest
-from cvxgame._methods.paths.network import Network
+from cvxgame._solvers.network import Network
 
 _PATIENCE = 1  # rounds for which an idle arc is kept
 _UNUSED = 1e-3  # of `tol`: a flow this small does not show in the residual
@@ -102,8 +102,8 @@ class WorkingArcs:
         flows = np.where(flows - self._lower < _AT_BOUND * self._size(flows), self._lower, flows)
         return np.asarray(np.minimum(flows, self._upper))
 
-    def leakage(self, flows: Array) -> float:
-        return largest(self._network.imbalance(flows) / self._size(flows))
+    def leakage(self, flows: Array) -> Array:
+        return row_largest(self._network.imbalance(flows))
 
     def _size(self, flows: Array) -> Array:
         sizes = np.maximum(self._supply, row_largest(flows))

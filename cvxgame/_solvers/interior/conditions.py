@@ -22,7 +22,7 @@ _TRUSTED = 2.0  # times a variable's size: how far the quadratic model of a curv
 _FIRST_ROOM = 0.3  # of a variable's range, or of its size: by this it starts inside its bounds
 
 
-def inside(point: Array, lower: Array, upper: Array, size: float, out: Array) -> Array:
+def inside(point: Array, lower: Array, upper: Array, size: Array | float, out: Array) -> Array:
     margin = _FIRST_ROOM * np.minimum(upper - lower, size)
     return clip(point, lower + margin, upper - margin, out)
 

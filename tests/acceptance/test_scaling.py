@@ -1,0 +1,119 @@
+"""Units, stocks, far bounds and unlike agents change neither an answer nor its certificate."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxgame as cg
+
+CHOKE, COSTS = np.array([9.0, 12.0, 15.0]), np.array([1.0, 2.0, 3.0])
+
+
+def cournot(wear=0.0):
+    """Firm i has the marginal cost c_i + 2 wear q_i + total + q_i - choke in each market."""
+    total = (CHOKE * 3 - COSTS.sum()) / (4 + 2 * wear)
+    return (CHOKE - total - COSTS[:, None]) / (1 + 2 * wear)
+
+
+def in_units(units, money=1.0, wear=0.0):
+    v, cost = cp.Variable(3, nonneg=True), cp.Parameter()
+    q, total = cp.multiply(1 / units, v), cp.multiply(1 / units, cg.Total(3))
+    paid = money * ((cost + total - CHOKE) @ q + wear * cp.sum_squares(q))
+    firms = cg.Population(v, paid, [cp.sum(q) <= 50], {cost: COSTS})
+    return cg.Game([firms]), firms
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", "newton", "interior", "central", "potential", "extragradient"]
+)
+def test_variables_ten_decades_apart(method):
+    units = np.array([1e-5, 1.0, 1e5])
+    game, firms = in_units(units, 1e-4, wear=0.5)
+    eq = game.solve("nash", method=method)
+    assert_allclose(eq[firms] / units, cournot(0.5), atol=2e-5)
+    assert_allclose(eq.aggregate / units, cournot(0.5).sum(axis=0), atol=2e-5)
+
+
+@pytest.mark.parametrize("entry", range(3))
+def test_an_error_in_any_variable_is_rejected_with_its_gain(entry):
+    units = np.array([1e-5, 1.0, 1e5])
+    (game, firms), wrong = in_units(units), cournot()
+    assert game.verify({firms: wrong * units}, "nash").ok
+    wrong[0, entry] += 0.1
+    certificate = game.verify({firms: wrong * units}, "nash")
+    assert not certificate.ok
+    assert certificate.epsilon == pytest.approx(0.1**2, rel=1e-3)
+
+
+def test_tolls_and_a_warm_start_are_in_the_modelers_units():
+    units, total, v = np.array([1e-6, 1e4]), cg.Total(2), cp.Variable(2)
+    pair = cg.Population(v, cp.sum_squares(cp.multiply(1 / units, v) - 3), size=2)
+    game = cg.Game([pair], [total <= units * [2, 4]])
+    eq = game.solve("nash")
+    assert_allclose(eq.toll(pair) * units, [[4, 2]] * 2, rtol=1e-5)
+    assert_allclose(eq.multiplier(0) * units, [4, 2], rtol=1e-5)
+    again = game.solve("nash", start=eq)
+    assert again.iterations <= 2
+    assert_allclose(again[pair] / units, [[1, 2]] * 2, rtol=1e-5)
+
+
+def test_the_cross_check_agrees_in_mixed_units():
+    units = np.array([1e-2, 1.0, 1e2])
+    table = in_units(units, wear=0.5)[0].cross_check("nash")
+    assert table.converged.all() and (table.distance < 1e-4 * units.max()).all()
+
+
+def with_stock(stock, spelling):
+    level, cost = cp.Variable(4, nonneg=True), cp.Parameter()
+    q = -cp.diff(level) if spelling == "difference" else cp.Variable(3)
+    own = [level[0] == stock, q >= 0]
+    own += [] if spelling == "difference" else [level[1:] == level[:-1] - q]
+    firms = cg.Population(q, (cost + cg.Total(3) - CHOKE) @ q, own, {cost: COSTS})
+    return cg.Game([firms]), firms, level
+
+
+@pytest.mark.parametrize("spelling", ["difference", "equation"])
+@pytest.mark.parametrize("stock", [1e3, 1e9])
+def test_a_large_stock_loosens_no_test(stock, spelling):
+    game, firms, level = with_stock(stock, spelling)
+    eq = game.solve("nash")
+    assert_allclose(eq[firms], cournot(), atol=1e-5)
+    assert_allclose(stock - eq[level][:, -1], cournot().sum(axis=1), atol=1e-4)
+    assert game.verify({firms: cournot()}, "nash").ok
+    assert not game.verify({firms: 1.001 * cournot()}, "nash").ok
+
+
+@pytest.mark.parametrize("limit", [lambda x: x <= 1e9, lambda x: cp.norm(x) <= 1e9])
+@pytest.mark.parametrize("answer", [0.0, 1.0])
+def test_a_far_bound_loosens_no_test(limit, answer):
+    x = cp.Variable(2, nonneg=True)
+    slope = -5 * answer if answer else 1.0
+    pair = cg.Population(x, cp.sum_squares(x) + (cg.Total(2) + slope) @ x, [limit(x)], size=2)
+    game = cg.Game([pair])
+    assert_allclose(game.solve("nash")[pair], answer, atol=1e-6)
+    assert not game.verify({pair: np.full((2, 2), answer + 1e-3)}, "nash").ok
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop"])
+def test_gains_in_si_units(concept):
+    """One user fills water over the noise; the other's channels are too weak to matter."""
+    gains, noise = 1e-11 * np.array([[1, 0.5, 0.01], [1e-9, 2e-9, 1e-10]]), 1e-12
+    power, gain, total = cp.Variable(3, nonneg=True), cp.Parameter(3), cg.Total(3)
+    heard = cp.multiply(gain, power)
+    cost = -cp.sum(cp.log(noise + heard)) + 1e-3 * total @ heard / noise**2 * 1e-9
+    users = cg.Population(heard, cost, [cp.sum(power) <= 1], {gain: gains})
+    assert_allclose(cg.Game([users]).solve(concept)[power][0], [0.55, 0.45, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior"])
+def test_the_smallest_of_unlike_agents_is_as_exact_as_the_largest(method):
+    sizes, x, size = np.logspace(-3, 3, 7), cp.Variable(2, nonneg=True), cp.Parameter()
+    price = cg.Total(2) / sizes.sum() + np.array([0, 0.5])
+    own = [cp.sum(x) == size, x[0] - x[1] <= size / 2]
+    crowd = cg.Population(x, cp.sum_squares(x) / size + price @ x, own, {size: sizes})
+    game = cg.Game([crowd])
+    right = np.outer(sizes, [7 / 12, 5 / 12])
+    assert_allclose(game.solve("wardrop", method=method)[crowd], right, rtol=1e-5)
+    right[0] = sizes[0] * np.array([0.6, 0.4])
+    assert not game.verify({crowd: right}, "wardrop").ok
