@@ -360,6 +360,10 @@ class Epigraph:
         if type(atom) is cp.GeoMean and len(atom.w) > 1:
             self.constraints += _power_cones(copy, level)
             return bound
+        if type(atom) in atoms.PNORMS and atom.p == 2 and atom.axis is None:
+            # CVXPY would put one more variable between the two, which hides a radius of zero.
+            self.constraints.append(cp.SOC(cp.sum(level), cp.vec(stand_ins[0], order="C")))
+            return bound
         self.constraints.append(copy <= level if sense > 0 else copy >= level)
         if not self.constraints[-1].is_dcp():
             raise self._error(f"uses `{text}` in a way that is not supported by CVXPY's cones")

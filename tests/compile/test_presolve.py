@@ -1,6 +1,7 @@
 """Variables that the constraints leave one value are fixed, and no others."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -11,6 +12,7 @@ SETS = {
     "no demand": (lambda x, room: [x >= 0, cp.sum(x) == room], [0, 0]),
     "no budget": (lambda x, room: [x >= 0, x[0] + 3 * x[1] <= room], [0, 0]),
     "a need for everything": (lambda x, room: [x <= 2, cp.sum(x) >= 4 - room], [2, 2]),
+    "no radius": (lambda x, room: [cp.norm(x - np.array([1, 2])) <= room], [1, 2]),
 }
 
 

@@ -110,7 +110,9 @@ def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array,
     parts = np.split(np.where(is_forced, reached, np.nan), np.cumsum(widths), axis=1)
     typical = np.repeat(np.array([medians(part) for part in parts]), [*widths, 0], axis=0).T
     least = by_variable(np.fmax, np.where(is_forced, typical, np.nan), np.nan)
-    limits = np.where(is_closed, 0.0, np.where(is_forced, np.nan, crossings))
+    # A set that lies off the origin, as a ball may, has ended where its excess has doubled.
+    beyond = np.where(is_equality, np.nan, np.maximum(*_crossing(excess - 2 * at_origin)))
+    limits = np.where(is_closed, 0.0, np.where(is_forced, beyond, crossings))
     most = by_variable(np.fmin, limits, np.inf)
     if not program.has_private_freedom:  # with one side closed, a demand limits the other
         demands = by_variable(np.fmin, np.where(is_equality, crossings, np.nan), np.inf)
