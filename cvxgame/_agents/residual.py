@@ -72,7 +72,7 @@ class Move:
 
 def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
     """Each agent's size, the typical one, and the largest over the first guess at it."""
-    sizes, scales = agents.sizes(y), agents.scales
+    sizes, scales = agents.largest_variables(y), agents.scales
     multiples = sizes / scales
     mean = max(float(multiples.mean()), NEGLIGIBLE)
     typical = (
@@ -83,6 +83,9 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
         if agents.program.has_private_freedom
         else float(multiples.max())
     )
+    if agents.may_cancel:
+        sizes = agents.sizes(y)
+        mean = max(float((sizes / scales).mean()), NEGLIGIBLE)
     return np.maximum(sizes, _IDLE * mean * scales), typical, growth
 
 

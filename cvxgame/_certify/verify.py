@@ -28,6 +28,7 @@ from cvxgame._executors.base import BatchesLost
 from cvxgame._result.equilibrium import Equilibrium
 
 _BATCH = 100_000  # variables, whose dozen arrays fit the cache
+_WORTH_DIFFERENTIATING = 2_000  # variables: from here, cones cost more than compiling again
 _ATTEMPTS = 3  # after deaths of workers
 
 
@@ -45,14 +46,28 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
 
 
 def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
-    """The first leg alone, at the parameters' values with which a run began."""
+    """The first leg, for a run that has tested convexity, at the values with which it began."""
     return _verified(instance, read_point(instance.model, result), tol, client, rechecks=False).ok
 
 
 def _verified(
     instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
 ) -> Certificate:
+    """Slopes are quick, but can only accept: beside an edge, a large one may ask for no move."""
     given = given.scaled(instance)
+    if sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING:
+        smooth = instance.differentiated
+        # Off its edge by rounding, a product of roots is no longer zero, so that one keeps cones.
+        is_exact = not any(batch.program.has_product_of_roots for batch in smooth.players)
+        is_quick = is_exact and smooth is not instance
+        if is_quick and (found := _in_form(smooth, given, tol, client, rechecks)).ok:
+            return found
+    return _in_form(instance, given, tol, client, rechecks)
+
+
+def _in_form(
+    instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
+) -> Certificate:
     parts = [part for batch in instance.players for part in batch.split_by_variables(_BATCH)]
     executor = open_executor(
         parts, partial(BatchVerifier, concept=instance.concept, tol=tol), client
@@ -120,10 +135,10 @@ def _certificate(
     violation, tol = verifier.violation, verifier.tol
     worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
     gain, doubt, rechecked = epsilon(verifier, tolled), None, 0
-    if violation.relative <= tol and np.isfinite(tolled.residual):
+    if rechecks and violation.relative <= tol and np.isfinite(tolled.residual):
         values = verifier.values()
         doubt = _doubt(verifier, tolled, values)
-        if doubt is None and rechecks:
+        if doubt is None:
             rechecked, fault = second_leg(verifier, tolled, strategies, values)
             doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None

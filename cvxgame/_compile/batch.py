@@ -197,15 +197,25 @@ class AgentBatch:
     def strategies(self, y: Array) -> Array:
         return spread(self.at(y)(self.program.strategy), self.count)
 
-    def sizes(self, y: Array) -> Array:
-        """As a column: each agent's largest variable, as far as it shows in the strategy."""
-        pattern = self.program.strategy_matrix.pattern
-        if len(np.unique(pattern.rows)) < len(pattern.rows):  # terms may cancel, as levels do
-            terms = np.bincount(pattern.rows, minlength=pattern.shape[0]).clip(1)
-            reach = self.strategy_matrix.row_norms() / terms
-            return row_largest(self.strategy_matrix.times(y) / np.where(reach > 0, reach, np.inf))
-        cols = np.unique(pattern.cols)
+    def largest_variables(self, y: Array) -> Array:
+        """As a column: of those that make up each agent's strategy."""
+        cols = np.unique(self.program.strategy_matrix.pattern.cols)
         return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
+
+    @cached_property
+    def may_cancel(self) -> bool:
+        """Whether an entry of the strategy has several terms, as a difference of levels has."""
+        rows = self.program.strategy_matrix.pattern.rows
+        return len(np.unique(rows)) < len(rows)
+
+    def sizes(self, y: Array) -> Array:
+        """The same, as far as they show in the strategy. Errors are judged by these."""
+        if not self.may_cancel:
+            return self.largest_variables(y)
+        matrix = self.strategy_matrix
+        terms = np.bincount(matrix.pattern.rows, minlength=matrix.shape[0]).clip(1)
+        reach = matrix.row_norms() / terms
+        return row_largest(matrix.times(y) / np.where(reach > 0, reach, np.inf))
 
     def tightened(self, y: Array) -> Array:
         return self.at(y)(self.program.tightened)

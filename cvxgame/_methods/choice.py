@@ -87,15 +87,20 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
         return [options.method, *backup], "it was asked for"
     if options.backend == "cvxpy":
         return ["extragradient"], "of this back end's methods, it needs only a monotone game"
+    methods, reason = _by_size(instance, options, on_cluster)
+    steep = [batch.group for batch in instance.players if batch.program.is_steep]
+    is_free = options.solver is None and instance.aggregate_size + len(instance.bound) <= WIDE
+    if steep and is_free and methods[0] not in ("interior", "paths"):
+        smooth = instance.differentiated.batches
+        if any(shares_factors(smooth[group], instance.concept) for group in steep):
+            return ["interior", *methods], "a cost is steep at the edge of its domain"
+    return methods, reason
+
+
+def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
     prices = instance.aggregate_size + len(instance.bound)
     last = "newton" if prices <= MOST_PRICES else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
-    steep = [batch.group for batch in instance.players if batch.program.is_steep]
-    is_free = options.solver is None and prices <= WIDE
-    if steep and is_free and not (variables >= _TINY and _is_flow(instance)):
-        smooth = instance.differentiated.batches
-        if any(shares_factors(smooth[group], instance.concept) for group in steep):
-            return ["interior", last], "a cost is steep at the edge of its domain"
     if options.solver is not None or variables < _TINY:
         return [last], "the game is tiny, or for a named solver"
     slow = [batch for batch in instance.batches if not kernel_name(batch)]

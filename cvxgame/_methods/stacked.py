@@ -26,8 +26,9 @@ from cvxgame._solvers.polish import polish
 from cvxgame._solvers.problems import FAR_LIMIT, Scaled, Status
 
 _ROUGH = 1e-8  # a tolerance that shows the active rows
+_SHARP = 1e-14  # one for flows, which polishing cannot mend: about its root is left on dear arcs
 _FEW_SHARED = 300  # rows: many agents that meet in so few factor fastest without supernodes
-_POLISHING_ROUNDS = 8  # each factors the whole game again
+_POLISHING_ROUNDS = 4  # each factors the whole game again
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ def solve_stacked(
         np.r_[np.ones(len(priced), dtype=bool), instance.is_equality[tolled]],
     )
     settings = {
-        "tolerance": TIGHT if exactly or softness is not None else _ROUGH,
+        "tolerance": ((_ROUGH, TIGHT) if softness is None else (TIGHT, _SHARP))[exactly],
         "direct_solve_method": "qdldl" if len(shared) <= _FEW_SHARED else "auto",
     }
     t, z = _solve(hessian, gradient, joint.sets, exactly, oracle.deadline, solver, settings)

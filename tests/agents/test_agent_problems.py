@@ -100,7 +100,7 @@ def test_errors_name_the_agent():
 def test_a_local_minimum_is_not_passed_off_as_the_response():
     x, total = cp.Variable(), Total()
     with pytest.raises(ModelError, match="not convex"):
-        respond(Agent(x, total * x * x + x, [x >= -5, x <= 1]), -1.0)
+        respond(Agent(x, total * x * x - x, [x >= -5, x <= 1]), -1.0)
 
 
 @pytest.mark.parametrize(

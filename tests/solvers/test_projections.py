@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from cvxgame._solvers.projections import on_exponential, on_power
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as their caller does
 POINTS = np.random.default_rng(0).normal(size=(60, 3))
 CONES = {
     "exponential": (on_exponential, lambda p: cp.ExpCone(*p.T)),
