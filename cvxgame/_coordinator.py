@@ -23,7 +23,7 @@ from cvxgame._diagnose.convexity import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
 from cvxgame._methods.assembly import gather, shaped_aggregate, start_from
-from cvxgame._methods.choice import METHODS, ROUGH_START, candidates, check_applies
+from cvxgame._methods.choice import METHODS, PACKING, ROUGH_START, candidates, check_applies
 from cvxgame._methods.monitor import (
     NEAR,
     NOT_MONOTONE,
@@ -52,7 +52,7 @@ log = logging.getLogger("cvxgame")
 
 @runtime_checkable
 class _Game(Protocol):
-    _model: Model
+    _batched: Model
 
     def _theory_step(self, instance: Instance, method: str) -> float: ...
 
@@ -94,24 +94,33 @@ class Coordinator:
         options = Options(
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
-        model = game._model.as_typed if options.is_literal or solver == "OSQP" else game._model
-        instance = model.instance(concept, rescales=not options.is_literal)
-        is_alike = model is game._model and not options.is_literal
-        self._certified = instance if is_alike else game._model.instance(concept)
-        refuse_nonconvex(instance)
-        check_applies(instance, options, on_cluster=client is not None)
-        if isinstance(step, str):
+        self._game, self._client, self._method = game, client, method
+        with game._batched.errors_in_own_words():
+            self._set_up(concept, options, start, verbose)
+        self._seconds = time.perf_counter() - began
+
+    def _set_up(
+        self, concept: str, options: Options, start: Equilibrium | None, verbose: bool
+    ) -> None:
+        game, method, is_on_cluster = self._game, options.method, self._client is not None
+        is_typed = options.is_literal or options.solver == "OSQP"
+        model = game._batched.as_typed if is_typed else game._batched
+        packs = method in PACKING and not options.is_literal
+        instance = model.instance(concept, not options.is_literal, packs)
+        self._certified = game._batched.instance(concept, packs=True) if is_typed else instance
+        refuse_nonconvex(instance.whole)
+        check_applies(instance, options, is_on_cluster)
+        if isinstance(options.step, str):
             options = replace(options, step=game._theory_step(instance, method))
         self._options, self._verbose = replace(options, is_warm=start is not None), verbose
         self._values, duals = start_from(instance, start)
-        self._game, self._client, self._method = game, client, method
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
         self._judged: Equilibrium | None = None  # the result at the present point, once it is made
-        self._goal, self._is_warm = tol, start is not None
+        self._goal, self._is_warm = options.tol, start is not None
         self._instance = instance
-        self._methods, reason = candidates(instance, self._options, client is not None)
+        self._methods, reason = candidates(instance, self._options, is_on_cluster)
         log.info("%s by %s: %s", concept, self._methods[0], reason)
         self._open()
         self._iterates: Iterator[Iterate] | None = None
@@ -123,7 +132,6 @@ class Coordinator:
             self.close()
             raise
         self._earlier, self._is_examined = self._iterate, False
-        self._seconds = time.perf_counter() - began
 
     def __iter__(self) -> Iterator[Round]:
         return self
@@ -136,7 +144,8 @@ class Coordinator:
         self._oracle.deadline = origin + (self._options.time_limit or np.inf)
         rounds = len(self._history)
         try:
-            self._advance(origin)
+            with self._game._batched.errors_in_own_words():
+                self._advance(origin)
         except KeyboardInterrupt:
             self._status = "interrupted"
         except OutOfTime:
@@ -183,10 +192,9 @@ class Coordinator:
                 warnings.warn(message, ConvergenceWarning, stacklevel=CALLER)
             else:
                 iterate, instance = self._iterate, self._oracle.instance
+                point = (instance.unpack(self._held), iterate.aggregate, iterate.duals)
                 with np.errstate(all="ignore"):
-                    warn_of_implied_bounds(
-                        instance, self._held, iterate.aggregate, iterate.duals, self._options.tol
-                    )
+                    warn_of_implied_bounds(instance.whole, *point, self._options.tol)
         return result
 
     def close(self) -> None:
@@ -346,7 +354,7 @@ class Coordinator:
             concept=oracle.instance.concept,
             method=self._method,
             converged=converged,
-            status=status,
+            status=self._game._batched.in_own_words(status),
             residual=iterate.residual,
             seconds=self._seconds + time.perf_counter() - began,
             history=History(self._history),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from cvxgame._agents import best_response as responses
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, GameError, ModelError
 from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
-from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.model import Instance, Model, merged_model
 from cvxgame._coordinator import Coordinator
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
 from cvxgame._model.declaration import Declaration
@@ -49,17 +50,26 @@ class Game:
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
         self._declaration = Declaration(self._groups, self._coupling, names)
-        self._model = Model(self._declaration)
+        self._compile()
+
+    def _compile(self) -> None:
+        self._batched = merged_model(self._declaration) or self._model
+
+    @cached_property
+    def _model(self) -> Model:
+        """Group by group, as declared. Solves and certificates use `_batched`."""
+        return Model(self._declaration)
 
     def __getstate__(self) -> tuple[dict[str, Any], str]:
         """The compiled model knows its leaves by their addresses, so a copy compiles anew."""
-        return {name: held for name, held in vars(self).items() if name != "_model"}, this_process()
+        kept = {name: held for name, held in vars(self).items() if not isinstance(held, Model)}
+        return kept, this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
         vars(self).update(state[0])
         if state[1] != this_process():
             renumber(self._coupling)
-        self._model = Model(self._declaration)
+        self._compile()
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -72,7 +82,7 @@ class Game:
     @property
     def size(self) -> int:
         """The number of agents (the paper's M)."""
-        return self._model.size
+        return self._declaration.size
 
     def solve(
         self,
@@ -122,7 +132,8 @@ class Game:
         """Check a result, or strategies from anywhere, by means that no method shares."""
         from cvxgame._certify.verify import verify
 
-        return verify(self._model, point, concept, tol, client)
+        with self._batched.errors_in_own_words():
+            return verify(self._batched, point, concept, tol, client)
 
     def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
@@ -220,7 +231,7 @@ class Game:
         return Potential(self._declaration, concept)
 
     def __repr__(self) -> str:
-        names = ", ".join(self._model.names[:SHOWN]) + (
+        names = ", ".join(self._declaration.names[:SHOWN]) + (
             ", ..." if len(self._groups) > SHOWN else ""
         )
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"

@@ -67,7 +67,9 @@ def strategies(eq: Equilibrium, group: Group | str, ax: Axes | None = None) -> A
     """A group's strategies: each agent's where they are few, else their mean and spread."""
     _check(eq)
     found = eq._group(group)
-    rows = np.broadcast_to(found.strategies, (len(found.values), found.strategies.shape[1]))
+    rows = np.broadcast_to(
+        np.asarray(found.strategies), (len(found.values), found.strategies.shape[1])
+    )
     count, width = rows.shape
     ax = _axes(ax)
     if width == 1 and count > _MOST_BARS:
@@ -133,17 +135,18 @@ def _summed(eq: Equilibrium) -> tuple[Array, str]:
             "This game has no aggregate, and its strategies differ in size, so they have no sum. "
             "Draw one group with `plot.strategies(eq, group)`."
         )
-    total = sum(group.strategies.mean(axis=0) * len(group.values) for group in eq._groups)
+    total = sum(np.ones(len(group.values)) @ group.strategies for group in eq._groups)
     return np.reshape(total, eq._groups[0].shape), "sum of strategies"
 
 
 def _mean_toll(eq: Equilibrium) -> tuple[Array, str] | None:
     """The toll on each entry, and its name; None if nobody pays one."""
     counts = [len(group.values) for group in eq._groups]
-    mean = np.average([group.tolls.mean(axis=0) for group in eq._groups], axis=0, weights=counts)
+    tolls = [np.asarray(group.tolls) for group in eq._groups]
+    mean = np.average([rows.mean(axis=0) for rows in tolls], axis=0, weights=counts)
     if not np.isfinite(mean).all() or not mean.any():
         return None
-    extremes = [pick(group.tolls, axis=0) for group in eq._groups for pick in (np.min, np.max)]
+    extremes = [pick(rows, axis=0) for rows in tolls for pick in (np.min, np.max)]
     same = np.ptp(extremes, axis=0).max() <= 1e-9 * np.abs(mean).max()
     return mean, "toll" if same else "mean toll"
 

@@ -166,7 +166,7 @@ class InteriorSolver(BatchSolver):
         return max(self.stiffness * self._unit, slope)
 
     def _begun(self, reply: Reply, degree: int) -> Begun:
-        pulls, spans = (m.row_norms()[0, len(self.prox_center.s) :] for m in self._coefficients)
+        pulls, spans = (sums[len(self.prox_center.s) :] for sums in self._coefficients)
         return Begun(reply.total, degree, self._force * pulls, spans)
 
     @cached_property

@@ -11,7 +11,6 @@ from cvxgame._base.arrays import (
     Matrices,
     Pattern,
     Sparse,
-    agent_sum,
     finite,
     largest,
     row_largest,
@@ -44,6 +43,7 @@ class Linearization:
     serial: int
     y: Array
     s: Array
+    heard: Array  # as rows: each agent's part of s
     marginal: Array
     in_own: Matrices
     in_aggregate: Matrices
@@ -94,9 +94,14 @@ class Linearizer:
         in_aggregate = self._finite(self._in_aggregate, scope)
         if externality is not None and self._agents.program.share:
             spreading = self._agents.strategy_matrix.T
-            marginal = marginal + spreading.times(externality.price[None])
-            in_aggregate = in_aggregate + _product(spreading, externality.slope)
-        return Linearization(serial, y, s, marginal, in_own, in_aggregate)
+            places = self._agents.in_aggregate
+            marginal = marginal + spreading.times(places.pick(externality.price))
+            if self._agents.is_packed:  # whose prices each follow their own entry
+                slopes = places.pick(externality.slope.diagonal())
+                in_aggregate = in_aggregate + spreading * slopes[:, spreading.pattern.cols]
+            else:
+                in_aggregate = in_aggregate + _product(spreading, externality.slope)
+        return Linearization(serial, y, s, scope.leaves["s"], marginal, in_own, in_aggregate)
 
     def steepness(self, here: Linearization, sizes: Array, error: Array) -> tuple[Array, Array]:
         """H's diagonal, and the error in the marginal cost, as they hold beyond a hair's breadth.
@@ -108,10 +113,10 @@ class Linearizer:
         is_steep = self.is_curved and row_largest(diagonal) * sizes > row_largest(here.marginal)
         if not np.any(is_steep):
             return diagonal, error
-        there = self._agents.at(here.y, here.s)(node)
+        there = self._agents.at(here.y, here.heard)(node)
 
         def change(move: Array) -> Array:
-            return np.asarray(self._agents.at(here.y + move, here.s)(node) - there)
+            return np.asarray(self._agents.at(here.y + move, here.heard)(node) - there)
 
         way = _SHORT_WAY * sizes * np.random.default_rng(0).uniform(0.5, 1.5, here.y.shape[1])
         diagonal = np.fmin(
@@ -129,31 +134,36 @@ class Linearizer:
         return "y" in self._marginal.in_own.values.inputs
 
     def is_defined(self, y: Array, s: Array) -> bool:
-        """A quick look, at the first agent alone."""
+        """A quick look, at the first agent alone if all hear the same."""
         program = self._agents.program
         if program.is_quadratic:
             return True
-        scope = self._first.at(y=y[:1], s=s[None])
-        is_across = (sides(program, scope) * self._sides[:1] < 0).any()
+        if self._agents.is_packed:
+            scope, home = self._agents.at(y, s), self._sides
+        else:
+            scope, home = self._first.at(y=y[:1], s=s[None]), self._sides[:1]
+        is_across = (sides(program, scope) * home < 0).any()
         return bool(np.isfinite(scope(self._marginal.value)).all() and not is_across)
 
     def externality(self, y: Array, s: Array) -> tuple[Array, Sparse, Sparse]:
         """Sums of the cost's first and second derivatives in s, and of S D."""
         agents, (first, second) = self._agents, self._agents.program.externality
         scope = agents.at(y, s)
-        imposed = agent_sum(scope(first), agents.count)
+        imposed = agents.in_aggregate.total(scope(first))
         slopes = self.price_slopes(self._finite(self._marginal.in_aggregate, scope))
-        return imposed, self._finite(second, scope).total(agents.count), slopes
+        return imposed, agents.in_aggregate.square_total(self._finite(second, scope)), slopes
 
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
         """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the slope P."""
-        agents, width = self._agents, self._agents.program.s.size
+        agents, places = self._agents, self._agents.in_aggregate
+        strategy = agents.strategy_matrix
         if not agents.program.share:
-            return sp.csr_array((width, width))
-        if agents.strategy_matrix.is_shared:
-            return agents.strategy_matrix.first @ in_aggregate.total(agents.count)
-        across = agents.strategy_matrix.tiled(agents.count, down=False, across=True)
-        return across @ in_aggregate.tiled(agents.count, down=True, across=False)
+            return sp.csr_array((places.size, places.size))
+        if strategy.is_shared and not agents.is_packed:
+            return strategy.first @ in_aggregate.total(agents.count)
+        if strategy.pattern.is_full_diagonal:
+            return places.square_total(in_aggregate.rows_scaled(strategy.values))
+        return places.side_by_side(strategy) @ places.side_by_side(in_aggregate.T).T
 
     def _cheapest_slope(self, scope: Scope) -> Matrix:
         """In a large population an agent's own effect barely changes D, which then is shared."""

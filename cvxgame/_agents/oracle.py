@@ -110,8 +110,11 @@ class AgentOracle:
     def retreat(self, fraction: float) -> Reply:
         return self.executor.total(BatchSolver.retreat, fraction)
 
-    def derivative(self) -> Array:
+    def derivative(self) -> Array | Sparse:
         return self.executor.total(BatchSolver.derivative)
+
+    def rate(self, toward: Array, along: Array) -> float:
+        return self.executor.total(BatchSolver.rate, toward, along)
 
     def assess(
         self, reply: Reply, duals: Array, signal: Array | None = None, outside: bool = False

@@ -105,7 +105,7 @@ def optimality(
     `softening` is the share of the own curvature that is left when all agents move alike.
     """
     stiffest = largest(curvature) * sizes
-    congestion = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.s)[None]))
+    congestion = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.heard)))
     force = np.maximum(row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion))
     if (stiffest > force).any():
         reach = np.maximum(np.abs(here.y), _UNUSED * sizes)
@@ -134,6 +134,6 @@ def optimality(
         residual = max(residual, STEP_WEIGHT * largest(step / sizes))
     if np.any(move.violation):
         residual = max(residual, largest(move.violation / sizes))
-    mispriced = here.in_aggregate.times(aggregate_error[None])
+    mispriced = here.in_aggregate.times(aggregate_error)
     mispriced = row_largest(mispriced if softening is None else mispriced / softening)
     return residual, largest(mispriced / force)

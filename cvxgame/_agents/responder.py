@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, row_largest, rows_of, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, row_largest, rows_of, spread
+from cvxgame._base.places import Places
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._diagnose.empty_sets import refuse_empty
 from cvxgame._solvers.exact import Answers, solve_exactly
@@ -99,12 +100,14 @@ class Responder:
         product += gradient
         return product
 
-    def sensitivity(self, curvature: Matrices, outputs: Matrices, inputs: Matrices) -> Array:
+    def sensitivity(
+        self, curvature: Matrices, outputs: Matrices, inputs: Matrices, places: Places
+    ) -> Array | Sparse:
         """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last answers."""
         assert self._last is not None
         if isinstance(self._last, Answers):
-            return self._last.sensitivity(outputs, inputs)
-        return self._last.sensitivity(curvature.values, outputs, inputs)
+            return self._last.sensitivity(outputs, inputs, places)
+        return self._last.sensitivity(curvature.values, outputs, inputs, places)
 
     @property
     def resolution(self) -> float:

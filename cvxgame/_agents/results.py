@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, spread
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile import graph
-from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.graph import Scope
+from cvxgame._compile.packing.rows import charges
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,10 @@ def batch_result(
     values, unit = agents.batch.as_declared(y[:, : program.own]), agents.batch.strategy_unit
     strategies = agents.strategies(y) * unit if agents.batch.is_rescaled else agents.strategies(y)
     scope = agents.at(y, aggregate)
-    rows = agents.coupling_matrix
+    shown = None if np.array_equal(values, strategies) else strategies
+    costs, rows = spread(scope(program.cost), agents.count)[:, 0], agents.coupling_matrix
+    if agents.is_packed:  # whose tolls reach beyond their windows
+        return BatchResult(values, shown, np.zeros((1, 0)), costs)
     if program.y.size > program.own and (rows.pattern.cols >= program.own).any():
         as_written = graph.substitute(program.coupling, {"y": program.tightened})
         rows = jacobian(as_written, program.y).at(scope)
@@ -59,12 +66,21 @@ def batch_result(
     rest = charged - agents.strategy_matrix.T.times(tolls)
     if largest(rest) > ROUNDING * largest(charged):
         tolls = tolls + _per_unit(agents.strategy_matrix, rest)
-    return BatchResult(
-        values,
-        None if np.array_equal(values, strategies) else strategies,
-        tolls / unit / agents.scope.leaves["weight"],
-        spread(scope(program.cost), agents.count)[:, 0],
-    )
+    return BatchResult(values, shown, tolls / unit / agents.scope.leaves["weight"], costs)
+
+
+def whole_tolls(batch: BatchData, duals: Array, on_aggregate: Array) -> Array | SparseRows:
+    """Of a group that was packed. `duals` leaves out the rows on the aggregate alone."""
+    program, weights = batch.program, np.asarray({**batch.shared, **batch.data}["weight"])
+    common = on_aggregate * program.share if program.share else np.zeros(program.strategy.size)
+    if not duals.any():
+        return np.asarray(common / weights)
+    strategy = program.strategy_matrix.at(Scope(batch.shared)).first
+    squares = (strategy * strategy).sum(axis=1)
+    own = charges(batch, duals).matrix @ (strategy.T / np.where(squares > 0, squares, 1.0))
+    if len(weights) > 1:
+        return np.asarray(np.asarray(SparseRows(own, common)) / weights)
+    return SparseRows(sp.csr_array(own / weights.item()), common / weights.item())
 
 
 def _per_unit(strategy: Matrices, charged: Array) -> Array:

@@ -23,7 +23,8 @@ from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, batch_result
 from cvxgame._agents.start import first_guess
 from cvxgame._agents.sums import Assessment, Norms, Reply, SlopeSums
-from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, inner, largest, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, inner, largest, spread
+from cvxgame._base.places import Places
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.domain import Side
 from cvxgame._diagnose.empty_sets import EmptySets
@@ -84,7 +85,7 @@ class BatchSolver:
     def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
         """(1): d = argmin d'(H + rho W)d / 2 + (F + D u + A'lambda)'d, for the shift u."""
         center, proximal = self.prox_center, rho * self.stiffness
-        self._rho, push = rho, center.in_aggregate.times(shift[None])
+        self._rho, push = rho, center.in_aggregate.times(self.agents.in_aggregate.pick(shift))
         curvature = partial(self.curvature, rho)
         return self._solve(curvature, center.marginal, push, duals, proximal)
 
@@ -132,10 +133,8 @@ class BatchSolver:
             return None
         sizes, typical, growth = agent_sizes(agents, here.y)
         self.candidate, self._candidate_size = here, typical
-        magnitudes = np.abs(here.y)
-        usage = agent_sum(magnitudes, agents.count)
-        row_sizes = agents.contribution[0].magnitudes.summed_times(magnitudes, usage)
-        found = Assessment(row_sizes, self._coefficients[0].row_norms()[0] * typical, growth)
+        row_sizes = agents.in_sums.total_times(agents.contribution[0].magnitudes, np.abs(here.y))
+        found = Assessment(row_sizes, self._coefficients[0] * typical, growth)
         if move is None:
             return found
         least = max(_LEAST_MOVE * typical, _LEAST_MOVE_OF_GUESS * agents.batch.scale)
@@ -145,8 +144,9 @@ class BatchSolver:
         before, after = self.prox_center.marginal - implied, here.marginal - implied
         curvatures, error = linearizer.steepness(here, sizes, after)
         left = softening(agents, here, self._setup.agents)
+        misheard = agents.in_aggregate.pick(aggregate_error)
         own, prices = optimality(
-            here, move, step, error, sizes, curvatures, left, least_force, aggregate_error
+            here, move, step, error, sizes, curvatures, left, least_force, misheard
         )
         model_error = after
         if move.proximal:
@@ -189,12 +189,12 @@ class BatchSolver:
         elif not self.stiffness or self._is_costless:
             sharers = self._setup.agents if agents.program.share or agents.count > 1 else 1
             self.stiffness, self._is_costless = (cost_unit or 1.0) / sharers / self.size**2, True
-        priced = np.zeros(len(center.s), dtype=bool)
-        priced[center.in_aggregate.pattern.cols[center.in_aggregate.values.any(axis=0)]] = True
+        priced = np.zeros((1, agents.program.s.size))
+        priced[0, center.in_aggregate.pattern.cols[center.in_aggregate.values.any(axis=0)]] = 1.0
         return SlopeSums(
             self._linearizer.price_slopes(center.in_aggregate),
-            priced,
-            self._coefficients[1].row_norms()[0, len(center.s) :] / self.stiffness,
+            agents.in_aggregate.total(priced) > 0,
+            self._coefficients[1][len(center.s) :] / self.stiffness,
             0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
         )
 
@@ -205,10 +205,18 @@ class BatchSolver:
         proximal = Matrices.from_diagonal(rho * self.stiffness * self.responder.proximal_mask)
         return proximal if self.prox_center.in_own.is_empty else proximal + self.prox_center.convex
 
-    def derivative(self) -> Array:
+    def derivative(self) -> Array | Sparse:
         """J in (3): of the last response's (sigma, A y), in (u, lambda)."""
-        outputs = self.agents.contribution[0]
-        return self.responder.sensitivity(self.curvature(self._rho), outputs, self._signals())
+        sides = (self.agents.contribution[0], self._signals(), self.agents.in_sums)
+        return self.responder.sensitivity(self.curvature(self._rho), *sides)
+
+    def rate(self, toward: Array, along: Array) -> float:
+        """toward @ J @ along, without J."""
+        agents = self.agents
+        sides = (agents.contribution[0].T, toward), (self._signals(), along)
+        pull, push = (Matrices.from_row(m.times(agents.in_sums.pick(v))) for m, v in sides)
+        one = Places(None, 1, agents.count)
+        return float(self.responder.sensitivity(self.curvature(self._rho), pull, push.T, one)[0, 0])
 
     def norms(self) -> Norms:
         return step_norms(self.agents, self.prox_center, self.stiffness)
@@ -254,7 +262,7 @@ class BatchSolver:
     def _signals(self) -> Matrices:
         """[D A']: how (u, lambda) enter the marginal cost at the center."""
         if self._inputs is None:
-            tolls, shifts = self.agents.coupling_matrix.T, len(self.prox_center.s)
+            tolls, shifts = self.agents.coupling_matrix.T, self.agents.program.s.size
             parts = [(self.prox_center.in_aggregate, 0, 0), (tolls, 0, shifts)]
             self._inputs = Matrices.assemble(parts, (tolls.shape[0], shifts + tolls.shape[1]))
         return self._inputs
@@ -263,14 +271,14 @@ class BatchSolver:
         return self.candidate if self.candidate.serial == serial else self.prox_center
 
     @cached_property
-    def _coefficients(self) -> tuple[Matrices, Matrices]:
-        """The sums over all agents of their coefficients' magnitudes, and of their squares."""
-        matrix, count = self.agents.contribution[0], self.agents.count
-        first, second = (
-            Matrices(matrix.pattern, agent_sum(values, count)[None])
-            for values in (np.abs(matrix.values), matrix.values**2)
-        )
-        return first, second
+    def _coefficients(self) -> tuple[Array, Array]:
+        """For each row, the sum over all agents of its coefficients' magnitudes, and squares."""
+        matrix, places = self.agents.contribution[0], self.agents.in_sums
+        ones = spread(np.ones((1, matrix.shape[1])), self.agents.count)
+        if self.agents.is_packed:  # where idle steps are not the agent's to move
+            ones = ones * (self.agents.sets.lower < self.agents.sets.upper)
+        squares = Matrices(matrix.pattern, matrix.values**2)
+        return places.total_times(matrix.magnitudes, ones), places.total_times(squares, ones)
 
     def _project(self, points: Array) -> Array:
         return self.responder.project(points)
@@ -309,5 +317,6 @@ class BatchSolver:
         return Reply(self._total(self.trial), energy, value, squared_step)
 
     def _total(self, y: Array) -> Array:
-        (matrix, offset), count = self.agents.contribution, self.agents.count
-        return matrix.summed_times(y, agent_sum(y, count)) + agent_sum(offset, count)
+        (matrix, offset), places = self.agents.contribution, self.agents.in_sums
+        total = places.total_times(matrix, y)
+        return total + places.total(offset) if offset.any() else total

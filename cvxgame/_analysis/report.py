@@ -132,7 +132,7 @@ def _population_bound(facts: Facts, topic: _Topic) -> float | None:
 def _multipliers(facts: Facts, eq: Equilibrium, topic: _Topic) -> bool | None:
     if not facts.instance.bound.size:
         return None
-    values = [group.values for group in eq._groups]
+    values = [np.asarray(group.values) for group in eq._groups]
     if not eq.converged:
         reason = "the run did not converge"
     elif not multipliers.is_testable(facts):

@@ -170,6 +170,11 @@ class Matrices:
         return Matrices(Pattern(places, places, (len(places), len(places))), values)
 
     @staticmethod
+    def from_row(values: Array) -> Matrices:
+        places = np.arange(values.shape[1])
+        return Matrices(Pattern(0 * places, places, (1, len(places))), values)
+
+    @staticmethod
     def assemble(parts: list[tuple[Matrices, int, int]], shape: tuple[int, int]) -> Matrices:
         """The sum of matrices, each with its corner at a given row and column."""
         rows = np.concatenate([part.pattern.rows + row for part, row, _ in parts])

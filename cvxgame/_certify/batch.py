@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, agent_sum, finite, join, row_largest, spread
+from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, spread
+from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._certify import completion, sizes
 from cvxgame._certify.moves import MoveCost, best_moves, least_moves
@@ -32,6 +33,7 @@ class LinearizedAgents:
     slopes: Array
     stakes: Array
     coupling: Matrices
+    places: Places  # of its rows
     own: int
 
 
@@ -55,9 +57,9 @@ class BatchVerifier:
         """The batch's part of the aggregate, and whether strategies leave variables open."""
         self._strategies = strategies
         self._cols, self._read = completion.read_off(self.agents, strategies)
-        part = agent_sum(strategies, self._count) * self._program.share
-        is_open = len(self._cols) < self._program.own
-        return part if self._program.share else np.zeros(self._program.s.size), is_open
+        share, places = self._program.share, self.agents.in_aggregate
+        part = places.total(strategies) * share if share else np.zeros(places.size)
+        return part, len(self._cols) < self._program.own
 
     def place(self, hint: Array | None, s: Array) -> Array:
         """Settle all variables. Returns each agent's size, as if all had the group's scale."""
@@ -89,19 +91,20 @@ class BatchVerifier:
         violation = own_violation(agents, self._given, y, strict)
         if self._read is not self._strategies:
             violation = worst([violation, self._mismatch(strict)])
-        matrix, offset = agents.contribution
-        inside = self._summed(matrix, y) + agent_sum(offset, self._count)
-        given = inside
+        (matrix, offset), places = agents.contribution, agents.in_sums
+        given = inside = places.total_times(matrix, y) + places.total(offset)
         if self._given is not y:
             finite = np.where(np.isfinite(self._given), self._given, y)
-            given = self._summed(matrix, finite) + agent_sum(offset, self._count)
-        gross = self._summed(matrix.magnitudes, np.abs(y)) + agent_sum(np.abs(offset), self._count)
-        reach = self._summed(matrix.magnitudes, np.broadcast_to(strict, y.shape))
+            given = places.total_times(matrix, finite) + places.total(offset)
+        gross = places.total_times(matrix.magnitudes, np.abs(y)) + places.total(np.abs(offset))
+        reach = places.total_times(matrix.magnitudes, np.broadcast_to(strict, y.shape))
         return violation, Sums(given, inside, gross, reach)
 
     def externality(self, s: Array) -> Array:
         """How the batch's total cost changes with the aggregate."""
-        return agent_sum(self.agents.at(self.y, s)(self._program.externality[0]), self._count)
+        return self.agents.in_aggregate.total(
+            self.agents.at(self.y, s)(self._program.externality[0])
+        )
 
     def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
         """Linearize. Returns two sums, whose ratio is a typical multiplier for each row."""
@@ -111,7 +114,9 @@ class BatchVerifier:
         marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
         stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
         if externality is not None and program.share:
-            imposed = agents.strategy_matrix.T.times(externality[None] * program.share)
+            imposed = agents.strategy_matrix.T.times(
+                agents.in_aggregate.pick(externality) * program.share
+            )
             marginal = marginal + imposed
             stakes = stakes + np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
         self._slopes = spread(marginal * lengths, self._count)
@@ -124,15 +129,17 @@ class BatchVerifier:
         rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
         spans = np.broadcast_to(lengths * used, y.shape)
         squares = Matrices(rows.pattern, rows.values**2)
-        return self._summed(rows, spans * self._typical), self._summed(squares, spans**2)
+        summed = agents.in_coupling.total_times
+        return summed(rows, spans * self._typical), summed(squares, spans**2)
 
     def share_stakes(self, units: Array, fallback: float) -> None:
         """Tolls weigh on an agent too, which may have no cost of its own."""
         rows, own = self.agents.coupling_matrix.magnitudes.T, self._program.own
         self._tolled: Array | float = 0.0
         if units.any():
-            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0)[None] * 1.0)
-            tolls = rows.times(units[None]) / np.maximum(touching, 1.0) * self.scaling.lengths
+            units = self.agents.in_coupling.pick(units)
+            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0) * 1.0)
+            tolls = rows.times(units) / np.maximum(touching, 1.0) * self.scaling.lengths
             self._tolled = tolls[:, :own]
             self._stakes = np.maximum(self._stakes, self._tolled)
         if not self._stakes.all():
@@ -163,7 +170,9 @@ class BatchVerifier:
         if not who.size:
             return None
         coupling = self.scaling.of_agents(who).matrix(self.agents.coupling_matrix.of_agents(who))
-        return replace(self._piece(who)[0], coupling=coupling)
+        return replace(
+            self._piece(who)[0], coupling=coupling, places=self.agents.in_coupling.of_agents(who)
+        )
 
     def deviate(
         self,
@@ -187,8 +196,9 @@ class BatchVerifier:
             sets = beside(sets, coupling_agent.sets)
             parts = [(rows, 0, 0), (coupling_agent.coupling, 0, rows.shape[1])]
             rows = Matrices.assemble(parts, (len(room), sets.matrix.shape[1]))
-        kept = np.flatnonzero(np.isfinite(room) & rows.row_norms().any(axis=0))
-        sets = sets.with_rows(rows.of_rows(kept), room[None, kept], equal[kept])
+        room, equal = piece.places.pick(room), piece.places.pick(equal)[0]
+        kept = np.flatnonzero(np.isfinite(room).any(axis=0) & rows.row_norms().any(axis=0))
+        sets = sets.with_rows(rows.of_rows(kept), room[:, kept], equal[kept])
         scaling = self.scaling.of_agents(who)
         cost = MoveCost(self.agents, who, scaling, self._s, self._concept == "nash")
         moves, status = best_moves(cost, sets, len(who), least_moves, _GAIN_ACCURACY)
@@ -230,7 +240,8 @@ class BatchVerifier:
             return []
         lengths = np.broadcast_to(self.scaling.lengths, self.y.shape)[who, : self._program.own]
         lengths = lengths * self.agents.batch.shared["unit"]
-        costs = self.agents.scope_of(who).at(y=self.y[who], s=self._s[None])(self._program.cost)
+        heard = self.agents.in_aggregate.pick(self._s, who)
+        costs = self.agents.scope_of(who).at(y=self.y[who], s=heard)(self._program.cost)
         indices = [self.agents.batch.indices[agent] for agent in who]
         return list(zip(indices, lengths, spread(costs, len(who))[:, 0], strict=True))
 
@@ -247,7 +258,9 @@ class BatchVerifier:
         stakes, own = self._stakes[who], self._program.own
         if own < slopes.shape[1]:
             stakes = join([stakes, self._kept[who]])
-        piece = LinearizedAgents(sets, slopes, stakes, self.agents.coupling_matrix, own)
+        piece = LinearizedAgents(
+            sets, slopes, stakes, self.agents.coupling_matrix, self.agents.in_coupling, own
+        )
         return piece, loosened, steep | self._undefined[who]
 
     def _mismatch(self, lengths: Array) -> Violation:
@@ -258,6 +271,3 @@ class BatchVerifier:
         missed = np.abs(agents.strategies(y) - self._strategies)
         missed, size = (values * agents.batch.strategy_unit for values in (missed, size))
         return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")
-
-    def _summed(self, matrix: Matrices, vectors: Array) -> Array:
-        return matrix.summed_times(vectors, vectors.sum(axis=0))

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
+from cvxgame._base.sparse_rows import SparseRows, stored
 from cvxgame._compile.model import Instance, Model
 from cvxgame._model.data import as_numbers, listed
-from cvxgame._model.groups import Group
+from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tags
 from cvxgame._result.equilibrium import Equilibrium
 
@@ -19,15 +21,24 @@ from cvxgame._result.equilibrium import Equilibrium
 class Point:
     """One flat row for each agent of each group. Only the strategies are taken on trust."""
 
-    strategies: list[Array]
-    values: list[Array | None]  # a hint at all the modeler's variables
+    strategies: list[Any]  # arrays, or `SparseRows`
+    values: list[Any]  # a hint at all the modeler's variables
     duals: Array | None  # a hint at the coupling rows' multipliers
+
+    def fits_windows(self, instance: Instance) -> bool:
+        """Whether no agent does anything outside its window."""
+        return all(
+            batch.whole is None
+            or np.count_nonzero(batch.packed(rows)) == np.count_nonzero(stored(rows))
+            for batch, rows in zip(instance.players, self.strategies, strict=True)
+        )
 
     def scaled(self, instance: Instance) -> "Point":
         strategies, values = [], []
-        for batch, rows, own in zip(instance.players, self.strategies, self.values, strict=True):
+        for batch, given, own in zip(instance.players, self.strategies, self.values, strict=True):
+            rows = batch.packed(given)
             strategies.append(rows / batch.strategy_unit if batch.is_rescaled else rows)
-            values.append(None if own is None else batch.as_scaled(own))
+            values.append(None if own is None else batch.as_scaled(batch.packed(own)))
         return Point(strategies, values, self.duals)
 
 
@@ -36,21 +47,24 @@ def read_point(model: Model, point: Any) -> Point:
         return _from_result(model, point)
     if not isinstance(point, Mapping):
         raise ModelError(
-            f"`verify` takes a result, or a mapping such as {{{model.names[0]!r}: strategies}}, "
-            f"not a {type(point).__name__}."
+            "`verify` takes a result, or a mapping such as "
+            f"{{{model.declared.names[0]!r}: strategies}}, not a {type(point).__name__}."
         )
     given = _in_order(model, list(point.items()))
-    return Point([_rows(model, k, rows) for k, rows in enumerate(given)], [None] * len(given), None)
+    strategies = model.stacked([_rows(model, k, rows) for k, rows in enumerate(given)])
+    return Point(strategies, [None] * len(strategies), None)
 
 
 def _from_result(model: Model, result: Equilibrium) -> Point:
     # A result from a file, or from a game that was declared again, is known by its names.
-    known: dict[str | None, Group] = {mine: g for g in model.groups for mine in tags(g)}
+    known: dict[str | None, Group] = {mine: g for g in model.declared.groups for mine in tags(g)}
     groups = _in_order(model, [(known.get(g.token, g.name), g) for g in result._groups])
-    strategies = [_rows(model, k, group.strategies) for k, group in enumerate(groups)]
+    strategies = model.stacked([_rows(model, k, g.strategies) for k, g in enumerate(groups)])
     values = [
-        group.values if group.values.shape == (program.count, program.own) else None
-        for group, program in zip(groups, model.programs, strict=False)
+        rows if rows is not None and rows.shape == (program.count, program.own) else None
+        for rows, program in zip(
+            model.stacked([g.values for g in groups]), model.programs, strict=False
+        )
     ]
     duals = np.asarray(result._duals, dtype=float)
     usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
@@ -60,11 +74,11 @@ def _from_result(model: Model, result: Equilibrium) -> Point:
 def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:
     found: dict[int, Any] = {}
     for group, item in items:
-        position = model.declaration.position(group)
+        position = model.declared.position(group)
         if position in found:
-            raise ModelError(f"The strategies of {model.names[position]} are given twice.")
+            raise ModelError(f"The strategies of {model.declared.names[position]} are given twice.")
         found[position] = item
-    missing = [name for position, name in enumerate(model.names) if position not in found]
+    missing = [name for position, name in enumerate(model.declared.names) if position not in found]
     if missing:
         raise ModelError(
             f"There are no strategies for {listed(np.array(missing))}. Give those of every group."
@@ -72,10 +86,20 @@ def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:
     return [found[position] for position in range(len(found))]
 
 
-def _rows(model: Model, position: int, given: Any) -> Array:
-    program = model.programs[position]
-    what = f"The strategies of {program.name}"
-    count, shape, size = program.count, program.strategy_shape, program.strategy.size
+def _rows(model: Model, position: int, given: Any) -> Array | SparseRows:
+    group, what = (
+        model.declared.groups[position],
+        f"The strategies of {model.declared.names[position]}",
+    )
+    count, shape, size = group.size, group.strategy.shape, group.strategy.size
+    is_population = isinstance(group, Population)
+    if sp.issparse(given):
+        matrix = sp.csr_array(given, copy=True)
+        matrix.sum_duplicates()
+        given = SparseRows(matrix) if matrix.dtype == float and matrix.ndim == 2 else given
+    is_whole = isinstance(given, SparseRows) and given.shape == (count, size)
+    if is_whole and np.isfinite(stored(given)).all():
+        return cast(SparseRows, given)
     columns = list(getattr(given, "columns", ()))
     if len(columns) == size + 1 and columns[-1] == "cost":  # as `to_frame` writes them
         given = given.iloc[:, :-1]
@@ -85,11 +109,11 @@ def _rows(model: Model, position: int, given: Any) -> Array:
     if count == 1:
         fitting += [shape, (size,), *([()] if size == 1 else [])]
     if rows.shape not in fitting:
-        wanted = f"{(count, *shape)}: one row for each agent" if program.is_population else shape
+        wanted = f"{(count, *shape)}: one row for each agent" if is_population else shape
         raise ModelError(f"{what} have shape {rows.shape}, but need shape {wanted}.")
     rows = rows.reshape(count, size)
     if not np.isfinite(rows).all():
         agents = np.flatnonzero(~np.isfinite(rows).all(axis=1))
-        where = f" for agent {listed(agents)}" if program.is_population else ""
+        where = f" for agent {listed(agents)}" if is_population else ""
         raise ModelError(f"{what} hold NaN or infinity{where}. Give finite numbers.")
     return rows

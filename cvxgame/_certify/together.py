@@ -74,7 +74,9 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
             return None
         costs.append(MoveCost(agents, np.arange(len(y)), scaling, verifier.s, strategic=False))
         sets, rows = holding_strategies(agents, scaling), scaling.matrix(agents.coupling_matrix)
-        pieces.append(replace(examples[0], sets=sets, slopes=y, coupling=rows))
+        pieces.append(
+            replace(examples[0], sets=sets, slopes=y, coupling=rows, places=agents.in_coupling)
+        )
     if verifier.coupling_agent is not None:
         agents, scaling = verifier.coupling_agent.agents, verifier.coupling_agent.scaling
         costs.append(MoveCost(agents, np.arange(1), scaling, verifier.s, strategic=False))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._base.arrays import TINY, Array, Matrices
 from cvxgame._certify.batch import LinearizedAgents
@@ -11,7 +12,7 @@ from cvxgame._certify.moves import least_moves, problems
 from cvxgame._certify.stationarity import Stationarity
 from cvxgame._certify.verifier import Verifier
 from cvxgame._solvers.exact import solve_exactly
-from cvxgame._solvers.joint import JointSet, in_a_row, side_by_side
+from cvxgame._solvers.joint import JointSet, in_a_row
 from cvxgame._solvers.problems import Status
 
 _FIRST = 3_000  # variables in the first central problem
@@ -20,6 +21,7 @@ _FEWEST, _GROWTH = (
     0.25,
 )  # its least number of agents, and the share of them that joins twice over
 _LARGEST, _MOST_ROUNDS = 60_000, 12  # variables that take seconds, and the rounds that get there
+_LARGEST_SPARSE = 600_000  # the same where agents have windows, and factors stay sparse
 _EXACT_GAP = 10_000  # variables in a game whose gap is worth one linear program
 
 
@@ -46,6 +48,8 @@ def best_tolls(verifier: Verifier, hint: Array | None) -> Tolled:
     if best is not None and best.residual <= verifier.tol:
         return best
     few = min(max(int(_FIRST / verifier.widths.mean()), _FEWEST), verifier.count)
+    if verifier.instance.unpacked and verifier.widths.sum() <= _LARGEST_SPARSE:
+        few = verifier.count  # as a few would leave most rows untouched
     chosen = np.unique(np.linspace(0, verifier.count - 1, few).round().astype(int))
     for _ in range(_MOST_ROUNDS):
         duals = _central_duals(verifier, chosen)
@@ -97,7 +101,7 @@ def coupled(
     verifier: Verifier, pieces: Sequence[LinearizedAgents], rows: Array, room: Array
 ) -> JointSet:
     """The moves of all these agents together that add at most `room` to some coupling rows."""
-    shared = side_by_side([(piece.coupling.of_rows(rows), len(piece.slopes)) for piece in pieces])
+    shared = sp.hstack([p.places.side_by_side(p.coupling) for p in pieces], format="csr")[rows]
     groups = [(piece.sets, len(piece.slopes)) for piece in pieces]
     return JointSet(groups, shared, room, verifier.instance.is_equality[rows])
 

@@ -41,7 +41,7 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
             "Say what the strategies should be, as in `game.verify(strategies, 'nash')`. The "
             "concepts are 'nash', 'wardrop' and 'social'."
         )
-    instance = model.instance(point.concept if concept is None else concept)
+    instance = model.instance(point.concept if concept is None else concept, packs=True)
     return _verified(instance, given, float(tol), client, rechecks=True)
 
 
@@ -54,6 +54,8 @@ def _verified(
     instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
 ) -> Certificate:
     """Slopes are quick, but can only accept: beside an edge, a large one may ask for no move."""
+    if not given.fits_windows(instance):
+        instance = instance.whole
     given = given.scaled(instance)
     if sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING:
         smooth = instance.differentiated
@@ -112,7 +114,11 @@ def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | 
     if any(values is not None for values in point.values):
         yield [None] * len(point.values)
     small = verifier.widths.sum() <= together.LARGEST
-    if small and together.couples_private_variables(verifier, point.strategies):
+    if (
+        small
+        and not verifier.instance.unpacked
+        and together.couples_private_variables(verifier, point.strategies)
+    ):
         found = together.cheapest_together(verifier)
         if found is not None:
             yield found
@@ -121,9 +127,11 @@ def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | 
 def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str | None:
     """A stationary point is an answer only where costs are convex."""
     try:
-        refuse_nonconvex(verifier.instance)
+        refuse_nonconvex(whole := verifier.instance.whole)
         values = [*values, *([verifier.coupling_agent.values()] if verifier.coupling_agent else [])]
-        doubt = convexity_doubt(verifier.instance, values, verifier.s, verifier.slack, tolled.duals)
+        doubt = convexity_doubt(
+            whole, verifier.instance.unpack(values), verifier.s, verifier.slack, tolled.duals
+        )
     except ModelError as error:
         return str(error)
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
@@ -132,7 +140,7 @@ def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str |
 def _certificate(
     verifier: Verifier, tolled: Tolled, strategies: Sequence[Array], rechecks: bool
 ) -> Certificate:
-    violation, tol = verifier.violation, verifier.tol
+    violation, tol, model = verifier.violation, verifier.tol, verifier.instance.model
     worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
     gain, doubt, rechecked = epsilon(verifier, tolled), None, 0
     if rechecks and violation.relative <= tol and np.isfinite(tolled.residual):
@@ -162,7 +170,7 @@ def _certificate(
         agents=verifier.count,
         violation=violation.absolute,
         relative_violation=violation.relative,
-        worst_constraint=violation.where,
+        worst_constraint=violation.where and model.in_own_words(violation.where),
         # Both the bounds and the search for a deviation rest on convexity, and on the compiler.
         epsilon=gain.value if doubt is None else np.inf,
         epsilon_is_exact=gain.is_exact and doubt is None,
@@ -170,6 +178,6 @@ def _certificate(
         gap=gap(verifier, tolled, tighten=tolled.residual > tol),
         residual=tolled.residual,
         worst_agent=worst,
-        reason=reason,
+        reason=reason and model.in_own_words(reason),
         rechecked=rechecked,
     )

@@ -21,12 +21,15 @@ from cvxgame._base.arrays import (
     spread,
 )
 from cvxgame._base.errors import ModelError
+from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
+from cvxgame._base.sparse_rows import SparseRows, entries_at
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
+_PLACES = ("window", "places")  # data of packed agents that no graph reads
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
 
@@ -40,6 +43,7 @@ class BatchData:
     shared: Mapping[str, Array]
     data: Mapping[str, Any]  # one row for each agent; Dask arrays stay lazy
     checks: Mapping[str, tuple[str, int]]  # each data leaf's label and declared sign
+    whole: Program | None = None  # over the whole horizon, if the agents are packed into windows
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -74,6 +78,25 @@ class BatchData:
     def as_scaled(self, values: Array) -> Array:
         origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
         return np.asarray((values - origin) / unit) if self.is_rescaled else values
+
+    def unpacked(self, rows: Array) -> Array | SparseRows:
+        """Strategies or variables of all these agents, over the whole horizon."""
+        if self.whole is None:
+            return rows
+        horizon, runs = self.whole.strategy.size, rows.shape[1] // self.program.strategy.size
+        return SparseRows.placed(rows, self._columns(runs), runs * horizon)
+
+    def packed(self, rows: Array | SparseRows) -> Array:
+        """The other way round."""
+        if self.whole is None:
+            return np.asarray(rows)
+        columns = self._columns(rows.shape[1] // self.whole.strategy.size)
+        return np.asfortranarray(entries_at(rows, columns))
+
+    def _columns(self, runs: int) -> Array:
+        assert self.whole is not None
+        window, horizon = self.data["window"], self.whole.strategy.size
+        return np.hstack([window + run * horizon for run in range(runs)])
 
     def with_leaves(self, **leaves: Array) -> BatchData:
         """Each has one row for all agents, or one for each."""
@@ -115,7 +138,9 @@ class BatchData:
     def leaves(self) -> dict[str, Array]:
         leaves = dict(self.shared)
         for name, rows in self.data.items():
-            leaves[name] = np.asarray(rows, dtype=float)
+            if name in _PLACES:
+                continue
+            leaves[name] = np.asarray(rows, float, "F" if isinstance(rows, SparseRows) else None)
             if is_lazy(rows):
                 check_rows(leaves[name], *self.checks[name], self.indices)
         return leaves
@@ -128,12 +153,24 @@ class AgentBatch:
         self.count = len(batch)
         self.scope = Scope(batch.leaves())
         self.scales = self.scope.leaves["scale"]  # as a column: each agent's first guess
+        self.is_packed, whole = batch.whole is not None, batch.whole or batch.program
+        index, entries = batch.data.get("places"), self.program.s.size
+        # Among the aggregate's entries and the coupling rows together, and among each alone.
+        self.in_sums = Places(index, whole.s.size + whole.coupling.size, self.count)
+        self.in_aggregate = Places(index, whole.s.size, self.count)
+        self.in_coupling = Places(index, whole.coupling.size, self.count)
+        if index is not None:
+            self.in_aggregate = replace(self.in_aggregate, index=index[:, :entries])
+            self.in_coupling = replace(self.in_coupling, index=index[:, entries:] - whole.s.size)
 
     def label(self, agent: int) -> str:
         return self.program.agent(self.batch.indices[agent])
 
     def at(self, y: Array, s: Array | None = None) -> Scope:
-        return self.scope.at(y=y) if s is None else self.scope.at(y=y, s=np.atleast_2d(s))
+        """s is the game's aggregate; or as rows, what each agent hears of it."""
+        if s is None:
+            return self.scope.at(y=y)
+        return self.scope.at(y=y, s=self.in_aggregate.pick(s) if s.ndim == 1 else s)
 
     def scope_of(self, agents: Array | slice) -> Scope:
         """The data of chosen agents, which may repeat."""
@@ -192,7 +229,7 @@ class AgentBatch:
 
     def tolls(self, duals: Array) -> Array:
         """A'lambda: what the coupling adds to the marginal cost of each entry of y."""
-        return self.coupling_matrix.T.times(duals[None])
+        return self.coupling_matrix.T.times(self.in_coupling.pick(duals))
 
     def strategies(self, y: Array) -> Array:
         return spread(self.at(y)(self.program.strategy), self.count)

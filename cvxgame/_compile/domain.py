@@ -41,7 +41,7 @@ def home_sides(agents: AgentBatch, start: Array, agents_in_game: int, side: Side
     if side is Side.ZERO or not at_zero.size:
         return at_zero
     shared = {Side.SHARED_ZERO: at_zero, Side.SHARED_BEYOND: -at_zero}.get(side, np.ones(1))
-    found = np.nan_to_num(sides(program, agents.at(start, np.zeros(program.s.size))))
+    found = np.nan_to_num(sides(program, agents.at(start, np.zeros((1, program.s.size)))))
     return np.where(_denominators(program)[1], shared, found)
 
 
@@ -64,7 +64,7 @@ def _zero_sides(agents: AgentBatch, agents_in_game: int) -> Array:
     if not denominators(program).size:
         return np.zeros((1, 0))
     tiny, lower, upper = _JUST_ABOVE_ZERO * agents.batch.scale, agents.sets.lower, agents.sets.upper
-    s = np.full(program.s.size, tiny * program.share * agents_in_game)
+    s = np.full((1, program.s.size), tiny * program.share * agents_in_game)
     y = np.full((1, program.y.size), tiny)
     if not _denominators(program)[1].all():
         y = np.minimum(

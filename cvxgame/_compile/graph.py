@@ -293,7 +293,7 @@ class Scope:
         elif node in done:
             value = done[node]
         else:
-            value = done[node] = _compute(node, [self._evaluate(arg, done) for arg in node.args])
+            value = done[node] = compute(node, [self._evaluate(arg, done) for arg in node.args])
         return value
 
 
@@ -325,7 +325,7 @@ def _rebuild(node: Node, args: list[Node]) -> Node:
     return _make(node.op, tuple(args), node.size, node.detail)
 
 
-def _compute(node: Node, args: list[Array]) -> Array:
+def compute(node: Node, args: list[Array]) -> Array:
     value: Array
     match node.op:
         case "linear":

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array
-from cvxgame._base.errors import InfeasibleError, ModelError
+from cvxgame._base.errors import GameError, InfeasibleError, ModelError
 from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
+from cvxgame._compile.merging import Merging
+from cvxgame._compile.packing import Packer
 from cvxgame._compile.program import Form, Program, compile_group
-from cvxgame._compile.scaling import scaled
+from cvxgame._compile.scaling import needs_units, scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._model.atoms import nodes
@@ -36,6 +41,11 @@ class Instance:
     concept: str
     batches: tuple[BatchData, ...]
     bound: Array  # b of the coupling rows; infinite where a row can never bind
+    unpacked: Instance | None = None  # the same game over whole horizons, if a group is packed
+
+    @property
+    def whole(self) -> Instance:
+        return self.unpacked or self
 
     @property
     def players(self) -> tuple[BatchData, ...]:
@@ -48,17 +58,21 @@ class Instance:
     @property
     def aggregate_size(self) -> int:
         """The size of the aggregate."""
-        return self.batches[0].program.s.size
+        return self.whole.batches[0].program.s.size
 
     @cached_property
     def differentiated(self) -> Instance:
         """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
-        model = self.model.differentiated
+        model = self.model if self.unpacked else self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
 
     @property
     def aggregate_unit(self) -> Array:
-        return np.asarray(self.batches[0].shared["aggregate_unit"][0])
+        return np.asarray(self.whole.batches[0].shared["aggregate_unit"][0])
+
+    def unpack(self, values: Sequence[Array]) -> list[Any]:
+        """Rows of each batch, over the whole horizon. They are sparse where it is packed."""
+        return [batch.unpacked(rows) for batch, rows in zip(self.batches, values, strict=False)]
 
     def compiled_by(self, model: Model) -> Instance:
         pairs = zip(self.batches, model.programs, strict=True)
@@ -81,8 +95,13 @@ class Instance:
 
 
 class Model:
-    def __init__(self, declaration: Declaration, respells: bool = True) -> None:
-        self.declaration = declaration
+    """With a `merging`, the declaration is that one's. Results are for the `declared` groups."""
+
+    def __init__(
+        self, declaration: Declaration, respells: bool = True, merging: Merging | None = None
+    ) -> None:
+        self.declaration, self.merging = declaration, merging
+        self.declared = declaration if merging is None else merging.declared
         self.groups, self.names, self.size = declaration.groups, declaration.names, declaration.size
         self.aggregate, self.share = declaration.aggregate, declaration.share
         self.coupling = Coupling(declaration)
@@ -116,8 +135,11 @@ class Model:
             mine.signs = conic.signs_in(mine.y)
         return model
 
-    def instance(self, concept: str, rescales: bool = True) -> Instance:
-        """Unless it `rescales`, y and s are in the modeler's own units."""
+    def instance(self, concept: str, rescales: bool = True, packs: bool = False) -> Instance:
+        """Unless it `rescales`, y and s are in the modeler's own units.
+
+        If it `packs`, agents that are idle in most of their horizon have only their windows.
+        """
         check_concept(concept)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
@@ -132,13 +154,36 @@ class Model:
         if not all(
             _fits(b) for b, own in zip(batches, self.lowered, strict=True) if own.is_respelled
         ):
-            return self.as_typed.instance(concept, rescales)
+            return self.as_typed.instance(concept, rescales, packs)
+        given = (len(self.groups), bound, self.coupling.first_copy_row)
         with np.errstate(all="ignore"):
-            batches = scaled(
-                batches, len(self.groups), bound, self.coupling.first_copy_row, rescales
-            )
+            packed = self._packed(batches) if packs else batches
+            if packed is not batches and not needs_units(batches, *given):
+                packed = scaled(packed, *given, moves=False)
+                pairs = zip(batches, packed, strict=True)
+                whole = [b.with_leaves(scale=np.full((1, 1), short.scale)) for b, short in pairs]
+                unpacked = self.audited(Instance(self, concept, tuple(whole), bound))
+                return replace(unpacked, batches=tuple(packed), unpacked=unpacked)
+            batches = scaled(batches, *given, moves=rescales)
         model = self._rescaled if any(batch.is_rescaled for batch in batches) else self
         return model.audited(Instance(self, concept, tuple(batches), bound).compiled_by(model))
+
+    def stacked(self, rows: Sequence[Any]) -> list[Any]:
+        """From each declared group's rows, those of each group here."""
+        return list(rows) if self.merging is None else self.merging.stacked(rows)
+
+    def in_own_words(self, text: str) -> str:
+        return text if self.merging is None else self.merging.in_own_words(text)
+
+    @contextmanager
+    def errors_in_own_words(self) -> Iterator[None]:
+        try:
+            yield
+        except GameError as error:
+            error.args = tuple(
+                self.in_own_words(a) if isinstance(a, str) else a for a in error.args
+            )
+            raise
 
     def audited(self, instance: Instance) -> Instance:
         self._is_audited = self._is_audited or self._audit(instance)
@@ -151,11 +196,26 @@ class Model:
         Also for data that turn such a term the wrong way, which other terms may make up for.
         """
         is_respelled = any(own.is_respelled for own in self.lowered)
-        return Model(self.declaration, respells=False) if is_respelled else self
+        return Model(self.declaration, False, self.merging) if is_respelled else self
 
     @cached_property
     def _rescaled(self) -> Model:
         return self._in_form(Form(rescales=True))
+
+    def _packed(self, batches: list[BatchData]) -> list[BatchData]:
+        """The very list, if no group can be packed."""
+        if self.coupling.curved:
+            return batches
+        pairs = zip(self._packers, batches, strict=True)
+        found = [packer.packed(batch, self.coupling.is_equality) for packer, batch in pairs]
+        if not any(found):
+            return batches
+        return [short or batch for short, batch in zip(found, batches, strict=True)]
+
+    @cached_property
+    def _packers(self) -> list[Packer]:
+        pairs = zip(self.groups, self.lowered, strict=False)
+        return [Packer(group, self.aggregate, own.is_respelled) for group, own in pairs]
 
     def _in_form(self, form: Form) -> Model:
         model = copy(self)
@@ -204,9 +264,19 @@ class Model:
         return BatchData(program, position, range(group.size), shared, data, checks)
 
 
+def merged_model(declaration: Declaration) -> Model | None:
+    """With agents of one form as populations, if there are such and that compiles."""
+    try:
+        merging = Merging.of(declaration)
+        return None if merging is None else Model(merging.declaration, merging=merging)
+    except ModelError:  # which the agents as declared report in their own words
+        return None
+
+
 def _fits(batch: BatchData) -> bool:
     """Whether the data give respelled atoms their signs, their squares and their domains."""
-    agents = AgentBatch(batch if batch.is_at_hand else batch.first_few())
+    is_dense = all(isinstance(rows, np.ndarray) for rows in batch.data.values())
+    agents = AgentBatch(batch if is_dense else batch.sample(_SAMPLED))
     try:
         agents.check_signs(agents.scope)
         sets = AgentBatch(batch.sample(_SAMPLED)).sets

@@ -27,7 +27,7 @@ class OwnCost:
     ) -> None:
         program, self._data = agents.program, agents.scope_of(who)
         self._agents, self._who = agents, who
-        self.program, self.origin, self._s = program, origin, s[None]
+        self.program, self.origin, self._s = program, origin, agents.in_aggregate.pick(s, who)
         self._strategic, self._tolls = strategic and bool(program.share), np.asarray(tolls)
         self._hessian = program.hessian_terms("nash" if self._strategic else "wardrop")
         self._last: tuple[Array, Scope] | None = None

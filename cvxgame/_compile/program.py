@@ -89,6 +89,7 @@ class Program:
     is_steep: bool  # whether the cost's slope in the own variables can be infinite
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
+    labels: tuple[str, ...] = ()
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
     _hessians: dict[tuple[str, bool], tuple[Matrix, ...]] = field(default_factory=dict)
 
@@ -108,6 +109,8 @@ class Program:
         return self.is_steep and not self.marginal(False).in_own.pattern.is_diagonal
 
     def agent(self, index: int) -> str:
+        if self.labels:
+            return self.labels[index]
         return f"{self.name}[{index}]" if self.is_population else self.name
 
     @cached_property
@@ -132,6 +135,10 @@ class Program:
     @cached_property
     def contribution_matrix(self) -> Matrix:
         return jacobian(self.contribution, self.y)
+
+    @cached_property
+    def coupling_matrix(self) -> Matrix:
+        return jacobian(self.coupling, self.y)
 
     @cached_property
     def contribution_offset(self) -> Node:
@@ -292,6 +299,7 @@ def compile_group(
         is_steep=structure.is_steep(lowered.cost),
         senses=np.concatenate([*senses, np.zeros(problem.extra)]),
         bases=tuple((say(p), say(p.args[0]), place(as_written(p.args[0]))) for p in powers),
+        labels=group._labels,
     )
 
 

@@ -52,9 +52,9 @@ def refuse_empty(agents: AgentBatch, indices: Array) -> NoReturn:
         if scope.leaves[leaf].size == 1 and any(label.split("`")[1] in text for text in needed)
     ]
     conflict = " and ".join(needed) + (" conflict" if len(needed) > 1 else " cannot hold")
-    conflict += f" ({', '.join(values)})." if values else "."
+    conflict += f" ({', '.join(values)})." if values and not program.labels else "."
     conflict = f"{agents.label(first)} has no feasible strategy: {conflict}"
-    if not program.is_population:
+    if program.labels or not program.is_population:
         raise EmptySets(conflict, indices, None)
     raise EmptySets(conflict, np.asarray(agents.batch.indices)[indices], program.count)
 

@@ -33,7 +33,7 @@ def warn_of_implied_bounds(
     for batch, own in zip(instance.batches, values, strict=True):
         for text, base_text, node in batch.program.bases:
             agents = AgentBatch(reading(batch, [node]))
-            y = agents.padded(own)
+            y = agents.padded(np.asarray(own))
             base = spread(agents.at(y, s)(node), len(batch))
             shift = batch.scale * np.linspace(1, 2, y.shape[1])
             near = _AT_ZERO * (largest(agents.at(y + shift, s)(node) - base) or largest(base))

@@ -56,7 +56,7 @@ def feasible(
 def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[AgentBatch, Array]:
     entries = max([batch.program.y.size, *(term.values.size for term in terms)])
     agents = AgentBatch(batch.sample(max(_SAMPLED // entries, _FEWEST)))
-    y = rows_of(own, slice(None, None, agents.batch.indices.step))
+    y = np.asarray(rows_of(own, slice(None, None, agents.batch.indices.step)))
     return agents, agents.lifted(y)
 
 

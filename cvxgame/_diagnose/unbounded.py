@@ -36,7 +36,8 @@ def runaway(
             return None
     rows = agents.coupling_matrix.of_agents(far)
     marginal = program.marginal(concept != "wardrop", as_written=True).value
-    own_effect = np.zeros(len(start))
+    start, latest = (agents.in_aggregate.pick(s, far)[0] for s in (start, latest))
+    own_effect, duals = np.zeros(len(start)), agents.in_coupling.pick(duals, far)[0]
     if program.share:
         own_effect = program.share * scope.at(y=beyond)(program.strategy)[0]
     aggregates = [start + own_effect, start if concept == "wardrop" else start + own_effect]

@@ -1,18 +1,24 @@
 """From the agents' last point to a result, and from a result back to a start."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
-from cvxgame._agents.results import BatchResult
+from cvxgame._agents.results import BatchResult, whole_tolls
 from cvxgame._agents.solver import BatchSolver
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import ModelError
+from cvxgame._base.sparse_rows import SparseRows
+from cvxgame._compile.batch import BatchData
 from cvxgame._compile.graph import Scope
+from cvxgame._compile.merging import Merging
 from cvxgame._compile.model import Instance
-from cvxgame._model.identity import has_tag, tag
+from cvxgame._model.describe import has_name
+from cvxgame._model.identity import has_tag, tag, tags
 from cvxgame._model.symbols import Constraint
 from cvxgame._result.equilibrium import ConstraintResult, Equilibrium, GroupResult, Place
 
@@ -20,11 +26,14 @@ from cvxgame._result.equilibrium import ConstraintResult, Equilibrium, GroupResu
 def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[Array]]:
     """The fields of an `Equilibrium` that describe the point, and each batch's variables."""
     instance, model = oracle.instance, oracle.instance.model
-    on_aggregate, limits = np.zeros(0), None
+    on_aggregate = common = np.zeros(0)
+    limits, others = None, iterate.duals
     if model.aggregate is not None:
         scope = Scope(instance.batches[-1].shared)
         rows, alone = model.coupling.aggregate_rows(model.aggregate, scope)
         on_aggregate = rows.T @ iterate.duals
+        is_alone = alone & (np.diff(rows.indptr) > 0)
+        common, others = rows.T @ (iterate.duals * is_alone), iterate.duals * ~is_alone
         limits = _limits(instance, rows, alone).reshape(2, *model.aggregate.shape)
     parts = oracle.executor.call(
         BatchSolver.result, iterate.serial, iterate.aggregate, iterate.duals, on_aggregate
@@ -35,9 +44,15 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
         )
         for k in range(len(instance.batches))
     ]
+    groups = []
+    for batch, whole, result in zip(
+        instance.players, instance.whole.players, results, strict=False
+    ):
+        tolls = result.tolls + 0.0 if batch.whole is None else whole_tolls(whole, others, common)
+        groups.append(_group(instance, batch, result, tolls))
     return {
         "aggregate": shaped_aggregate(instance, iterate),
-        "_groups": tuple(_group(instance, k, results[k]) for k in range(len(instance.players))),
+        "_groups": tuple(groups) if model.merging is None else _as_declared(model.merging, groups),
         "_constraints": _constraints(instance, iterate, results[-1].values[0]),
         "_duals": iterate.duals.copy(),
         "_aggregate_limits": limits,
@@ -60,40 +75,65 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
         return values, duals
     if not isinstance(start, Equilibrium):
         raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
-    for position, (group, name) in enumerate(zip(model.groups, model.names, strict=True)):
-        same = [g for g in start._groups if has_tag(group, g.token)]
-        for earlier in same or [g for g in start._groups if g.name == name]:
-            if earlier.values.shape == (group.size, model.programs[position].own):
-                values[position] = instance.batches[position].as_scaled(
-                    np.nan_to_num(earlier.values)
-                )
+    declared, known = model.declared, {g.token: g for g in start._groups}
+    named, found = {g.name: g for g in start._groups}, []
+    for group, name in zip(declared.groups, declared.names, strict=True):
+        earlier = next((known[mine] for mine in tags(group) if mine in known), named.get(name))
+        found.append(earlier and earlier.values)
+    for position, (batch, rows) in enumerate(
+        zip(instance.players, model.stacked(found), strict=True)
+    ):
+        if rows is not None and rows.shape == (len(batch), model.programs[position].own):
+            values[position] = batch.as_scaled(np.nan_to_num(batch.packed(rows)))
     if all(rows is None for rows in values):
         raise ModelError(
             f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "
-            f"has the name, size and variables of one here ({', '.join(model.names)})."
+            f"has the name, size and variables of one here ({', '.join(declared.names)})."
         )
     if start._duals.shape == duals.shape:
         duals = start._duals.copy()
     for link in model.coupling.links:
-        for known in start._constraints:
-            if has_tag(link.constraint, known.id) and known.multiplier.size == link.excess.size:
-                duals[link.rows] = known.multiplier.ravel()
+        for paid in start._constraints:
+            if has_tag(link.constraint, paid.id) and paid.multiplier.size == link.excess.size:
+                duals[link.rows] = paid.multiplier.ravel()
     return values, np.nan_to_num(duals)
 
 
-def _group(instance: Instance, position: int, result: BatchResult) -> GroupResult:
-    program = instance.model.programs[position]
+def _group(
+    instance: Instance, batch: BatchData, result: BatchResult, tolls: Array | SparseRows
+) -> GroupResult:
+    program, values = instance.model.programs[batch.group], batch.unpacked(result.values)
     return GroupResult(
         program.name,
-        tag(instance.model.groups[position]),
+        tag(instance.model.groups[batch.group]),
         program.is_population,
         program.strategy_shape,
         tuple(Place(slot.tag, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
-        result.values,
-        result.values if result.strategies is None else result.strategies,
-        result.tolls + 0.0,
+        values,
+        values if result.strategies is None else batch.unpacked(result.strategies),
+        tolls,
         result.costs,
     )
+
+
+def _as_declared(merging: Merging, groups: Sequence[GroupResult]) -> tuple[GroupResult, ...]:
+    declared, found = merging.declared, {}
+    for members, merged in zip(merging.members, groups, strict=True):
+        if len(members) == 1:
+            found[members[0]] = merged
+            continue
+        arrays = [np.asarray(getattr(merged, name)) for name in ("values", "strategies", "tolls")]
+        for row, position in enumerate(members):
+            agent, mine = declared.groups[position], slice(row, row + 1)
+            places = tuple(
+                replace(place, id=tag(v), name=v.name() if has_name(v) else None)
+                for place, v in zip(merged.places, agent._variables, strict=False)
+            )
+            own = (rows_of(rows, mine) for rows in (*arrays, merged.costs))
+            found[position] = GroupResult(
+                declared.names[position], tag(agent), False, merged.shape, places, *own
+            )
+    return tuple(found[position] for position in sorted(found))
 
 
 def _constraints(

@@ -14,7 +14,7 @@ from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.extragradient import extragradient
 from cvxgame._methods.interior import interior
 from cvxgame._methods.newton.method import newton
-from cvxgame._methods.newton.prices import MOST_PRICES
+from cvxgame._methods.newton.prices import MOST_PRICES, is_sparse
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
 from cvxgame._methods.paths.method import paths
@@ -33,6 +33,7 @@ METHODS: dict[str, Method] = {
     "central": central,
     "paths": paths,
 }
+PACKING = ("auto", "newton", "central")  # which can take agents in windows of their own
 # These find a feasible point themselves.
 ROUGH_START = ("interior", "central", "paths")
 
@@ -90,7 +91,7 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
     methods, reason = _by_size(instance, options, on_cluster)
     steep = [batch.group for batch in instance.players if batch.program.is_steep]
     is_free = options.solver is None and instance.aggregate_size + len(instance.bound) <= WIDE
-    if steep and is_free and methods[0] not in ("interior", "paths"):
+    if steep and is_free and not instance.unpacked and methods[0] not in ("interior", "paths"):
         smooth = instance.differentiated.batches
         if any(shares_factors(smooth[group], instance.concept) for group in steep):
             return ["interior", *methods], "a cost is steep at the edge of its domain"
@@ -99,6 +100,12 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
 
 def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
     prices = instance.aggregate_size + len(instance.bound)
+    if instance.unpacked:
+        if is_sparse(instance) and all(map(kernel_name, instance.batches)):
+            return ["newton"], "the agents have windows, and kernels"
+        if on_cluster or options.solver is not None:
+            return ["newton"], "the agents have windows"
+        return ["central", "newton"], "the agents have windows"
     last = "newton" if prices <= MOST_PRICES else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
     if options.solver is not None or variables < _TINY:

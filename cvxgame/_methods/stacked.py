@@ -57,10 +57,10 @@ def symmetric_price(oracle: AgentOracle, slopes: SlopeSums) -> tuple[Sparse, flo
     for solver in oracle.batch_solvers():
         agents, slope = solver.agents, solver.prox_center.in_aggregate
         if agents.program.share and largest(slope.values) + largest(price.data):
-            few = len(agents.batch.first_few())
+            few = np.arange(len(agents.batch.first_few()))
             true, spreading = (
-                matrices.of_agents(slice(few)).tiled(few, down=True, across=False)
-                for matrices in (slope, agents.strategy_matrix.T)
+                agents.in_aggregate.of_agents(few).side_by_side(matrices.of_agents(few)).T
+                for matrices in (slope.T, agents.strategy_matrix)
             )
             size = max(abs(true).sum(), abs(spreading @ price).sum(), TINY)
             missed = max(missed, abs(true - spreading @ price).sum() / size)
@@ -121,7 +121,7 @@ def _model(subspace: Subspace) -> tuple[Sparse, Array, Sparse]:
     solver, directions = subspace.solver, subspace.directions
     count, center = solver.agents.count, solver.prox_center
     hessian = solver.curvature(0.0).symmetric.tiled(count, down=True, across=True)
-    effect = solver.agents.contribution[0].tiled(count, down=False, across=True)
+    effect = solver.agents.in_sums.side_by_side(solver.agents.contribution[0])
     gradient = np.broadcast_to(center.marginal, center.y.shape).ravel()
     return directions.T @ hessian @ directions, directions.T @ gradient, effect @ directions
 

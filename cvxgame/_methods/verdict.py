@@ -20,13 +20,14 @@ def verdict(
     oracle: AgentOracle, iterate: Iterate, values: Sequence[Array], status: str, tol: float
 ) -> tuple[bool, str]:
     """Whether the point has converged, and its status. `values` are each group's variables."""
-    instance, is_stationary = oracle.instance, iterate.residual <= tol
+    instance, is_stationary = oracle.instance.whole, iterate.residual <= tol
     if not (is_stationary or NOT_MONOTONE in status):
         return False, status
     if is_stationary and iterate.assessment.growth > FARTHER:  # beside which any error is small
         refuse_unbounded(oracle, iterate, iterate)
         return False, DIVERGED
     oracle.executor.call(BatchSolver.check_signs)
+    values = oracle.instance.unpack(values)
     slack = instance.bound - iterate.total[oracle.aggregate_size :]
     doubt = _outside_domain(oracle, iterate) if is_stationary else None
     if doubt := doubt or convexity_doubt(instance, values, iterate.aggregate, slack, iterate.duals):

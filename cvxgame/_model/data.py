@@ -7,6 +7,10 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, ModelError
+from cvxgame._base.sparse_rows import SparseRows, stored
+
+# Entries in a row and in all, and their share that is not zero. Less is as quick when dense.
+_LONG, _LARGE, _MOSTLY_ZERO = 48, 50_000, 0.25
 
 
 def is_lazy(values: Any) -> bool:
@@ -31,8 +35,10 @@ def as_numbers(values: Any, what: str, order: Literal["C", "F"] = "C") -> Array:
 
 def agent_rows(values: Any, shape: tuple[int, ...], what: str) -> Any:
     """The values as one flat row for each agent."""
-    rows = values if is_lazy(values) else as_numbers(values, what, "F")
     size = int(np.prod(shape))
+    if len(shape) == 1 and (sparse := _if_sparse(values, size, what)) is not None:
+        return sparse
+    rows = values if is_lazy(values) else as_numbers(values, what, "F")
     if not rows.ndim or not (rows.shape[1:] == shape or size == 1 == np.prod(rows.shape[1:])):
         wanted = ", ".join(["agents", *map(str, shape)]) + ("" if shape else ",")
         raise ModelError(
@@ -44,16 +50,41 @@ def agent_rows(values: Any, shape: tuple[int, ...], what: str) -> Any:
     return rows.reshape(rows.shape[0], size)
 
 
-def check_rows(rows: Array, what: str, sign: int, indices: range | None = None) -> None:
+def _if_sparse(values: Any, width: int, what: str) -> SparseRows | None:
+    """Long rows that are mostly zero are kept without their zeros."""
+    is_array = type(values) is np.ndarray and values.size >= _LARGE and values.dtype.kind in "fiub"
+    if not (is_array or sp.issparse(values)) or values.shape[1:] != (width,) or width < _LONG:
+        return None
+    if is_array:
+        is_used = values != 0
+        if np.count_nonzero(is_used) > _MOSTLY_ZERO * values.size:
+            return None
+        places = np.divmod(np.flatnonzero(is_used), width)
+        matrix = sp.csr_array((values[places], places), values.shape)
+    else:
+        matrix = sp.csr_array(values, copy=True)
+        matrix.sum_duplicates()
+    matrix.data = as_numbers(matrix.data, what)
+    matrix.eliminate_zeros()
+    return SparseRows(matrix)
+
+
+def check_rows(
+    rows: Array | SparseRows, what: str, sign: int, indices: range | None = None
+) -> None:
     """Refuse NaN, and values against a parameter's declared sign."""
-    if not rows.size or (not np.isnan(rows.min()) and not sign):
+    numbers = stored(rows)
+    if not numbers.size or (not np.isnan(numbers.min()) and not sign):
         return
-    faults = [(np.isnan(rows), "is NaN", "Fill in or drop those rows")]
+    faults = [(np.isnan(numbers), "is NaN", "Fill in or drop those rows")]
     if sign:
         word = "negative" if sign > 0 else "positive"
-        faults.append((sign * rows < 0, f"is {word}, against its declared sign,", "Correct it"))
+        faults.append((sign * numbers < 0, f"is {word}, against its declared sign,", "Correct it"))
     for wrong, fault, remedy in faults:
-        agents = np.asarray(indices or range(len(rows)))[wrong.any(axis=1)]
+        if isinstance(rows, SparseRows):
+            agents = np.unique(rows.matrix.tocoo().row[wrong])
+        else:
+            agents = np.asarray(indices or range(len(rows)))[wrong.any(axis=1)]
         if agents.size:
             raise ModelError(f"{what} {fault} for agent {listed(agents)}. {remedy}.")
 

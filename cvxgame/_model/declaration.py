@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,12 +44,16 @@ class Declaration:
         tell_apart([*groups, *self.owners, *coupling])
 
     def position(self, group: Group | str) -> int:
-        for position, (member, name) in enumerate(zip(self.groups, self.names, strict=True)):
-            if group is member or (isinstance(group, str) and group == name):
-                return position
+        if isinstance(group, Group | str) and group in self._positions:
+            return self._positions[group]
         raise ModelError(
             f"{group!r} is not in this game, whose groups are {', '.join(self.names)}."
         )
+
+    @cached_property
+    def _positions(self) -> dict[Group | str, int]:
+        keys: list[Group | str] = [*self.groups, *self.names]
+        return {key: k % len(self.groups) for k, key in enumerate(keys)}
 
     def sums(self, group: Group) -> list[Expression]:
         """The sums over this group that the coupling uses."""

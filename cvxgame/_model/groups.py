@@ -27,6 +27,7 @@ class Group:
     """What an `Agent` and a `Population` have in common."""
 
     size: int = 1
+    _labels: tuple[str, ...] = ()  # of a population's agents, if they were declared one by one
 
     def __init__(
         self, strategy: Expression, cost: Any, constraints: Iterable[Constraint], name: str | None

@@ -36,6 +36,13 @@ def tell_apart(declared: Iterable[Any]) -> None:
             _add_tag(each)
 
 
+def share_tags(original: Any, stand_in: Any) -> Any:
+    """The stand-in, which results then take for the original."""
+    tag(original)
+    vars(stand_in)[_TAGS] = tags(original)
+    return stand_in
+
+
 def this_process() -> str:
     return f"{_IMPORT}-{os.getpid()}"
 

@@ -22,6 +22,7 @@ class Member:
     def __init__(self, group: Group, name: str, index: int, data: Mapping[Expression, Array]):
         self.group, self.index = group, index
         self.label = f"{name}[{index}]" if isinstance(group, Population) else name
+        self.label = group._labels[index] if group._labels else self.label
         self.weight = (
             1.0
             if group._weights is None

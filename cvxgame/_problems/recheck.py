@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest
+from cvxgame._base.sparse_rows import stored
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population, all_constraints
 from cvxgame._model.symbols import Constraint, Expression
@@ -143,7 +144,7 @@ class Recheck:
         if missed <= self._margin * largest(found):
             return None
         gross = share * sum(
-            len(rows) * largest(rows) for rows in [*strategies, *self._claims.values]
+            len(rows) * largest(stored(rows)) for rows in [*strategies, *self._claims.values]
         )
         return (
             None if missed <= self._margin * gross else "the strategies add up to another aggregate"

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import SHOWN, NotInResult
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, this_process
 from cvxgame._model.symbols import Aggregate
@@ -41,13 +43,13 @@ class GroupResult(Frozen):
     is_population: bool
     shape: tuple[int, ...]
     places: tuple[Place, ...]
-    values: Array
-    strategies: Array
-    tolls: Array
+    values: Array | SparseRows
+    strategies: Array | SparseRows
+    tolls: Array | SparseRows
     costs: Array
 
-    def shaped(self, rows: Array, shape: tuple[int, ...]) -> Array:
-        rows = spread(rows, len(self.values))
+    def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
+        rows = spread(np.asarray(rows), len(self.values))
         return rows.reshape((len(rows), *shape) if self.is_population else shape)
 
 
@@ -130,7 +132,9 @@ class Equilibrium(Frozen):
             )
         group, place = found[0]
         size = int(np.prod(place.shape))
-        return group.shaped(group.values[:, place.first : place.first + size], place.shape)
+        return group.shaped(
+            np.asarray(group.values)[:, place.first : place.first + size], place.shape
+        )
 
     def __contains__(self, key: Any) -> bool:
         try:
@@ -168,6 +172,11 @@ class Equilibrium(Frozen):
         found = self._group(group)
         return found.shaped(found.costs, ())
 
+    def to_sparse(self, group: Group | str) -> sp.csr_array:
+        """A group's strategies, with a flat row for each agent, and without making them dense."""
+        rows = self._group(group).strategies
+        return sp.csr_array(rows.matrix if isinstance(rows, SparseRows) else rows, copy=True)
+
     def to_frame(self, group: Group | str | None = None) -> pd.DataFrame:
         """One row for each agent, with its strategy and cost; by default of all groups."""
         import pandas as pd
@@ -177,7 +186,9 @@ class Equilibrium(Frozen):
         found = self._group(group)
         entries = [",".join(map(str, entry)) for entry in np.ndindex(found.shape)]
         columns = [f"x[{entry}]" if entry else "x" for entry in entries]
-        frame = pd.DataFrame(np.c_[found.strategies, found.costs], columns=[*columns, "cost"])
+        frame = pd.DataFrame(
+            np.c_[np.asarray(found.strategies), found.costs], columns=[*columns, "cost"]
+        )
         return frame.rename_axis("agent")
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -15,13 +15,16 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._base.files import written_whole
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.history import History, Round
 
-FORMAT = 1
+FORMAT = 2
+_DENSE_FORMAT = 1  # of a result without sparse rows, which earlier releases can read too
 _HISTORY = (
     "index",
     "residual",
@@ -37,12 +40,17 @@ _MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends nea
 def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
     arrays: dict[str, Array] = {}
     names: dict[int, str] = {}
+    sparse: list[Sparse] = []
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             name = names.setdefault(id(value), f"array{len(names)}")
             arrays[name] = value
             return {"array": name}
+        if isinstance(value, SparseRows):
+            sparse.append(matrix := value.matrix)
+            parts = (matrix.data, matrix.indices, matrix.indptr, value.shape, value.common)
+            return {"sparse": encode(parts)}
         if is_dataclass(value):
             kept = {f.name: getattr(value, f.name) for f in fields(value)}
             kept.update((name, None) for name in ("id", "token") if name in kept)
@@ -55,7 +63,8 @@ def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
 
     columns = _columns(result["history"])
     history = {name: columns.pop(name) for name in _HISTORY if name in columns}
-    header = {"cvxgame": FORMAT, **encode({"result": result | {"history": history}})}
+    header = encode({"result": result | {"history": history}})
+    header = {"cvxgame": FORMAT if sparse else _DENSE_FORMAT, **header}
     header["diagnostics"] = encode(columns)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     try:
@@ -76,9 +85,9 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
             }
         header = json.loads(arrays["header"].tobytes())
         version = header["cvxgame"]
-        if version != FORMAT:
+        if version not in (_DENSE_FORMAT, FORMAT):
             raise ModelError(
-                f"{path} has result format {version}, and this cvxgame reads format {FORMAT}. "
+                f"{path} has result format {version}, and this cvxgame reads up to {FORMAT}. "
                 "Upgrade cvxgame."
             )
 
@@ -89,6 +98,11 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
                 return value
             if "array" in value:
                 return arrays[value["array"]]
+            if "sparse" in value:
+                *parts, shape, common = decode(value["sparse"])
+                matrix = sp.csr_array(tuple(parts), shape=shape)
+                matrix.check_format()
+                return SparseRows(matrix, common)
             if "record" in value:
                 return records[value["record"]](**decode(value["fields"]))
             return {name: decode(item) for name, item in value.items()}

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, largest, row_largest, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, largest, row_largest, spread
+from cvxgame._base.places import Places
 from cvxgame._solvers.engines import TIGHT, run_clarabel, run_osqp
 from cvxgame._solvers.polish import polish, sensitivity
 from cvxgame._solvers.problems import Problems, Scaled, Solutions, Status
@@ -41,8 +42,8 @@ class Answers:
     def status(self) -> Array:
         return self.found.status
 
-    def sensitivity(self, outputs: Matrices, inputs: Matrices) -> Array:
-        return sensitivity(self.scaled, self.found, outputs, inputs)
+    def sensitivity(self, outputs: Matrices, inputs: Matrices, places: Places) -> Array | Sparse:
+        return sensitivity(self.scaled, self.found, outputs, inputs, places)
 
     def doubt(self, stiffness: float, sizes: Array) -> float:
         """A bound on the error of unpolished answers over `sizes`, for costs of this curvature."""

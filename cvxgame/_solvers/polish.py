@@ -10,9 +10,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgame._base.arrays import ROUNDING, Array, Matrices, row_largest, spread
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, largest, row_largest, spread
+from cvxgame._base.places import Places
 from cvxgame._solvers.entries import ByRows, Entries
 from cvxgame._solvers.faces import Equations, Faces
 from cvxgame._solvers.problems import Scaled, Solutions, Status
@@ -29,6 +31,7 @@ DUAL_ROUNDING, MOVE_ERROR = 3e-14, 1e-11  # in a sum of forces; a move that no `
 # The shifts are far below the curvatures, so that a few corrections undo them, and above rounding.
 _PRIMAL_SHIFT, _PRIMAL_SHIFTS, _DUAL_SHIFT, _CURVATURES = 1e-7, (1e-14, 1e-9), 1e-10, (1e-4, 1e3)
 _CORRECTIONS = 4
+_UNMOVED = 1e-12  # of the largest slope: what those shifts leave of a variable that is held
 
 
 class _Conditions:
@@ -162,10 +165,13 @@ def _improve(conditions: _Conditions, revise: bool, step: bool) -> Array:
     return exact
 
 
-def sensitivity(problems: Scaled, found: Solutions, outputs: Matrices, inputs: Matrices) -> Array:
+def sensitivity(
+    problems: Scaled, found: Solutions, outputs: Matrices, inputs: Matrices, places: Places
+) -> Array | Sparse:
     """How the sum of `outputs @ y` moves when `inputs @ signal` is added to the gradients."""
     count, width = problems.q.shape
-    slopes = np.zeros((outputs.shape[0], inputs.shape[1]))
+    shape, index = (places.size, places.size), places.index
+    slopes = np.zeros(shape) if index is None else sp.csr_array(shape)
     with np.errstate(all="ignore"):
         conditions = _Conditions(problems, found)
         equations = conditions.faces.equations(conditions.slack, conditions.z)
@@ -191,10 +197,19 @@ def sensitivity(problems: Scaled, found: Solutions, outputs: Matrices, inputs: M
     for first in range(0, turn.max(initial=-1) + 1, batch):
         now = (turn >= first) & (turn < first + batch)
         rhs = np.zeros((size, turn[now].max() + 1 - first), order="F")
-        places = agent[now] * width + inputs.pattern.rows[entry[now]], turn[now] - first
-        rhs[places] = values[agent[now], entry[now]]
+        at = agent[now] * width + inputs.pattern.rows[entry[now]], turn[now] - first
+        rhs[at] = values[agent[now], entry[now]]
         moves = system.solve(rhs, corrections=0)[outputs_at.cols] * outputs_at.values[:, None]
         cells = signals[outputs_at.cols // width, first : first + rhs.shape[1]]
-        cells = cells + outputs_at.rows[:, None] * slopes.shape[1]
-        slopes -= np.bincount(cells.ravel(), moves.ravel(), slopes.size).reshape(slopes.shape)
-    return np.nan_to_num(slopes)
+        rows, moves = outputs_at.rows[:, None], np.nan_to_num(moves)
+        if index is None:
+            cells = (cells + rows * places.size).ravel()
+            slopes -= np.bincount(cells, moves.ravel(), slopes.size).reshape(shape)
+        else:
+            owners, kept = (
+                outputs_at.cols[:, None] // width,
+                np.abs(moves) > _UNMOVED * largest(moves),
+            )
+            rows = np.broadcast_to(index[owners, rows], moves.shape)
+            slopes -= sp.csr_array((moves[kept], (rows[kept], index[owners, cells][kept])), shape)
+    return slopes

@@ -9,7 +9,9 @@ import pandas as pd
 
 from cvxgame import ModelError
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
+
+_DAY = 86_400.0  # more than any offset, and less than the time between two changes
 
 
 def on_one_clock(seconds: Floats, offset: Floats, timezone: str | None) -> tuple[Floats, str]:
@@ -39,6 +41,44 @@ def on_one_clock(seconds: Floats, offset: Floats, timezone: str | None) -> tuple
     bare = int((np.isfinite(seconds) & ~known).sum())
     rest = f"; {bare:,} without an offset taken as written" if bare else ""
     return moved, f"Clock: {clock}{rest}."
+
+
+class Clock:
+    """Between local time and time that passes evenly, both in seconds from 1970.
+
+    It follows the time zone if one is given, and else the offsets that times were `written` with.
+    """
+
+    def __init__(self, written: Floats, offset: Floats, timezone: str | None) -> None:
+        self._zone = None if timezone is None else _zone(timezone)
+        known = np.isfinite(offset) & np.isfinite(written)
+        self.has_offsets = timezone is not None or bool(known.any())
+        self._since, self._offsets = np.zeros(1), np.zeros(1)
+        if known.any():
+            order = np.argsort((written - offset)[known])
+            self._since, self._offsets = (written - offset)[known][order], offset[known][order]
+        if np.ptp(self._offsets) > 3600:  # not summer time, but several zones
+            offsets, counts = np.unique(self._offsets, return_counts=True)
+            self._since, self._offsets = np.zeros(1), offsets[[counts.argmax()]]
+
+    def local(self, even: Floats) -> Floats:
+        if self._zone is None:
+            latest = (np.searchsorted(self._since, even, side="right") - 1).clip(0)
+            return np.asarray(even + self._offsets[latest])
+        utc = pd.to_datetime(np.nan_to_num(even), unit="s", utc=True)
+        ahead = utc.tz_convert(self._zone).tz_localize(None) - utc.tz_localize(None)
+        return np.asarray(even + ahead.total_seconds().to_numpy())
+
+    def even(
+        self, written: Floats, offset: Floats | float = np.nan, is_repeat: Flags | bool = False
+    ) -> Floats:
+        """A time that occurs twice is the first, unless it `is_repeat`. A skipped one moves on."""
+        before, after = (
+            written - (self.local(near) - near) for near in (written - _DAY, written + _DAY)
+        )
+        fits_before, fits_after = (self.local(even) == written for even in (before, after))
+        found = np.where(fits_after & (~fits_before | is_repeat), after, before)
+        return np.where(np.isfinite(offset) & self.has_offsets, written - offset, found)
 
 
 def _name(offset: float) -> str:

@@ -1,18 +1,18 @@
 """The demand that is not charging: the paper's, or one read from a table."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvxgame import ModelError
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from .._text import listed
-from ._fleet import HOURS
+from ._calendar import HOURS, Calendar
 
 if TYPE_CHECKING:
-    from .._tables.table import Source
+    from .._tables.table import Source, Table
 
 # The paper's Figure 1 gives 20:00 to 12:00. The afternoon is filled in, above all of those
 # hours' prices at equilibrium, so that it draws no charging from the night.
@@ -31,7 +31,7 @@ class BaseLoad:
     """A base load, and how it was read. `str(base_load)` is that account in words."""
 
     kw: Floats
-    """The mean load in each hour of the day."""
+    """The mean load in each hour of the day, or in each step of a calendar."""
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -48,8 +48,12 @@ def read_base_load(
     timezone: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    calendar: Calendar | None = None,
 ) -> BaseLoad:
     """Read 24 loads from midnight on, or loads with their hours or times, averaged by hour.
+
+    With a fleet's `calendar` it gives a load for each step. A table with several dates must
+    then cover all steps, and any other is taken for every day.
 
     `time` and `load` name columns, in place of the ones recognized. The other arguments are
     those of `read_charges`.
@@ -58,7 +62,7 @@ def read_base_load(
     from .._tables.table import read_table
     from ._left_out import usable_rows
     from ._load_columns import load_columns, read_loads, upright
-    from ._load_times import read_hours
+    from ._load_times import read_dates, read_hours
 
     table = read_table(
         source, encoding=encoding, sheet=sheet, decimal=decimal, sheet_option="--base-sheet"
@@ -69,15 +73,28 @@ def read_base_load(
     kw = read_loads(table, column, hour, decimal)
     faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}
     usable, _ = usable_rows(table, faults)
+    dates = calendar and read_dates(table, when, date_order)
+    if calendar and dates:
+        written, offset = (times[usable] for times in dates)
+        table.notes.append("The base load is a dated series.")
+        return _read(
+            calendar._from_series(written, offset, kw[usable], table.source), table, usable
+        )
     hours = hour[usable].astype(int)
     counts = np.bincount(hours, minlength=HOURS)
     if not counts.all():
         lacking = listed([f"{h:02}:00" for h in np.flatnonzero(counts == 0)])
         cause = f" ({table.row_word} {table.lines[~usable][0]} is unreadable)" * (not usable.all())
         raise ModelError(f"{table.source} has no load for {lacking}{cause}.")
-    mean = np.bincount(hours, kw[usable], minlength=HOURS) / counts
+    if calendar:
+        table.notes.append("The base load is a daily profile, which follows the local clock.")
+        return _read(calendar._from_profile(hour[usable], kw[usable]), table, usable)
+    return _read(np.bincount(hours, kw[usable], minlength=HOURS) / counts, table, usable)
+
+
+def _read(kw: Any, table: "Table", usable: Flags) -> BaseLoad:
     total = (
         f"{table.source}: base load from {usable.sum():,} of {len(table):,} rows, "
-        f"{mean.min():,.6g} to {mean.max():,.6g} kW."
+        f"{kw.min():,.6g} to {kw.max():,.6g} kW."
     )
-    return BaseLoad(mean, (total, *dict.fromkeys(table.notes)))
+    return BaseLoad(kw, (total, *dict.fromkeys(table.notes)))

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from cvxgame import ModelError
 
 from .._arrays import Floats, Ints, one_each
-from ._fleet import HOURS, Fleet, fold
+from ._calendar import HOURS, Day, Period
+from ._fleet import Fleet, fold, lay_out
 
 if TYPE_CHECKING:
     from .._tables.table import Source, Table
@@ -49,12 +50,18 @@ def read_charges(
     timezone: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    from_date: Day | None = None,
+    to_date: Day | None = None,
+    step: int | None = None,
 ) -> Charges:
     """Read delimited text, an xlsx workbook or a DataFrame with one charge in each row.
 
     Each row with both times, an end after its start and positive energy becomes a vehicle on
     a cyclic day. Partly covered hours count pro rata, a stay of over a day has the whole day,
     and `charger_limit` (kW) is raised where a row shows more.
+
+    With `from_date`, `to_date` (both included) or `step` (minutes; 60 by default), the charges
+    that start on those days lie on the real calendar instead, until the last of them ends.
 
     `start`, `end` and `energy` name columns, in place of the ones recognized; `"Date+Time"`
     joins two. The other arguments settle what a file leaves open, and a `ModelError` asks for
@@ -67,8 +74,10 @@ def read_charges(
     from ._stays import read_stays
 
     (limit,) = one_each(charger_limit, 1, "The charger's limit", positive=True)
+    is_dated = any(given is not None for given in (from_date, to_date, step))
+    period = Period(from_date, to_date, step) if is_dated else None
     table = read_table(source, encoding=encoding, sheet=sheet)
-    stays = read_stays(table, start, end, date_order, timezone)
+    stays = read_stays(table, start, end, date_order, timezone, is_dated)
     column = energy_column(table, energy, stays.columns)
     need = _read_energy(table, column, energy_unit, decimal)
     faults = {
@@ -80,12 +89,19 @@ def read_charges(
     }
     usable, left_out = usable_rows(table, faults)
 
-    need, length = need[usable], stays.length[usable]
-    rate, raised = fold(stays.arrival[usable], length, need, limit)
-    if long := int((length > HOURS).sum()):
-        table.notes.append(f"Stays of over a day, which have the whole day: {long:,}.")
+    calendar, length = None, stays.length
+    if period and stays.dated:
+        usable, calendar = period.choose(table, stays.dated, usable)
+        times = stays.dated.start[usable], stays.dated.end[usable]
+        rate, raised = lay_out(*times, need[usable], limit, calendar)
+    else:
+        rate, raised = fold(stays.arrival[usable], length[usable], need[usable], limit)
+        if long := int((length[usable] > HOURS).sum()):
+            table.notes.append(f"Stays of over a day, which have the whole day: {long:,}.")
+        length = np.minimum(length, HOURS)
+    need = need[usable]
     if raised:
-        shown = need / np.minimum(length, HOURS)
+        shown = need / length[usable]
         table.notes.append(
             f"Limits raised above {limit:g} kW to what the row shows: {raised:,}, the highest to "
             f"{shown.max():,.1f} kW on {table.row_word} {table.lines[usable][shown.argmax()]}."
@@ -97,7 +113,7 @@ def read_charges(
     feeders = labels(None if feeder is None else table.column(feeder, "--feeder"))
     total = f"{table.source}: {len(need):,} of {len(table):,} rows used, {need.sum():,.2f} kWh."
     return Charges(
-        fleet=Fleet(rate, need, feeders),
+        fleet=Fleet(rate, need, feeders, calendar),
         lines=table.lines[usable],
         ids=labels(id_column(table, (*stays.columns, column))),
         left_out=left_out,

@@ -13,9 +13,11 @@ from cvxgame import ModelError, cli
 from .._arrays import Floats, one_each
 from .._text import listed
 from ._base_load import BASE_LOAD, read_base_load
+from ._calendar import HOURS
+from ._calendar_report import add_calendar_findings
 from ._charges import Charges, read_charges
-from ._fleet import HOURS, Fleet, generate_fleet
-from ._game import charging_game
+from ._fleet import Fleet, generate_fleet
+from ._game import charging_game, mean_cap
 from ._report import add_findings
 
 _PRESET_CAPS = {"figure": 0.5, "printed": 0.55}
@@ -23,6 +25,7 @@ _PRESET_CAPS = {"figure": 0.5, "printed": 0.55}
 # Options, by the input that they are for.
 _GENERATED = ["agents", "seed", "preset", "feeders"]
 _CHARGES = ["start", "end", "energy", "energy_unit", "feeder", "charger_limit", "sheet"]
+_CHARGES += ["from_date", "to_date", "step"]
 _BASE = ["base_time", "base_column", "base_sheet", "base_total"]
 _EITHER_FILE = ["date_order", "decimal", "timezone", "encoding"]
 
@@ -44,6 +47,7 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the most mean kW per vehicle: one number, 24 with commas between, or 'none' "
         "(default: the paper's for a generated fleet, none for a file)",
     )
+    add("--site-cap", metavar="KW", help="the most total kW: one number, or 24")
     add(
         "--feeder-cap",
         action="append",
@@ -66,6 +70,11 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--charger-limit", type=float, metavar="KW", help="default: 7.4")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
+    add = parser.add_argument_group("the real calendar, in place of one cyclic day").add_argument
+    add("--from", dest="from_date", metavar="DATE", help="the first day, such as 2019-03-04")
+    add("--to", dest="to_date", metavar="DATE", help="the last day on which a charge may start")
+    add("--step", type=int, metavar="MINUTES", help="default: 60")
+
     add = parser.add_argument_group("a base load of your own").add_argument
     add("--base-load", type=Path, metavar="FILE", help="a table of loads per vehicle, by time")
     add("--base-total", action="store_true", default=None, help="it is the whole fleet's load")
@@ -83,13 +92,15 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
 def _run(options: argparse.Namespace) -> cli.Report:
     _refuse_idle_options(options)
     cap = _cap(options)
+    site_cap = None if options.site_cap is None else _hourly(options.site_cap, "--site-cap")
     fleet, charges, notes = _fleet(options)
-    base = _base_load(options, len(fleet), notes)
+    base, cap = _base_load(options, fleet, notes), mean_cap(fleet, cap, site_cap)
     feeder_caps = _feeder_caps(options.feeder_cap or [], fleet, notes)
     game = charging_game(fleet, cost=options.cost, base_load=base, cap=cap, feeder_caps=feeder_caps)
     report = cli.solve(game, options)
     report.notes += notes
-    add_findings(report, fleet, charges, base, cap, feeder_caps)
+    findings = add_findings if fleet.calendar is None else add_calendar_findings
+    findings(report, fleet, charges, base, cap, feeder_caps)
     return report
 
 
@@ -104,7 +115,9 @@ def _refuse_idle_options(options: argparse.Namespace) -> None:
         (_BASE, options.base_load, "--base-load, which is not given"),
         (_EITHER_FILE, options.charges or options.base_load, "a file, and none is given"),
     ]:
-        flags = [f"--{name.replace('_', '-')}" for name in _given(options, names)]
+        flags = [
+            f"--{name.removesuffix('_date').replace('_', '-')}" for name in _given(options, names)
+        ]
         if flags and not applies:
             raise ModelError(f"{listed(flags)} appl{'y' if flags[1:] else 'ies'} to {to}.")
 
@@ -119,7 +132,8 @@ def _fleet(options: argparse.Namespace) -> tuple[Fleet, Charges | None, list[str
     return generate_fleet(settings.pop("agents"), **settings), None, [note]
 
 
-def _base_load(options: argparse.Namespace, vehicles: int, notes: list[str]) -> Floats:
+def _base_load(options: argparse.Namespace, fleet: Fleet, notes: list[str]) -> Floats:
+    vehicles = len(fleet)
     if not options.base_load:
         notes.append("Base load: the paper's (--base-load sets another).")
         return BASE_LOAD
@@ -128,6 +142,7 @@ def _base_load(options: argparse.Namespace, vehicles: int, notes: list[str]) -> 
         time=options.base_time,
         load=options.base_column,
         sheet=options.base_sheet,
+        calendar=fleet.calendar,
         **_given(options, _EITHER_FILE),
     )
     notes += base.notes

@@ -5,35 +5,41 @@ from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from cvxgame import ModelError
 
 from .._arrays import Floats, generator
+from ._calendar import HOURS, Calendar
 
-HOURS = 24
 MAX_VEHICLES = 10_000_000
+MAX_PLUGGED = 50_000_000  # steps of all stays together
 
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """Vehicles on a cyclic day, whose hour `t` runs from t:00 to an hour later."""
+    """Vehicles on a calendar, or on a cyclic day whose hour `t` begins at t:00."""
 
-    rate: Floats
-    """The most that each vehicle can draw in each hour, in kW: one row of 24 a vehicle."""
+    rate: Any
+    """The most that each vehicle can draw in each step, in kW: one row of 24 a vehicle. On a
+    calendar it is a SciPy sparse array, with a column for each step."""
     need: Floats
     """The energy that each vehicle needs, in kWh."""
     feeder: NDArray[Any] | None = None
     """The label of each vehicle's feeder."""
+    calendar: Calendar | None = None
 
     def __post_init__(self) -> None:
         try:
-            rate, need = np.asarray(self.rate, dtype=float), np.asarray(self.need, dtype=float)
+            rate = (np.asarray if self.calendar is None else sp.csr_array)(self.rate, dtype=float)
+            need = np.asarray(self.need, dtype=float)
         except (TypeError, ValueError):
             raise ModelError("A fleet's rate and need must be arrays of numbers.") from None
-        if need.ndim != 1 or need.size == 0 or rate.shape != (need.size, HOURS):
+        steps = HOURS if self.calendar is None else len(self.calendar)
+        if need.ndim != 1 or need.size == 0 or rate.shape != (need.size, steps):
             raise ModelError(
-                f"A fleet has a rate of shape (vehicles, {HOURS}) and a need of shape "
+                f"A fleet has a rate of shape (vehicles, {steps}) and a need of shape "
                 f"(vehicles,), not {rate.shape} and {need.shape}."
             )
         object.__setattr__(self, "rate", rate)
@@ -92,7 +98,45 @@ def fold(arrival: Floats, stay: Floats, energy: Floats, limit: float) -> tuple[F
     for hour in (since, since + HOURS):  # on the day of arrival, and on the next
         covered += np.clip(hour + 1, 0, length) - np.clip(hour, 0, length)
     covered[covered < 1e-12] = 0.0
-    shown = energy / covered.sum(axis=1)
+    limits, raised = _limits(energy / covered.sum(axis=1), limit)
+    return covered * limits[:, None], raised
+
+
+def lay_out(
+    start: Floats, end: Floats, energy: Floats, limit: float, calendar: Calendar
+) -> tuple[Any, int]:
+    """The same on a calendar, for stays in its seconds."""
+    start, end = (
+        (times - calendar._start) / (60 * calendar.step_minutes) for times in (start, end)
+    )
+    first, counts = np.floor(start).astype(int), (np.ceil(end) - np.floor(start)).astype(int)
+    if counts.sum() > MAX_PLUGGED:
+        raise ModelError(
+            f"The stays cover {counts.sum():,} steps in all, and the limit is {MAX_PLUGGED:,}; "
+            "choose a longer --step, or fewer days."
+        )
+    ends = np.r_[0, np.cumsum(counts)]
+    steps = np.repeat(first - ends[:-1], counts) + np.arange(ends[-1])
+    covered = np.minimum(steps + 1, end.repeat(counts)) - np.maximum(steps, start.repeat(counts))
+    limits, raised = _limits(
+        energy / (np.add.reduceat(covered, ends[:-1]) * calendar._hours), limit
+    )
+    return sp.csr_array(
+        (covered * limits.repeat(counts), steps, ends), (len(start), len(calendar))
+    ), raised
+
+
+def on_arrival(fleet: Fleet) -> Floats:
+    """The total kW in each step of the calendar, if each vehicle charges at once at its limit."""
+    assert fleet.calendar is not None
+    rate = fleet.rate.sorted_indices()
+    counts, drawn = np.diff(rate.indptr), np.r_[0.0, np.cumsum(rate.data)]
+    before = drawn[:-1] - drawn[rate.indptr[:-1]].repeat(counts)
+    left = (fleet.need / fleet.calendar._hours).repeat(counts) - before
+    total = np.bincount(rate.indices, np.clip(left, 0.0, rate.data), len(fleet.calendar))
+    return np.asarray(total, dtype=float)
+
+
+def _limits(shown: Floats, limit: float) -> tuple[Floats, int]:
     # The margin keeps a vehicle that must draw its limit throughout feasible after rounding.
-    rate = covered * np.maximum(limit, shown * (1 + 1e-9))[:, None]
-    return rate, int((shown > limit * (1 + 1e-9)).sum())
+    return np.maximum(limit, shown * (1 + 1e-9)), int((shown > limit * (1 + 1e-9)).sum())

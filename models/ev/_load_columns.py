@@ -13,7 +13,7 @@ from .._tables.moments import kind_of
 from .._tables.numbers import is_numeric, read_numbers, units_in_cells
 from .._tables.table import Table
 from .._text import words
-from ._fleet import HOURS
+from ._calendar import HOURS
 from ._load_times import ROWS_OF_A_DAY, counted_hours
 
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}

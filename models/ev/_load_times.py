@@ -1,5 +1,7 @@
 """Read the time of day of each row in a table of base loads."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,10 +9,10 @@ from cvxgame import ModelError
 
 from .._arrays import Floats
 from .._tables.clock import on_one_clock
-from .._tables.moments import DAY, kind_of, possible_orders, read_moments
+from .._tables.moments import DAY, Moments, kind_of, possible_orders, read_moments
 from .._tables.table import Table
 from .._text import words
-from ._fleet import HOURS
+from ._calendar import HOURS
 
 ROWS_OF_A_DAY = (HOURS, 2 * HOURS, 4 * HOURS)
 
@@ -49,6 +51,31 @@ def read_hours(
     return _from_times(table, column, date_order, timezone)
 
 
+def read_dates(
+    table: Table, column: int | None, date_order: str | None
+) -> tuple[Floats, Floats] | None:
+    """When each row's interval starts as written, and its offset. None unless it spans days."""
+    if column is None:
+        return None
+    quiet, days = replace(table, notes=[]), _date_columns(table)
+    into_day = np.round(3600 * read_hours(quiet, column, date_order, None))
+    if kind_of(table, column, numbers=True) == "moment":
+        moments = read_moments(quiet, (column,))
+    elif len(days) == 1 and kind_of(table, column, numbers=False) == "time":
+        moments = read_moments(quiet, (days[0], column))
+    elif len(days) == 1:
+        moments = replace(read_moments(quiet, (days[0],)), time=into_day)
+    else:
+        return None
+    orders = possible_orders(table, [moments], date_order)
+    written = moments.seconds(orders[0])
+    written -= np.nanmedian((written - into_day) % DAY)  # a label may be the interval's end
+    if not np.nanmax(written) - np.nanmin(written) >= DAY:
+        return None
+    _refuse_open_order(table, moments, orders)
+    return written, moments.offset
+
+
 def _from_counts(table: Table, column: int, hours: Floats) -> Floats:
     name, least, most = table.quoted([column]), np.nanmin(hours), np.nanmax(hours)
     is_named = {"hour", "hours", "h", "hr"} & {*words(table.names[column])}
@@ -85,7 +112,7 @@ def _from_times(table: Table, column: int, date_order: str | None, timezone: str
 
 def _with_dates(table: Table, column: int, date_order: str | None) -> Floats:
     """Only the change to another zone, with its summer time, depends on the date."""
-    dates = [c for c in table.columns if kind_of(table, c, numbers=False) == "date"]
+    dates = _date_columns(table)
     if kind_of(table, column, numbers=True) != "time":
         moments = read_moments(table, (column,))
     elif len(dates) == 1:
@@ -93,9 +120,17 @@ def _with_dates(table: Table, column: int, date_order: str | None) -> Floats:
     else:
         raise ModelError(f"{table.source} needs one column of dates for --timezone.")
     orders = possible_orders(table, [moments], date_order)
+    _refuse_open_order(table, moments, orders)
+    return moments.seconds(orders[0])
+
+
+def _date_columns(table: Table) -> list[int]:
+    return [c for c in table.columns if kind_of(table, c, numbers=False) == "date"]
+
+
+def _refuse_open_order(table: Table, moments: Moments, orders: list[str]) -> None:
     if len(orders) > 1:
         raise ModelError(
             f"{table.at(0)}: {moments.date.iloc[0]!r} could be day first or month first; "
             "say which with --date-order."
         )
-    return moments.seconds(orders[0])

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import cvxgame as cg
 
-from .._arrays import one_each
+from .._arrays import Floats, one_each
 from ._base_load import BASE_LOAD
-from ._fleet import HOURS
+from ._calendar import HOURS
+from ._fleet import Fleet, on_arrival
+from ._game import mean_cap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ON_ARRIVAL: dict[str, Any] = {"color": "C1", "baseline": None}
+_EQUILIBRIUM: dict[str, Any] = {"color": "C0", "fill": True, "alpha": 0.7}
+_CAP: dict[str, Any] = {"color": "C3", "linestyle": "--", "baseline": None}
+_MOST_DAYS = 16  # that one axis can show step by step: two weeks, and the stays that outlast them
 
 
 def draw_load(
@@ -27,6 +34,8 @@ def draw_load(
     """
     from matplotlib.figure import Figure
 
+    if np.asarray(eq.aggregate).size != HOURS:
+        raise cg.ModelError("This result is not of a cyclic day. Draw it with `draw_calendar`.")
     order, edges = np.roll(np.arange(HOURS), 12), np.arange(HOURS + 1)
     base, charge = np.asarray(base_load, dtype=float)[order], np.asarray(eq.aggregate)[order]
     toll = eq.toll("cars").mean(axis=0)[order]
@@ -44,9 +53,7 @@ def draw_load(
     tolls.stairs(toll, edges, fill=True, color="C2", label="Toll")
 
     load.set(ylabel="Load\n(kW per vehicle)")
-    what = "optimum" if eq.concept == "social" else "equilibrium"
-    title = f"{eq.concept.capitalize()} {what}, fleet of {len(eq['cars']):,}"
-    load.set_title(title + " (NOT converged)" * (not eq.converged))
+    load.set_title(_title(eq))
     charging.set(ylabel="Charging\n(kW per vehicle)")
     tolls.set(ylabel="Toll\n(price per kWh)", xlabel="Time of day", xlim=(0, HOURS))
     tolls.set_ylim(0, max(1.1 * toll.max(), 1e-3))
@@ -55,3 +62,72 @@ def draw_load(
         axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def draw_calendar(
+    eq: cg.Equilibrium,
+    fleet: Fleet,
+    *,
+    base_load: ArrayLike = BASE_LOAD,
+    cap: ArrayLike | None = None,
+    site_cap: ArrayLike | None = None,
+) -> Figure:
+    """The equilibrium beside charging at full power on arrival, for a fleet on a calendar.
+
+    Beyond two weeks it shows each day's peaks, and below them the week of the highest.
+    """
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.figure import Figure
+
+    if (calendar := fleet.calendar) is None or np.asarray(eq.aggregate).size != len(calendar):
+        raise cg.ModelError("`draw_calendar` needs a fleet on a calendar, and that fleet's result.")
+    most, a_day = mean_cap(fleet, cap, site_cap), 60 * HOURS // calendar.step_minutes
+    at_once, total = on_arrival(fleet), np.asarray(eq.aggregate) * len(fleet)
+    lines: list[tuple[Floats, dict[str, Any]]] = [
+        (
+            at_once,
+            _ON_ARRIVAL | {"label": f"At full power on arrival, peak {at_once.max():,.1f} kW"},
+        ),
+        (total, _EQUILIBRIUM | {"label": f"Equilibrium, peak {total.max():,.1f} kW"}),
+        *([] if most is None else [(most * len(fleet), _CAP | {"label": "Cap"})]),
+    ]
+    edges = np.maximum.accumulate(calendar._edges)  # the clock may go back
+    is_long, first, last = len(calendar) > _MOST_DAYS * a_day, 0, len(calendar)
+
+    figure = Figure(figsize=(9, 7 + 2 * is_long), layout="constrained")
+    panels = figure.subplots(3 + is_long, height_ratios=[2] * is_long + [3, 1.2, 1.2])
+    if is_long:
+        days = np.arange(0, len(calendar), a_day)
+        for kw, style in lines:
+            panels[0].stairs(
+                np.maximum.reduceat(kw, days), edges[np.r_[days, -1]], **style | {"label": None}
+            )
+        panels[0].set(ylabel="Each day's peak\n(kW)", xlim=(edges[0], edges[-1]), ylim=0)
+        first = int(np.clip(at_once.argmax() // a_day - 3, 0, len(days) - 7)) * a_day
+        last = min(first + 7 * a_day, last)
+    (charging, load, tolls), edges = panels[-3:], edges[first : last + 1]
+    for kw, style in lines:
+        charging.stairs(kw[first:last], edges, **style)
+    charging.set(ylabel="Charging (kW)", ylim=0, title="The week of the peak on arrival" * is_long)
+    base = calendar._spread(np.asarray(base_load, dtype=float))[first:last]
+    load.stairs(base, edges, baseline=None, color="black")
+    load.set(ylabel="Base load\n(kW per vehicle)")
+    paid = 0 * total if most is None else eq.multiplier("cap")
+    toll = paid[first:last] / (len(fleet) * calendar._hours)
+    tolls.stairs(toll, edges, fill=True, color="C2")
+    tolls.set(ylabel="The cap's toll\n(price per kWh)", ylim=(0, max(1.1 * toll.max(), 1e-3)))
+    for axes in (charging, load, tolls):
+        axes.set_xlim(edges[0], edges[-1])
+    for axes in panels:
+        formatter: Any = ConciseDateFormatter
+        axes.xaxis.set_major_formatter(formatter(axes.xaxis.get_major_locator()))
+        axes.grid(alpha=0.3)
+    figure.suptitle(_title(eq))
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _title(eq: cg.Equilibrium) -> str:
+    what = "optimum" if eq.concept == "social" else "equilibrium"
+    title = f"{eq.concept.capitalize()} {what}, fleet of {len(eq.costs('cars')):,}"
+    return title + " (NOT converged)" * (not eq.converged)

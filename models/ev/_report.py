@@ -12,12 +12,13 @@ from cvxgame import cli
 
 from .._arrays import Floats
 from .._text import listed
+from ._calendar import HOURS
 from ._charges import Charges
-from ._fleet import HOURS, Fleet
+from ._fleet import Fleet
 from ._picture import draw_load
 
 _TIMES = [f"{hour:02}:00" for hour in range(HOURS)]
-_LEAST_TOLL = 1e-6
+LEAST_TOLL = 1e-6
 """Below this a toll is rounding; prices here are from 0.1 to 10."""
 
 
@@ -47,10 +48,7 @@ def add_findings(
         f"Delivered {delivered:,.1f} kWh of the {fleet.need.sum():,.1f} kWh needed.",
         f"Charging peaks at {mean.max():.3f} kW per vehicle; {_about_cap(cap, toll)}.",
     ]
-    if feeders:
-        tolled = [str(label) for label, f in feeders.items() if f["toll"].max() > _LEAST_TOLL]
-        which = f": {listed(tolled)}" if tolled else ""
-        report.lines.append(f"Of {len(feeders)} capped feeders, {len(tolled)} have a toll{which}.")
+    report.lines += about_feeders(feeders)
     report.lines += ["", *_by_hour(base, mean, toll)]
 
     report.fields |= {
@@ -70,15 +68,21 @@ def add_findings(
     }
     report.tables["vehicles.csv"] = lambda: _vehicles(eq, fleet, charges)
     if feeders:
-        report.tables["feeders.csv"] = lambda: _feeders(feeders)
+        report.tables["feeders.csv"] = lambda: feeder_columns(feeders, "hour", np.arange(HOURS))
     report.pictures["load.png"] = lambda: draw_load(eq, base_load=base, cap=cap)
+
+
+def about_feeders(feeders: Mapping[Any, Mapping[str, Floats]]) -> list[str]:
+    tolled = [str(label) for label, f in feeders.items() if f["toll"].max() > LEAST_TOLL]
+    which = f": {listed(tolled)}" if tolled else ""
+    return [f"Of {len(feeders)} capped feeders, {len(tolled)} have a toll{which}."] * bool(feeders)
 
 
 def _about_cap(cap: Floats | None, toll: Floats) -> str:
     if cap is None:
         return "there is no cap on the mean"
     size = f"of {cap[0]:g} kW" if np.ptp(cap) == 0 else f"of {cap.min():g} to {cap.max():g} kW"
-    hours = int((toll > _LEAST_TOLL).sum())
+    hours = int((toll > LEAST_TOLL).sum())
     return f"the cap {size} has " + (f"a toll in {hours} of the hours" if hours else "no toll")
 
 
@@ -86,7 +90,7 @@ def _by_hour(base: Floats, mean: Floats, toll: Floats) -> list[str]:
     """The two halves of the day, side by side."""
     head = f"{'Hour':5} {'Base kW':>9} {'Charge kW':>10} {'Toll':>9}"
     rows = [
-        f"{time} {kw:9.2f} {abs(charge):10.3f} {f'{price:.3g}' if price > _LEAST_TOLL else '-':>9}"
+        f"{time} {kw:9.2f} {abs(charge):10.3f} {f'{price:.3g}' if price > LEAST_TOLL else '-':>9}"
         for time, kw, charge, price in zip(_TIMES, base, mean, toll, strict=True)
     ]
     halves = zip([head, *rows[:12]], [head, *rows[12:]], strict=True)
@@ -94,6 +98,14 @@ def _by_hour(base: Floats, mean: Floats, toll: Floats) -> list[str]:
 
 
 def _vehicles(eq: cg.Equilibrium, fleet: Fleet, charges: Charges | None) -> dict[str, Any]:
+    tolls = (eq.toll("cars") * eq["cars"]).sum(axis=1)
+    hourly = {f"kw_{hour:02}": kw for hour, kw in enumerate(eq["cars"].T)}
+    return vehicle_columns(eq, fleet, charges, tolls) | hourly
+
+
+def vehicle_columns(
+    eq: cg.Equilibrium, fleet: Fleet, charges: Charges | None, tolls: Floats
+) -> dict[str, Any]:
     columns = {
         "vehicle": np.arange(len(fleet)),
         "line": None if charges is None else charges.lines,
@@ -101,18 +113,17 @@ def _vehicles(eq: cg.Equilibrium, fleet: Fleet, charges: Charges | None) -> dict
         "feeder": fleet.feeder,
         "need_kwh": fleet.need,
         "cost": eq.costs("cars"),
-        "tolls": (eq.toll("cars") * eq["cars"]).sum(axis=1),
-        **{f"kw_{hour:02}": kw for hour, kw in enumerate(eq["cars"].T)},
+        "tolls": tolls,
     }
     return {name: column for name, column in columns.items() if column is not None}
 
 
-def _feeders(feeders: dict[Any, dict[str, Floats]]) -> dict[str, Any]:
+def feeder_columns(feeders: dict[Any, dict[str, Floats]], name: str, steps: Any) -> dict[str, Any]:
     return {
-        "feeder": [label for label in feeders for _ in range(HOURS)],
-        "hour": np.tile(np.arange(HOURS), len(feeders)),
+        "feeder": [label for label in feeders for _ in steps],
+        name: np.tile(steps, len(feeders)),
         **{
-            name: np.concatenate([feeder[name] for feeder in feeders.values()])
-            for name in ("charging_kw", "cap_kw", "toll")
+            column: np.concatenate([feeder[column] for feeder in feeders.values()])
+            for column in ("charging_kw", "cap_kw", "toll")
         },
     }

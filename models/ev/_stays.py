@@ -8,7 +8,7 @@ import numpy as np
 from cvxgame import ModelError
 
 from .._arrays import Flags, Floats
-from .._tables.clock import on_one_clock
+from .._tables.clock import Clock, on_one_clock
 from .._tables.moments import DAY, ORDERS, Moments, possible_orders, read_moments
 from .._tables.table import Table
 from ._columns import When, describe, time_columns
@@ -23,10 +23,24 @@ class Stays(NamedTuple):
     """In hours."""
     faults: dict[str, Flags]
     columns: When
+    dated: "DatedStays | None" = None
+
+
+class DatedStays(NamedTuple):
+    """In seconds from 1970 that pass evenly."""
+
+    start: Floats
+    end: Floats
+    clock: Clock
 
 
 def read_stays(
-    table: Table, start: str | None, end: str | None, date_order: str | None, timezone: str | None
+    table: Table,
+    start: str | None,
+    end: str | None,
+    date_order: str | None,
+    timezone: str | None,
+    on_calendar: bool = False,
 ) -> Stays:
     """Read the stays, and add each choice that was made to the table's notes."""
     starts, ends, told_apart = time_columns(table, start, end)
@@ -38,6 +52,11 @@ def read_stays(
             "has dates; give --start and --end as DATE+TIME."
         )
     if undated[0]:
+        if on_calendar:
+            raise ModelError(
+                f"{table.source} has no dates, which a calendar needs; leave out --from, --to "
+                "and --step."
+            )
         if timezone is not None and np.isfinite(first.offset).any():
             raise ModelError(f"{table.source} has no dates, which --timezone needs.")
         first, last = (replace(m, date=m.date + _ANY_DAY) for m in (first, last))
@@ -47,6 +66,11 @@ def read_stays(
         if (lengths < 0).sum() > (lengths > 0).sum():
             starts, ends, first, last = ends, starts, last, first
     table.notes.append(f"Start: {describe(table, starts)}. End: {describe(table, ends)}.")
+    if on_calendar and len(orders) > 1:
+        raise ModelError(
+            f"{table.at(0)}: {first.date.iloc[0]!r} could be {ORDERS[orders[0]]} or "
+            f"{ORDERS[orders[1]]}; say which with --date-order {orders[0]} or {orders[1]}."
+        )
     length = _settled_lengths(table, first, last, orders)
     if (undated[0] or starts[0] == ends[0]) and (overnight := length < 0).any():
         length[overnight] += DAY
@@ -57,6 +81,12 @@ def read_stays(
     began = first.seconds(orders[0])
     clock, note = on_one_clock(began, first.offset, timezone)
     table.notes.append(note)
+    dated = None
+    if on_calendar:
+        dated = _dated(
+            began, began + length + np.nan_to_num(last.offset - first.offset), first, last, timezone
+        )
+        length = dated.end - dated.start
     faults = {
         "no start time": first.missing,
         "unreadable start time": np.isnan(began),
@@ -64,7 +94,17 @@ def read_stays(
         "unreadable end time": np.isnan(length),
         "does not end after it starts": ~(length > 0),
     }
-    return Stays(clock % DAY / 3600, length / 3600, faults, starts + ends)
+    return Stays(clock % DAY / 3600, length / 3600, faults, starts + ends, dated)
+
+
+def _dated(
+    began: Floats, ended: Floats, first: Moments, last: Moments, timezone: str | None
+) -> DatedStays:
+    clock = Clock(np.r_[began, ended], np.r_[first.offset, last.offset], timezone)
+    # An end that reads earlier than its start may lie in the hour that the clock repeats.
+    return DatedStays(
+        clock.even(began, first.offset), clock.even(ended, last.offset, ended <= began), clock
+    )
 
 
 def _lengths(first: Moments, last: Moments, order: str) -> Floats:

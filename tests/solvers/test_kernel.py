@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 import cvxgame as cg
 from cvxgame._base.arrays import Matrices
+from cvxgame._base.places import Places
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._solvers.kernels import box as kernels
 from cvxgame._solvers.kernels.box import Box, BoxKernel
@@ -109,7 +110,10 @@ def test_the_sensitivity_agrees_with_finite_differences(kernel_for, kind, shared
     expected = np.array([total(h) - total(-h) for h in 1e-7 * np.eye(2)]).T / 2e-7
     total(np.zeros(2))
     np.testing.assert_allclose(
-        kernel.sensitivity(diagonal, outputs, inputs), expected, rtol=1e-5, atol=1e-5
+        kernel.sensitivity(diagonal, outputs, inputs, Places(None, 3, AGENTS)),
+        expected,
+        rtol=1e-5,
+        atol=1e-5,
     )
 
 

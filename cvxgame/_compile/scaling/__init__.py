@@ -27,13 +27,11 @@ def scaled(
 
     Unless it `moves` them, origins and units stay the modeler's.
     """
-    agents = sum(map(len, batches[:players]))
-    limits = np.where(np.arange(len(bound)) < copies, bound, np.inf)
+    agents, limits = sum(map(len, batches[:players])), _limits(bound, copies)
     samples = [Sample.typical(batch, agents, limits) for batch in batches[:players]]
-    unit = np.ones(batches[0].program.s.size)
+    unit = None
     if moves:
-        samples = [sample.moved(origins(sample, stock_entries(sample))) for sample in samples]
-        unit, samples = aggregate_units(variable_units(samples))
+        unit, samples = _moved(samples)
     shared = np.nan
     if len(batches) > players:
         shared = nearest_limit(Sample.typical(batches[-1], 1, limits))
@@ -45,7 +43,23 @@ def scaled(
     found = [_of_players(*each) for each in zip(batches, samples, scales, strict=False)]
     if len(batches) > players:
         found.append(_of_sums(batches[-1], samples, scales, copies, moves))
-    return [batch.with_leaves(aggregate_unit=unit[None]) for batch in found]
+    return found if unit is None else [b.with_leaves(aggregate_unit=unit[None]) for b in found]
+
+
+def needs_units(batches: Sequence[BatchData], players: int, bound: Array, copies: int) -> bool:
+    """Whether `scaled` would move an origin or a unit."""
+    agents, limits = sum(map(len, batches[:players])), _limits(bound, copies)
+    unit, samples = _moved([Sample.typical(batch, agents, limits) for batch in batches[:players]])
+    return bool((unit != 1).any() or any((s.unit != 1).any() or s.origin.any() for s in samples))
+
+
+def _limits(bound: Array, copies: int) -> Array:
+    return np.where(np.arange(len(bound)) < copies, bound, np.inf)
+
+
+def _moved(samples: Sequence[Sample]) -> tuple[Array, list[Sample]]:
+    moved = [sample.moved(origins(sample, stock_entries(sample))) for sample in samples]
+    return aggregate_units(variable_units(moved))
 
 
 def _of_players(batch: BatchData, sample: Sample, scale: float) -> BatchData:

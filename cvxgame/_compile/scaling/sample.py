@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, row_largest, rows_of
 from cvxgame._base.sets import Sets
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.batch import BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
@@ -31,6 +32,8 @@ class Sample:
     @staticmethod
     def typical(batch: BatchData, agents: int, limits: Array) -> Sample:
         leaves = batch.sample(_TYPICAL).leaves()
+        if batch.whole is not None:  # whose rows are each agent's own
+            limits = np.full(batch.program.coupling.size, np.inf)
         return Sample(batch, leaves, agents, limits, leaves["origin"], leaves["unit"])
 
     def __len__(self) -> int:
@@ -70,7 +73,9 @@ def outliers(batch: BatchData) -> Array:
     """The agents with some data of an unusual size."""
     found = np.zeros(len(batch), dtype=bool)
     for leaf in batch.checks:
-        sizes = row_largest(np.asarray(batch.data[leaf], dtype=float))[:, 0]
+        rows = batch.data[leaf]
+        is_sparse = isinstance(rows, SparseRows)
+        sizes = abs(rows.matrix).max(axis=1).toarray() if is_sparse else row_largest(rows)[:, 0]
         is_known = (sizes > 0) & (sizes < np.inf)
         if is_known.any():
             known = sizes[is_known]

@@ -1,28 +1,38 @@
-"""A small dense linear complementarity problem, by block principal pivoting."""
+"""A linear complementarity problem, by block principal pivoting."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from cvxgame._base.arrays import TINY, Array
+from cvxgame._base.arrays import TINY, Array, Sparse
 
 _MOST_PIVOTS = 200  # a few are the rule, and the line search mends an unfinished answer
 _CHANCES = 3  # block pivots that need not help, as Judice and Pires advise
+_PIVOTING = 1e-3  # of its column: a diagonal this large is kept, which keeps the factors sparse
 _NOISE = 1e-13  # of the move: a wrong sign that rounding explains
 
 
-def solve_complementarity(matrix: Array, value: Array, start: Array, is_free: Array) -> Array:
+def solve_complementarity(
+    matrix: Array | Sparse, value: Array, start: Array, is_free: Array
+) -> Array:
     """The z with w = value + matrix (z - start), where w = 0 in free rows and 0 <= z _|_ w >= 0.
 
     All wrong rows change sides at once while that helps, and else the last one alone, which ends
     for every P-matrix (Judice and Pires).
     """
     unit = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), TINY))
-    matrix, value, origin = matrix * np.outer(unit, unit), value * unit, start / unit
+    value, origin = value * unit, start / unit
+    if sp.issparse(matrix):
+        matrix = sp.csr_array(matrix, copy=True)
+        matrix.data *= np.repeat(unit, np.diff(matrix.indptr)) * unit[matrix.indices]
+    else:
+        matrix = matrix * np.outer(unit, unit)
     active = is_free | (start > 0) | (value < 0)
     fewest, chances = len(start) + 1, 0
     for _ in range(_MOST_PIVOTS):
         move = np.where(active, 0.0, -origin)
         rest = value + matrix @ move
-        move[active] = np.linalg.solve(matrix[np.ix_(active, active)], -rest[active])
+        move[active] = _solved(matrix, np.flatnonzero(active), -rest[active])
         slack = value + matrix @ move
         noise = _NOISE * np.abs(move).max(initial=0.0)
         wrong = np.flatnonzero(~is_free & (np.where(active, origin + move, slack) < -noise))
@@ -32,3 +42,15 @@ def solve_complementarity(matrix: Array, value: Array, start: Array, is_free: Ar
         active[wrong if chances > 0 else wrong[-1:]] ^= True
     found = np.where(active, start + move * unit, 0.0)
     return np.where(is_free, found, np.maximum(found, 0.0))
+
+
+def _solved(matrix: Array | Sparse, active: Array, rhs: Array) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.solve(matrix[np.ix_(active, active)], rhs)
+    try:
+        factor = splu(
+            matrix[active][:, active].T, "MMD_AT_PLUS_A", _PIVOTING, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+    return np.asarray(factor.solve(rhs, "T"))

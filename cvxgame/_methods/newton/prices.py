@@ -11,11 +11,13 @@ The responses are piecewise smooth, and their derivative J comes with them.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import STEP_WEIGHT, Iterate
 from cvxgame._agents.sums import Reply, SlopeSums
-from cvxgame._base.arrays import Array, largest
+from cvxgame._base.arrays import Array, Sparse, largest
+from cvxgame._compile.model import Instance
 from cvxgame._methods.newton.complementarity import solve_complementarity
 from cvxgame._methods.newton.line_search import LinePoint, next_length
 from cvxgame._methods.options import Stop
@@ -29,6 +31,11 @@ _TURNED = (0.7, -0.2)  # the slope of a step that is long enough, as shares of t
 _LEAST_FALL = 0.1  # of the error: what a step must gain, however short it is
 _CUT_SHORT, _DAMPED, _UNDAMPING = 0.3, 0.2, 10.0  # a t that brings damping, how much, and its fall
 _BLIND_SHRINKING = 3.0  # of t, where the game has no dual function to search along
+
+
+def is_sparse(instance: Instance) -> bool:
+    """Whether J is: each agent joins only the prices in its window."""
+    return all(batch.whole is not None for batch in instance.batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +93,36 @@ class PriceSearch:
         return Prices(shift, duals, reply, shift - true_shift, slack * self._rows)
 
     def _newton_step(self, prices: Prices) -> tuple[Array, Array]:
-        """(3): eliminate the shift, and solve the complementarity problem in the multipliers."""
-        if len(prices.reply.total) > MOST_PRICES:
+        """(3), a complementarity problem in the multipliers."""
+        if len(prices.reply.total) > MOST_PRICES and not is_sparse(self._oracle.instance):
             raise Stop(
-                f"Newton's step is dense, and takes at most {MOST_PRICES:,} prices and tolls"
+                f"Newton's step is dense here, and takes at most {MOST_PRICES:,} prices and tolls"
             )
-        jacobian, rows = self._oracle.derivative(), np.flatnonzero(self._rows)
+        jacobian = self._oracle.derivative()
+        step = self._sparse_step if sp.issparse(jacobian) else self._dense_step
+        shift, duals = step(prices, jacobian, np.flatnonzero(self._rows))
+        if not np.isfinite(shift.sum() + duals.sum()):
+            raise np.linalg.LinAlgError
+        return shift, duals
+
+    def _sparse_step(self, prices: Prices, jacobian: Sparse, rows: Array) -> tuple[Array, Array]:
+        """With the shift as a free unknown, since its elimination would fill the matrix."""
+        priced, shifts = np.flatnonzero(self._priced), len(self._priced)
+        kept, found = np.r_[priced, shifts + rows], np.r_[prices.shift, prices.duals]
+        softness = (self._softness + self._damping * self._dual_curvature)[rows]
+        diagonal = np.r_[np.full(len(priced), 1 + self._damping), softness]
+        if len(kept) < len(found):
+            jacobian = jacobian[kept][:, kept]
+        is_free = np.r_[np.ones(shifts, dtype=bool), self._oracle.instance.is_equality][kept]
+        value, matrix = (
+            np.r_[prices.surplus, prices.slack][kept],
+            sp.diags_array(diagonal) - jacobian,
+        )
+        found[kept] = solve_complementarity(matrix, value, found[kept], is_free)
+        return found[:shifts], found[shifts:]
+
+    def _dense_step(self, prices: Prices, jacobian: Array, rows: Array) -> tuple[Array, Array]:
+        """The shift is eliminated first."""
         priced, tolled = np.flatnonzero(self._priced), len(self._priced) + rows
         of_aggregate, of_rows = jacobian[priced], jacobian[tolled]
         solved = np.linalg.solve(
@@ -105,8 +136,6 @@ class PriceSearch:
         is_free = self._oracle.instance.is_equality[rows]
         duals[rows] = solve_complementarity(matrix, value, prices.duals[rows], is_free)
         shift[priced] += solved[:, 0] + solved[:, 1:] @ (duals - prices.duals)[rows]
-        if not np.isfinite(shift.sum() + duals.sum()):
-            raise np.linalg.LinAlgError
         return shift, duals
 
     def _line_search(
@@ -144,9 +173,7 @@ class PriceSearch:
                 return prices
             if is_monotone:
                 low, high = (here, high) if here.slope < 0 else (low, here)
-                t = next_length(
-                    here, own_rate - toward @ self._oracle.derivative() @ along, low, high
-                )
+                t = next_length(here, own_rate - self._oracle.rate(toward, along), low, high)
             else:
                 t /= _BLIND_SHRINKING
         return None

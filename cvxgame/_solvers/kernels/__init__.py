@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from cvxgame._base.arrays import Array, Matrices
+from cvxgame._base.arrays import Array, Matrices, Sparse
+from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._solvers.kernels.box import BoxKernel
 
@@ -17,8 +18,13 @@ class Kernel(Protocol):
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
         """Minimize d'(diagonal)d / 2 + gradient'd, where d = y - center and diagonal > 0."""
 
-    def sensitivity(self, diagonal: Array, outputs: Matrices, inputs: Matrices) -> Array:
-        """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution."""
+    def sensitivity(
+        self, diagonal: Array, outputs: Matrices, inputs: Matrices, places: Places
+    ) -> Array | Sparse:
+        """The sum over agents of outputs @ (dy / d gradient) @ inputs, at the last solution.
+
+        It is sparse if each agent has `places` of its own, for both sides.
+        """
 
 
 # Each takes the sets, their number, and the number of variables in their whole group. It gives

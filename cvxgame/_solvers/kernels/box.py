@@ -24,6 +24,7 @@ from cvxgame._base.arrays import (
     row_dot,
     rows_of,
 )
+from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 
 # Below this many variables in a group, NumPy is done before Numba has loaded its cache.
@@ -117,10 +118,13 @@ class BoxKernel:
             self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y
 
-    def sensitivity(self, diagonal: Array, outputs: Matrices, inputs: Matrices) -> Array:
+    def sensitivity(
+        self, diagonal: Array, outputs: Matrices, inputs: Matrices, places: Places
+    ) -> Array | Sparse:
         box, y, count = self._box, self._y, len(self._y)
         binds = (self._multiplier != 0) | (box.least == box.most)
         is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= _DENSE_SLOPES
+        is_shared &= places.index is None
         if is_shared and self._compiled:
             from cvxgame._solvers.kernels.box_compiled import summed_slopes
 
@@ -132,12 +136,18 @@ class BoxKernel:
         along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
         if is_shared:
             return _between(outputs, along.T @ along - np.diag(agent_sum(inverse, count)), inputs)
-        left, right = _stacked(outputs.T, count).T, _stacked(inputs, count)
-        starts = np.arange(count + 1) * y.shape[1]
-        tied = sp.csr_array((along.ravel(), np.arange(y.size), starts), shape=(count, y.size))
-        tied.eliminate_zeros()
-        direct = left @ sp.diags_array(inverse.ravel()) @ right
-        return np.asarray(((left @ tied.T) @ (tied @ right) - direct).toarray())
+        if places.size == 1:
+            pull, push = (side.times(along) for side in (outputs, inputs.T))
+            direct = outputs.times(inverse * inputs.times(np.ones((1, 1))))
+            return np.full((1, 1), (pull * push - direct).sum())
+        # Only entries between their bounds move.
+        agent, entry = np.nonzero(inverse)
+        tied = sp.csr_array(
+            (along[agent, entry], (np.arange(len(agent)), agent)), (len(agent), count)
+        )
+        left, right = (places.columns(side, agent, entry) for side in (outputs, inputs.T))
+        slopes = (left @ tied) @ (right @ tied).T - (left * inverse[agent, entry]) @ right.T
+        return slopes if places.index is not None else slopes.toarray()
 
 
 def _columns(*arrays: Array) -> tuple[Array, ...]:
@@ -146,12 +156,6 @@ def _columns(*arrays: Array) -> tuple[Array, ...]:
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
     return np.asarray(outputs.dense()[0] @ inner @ inputs.dense()[0])
-
-
-def _stacked(matrices: Matrices, count: int) -> Sparse:
-    if matrices.is_shared:
-        return matrices.tiled(count, down=True, across=False)
-    return matrices.stacked.tocsr()
 
 
 def _search(box: Box, inverse: Array, free: Array, multiplier: Array) -> Array:
