@@ -1,6 +1,6 @@
 """Vehicles on a calendar, long agents and agents made in a loop; by cvxgame, and by hand.
 
-`python -m benchmarks.wide_games '{"case": "calendar", "tool": "cvxgame"}'` times one, as JSON.
+Given the arguments of `measure` as JSON, it times one case and prints the figures as JSON.
 """
 
 import json

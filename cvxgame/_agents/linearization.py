@@ -17,7 +17,7 @@ from cvxgame._base.arrays import (
 )
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix
-from cvxgame._compile.domain import Side, home_sides, sides
+from cvxgame._compile.domain import Side, denominators, home_sides, sides
 from cvxgame._compile.graph import Scope
 from cvxgame._solvers.convexity import convexifying_shift
 from cvxgame._solvers.problems import NEGLIGIBLE
@@ -26,6 +26,7 @@ _MANY = 500  # agents, from which a shared D is worth looking for
 # A move relative to an agent's size, and by what a slope may exceed its secant, as the moves of
 # several variables can cancel there.
 _SHORT_WAY, _OVER_SECANT = 1e-2, 100.0
+_OVER_HALVING = 10.0  # of what halving the aggregate does to a price: more than a power explains
 _HAIR = 1e-9  # a relative move that the default tolerance cannot see
 _ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
 
@@ -127,6 +128,16 @@ class Linearizer:
         # Only what the curvature would not explain, as the residual allows for that anyway.
         is_mended = (mended >= np.abs(error)) & (mended > _OVER_SECANT * diagonal * hair)
         return diagonal, np.where(is_mended, diagonal * hair, error)
+
+    def congestion(self, here: Linearization) -> Array:
+        """The aggregate's effect on each agent's prices. Beside a pole, its slope overstates it."""
+        found = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.heard)))
+        if not denominators(self._agents.program).size:
+            return found
+        whole, half = (
+            self._agents.at(here.y, here.heard * k)(self._marginal.value) for k in (1, 0.5)
+        )
+        return np.asarray(np.fmin(found, _OVER_HALVING * row_largest(whole - half)))
 
     @property
     def is_curved(self) -> bool:

@@ -97,6 +97,7 @@ def optimality(
     sizes: Array,
     curvature: Array,
     softening: Array | None,
+    congestion: Array,
     least_force: float,
     aggregate_error: Array,
 ) -> tuple[float, float]:
@@ -105,7 +106,6 @@ def optimality(
     `softening` is the share of the own curvature that is left when all agents move alike.
     """
     stiffest = largest(curvature) * sizes
-    congestion = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.heard)))
     force = np.maximum(row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion))
     if (stiffest > force).any():
         reach = np.maximum(np.abs(here.y), _UNUSED * sizes)

@@ -146,7 +146,16 @@ class BatchSolver:
         left = softening(agents, here, self._setup.agents)
         misheard = agents.in_aggregate.pick(aggregate_error)
         own, prices = optimality(
-            here, move, step, error, sizes, curvatures, left, least_force, misheard
+            here,
+            move,
+            step,
+            error,
+            sizes,
+            curvatures,
+            left,
+            linearizer.congestion(here),
+            least_force,
+            misheard,
         )
         model_error = after
         if move.proximal:

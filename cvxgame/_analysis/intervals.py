@@ -66,6 +66,9 @@ class Enclosure:
                 return Interval(*(sum(ends[1:], ends[0]) for ends in zip(*args, strict=True)))
             case "multiply":
                 return args[0].times(args[1])
+            case "times":
+                factors = Interval(*(end[:, node.detail.cols] for end in args[1]))
+                return _linear(node.detail.row_adder, args[0].times(factors))
             case "power":
                 return _power(*args)
             case "concatenate":

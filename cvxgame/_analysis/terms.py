@@ -65,6 +65,8 @@ class _Expander:
             if node.op == "linear":
                 matrix = node.detail.matrix
                 parts = [a.tobytes() for a in (matrix.data, matrix.indices, matrix.indptr)]
+            elif node.op == "times":
+                parts = [node.detail.rows.tobytes(), node.detail.cols.tobytes()]
             else:
                 parts = [node.detail.tobytes() if node.is_constant else repr(node.detail).encode()]
             parts += [f"{node.op} {node.size}".encode(), *map(self._digest, node.args)]

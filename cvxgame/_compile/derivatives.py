@@ -36,6 +36,9 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "tanh": lambda x: apply("cosh", x) ** -2.0,
 }
 _FEW_PRODUCTS = 10_000  # up to which NumPy is done before SciPy has made its matrices
+# A graph lists each product of entries. With so many, each used so often, it multiplies matrices.
+_MANY_PRODUCTS, _REUSED = 50_000, 8
+_DENSE = 0.05  # the share of entries from which a dense product is the faster
 _DIFFERENCE = 3e-4  # relative: the fifth root of rounding, where a fourth-order rule errs least
 
 
@@ -93,6 +96,12 @@ class Matrix:
         partners = counts[left.cols]
         if self.values.is_constant and other.values.is_constant and partners.sum() > _FEW_PRODUCTS:
             return Matrix.of(self.at(Scope({})).first @ other.at(Scope({})).first)
+        if partners.sum() > max(_MANY_PRODUCTS, _REUSED * (len(left.rows) + len(right.rows))):
+            ones = [Matrices(p, np.ones((1, len(p.rows)))).first for p in (left, right)]
+            product = _Product(left, right, Matrices.of(ones[0] @ ones[1]).pattern)
+            if partners.sum() > _REUSED * len(product.result.rows):
+                both = graph.concatenate([self.values, other.values])
+                return Matrix(product.result, graph.opaque(product, both, len(product.result.rows)))
         mine = np.repeat(np.arange(len(partners)), partners)
         firsts = (np.cumsum(counts) - counts)[left.cols] - (np.cumsum(partners) - partners)
         theirs = np.argsort(right.rows, kind="stable")[firsts[mine] + np.arange(len(mine))]
@@ -102,8 +111,7 @@ class Matrix:
     def times(self, vector: Node) -> Node:
         if self.values.is_constant:
             return graph.linear(self.at(Scope({})).first, vector)
-        products = self.values * pick(vector, self.pattern.cols)
-        return graph.scatter(products, self.pattern.rows, self.pattern.shape[0])
+        return graph.times(self.pattern, self.values, vector)
 
     def at(self, scope: Scope) -> Matrices:
         return Matrices(self.pattern, scope(self.values))
@@ -162,6 +170,11 @@ def _partial(node: Node, position: int) -> Matrix:
             return _diagonal(graph.constant(np.ones(node.size)))
         case "multiply":
             return _diagonal(node.args[1 - position])
+        case "times" if position == 1:
+            return Matrix(node.detail, node.args[0])
+        case "times":
+            pattern = Pattern(node.detail.rows, np.arange(arg.size), shape)
+            return Matrix(pattern, pick(node.args[1], node.detail.cols))
         case "power" if position == 0:
             return _diagonal(node.args[1] * arg ** (node.args[1] - 1.0))
         case "power":
@@ -186,6 +199,24 @@ def _partial(node: Node, position: int) -> Matrix:
 def _diagonal(values: Node) -> Matrix:
     places = np.arange(values.size)
     return Matrix(Pattern(places, places, (values.size, values.size)), values)
+
+
+@dataclass(frozen=True)
+class _Product:
+    """The entries of the product of two matrices, from theirs."""
+
+    left: Pattern
+    right: Pattern
+    result: Pattern
+
+    def __call__(self, values: Array) -> Array:
+        parts = zip((self.left, self.right), np.split(values, [len(self.left.rows)]), strict=True)
+        left, right = (
+            matrix.dense()[0] if own.size > _DENSE * np.prod(matrix.shape) else matrix.first
+            for pattern, own in parts
+            for matrix in [Matrices(pattern, own[None])]
+        )
+        return np.asarray((left @ right)[self.result.rows, self.result.cols])
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from cvxgame._base.arrays import Array, Sparse, adder, columns_of, join
+from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, adder, columns_of, join
+
+_LARGE_MATRIX = 2_500  # entries, from which a list of all products for each point is too long
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
@@ -156,6 +158,13 @@ def total(arg: Node, run: int | None = None) -> Node:
     """The sum of each run of consecutive entries; by default of all."""
     run = run or max(arg.size, 1)
     return scatter(arg, np.arange(arg.size) // run, max(arg.size // run, 1))
+
+
+def times(pattern: Pattern, values: Node, vector: Node) -> Node:
+    """A matrix with these values in those places, times a vector."""
+    if values.size < _LARGE_MATRIX or values.is_constant or vector.is_constant:
+        return scatter(values * pick(vector, pattern.cols), pattern.rows, pattern.shape[0])
+    return _make("times", (values, vector), pattern.shape[0], pattern)
 
 
 def greatest(arg: Node, run: int | None = None) -> Node:
@@ -322,6 +331,8 @@ def _rebuild(node: Node, args: list[Node]) -> Node:
         return add(args)
     if node.op == "multiply":
         return args[0] * args[1]
+    if node.op == "times":
+        return times(node.detail, *args)
     return _make(node.op, tuple(args), node.size, node.detail)
 
 
@@ -335,6 +346,8 @@ def compute(node: Node, args: list[Array]) -> Array:
             value = sum(rest, first)
         case "multiply":
             value = _product(*args)
+        case "times":
+            value = Matrices(node.detail, args[0]).times(args[1])
         case "power":
             base, power = args
             uniform = node.args[1].is_constant and power.size and power.min() == power.max()

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.arrays import Array, Pattern, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.graph import Node, apply, pick
 from cvxgame._model import atoms
@@ -91,6 +91,13 @@ def _matmul(left: Node, shape: tuple[int, ...], right: Node, other: tuple[int, .
     rows = np.atleast_2d(places(shape))[..., :, None, :]
     cols = places(other if len(other) > 1 else (right.size, 1)).swapaxes(-2, -1)[..., None, :, :]
     rows, cols = np.broadcast_arrays(rows, cols)
+    if rows.size == max(left.size, right.size) > min(left.size, right.size):  # matrix and vector
+        (matrix, at), (vector, entries) = sorted(
+            [(left, rows), (right, cols)], key=lambda p: -p[0].size
+        )
+        results = np.arange(at.size) // at.shape[-1]
+        pattern = Pattern(results, entries.ravel(), (at.size // at.shape[-1], vector.size))
+        return graph.times(pattern, pick(matrix, at), vector)
     return graph.total(pick(left, rows) * pick(right, cols), rows.shape[-1])
 
 

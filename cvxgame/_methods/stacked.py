@@ -26,7 +26,7 @@ from cvxgame._solvers.polish import polish
 from cvxgame._solvers.problems import FAR_LIMIT, Scaled, Status
 
 _ROUGH = 1e-8  # a tolerance that shows the active rows
-_SHARP = 1e-14  # one for flows, which polishing cannot mend: about its root is left on dear arcs
+_SHARP = 1e-14  # and one for where polishing fails: about its root is left on rows that bind
 _FEW_SHARED = 300  # rows: many agents that meet in so few factor fastest without supernodes
 _POLISHING_ROUNDS = 4  # each factors the whole game again
 
@@ -54,7 +54,7 @@ def symmetric_price(oracle: AgentOracle, slopes: SlopeSums) -> tuple[Sparse, flo
     price, missed = sp.csr_array((found + found.T) / 2), 0.0
     if oracle.aggregate_size and (shift := convexifying_shift(Matrices.of(price)).item()) > 0:
         price = price + shift * sp.eye_array(oracle.aggregate_size)
-    for solver in oracle.batch_solvers():
+    for solver in {each.agents.batch.group: each for each in oracle.batch_solvers()}.values():
         agents, slope = solver.agents, solver.prox_center.in_aggregate
         if agents.program.share and largest(slope.values) + largest(price.data):
             few = np.arange(len(agents.batch.first_few()))
@@ -104,7 +104,7 @@ def solve_stacked(
         np.r_[np.ones(len(priced), dtype=bool), instance.is_equality[tolled]],
     )
     settings = {
-        "tolerance": ((_ROUGH, TIGHT) if softness is None else (TIGHT, _SHARP))[exactly],
+        "tolerance": _SHARP if exactly else _ROUGH if softness is None else TIGHT,
         "direct_solve_method": "qdldl" if len(shared) <= _FEW_SHARED else "auto",
     }
     t, z = _solve(hessian, gradient, joint.sets, exactly, oracle.deadline, solver, settings)

@@ -7,9 +7,8 @@ it then meets all of those conditions, so a wrong guess costs time but never acc
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
@@ -20,11 +19,6 @@ from cvxgame._solvers.faces import Equations, Faces
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 _MOST_ENTRIES = 4_000_000  # in one dense right-hand side
-_IN_PLACE: dict[str, Any] = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
 # Problems are scaled to numbers near one.
 _LARGEST = 1e5  # the size up to which rounding is allowed to grow with the point
 DUAL_ROUNDING, MOVE_ERROR = 3e-14, 1e-11  # in a sum of forces; a move that no `tol` can see
@@ -105,7 +99,10 @@ class _System:
             Entries(diagonal, diagonal, shift - np.pad(gives, (len(shift) - len(gives), 0))),
         ]
         self._matrix = Entries.joined(parts).compressed(len(shift))
-        self._factor = splu(self._matrix, relax=1, panel_size=1, **({} if pivoting else _IN_PLACE))
+        if pivoting:
+            self._factor = splu(self._matrix, relax=1, panel_size=1)
+        else:  # its ordering sets dense rows aside, where SuperLU's takes minutes
+            self._factor = qdldl.Solver(sp.triu(self._matrix, format="csc"), upper=True)
 
     def solve(self, rhs: Array, corrections: int) -> Array:
         step: Array = self._factor.solve(rhs)

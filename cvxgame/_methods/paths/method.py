@@ -16,7 +16,7 @@ from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate, Move
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import Reply, SlopeSums
-from cvxgame._base.arrays import ROUNDING, TINY, Array, Matrices, Sparse, row_largest, spread
+from cvxgame._base.arrays import ROUNDING, TINY, Array, Matrices, Sparse, inner, row_largest, spread
 from cvxgame._base.sets import Cones, Sets
 from cvxgame._methods.backtrack import backtrack
 from cvxgame._methods.farkas import refuse_infeasible
@@ -38,13 +38,18 @@ _ENTERING_GAMMA = 1e-3  # while a link is past its pole, the coupling can wait
 _ASYMMETRIC = 0.9  # the share of the slopes that a model may miss, and still make progress
 _NEAR = 0.1  # a residual from which the active set is worth polishing
 _DENSE = 600  # links or cycles, in which the model's factor is dense: beyond it few paths may join
+_PATHS_EACH, _MOST_JOINING = 8, 3_000  # from there, the factor costs more than further rounds do
+_MANY_TURNS, _SWEEPS = 8, 3  # batches, each too small to swing the prices; and turns for each
 _LEAST_COST = 1e-3  # relative, of an arc in a first flow, so that none circles
 
 
 def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
     oracle.recenter()
     routers = [_Router(solver, options.tol) for solver in oracle.batch_solvers()]
-    loaded = oracle.adopt([(router.start(options.is_warm), None) for router in routers])
+    flows = [router.start(options.is_warm) for router in routers]
+    if not options.is_warm and len(routers) >= _MANY_TURNS and oracle.instance.concept != "social":
+        _take_turns(oracle, routers, flows)
+    loaded = oracle.adopt([(y, None) for y in flows])
     reached = oracle.assess(loaded, iterate.duals) or _enter_domain(
         oracle, routers, iterate, loaded
     )
@@ -75,6 +80,25 @@ def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[I
     raise Stop("the search for paths stalled")
 
 
+def _take_turns(oracle: AgentOracle, routers: list[_Router], flows: list[Array]) -> None:
+    """A better start without a cycle: each batch in turn moves to its present shortest paths.
+
+    A move is kept if the trapezoid rule says that it lowers the potential.
+    """
+    s = oracle.adopt([(y, None) for y in flows]).total[: oracle.aggregate_size]
+    for _ in range(_SWEEPS):
+        oracle.count_pass()
+        for k, router in enumerate(routers):
+            agents = router.solver.agents
+            marginal = agents.program.marginal(oracle.instance.concept == "nash").value
+            before = spread(agents.at(flows[k], s)(marginal), agents.count)
+            y, is_valid = router.arcs.load(before)
+            step = np.where(is_valid[:, None], y - flows[k], 0.0)
+            moved = s + agents.in_sums.total_times(agents.contribution[0], step)[: len(s)]
+            if inner(before + agents.at(flows[k] + step, moved.clip(0))(marginal), step) < 0:
+                flows[k], s = flows[k] + step, moved.clip(0)
+
+
 def _enter_domain(
     oracle: AgentOracle, routers: list[_Router], iterate: Iterate, reply: Reply
 ) -> Iterate | None:
@@ -97,9 +121,9 @@ def _enter_domain(
 def _searched(oracle: AgentOracle, routers: list[_Router], iterate: Iterate) -> Iterate:
     """The same point, with its residual measured on the whole network."""
     oracle.count_pass()
-    each = (
-        np.inf if oracle.aggregate_size <= _DENSE else max(_DENSE / oracle.instance.model.size, 2)
-    )
+    agents = oracle.instance.model.size
+    joining = np.clip(_PATHS_EACH * agents, _DENSE, _MOST_JOINING)
+    each = np.inf if oracle.aggregate_size <= _DENSE else max(joining / agents, 2)
     reply = oracle.adopt([router.search(iterate.duals, each) for router in routers])
     found = oracle.assess(reply, iterate.duals)
     assert found is not None
