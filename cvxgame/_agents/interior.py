@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgame._agents.bands import Signals, banded_sum
 from cvxgame._agents.residual import Move
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import Reply
@@ -49,7 +50,7 @@ class Begun:
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
-    slopes: Array  # J: of (sigma, A y) in (u, lambda)
+    slopes: Array | Sparse  # J: of (sigma, A y) in (u, lambda)
     drift: Array  # the step in (sigma, A y) if those stayed as they are
     gap: float
     residual: float = field(metadata=WORST)
@@ -98,6 +99,8 @@ class InteriorSolver(BatchSolver):
             True,
         )
         self._outputs = _distinct_rows(agents.contribution[0])
+        if agents.is_packed:
+            self._sent = Signals.of(agents.in_sums, self._outputs[1])
         return self._begun(self._moved(), self._conditions.degree * agents.count)
 
     def linearize(self, duals: Array) -> Linearized:
@@ -109,11 +112,9 @@ class InteriorSolver(BatchSolver):
         gradient = np.empty(conditions.y.shape)
         np.divide((here.marginal + self.agents.tolls(duals)).T, self._force, out=gradient)
         residual = largest(conditions.linearize(gradient, self._is_curved and self._is_on_path))
-        (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
-        slopes = to_signals @ (to_rows @ conditions.slopes(outputs, inputs)).T * per_force
         gap = float(conditions.gaps().sum())
         softness = (_BESIDE_EDGES if self._is_curved else 1.0) / self._weight
-        return Linearized(slopes.T, self._drift(), gap, residual, softness)
+        return Linearized(self._slopes() * per_force, self._drift(), gap, residual, softness)
 
     def correct(self, target: float) -> Array:
         self._conditions.correct(target)
@@ -121,7 +122,9 @@ class InteriorSolver(BatchSolver):
 
     def direct(self, change: Array) -> Directed:
         """Find each agent's step, given the change in (u, lambda)."""
-        fall, bend = self._conditions.direct(times(self._pushes, change[:, None] / self._force))
+        fall, bend = self._conditions.direct(
+            times(self._pushes, self.agents.in_sums.pick(change / self._force).T)
+        )
         return Directed(largest(fall), float(bend.sum()))
 
     def advance(self, length: float) -> Reply:
@@ -189,13 +192,22 @@ class InteriorSolver(BatchSolver):
         self._conditions.set_hessian(hessian)
         self._pushes = self._signals()
         self._distinct_inputs = _distinct_rows(self._pushes.T)
+        if self.agents.is_packed:
+            self._heard = Signals.of(self.agents.in_sums, self._distinct_inputs[1])
         curvatures = hessian.of_agents(slice(1)).diagonal()
         typical = np.median(curvatures[curvatures > 0]) if (curvatures > 0).any() else 1.0
         self._weight = float(np.clip(typical, _SOFTEST, 1.0))
 
+    def _slopes(self) -> Array | Sparse:
+        (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
+        if self.agents.is_packed:
+            add = partial(self._conditions.scattered_slopes, outputs, inputs)
+            return banded_sum(self._sent, self._heard, add)
+        return (to_signals @ (to_rows @ self._conditions.slopes(outputs, inputs)).T).T
+
     def _drift(self) -> Array:
         moves = self._conditions.drift()
-        return self._unit * self.agents.contribution[0].summed_times(moves.T, moves.sum(axis=1))
+        return self._unit * self.agents.in_sums.total_times(self.agents.contribution[0], moves.T)
 
     def _moved(self) -> Reply:
         return self.adopt((self._conditions.y.T * self._unit, None))

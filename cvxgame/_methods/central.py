@@ -80,4 +80,6 @@ def _whole(solver: BatchSolver) -> Subspace:
     y, (matrix, rhs, cones) = solver.prox_center.y, solver.agents.sets.as_rows
     # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
     sets = Sets.of_rows(matrix, (rhs - matrix.times(y)) / solver.size, cones)
-    return Subspace(solver, sp.eye_array(y.size, format="csr") * solver.size, sets, len(y))
+    is_fixed = ((solver.agents.sets.lower == y) & (solver.agents.sets.upper == y)).ravel()
+    directions = sp.eye_array(y.size, format="csr") * solver.size
+    return Subspace(solver, directions, sets, len(y), is_fixed)

@@ -33,7 +33,7 @@ METHODS: dict[str, Method] = {
     "central": central,
     "paths": paths,
 }
-PACKING = ("auto", "newton", "central")  # which can take agents in windows of their own
+PACKING = ("auto", "newton", "interior", "central")  # which can take agents in windows of their own
 # These find a feasible point themselves.
 ROUGH_START = ("interior", "central", "paths")
 
@@ -101,11 +101,7 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
 def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
     prices = instance.aggregate_size + len(instance.bound)
     if instance.unpacked:
-        if is_sparse(instance) and all(map(kernel_name, instance.batches)):
-            return ["newton"], "the agents have windows, and kernels"
-        if on_cluster or options.solver is not None:
-            return ["newton"], "the agents have windows"
-        return ["central", "newton"], "the agents have windows"
+        return _in_windows(instance, options, on_cluster), "agents have windows of their own"
     last = "newton" if prices <= MOST_PRICES else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
     if options.solver is not None or variables < _TINY:
@@ -134,6 +130,19 @@ def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[li
     if len(methods) > 1:
         return methods, f"{unaided:,} variables have no kernel"
     return methods, "the agents have kernels or a start, or need a solver"
+
+
+def _in_windows(instance: Instance, options: Options, on_cluster: bool) -> list[str]:
+    if options.solver is not None or (
+        all(map(kernel_name, instance.batches)) and is_sparse(instance)
+    ):
+        return ["newton"]
+    is_factored = all(shares_factors(batch, instance.concept) for batch in instance.batches)
+    return (
+        ["interior"] * (is_factored and is_sparse(instance))
+        + ["central"] * (not on_cluster)
+        + ["newton"]
+    )
 
 
 def _is_flow(instance: Instance) -> bool:

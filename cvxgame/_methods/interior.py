@@ -12,12 +12,14 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import scipy.sparse as sp
 
+from cvxgame._agents.bands import TooWide
 from cvxgame._agents.interior import InteriorSolver, Linearized
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.sums import Reply
-from cvxgame._base.arrays import Array, largest
+from cvxgame._base.arrays import Array, Sparse, largest
 from cvxgame._executors.base import Executor
 from cvxgame._methods.options import Options, Stop
 from cvxgame._solvers.interior.conditions import FIRST_GAP
@@ -28,6 +30,7 @@ from cvxgame._solvers.interior.steps import (
     centering_target,
     step_length,
 )
+from cvxgame._solvers.linear import solver_for
 
 _PATIENCE = 8  # rounds in which the gap or the residual must halve
 _LONGEST_PATH = 150  # rounds: twice what linear costs with many ties take
@@ -45,6 +48,8 @@ def interior(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterato
         raise Stop("the active set was not found")
     except np.linalg.LinAlgError:
         raise Stop("the system in the prices is singular") from None
+    except TooWide:
+        raise Stop("the windows join prices that lie far apart") from None
 
 
 class _Run:
@@ -175,7 +180,7 @@ class _Border:
     def residual(self) -> float:
         return largest(self._excess / (1 + self._s))
 
-    def linearize(self, slopes: Array, total: Array) -> None:
+    def linearize(self, slopes: Array | Sparse, total: Array) -> None:
         """(2), in the units of the aggregate, the rows and the tolls."""
         shifts = self._oracle.aggregate_size
         self._kept = np.r_[:shifts, shifts + self._rows]
@@ -184,9 +189,15 @@ class _Border:
         self._excess = self._oracle.excess(total)[self._rows] / self._row_units + self._s
         self._scaling, self._offset = np.zeros(len(self._s)), self._s.copy()
         self._scaling[self.cones.rows] = self.cones.scale(self._s, self._z)
-        scaled = slopes[np.ix_(self._kept, self._kept)] * self._in / self._out[:, None]
+        if isinstance(slopes, np.ndarray):
+            scaled = slopes[np.ix_(self._kept, self._kept)] * self._in / self._out[:, None]
+        else:
+            scaled = sp.csr_array(slopes)[self._kept][:, self._kept] * self._in / self._out[:, None]
         shift = _TOLL_SHIFT * (1 + np.abs(scaled.diagonal()[shifts:]))
-        self._matrix = np.diag(np.r_[np.ones(shifts), self._scaling + shift]) - scaled
+        diagonal = np.r_[np.ones(shifts), self._scaling + shift]
+        self._units = np.maximum(diagonal - scaled.diagonal(), 1.0)  # a slack row's is huge
+        matrix = (np.diag if isinstance(slopes, np.ndarray) else sp.diags_array)(diagonal) - scaled
+        self._solve = solver_for(matrix / self._units[:, None])
 
     def correct(self, target: float) -> None:
         rows = self.cones.rows
@@ -196,8 +207,7 @@ class _Border:
         """The change in (u, lambda)."""
         shifts, rhs = self._oracle.aggregate_size, drift[self._kept] / self._out
         rhs[shifts:] += self._excess - self._offset
-        units = np.maximum(self._matrix.diagonal(), 1.0)  # a slack row's is huge
-        step = np.linalg.solve(self._matrix / units[:, None], rhs / units)
+        step = self._solve(rhs / self._units)
         self._dz, change = step[shifts:], np.zeros(len(drift))
         self._ds, change[self._kept] = -self._offset - self._scaling * self._dz, step * self._in
         return change

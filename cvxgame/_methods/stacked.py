@@ -6,7 +6,7 @@ subject to each agent's rows, shift = the change of the aggregate, and the coupl
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Subspace:
     directions: Sparse
     sets: Sets
     count: int
+    is_fixed: Array | bool = False  # the entries of t that those hold at zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +106,15 @@ def solve_stacked(
     )
     settings = {
         "tolerance": _SHARP if exactly else _ROUGH if softness is None else TIGHT,
-        "direct_solve_method": "qdldl" if len(shared) <= _FEW_SHARED else "auto",
+        "direct_solve_method": "qdldl"
+        if len(shared) <= _FEW_SHARED or instance.unpacked
+        else "auto",
     }
-    t, z = _solve(hessian, gradient, joint.sets, exactly, oracle.deadline, solver, settings)
+    fixed = [np.broadcast_to(s.is_fixed, s.directions.shape[1]) for s in subspaces]
+    free = np.flatnonzero(~np.concatenate([*fixed, np.zeros(extra, dtype=bool)]))
+    (sets, kept), t, z = _on(joint.sets, free), 0 * gradient, np.zeros(joint.sets.rhs.size)
+    given = (sets, exactly, oracle.deadline, solver, settings)
+    t[free], z[kept] = _solve(hessian[free][:, free], gradient[free], *given)
     (*row_duals, _), tolls = joint.split(z)
     duals = np.zeros(len(instance.bound))
     duals[tolled] = tolls[len(priced) :] / unit[shifts + tolled]
@@ -124,6 +131,18 @@ def _model(subspace: Subspace) -> tuple[Sparse, Array, Sparse]:
     effect = solver.agents.in_sums.side_by_side(solver.agents.contribution[0])
     gradient = np.broadcast_to(center.marginal, center.y.shape).ravel()
     return directions.T @ hessian @ directions, directions.T @ gradient, effect @ directions
+
+
+def _on(sets: Sets, free: Array) -> tuple[Sets, Array]:
+    """The rows that still say something about these variables, with all others at zero."""
+    if len(free) == sets.matrix.shape[1]:
+        return sets, np.arange(sets.rhs.size)
+    matrix, kinds, rhs = sets.matrix.first[:, free], sets.cones.kinds, sets.rhs[0]
+    is_met = np.where(kinds == 0, rhs == 0, (kinds == 1) & (rhs >= 0))
+    kept = np.flatnonzero((np.diff(matrix.indptr) > 0) | ~is_met)
+    zero, nonneg = np.bincount(kinds[kept], minlength=2)[:2].tolist()
+    cones = replace(sets.cones, zero=zero, nonneg=nonneg)
+    return Sets.of_rows(Matrices.of(matrix[kept]), sets.rhs[:, kept], cones), kept
 
 
 def _solve(

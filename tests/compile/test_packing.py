@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxgame as cg
+from cvxgame._solvers import interior
 
 STEPS, COUNT = 60, 14
 RANDOM = np.random.default_rng(0)
@@ -62,7 +63,18 @@ OWN = {
 def test_own_terms_that_fit_a_window(name):
     game = declare(OWN[name])
     assert is_packed(game)
-    assert_right(game)
+    assert assert_right(game)[0].method == "interior" or name in ("nothing", "entropy")
+
+
+def test_the_compiled_loops_place_the_slopes_alike(monkeypatch):
+    game = declare(OWN["ramp"], SHARED["feeders"])
+    monkeypatch.setattr(interior, "_ONCE_LOADED", np.inf)
+    plain = game.solve("nash", method="interior")
+    monkeypatch.setattr(interior, "_ONCE_LOADED", 0)
+    monkeypatch.setattr(interior, "COMPILED_FROM", 0)
+    compiled = game.solve("nash", method="interior")
+    assert compiled.method == "interior" and compiled.iterations == plain.iterations
+    assert_allclose(compiled.history[3].aggregate, plain.history[3].aggregate, atol=1e-8)
 
 
 UNFIT = {
@@ -108,11 +120,12 @@ def test_coupling_and_its_tolls_at_every_step(name, concept):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "central"}, {"solver": "CLARABEL"}, {"solver": "OSQP"}]
+    "options",
+    [{"method": "central"}, {"method": "interior"}, {"solver": "CLARABEL"}, {"solver": "OSQP"}],
 )
 def test_with_weights_by_other_means(options):
     game = declare(shared=SHARED["feeders"], weight=1 + FEEDERS)
-    eq, whole = game.solve("nash", **options), game.solve("nash", method="interior")
+    eq, whole = game.solve("nash", **options), game.solve("nash", method="extragradient", tol=1e-8)
     assert_allclose(eq["cars"], whole["cars"], atol=2e-5)
     assert_allclose(eq.toll("cars"), whole.toll("cars"), atol=1e-4)
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import TINY, Array, Sparse
+from cvxgame._solvers.linear import solver_for
 
 _MOST_PIVOTS = 200  # a few are the rule, and the line search mends an unfinished answer
 _CHANCES = 3  # block pivots that need not help, as Judice and Pires advise
-_PIVOTING = 1e-3  # of its column: a diagonal this large is kept, which keeps the factors sparse
 _NOISE = 1e-13  # of the move: a wrong sign that rounding explains
 
 
@@ -32,7 +31,7 @@ def solve_complementarity(
     for _ in range(_MOST_PIVOTS):
         move = np.where(active, 0.0, -origin)
         rest = value + matrix @ move
-        move[active] = _solved(matrix, np.flatnonzero(active), -rest[active])
+        move[active] = solver_for(matrix[active][:, active])(-rest[active])
         slack = value + matrix @ move
         noise = _NOISE * np.abs(move).max(initial=0.0)
         wrong = np.flatnonzero(~is_free & (np.where(active, origin + move, slack) < -noise))
@@ -42,15 +41,3 @@ def solve_complementarity(
         active[wrong if chances > 0 else wrong[-1:]] ^= True
     found = np.where(active, start + move * unit, 0.0)
     return np.where(is_free, found, np.maximum(found, 0.0))
-
-
-def _solved(matrix: Array | Sparse, active: Array, rhs: Array) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.solve(matrix[np.ix_(active, active)], rhs)
-    try:
-        factor = splu(
-            matrix[active][:, active].T, "MMD_AT_PLUS_A", _PIVOTING, options={"SymmetricMode": True}
-        )
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError from error
-    return np.asarray(factor.solve(rhs, "T"))

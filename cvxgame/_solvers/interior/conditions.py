@@ -94,6 +94,12 @@ class Conditions:
         """How the sum of `outputs @ y` moves when `inputs.T @ signal` is added to the gradients."""
         return -self._factors.between(outputs, inputs)
 
+    def scattered_slopes(
+        self, outputs: Matrices, inputs: Matrices, rows: Array, cols: Array, size: int
+    ) -> Array:
+        """The same, with each agent's entry (r, c) added to a vector at rows[r] + cols[c]."""
+        return -self._factors.scattered(outputs, inputs, rows, cols, size)
+
     def direct(self, push: Array | float) -> tuple[Array, Array]:
         """Find the step, with `push` added to the gradient. Returns each agent's fall and bend.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -20,6 +21,11 @@ class Factors(Protocol):
 
     def between(self, outputs: Matrices, inputs: Matrices) -> Array:
         """The sum over agents of outputs @ inv(K) @ inputs.T."""
+
+    def scattered(
+        self, outputs: Matrices, inputs: Matrices, rows: Array, cols: Array, size: int
+    ) -> Array:
+        """A vector to which each agent's entry (r, c) of that is added, at rows[r] + cols[c]."""
 
 
 class _Level(NamedTuple):
@@ -65,13 +71,29 @@ class LevelFactors:
         return np.asarray(x.take(self._place[: len(out)], axis=0, out=out))
 
     def between(self, outputs: Matrices, inputs: Matrices) -> Array:
+        sums = np.zeros((outputs.shape[0], inputs.shape[0]))
+        for places, left, right in self._terms(outputs, inputs):
+            np.add.at(sums, places, left @ right.swapaxes(1, 2))
+        return sums
+
+    def scattered(
+        self, outputs: Matrices, inputs: Matrices, rows: Array, cols: Array, size: int
+    ) -> Array:
+        each = np.zeros((len(rows), *cols.shape))
+        for (mine, theirs), left, right in self._terms(outputs, inputs):
+            for pivot in range(len(left)):
+                each[mine[pivot], theirs[pivot]] += left[pivot, :, None] * right[pivot]
+        return np.bincount((rows[:, None] + cols).ravel(), each.ravel(), size)
+
+    def _terms(
+        self, outputs: Matrices, inputs: Matrices
+    ) -> Iterator[tuple[tuple[Array, Array], Array, Array]]:
+        """For pivots of one shape: the places of their products, and V / D and W."""
         s, f = self._symbolic, self._f
         left, v = self._forward(outputs, s.upper)
         right, w = (left, v) if is_mirrored(s, outputs, inputs) else self._forward(inputs, s.lower)
-        sums = np.zeros((outputs.shape[0], inputs.shape[0]))
         for pivots, mine, theirs, places in _products(left, right):
-            np.add.at(sums, places, (v[mine] * f[pivots]) @ w[theirs].swapaxes(1, 2))
-        return sums
+            yield places, v[mine] * f[pivots], w[theirs]
 
     def _forward(self, side: Matrices, slots: Array) -> tuple[Reach, Array]:
         found, f = reach(self._symbolic, side.pattern), self._f

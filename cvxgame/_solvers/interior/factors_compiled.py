@@ -33,6 +33,16 @@ class LaneFactors:
         _between(self._matrix, left, right, mirrored := is_mirrored(s, outputs, inputs), sums)
         return sums + np.tril(sums, -1).T if mirrored else sums
 
+    def scattered(
+        self, outputs: Matrices, inputs: Matrices, rows: Array, cols: Array, size: int
+    ) -> Array:
+        s, sums = self._symbolic, np.zeros(size)
+        left, right = self._side(outputs, s.upper), self._side(inputs, s.lower)
+        _scattered(
+            self._matrix, left, right, np.ascontiguousarray(rows), np.ascontiguousarray(cols), sums
+        )
+        return sums
+
     def _side(self, side: Matrices, slots: Array) -> tuple[Array, ...]:
         found, values = reach(self._symbolic, side.pattern), np.ascontiguousarray(side.values.T)
         return found.starts, found.signals, found.given, values, found.updates, slots
@@ -130,3 +140,31 @@ def _between(
                     for lane in range(LANES):  # the lanes without an agent hold zeros
                         total += scaled[lane] * w[theirs, lane]
                     sums[row, right[1][theirs]] += total
+
+
+@reordered
+def _scattered(
+    matrix: tuple[Array, ...], left: tuple[Array, ...], right: tuple[Array, ...],
+    rows: Array, cols: Array, sums: Array,
+) -> None:  # fmt: skip
+    v, w = np.empty((len(left[1]), LANES)), np.empty((len(right[1]), LANES))
+    f, count = np.empty((len(matrix[1]), LANES)), matrix[0].shape[1]
+    each, scaled = np.empty((len(rows), len(cols), LANES)), np.zeros(LANES)
+    for first in range(0, count, LANES):
+        at, lanes = np.uint64(first), min(LANES, count - first)
+        _factor(matrix, at, lanes, f)
+        _forward(f, left, at, lanes, v)
+        _forward(f, right, at, lanes, w)
+        each[:] = 0.0
+        for k in range(len(left[0]) - 1):
+            for mine in range(left[0][k], left[0][k + 1]):
+                for lane in range(lanes):
+                    scaled[lane] = v[mine, lane] * f[k, lane]
+                for theirs in range(right[0][k], right[0][k + 1]):
+                    row, col = left[1][mine], right[1][theirs]
+                    for lane in range(LANES):
+                        each[row, col, lane] += scaled[lane] * w[theirs, lane]
+        for row in range(len(rows)):
+            for col in range(len(cols)):
+                for lane in range(lanes):
+                    sums[rows[row, first + lane] + cols[col, first + lane]] += each[row, col, lane]
