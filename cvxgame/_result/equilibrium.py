@@ -6,6 +6,7 @@ import numbers
 import os
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +23,8 @@ from cvxgame._result.history import Frozen, History
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_made: WeakKeyDictionary[SparseRows, Array] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class GroupResult(Frozen):
     costs: Array
 
     def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
-        rows = spread(np.asarray(rows), len(self.values))
+        rows = spread(_dense(rows), len(self.values))
         return rows.reshape((len(rows), *shape) if self.is_population else shape)
 
 
@@ -132,9 +135,7 @@ class Equilibrium(Frozen):
             )
         group, place = found[0]
         size = int(np.prod(place.shape))
-        return group.shaped(
-            np.asarray(group.values)[:, place.first : place.first + size], place.shape
-        )
+        return group.shaped(_dense(group.values)[:, place.first : place.first + size], place.shape)
 
     def __contains__(self, key: Any) -> bool:
         try:
@@ -243,6 +244,13 @@ def load(path: str | os.PathLike[str]) -> Equilibrium:
         return Equilibrium(**found)
     except (AttributeError, LookupError, TypeError) as error:
         raise storage.damaged(path) from error
+
+
+def _dense(rows: Array | SparseRows) -> Array:
+    """Made once, as a loop over the agents may ask for it again and again."""
+    if isinstance(rows, SparseRows) and rows not in _made:
+        _made[rows] = np.asarray(rows)
+    return _made[rows] if isinstance(rows, SparseRows) else rows
 
 
 def _brief(values: Array) -> str:

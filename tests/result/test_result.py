@@ -242,3 +242,12 @@ def test_a_file_of_format_1_still_opens():
     np.testing.assert_allclose(eq[eq.names[0]], [21.14479602, 16.02785345, 2.72596270], rtol=1e-5)
     assert eq.multipliers[0].ravel()[0] == pytest.approx(0.57436, rel=1e-5)
     assert (eq.converged, eq.concept, eq.history[-1].residual) == (True, "nash", eq.residual)
+
+
+def test_a_file_of_format_2_still_opens():
+    """Two vehicles pay 2 x^2 for needs of 2 and 3. A cap holds the second to 1 in step 40."""
+    eq = cg.load(Path(__file__).parent / "samples" / "generated-windows-format-2.npz")
+    expected = np.zeros((2, 48))
+    expected[0, 3], expected[1, 40:42] = 2, [1, 2]
+    np.testing.assert_allclose(eq["cars"], expected, atol=1e-6)
+    np.testing.assert_allclose(eq.toll("cars")[:, 40], [0, 4], atol=1e-5)
