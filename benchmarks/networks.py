@@ -23,7 +23,15 @@ import networkx as nx
 import numpy as np
 from cvxgame.models import route, traffic
 
-NETWORKS = ["Braess", "SiouxFalls", "friedrichshain-center", "Anaheim", "Barcelona"]
+NETWORKS = [
+    "Braess",
+    "SiouxFalls",
+    "friedrichshain-center",
+    "Anaheim",
+    "Barcelona",
+    "ChicagoSketch",
+]
+WEIGHTS = {"ChicagoSketch": {"toll_weight": 0.02, "length_weight": 0.04}}  # as published
 KINDS = ["net", "trips", "flow"]
 DISTRICT = (4700, 5300, 4600, 5400)
 CAPACITY, PEAK, SMOOTHING = 0.004, 30.0, 0.12
@@ -46,8 +54,8 @@ def table(title, *names):
     row(*["---"] * len(names))
 
 
-def assign(network, trips, options):
-    model = traffic.Assignment(network, trips)
+def assign(network, trips, weights, options):
+    model = traffic.Assignment(network, trips, **weights)
     return model, model.game.solve("wardrop", tol=options.tol, time_limit=options.time_limit)
 
 
@@ -132,11 +140,11 @@ def traffic_assignment(options):
         network = traffic.read_network(net)
         trips = traffic.read_trips(demand, network)
         best = traffic.read_flows(flow, network) if flow.exists() else None
-        (model, eq), seconds = timed(assign, network, trips, options)
+        (model, eq), seconds = timed(assign, network, trips, WEIGHTS.get(name, {}), options)
         passed &= eq.converged
         tool = f"cvxgame, {eq.method}" + ("" if eq.converged else " (NOT CONVERGED)")
         runs = [(tool, seconds, eq.aggregate, eq.iterations, model.relative_gap(eq))]
-        if with_peer:
+        if with_peer and name not in WEIGHTS:
             found, seconds = timed(quietly, aequilibrae, network, trips, options.iterations)
             runs.append((f"AequilibraE {version('aequilibrae')}", seconds, *found))
         for tool, seconds, volume, rounds, gap in runs:

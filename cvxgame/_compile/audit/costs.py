@@ -9,7 +9,7 @@ from cvxgame._compile.graph import Scope
 from cvxgame._problems.evaluation import Evaluation, domain
 
 _SAME_SLOPE = 1e-5  # relative
-_STRIDE = 1e8  # steps: a quadratic is exact over any, and terms that cancel hide a short one
+_STRIDE = 1e8  # steps: terms that cancel can spoil a short move, and a kink a long one
 _STEPS = (1e-4, 1e-6)  # relative: a kink or a steep bend can spoil one step, but not both
 
 
@@ -64,7 +64,8 @@ def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: fl
         if abs(nash.sum() - before.sum() - own_effect.sum()) > allowed:
             return False
     # Only of a quadratic cost is a quadratic model taken to be exact.
-    return not program.is_quadratic or _curvatures_fit(probe, here, moving, move * _STRIDE)
+    strides = (move, move * _STRIDE)
+    return not program.is_quadratic or any(_curvatures_fit(probe, here, moving, m) for m in strides)
 
 
 def _curvatures_fit(probe: Probe, here: Scope, moving: str, move: Array) -> bool:
