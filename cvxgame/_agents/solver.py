@@ -239,7 +239,8 @@ class BatchSolver:
 
     def escape(self, duals: Array) -> Reply:
         """The sums if the agents cared for these tolls alone, and for distance in their units."""
-        curvature = Matrices.from_diagonal(self.responder.proximal_mask / self.size**2)
+        size = max(self.size, self.agents.batch.scale)  # agents that are idle now need not stay so
+        curvature = Matrices.from_diagonal(self.responder.proximal_mask / size**2)
         hint = self.responder.hint
         y = self.responder.solve(curvature, self.agents.tolls(duals), self.prox_center.y)
         self.responder.hint = hint

@@ -51,7 +51,7 @@ def warn_of_implied_bounds(
                 )
             else:
                 continue
-            warnings.warn(message, stacklevel=CALLER + 1)
+            warnings.warn(instance.model.in_own_words(message), stacklevel=CALLER + 1)
             return
 
 

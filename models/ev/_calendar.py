@@ -56,7 +56,10 @@ class Calendar:
 
     def _spread(self, values: Floats) -> Floats:
         """One number for each step, from those or from one for each hour of the day."""
-        return values if len(values) == len(self) else self._from_profile(np.arange(HOURS), values)
+        return values if len(values) == len(self) else self._by_hour(values)
+
+    def _by_hour(self, values: Floats) -> Floats:
+        return self._from_profile(np.arange(HOURS), values)
 
     def _from_profile(self, hour: NDArray[Any], values: Floats) -> Floats:
         """Each value holds from its hour of the day, on the local clock, until the next."""

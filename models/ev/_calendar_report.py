@@ -8,7 +8,6 @@ import numpy as np
 from cvxgame import cli
 
 from .._arrays import Floats
-from ._calendar import by_step
 from ._charges import Charges
 from ._fleet import Fleet, on_arrival
 from ._picture import draw_calendar
@@ -26,14 +25,13 @@ def add_calendar_findings(
     eq, calendar, count = report.eq, fleet.calendar, len(fleet)
     assert calendar is not None
     kw, hours, times = eq.to_sparse("cars"), calendar._hours, calendar.times.astype(str)
-    total, at_once, base = kw.sum(axis=0), on_arrival(fleet), calendar._spread(base)
+    total, at_once = kw.sum(axis=0), on_arrival(fleet)
     # Multipliers are per kW in a step, and the cap's is that of all vehicles together.
     toll = np.zeros(len(calendar)) if cap is None else eq.multiplier("cap") / (count * hours)
     feeders, paid = {}, kw @ toll * hours
     for label, limit in feeder_caps.items():
         is_on, price = fleet.feeder == label, eq.multiplier(f"cap on feeder {label}")
-        limits = by_step(limit, calendar, "--feeder-cap")
-        feeders[label] = {"charging_kw": is_on @ kw, "cap_kw": limits, "toll": price / hours}
+        feeders[label] = {"charging_kw": is_on @ kw, "cap_kw": limit, "toll": price / hours}
         paid += is_on * (kw @ price)
     delivered = float(total.sum() * hours)
 

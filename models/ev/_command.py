@@ -17,7 +17,7 @@ from ._calendar import HOURS
 from ._calendar_report import add_calendar_findings
 from ._charges import Charges, read_charges
 from ._fleet import Fleet, generate_fleet
-from ._game import charging_game, mean_cap
+from ._game import base_by_step, charging_game, mean_cap
 from ._report import add_findings
 
 _PRESET_CAPS = {"figure": 0.5, "printed": 0.55}
@@ -94,8 +94,13 @@ def _run(options: argparse.Namespace) -> cli.Report:
     cap = _cap(options)
     site_cap = None if options.site_cap is None else _hourly(options.site_cap, "--site-cap")
     fleet, charges, notes = _fleet(options)
-    base, cap = _base_load(options, fleet, notes), mean_cap(fleet, cap, site_cap)
+    base = _base_load(options, fleet, notes)
     feeder_caps = _feeder_caps(options.feeder_cap or [], fleet, notes)
+    if (calendar := fleet.calendar) is not None:
+        base = base_by_step(base, calendar)
+        cap, site_cap = (None if kw is None else calendar._by_hour(kw) for kw in (cap, site_cap))
+        feeder_caps = {label: calendar._by_hour(kw) for label, kw in feeder_caps.items()}
+    cap = mean_cap(fleet, cap, site_cap)
     game = charging_game(fleet, cost=options.cost, base_load=base, cap=cap, feeder_caps=feeder_caps)
     report = cli.solve(game, options)
     report.notes += notes

@@ -97,14 +97,20 @@ def _quotable(limits: Floats) -> ArrayLike:
     return limits if np.ptp(limits) else float(limits[0])
 
 
-def _base(base_load: ArrayLike, calendar: Calendar | None, positive: bool) -> Floats:
+def base_by_step(base_load: ArrayLike, calendar: Calendar | None) -> Floats:
     base, sizes = as_floats(base_load, "The base load"), (HOURS, len(calendar or range(HOURS)))
     if base.ndim != 1 or len(base) not in sizes or not np.isfinite(base).all():
         other = f", or {sizes[1]:,}, one for each step" * bool(calendar)
         raise cg.ModelError(
             f"The base load must be {HOURS} finite numbers, one for each hour{other}."
         )
-    base = base if calendar is None else calendar._spread(base)
+    if calendar is None:
+        return base
+    return calendar._by_hour(base) if base_load is BASE_LOAD else calendar._spread(base)
+
+
+def _base(base_load: ArrayLike, calendar: Calendar | None, positive: bool) -> Floats:
+    base = base_by_step(base_load, calendar)
     if positive and base.min() < 0:
         when = calendar.times[base.argmin()] if calendar else f"{base.argmin():02}:00"
         raise cg.ModelError(

@@ -13,12 +13,12 @@ from .._arrays import Floats, one_each
 from ._base_load import BASE_LOAD
 from ._calendar import HOURS
 from ._fleet import Fleet, on_arrival
-from ._game import mean_cap
+from ._game import base_by_step, mean_cap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ON_ARRIVAL: dict[str, Any] = {"color": "C1", "baseline": None}
+_ON_ARRIVAL: dict[str, Any] = {"color": "C1", "baseline": None, "zorder": 2}
 _EQUILIBRIUM: dict[str, Any] = {"color": "C0", "fill": True, "alpha": 0.7}
 _CAP: dict[str, Any] = {"color": "C3", "linestyle": "--", "baseline": None}
 _MOST_DAYS = 16  # that one axis can show step by step: two weeks, and the stays that outlast them
@@ -95,7 +95,8 @@ def draw_calendar(
     is_long, first, last = len(calendar) > _MOST_DAYS * a_day, 0, len(calendar)
 
     figure = Figure(figsize=(9, 7 + 2 * is_long), layout="constrained")
-    panels = figure.subplots(3 + is_long, height_ratios=[2] * is_long + [3, 1.2, 1.2])
+    heights = [2] * is_long + [3, 1.2] + [1.2] * (most is not None)
+    panels = figure.subplots(len(heights), height_ratios=heights)
     if is_long:
         days = np.arange(0, len(calendar), a_day)
         for kw, style in lines:
@@ -105,18 +106,18 @@ def draw_calendar(
         panels[0].set(ylabel="Each day's peak\n(kW)", xlim=(edges[0], edges[-1]), ylim=0)
         first = int(np.clip(at_once.argmax() // a_day - 3, 0, len(days) - 7)) * a_day
         last = min(first + 7 * a_day, last)
-    (charging, load, tolls), edges = panels[-3:], edges[first : last + 1]
+    (charging, load, *tolls), edges = panels[int(is_long) :], edges[first : last + 1]
     for kw, style in lines:
         charging.stairs(kw[first:last], edges, **style)
     charging.set(ylabel="Charging (kW)", ylim=0, title="The week of the peak on arrival" * is_long)
-    base = calendar._spread(np.asarray(base_load, dtype=float))[first:last]
+    base = base_by_step(base_load, calendar)[first:last]
     load.stairs(base, edges, baseline=None, color="black")
     load.set(ylabel="Base load\n(kW per vehicle)")
-    paid = 0 * total if most is None else eq.multiplier("cap")
-    toll = paid[first:last] / (len(fleet) * calendar._hours)
-    tolls.stairs(toll, edges, fill=True, color="C2")
-    tolls.set(ylabel="The cap's toll\n(price per kWh)", ylim=(0, max(1.1 * toll.max(), 1e-3)))
-    for axes in (charging, load, tolls):
+    for axes in tolls:
+        toll = eq.multiplier("cap")[first:last] / (len(fleet) * calendar._hours)
+        axes.stairs(toll, edges, fill=True, color="C2")
+        axes.set(ylabel="The cap's toll\n(price per kWh)", ylim=(0, max(1.1 * toll.max(), 1e-3)))
+    for axes in (charging, load, *tolls):
         axes.set_xlim(edges[0], edges[-1])
     for axes in panels:
         formatter: Any = ConciseDateFormatter

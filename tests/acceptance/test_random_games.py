@@ -39,6 +39,19 @@ def test_units_change_neither_the_answer_nor_much_the_rounds(seed):
         assert eq.iterations <= 2 * rounds + 5
 
 
+@pytest.mark.parametrize(
+    ("seed", "unit", "money"),
+    [
+        pytest.param(22459, 1e6, 1e-5, id="slopes that cancel in the audit"),
+        pytest.param(30173, 1e3, 1e3, id="a huge exponential in the audit"),
+        pytest.param(30675, 1e-6, 1e-3, id="coupling rows that are nearly parallel"),
+        pytest.param(30765, 10.0, 1e4, id="an idle group that can meet a floor"),
+    ],
+)
+def test_games_that_are_easily_misjudged(seed, unit, money):
+    solve_and_check(draw(seed), permuted=True, unit=unit, money=money)
+
+
 def variational_gap(planted, point):
     """By plain CVXPY, with the aggregate's part of each marginal cost from finite differences."""
     size, n = point.shape

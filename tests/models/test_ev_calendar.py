@@ -158,3 +158,11 @@ def test_the_whole_trondheim_file(data):
     eq = game.solve("nash")
     assert game.verify(eq).ok
     assert eq.to_sparse("cars").sum() == pytest.approx(87_107.3, abs=0.05)
+
+
+def test_a_calendar_of_24_steps_is_no_day(tmp_path, capsys):
+    table(("2023-05-01 01:00", "2023-05-01 06:00", 5)).to_csv(
+        path := tmp_path / "a.csv", index=False
+    )
+    assert main(["ev", str(path), "--step", "15", "--json"]) == 0
+    assert_allclose(json.loads(capsys.readouterr().out)["base_load"], ev.BASE_LOAD[:6].repeat(4))

@@ -12,7 +12,7 @@ from cvxgame._model import atoms
 from cvxgame._model.groups import all_constraints
 from cvxgame._problems.evaluation import Evaluation, domain
 from cvxgame._solvers.engines import run_clarabel
-from cvxgame._solvers.problems import Problems, Status
+from cvxgame._solvers.problems import FAR_LIMIT, Problems, Status
 
 _ROOT_OF_ERROR = 0.1  # what a steep root at the edge of its domain can make of a solver's error
 _MOST_PROJECTED = 2_000  # variables, up to which a projection is quick
@@ -56,6 +56,8 @@ def check_cones(probe: Probe, sets: Sets, scope: Scope) -> None:
     start[:, program.own :] -= probe.scale * program.senses  # the bounds, against their cones
     identity = Matrices.from_diagonal(np.ones(start.shape))
     scaled = Problems(identity, 0 * start, start, sets, probe.scale).scaled()
+    if scaled.length.item() > FAR_LIMIT * probe.scale:  # an atom's huge value drowns the rest
+        return
     found = run_clarabel(scaled, SAME)
     if found.status[0] != Status.SOLVED or found.error[0] > SAME:
         return

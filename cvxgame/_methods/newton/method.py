@@ -25,6 +25,7 @@ _FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strat
 _LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e14
 _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
+_SPARE_ROUNDS = 3  # within `tol`, for a violation that has ceased to fall
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
 # A solve in at most so many passes lets the weights move by this factor.
 _BOLDNESS = ((2, 100.0), (4, 20.0), (12, 5.0), (np.inf, 2.0))
@@ -36,9 +37,10 @@ def newton(
 ) -> Iterator[Iterate]:
     weights = _Weights(rho or (WARM_RHO if options.is_warm else 1.0), options.tol)
     monitor, slopes = Monitor(oracle, iterate, options.tol), oracle.recenter()
+    spare, goal = _SPARE_ROUNDS, options.tol
     while True:
         used = {"rho": weights.rho, "gamma": weights.gamma}
-        search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, options.tol)
+        search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, goal)
         try:
             prices = search.run()  # (1) to (5)
         except Unsolved as failure:
@@ -53,8 +55,15 @@ def newton(
             weights.after_failure()
             yield replace(iterate, step_length=0.0, weights=used)
         else:
+            # Between rows that are nearly parallel, a small violation is a large error.
+            is_creeping = reached.infeasibility > max(
+                _MATTERS * options.tol, iterate.infeasibility / 2
+            )
             iterate = reached
-            yield replace(iterate, weights=used)
+            if is_creeping and iterate.residual <= options.tol and spare:
+                spare, goal = spare - 1, _MATTERS**2 * options.tol
+            else:
+                yield replace(iterate, weights=used)
             slopes = oracle.recenter()
             weights.update(iterate, search.passes)  # (7)
         monitor.check(iterate)
