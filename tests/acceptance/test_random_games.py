@@ -46,6 +46,7 @@ def test_units_change_neither_the_answer_nor_much_the_rounds(seed):
         pytest.param(30173, 1e3, 1e3, id="a huge exponential in the audit"),
         pytest.param(30675, 1e-6, 1e-3, id="coupling rows that are nearly parallel"),
         pytest.param(30765, 10.0, 1e4, id="an idle group that can meet a floor"),
+        pytest.param(41423, 1e-4, 1.0, id="a cost that falls for ever outside the box"),
     ],
 )
 def test_games_that_are_easily_misjudged(seed, unit, money):

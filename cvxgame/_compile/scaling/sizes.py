@@ -84,7 +84,10 @@ def _guessed(sample: Sample) -> Array:
     felt, room = medians(_halfway(marginal[0])), medians(most.max(axis=0))
     idle = np.fmin(felt, np.where(np.isnan(felt) & (room > 1), np.nan, room))
     guesses = [np.fmax.reduce(chosen[:, strategic], axis=1, initial=0.0), medians(chosen), idle]
-    return np.select([guess > 0 for guess in guesses], guesses, np.nan)
+    found = np.select([guess > 0 for guess in guesses], guesses, np.nan)
+    ends = (bound[:, :own] - sample.origin for bound in (sample.sets.lower, sample.sets.upper))
+    farthest = np.maximum(*(np.abs(end / sample.unit).max(axis=1) for end in ends))
+    return np.where(found > farthest, np.where(farthest > 0, farthest, np.nan), found)
 
 
 def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array, Array]:
@@ -98,7 +101,8 @@ def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array,
     missed = _halfway(excess)
     reached = np.where(np.isnan(np.fmin(*crossings)), np.fmin(*missed), np.fmin(*crossings))
     is_closed = (np.where(is_equality[:, None], np.abs(excess), excess)[..., 1:] > 0).all(axis=3)
-    is_closed &= is_alone & (at_origin[..., 0] == 0)
+    is_beyond = is_forced & ~is_equality & (excess >= at_origin).all(axis=3)  # it only gets worse
+    is_closed &= is_alone & ((at_origin[..., 0] == 0) | is_beyond)
 
     def by_variable(combine: np.ufunc, lengths: Array, start: float) -> Array:
         found = np.full((program.own, *lengths.T.shape[1:]), start)

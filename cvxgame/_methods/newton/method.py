@@ -25,7 +25,9 @@ _FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strat
 _LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e14
 _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
-_SPARE_ROUNDS = 3  # within `tol`, for a violation that has ceased to fall
+# A point within `tol` gets so many more rounds, to this share of it, while a round leaves that
+# share of its violation.
+_SPARE_ROUNDS, _SHARPER, _CREEPING = 3, 1e-2, 0.05
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
 # A solve in at most so many passes lets the weights move by this factor.
 _BOLDNESS = ((2, 100.0), (4, 20.0), (12, 5.0), (np.inf, 2.0))
@@ -37,10 +39,10 @@ def newton(
 ) -> Iterator[Iterate]:
     weights = _Weights(rho or (WARM_RHO if options.is_warm else 1.0), options.tol)
     monitor, slopes = Monitor(oracle, iterate, options.tol), oracle.recenter()
-    spare, goal = _SPARE_ROUNDS, options.tol
+    spare = _SPARE_ROUNDS
     while True:
         used = {"rho": weights.rho, "gamma": weights.gamma}
-        search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, goal)
+        search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, weights.tol)
         try:
             prices = search.run()  # (1) to (5)
         except Unsolved as failure:
@@ -56,12 +58,11 @@ def newton(
             yield replace(iterate, step_length=0.0, weights=used)
         else:
             # Between rows that are nearly parallel, a small violation is a large error.
-            is_creeping = reached.infeasibility > max(
-                _MATTERS * options.tol, iterate.infeasibility / 2
-            )
+            least = max(_SHARPER * options.tol, _CREEPING * iterate.infeasibility)
+            is_creeping = reached.infeasibility > least
             iterate = reached
             if is_creeping and iterate.residual <= options.tol and spare:
-                spare, goal = spare - 1, _MATTERS**2 * options.tol
+                spare, weights.tol = spare - 1, _SHARPER * options.tol
             else:
                 yield replace(iterate, weights=used)
             slopes = oracle.recenter()
@@ -72,14 +73,14 @@ def newton(
 class _Weights:
     def __init__(self, rho: float, tol: float) -> None:
         self.rho, self.gamma = rho, min(_FIRST_GAMMA / rho, _MOST_GAMMA)
-        self._tol = tol
+        self.tol = tol
 
     def after_failure(self) -> None:
         """After a round that found no step."""
         self._set(self.rho * _AFTER_FAILURE, self.gamma / _AFTER_FAILURE)
 
     def update(self, iterate: Iterate, passes: int) -> None:
-        rho, gamma, tol, found = self.rho, self.gamma, self._tol, iterate.assessment
+        rho, gamma, tol, found = self.rho, self.gamma, self.tol, iterate.assessment
         factor = next(factor for most, factor in _BOLDNESS if passes <= most)
         factor = min(factor, max(_CAUTIOUS, _ROUGH_RHO / rho))
         if iterate.step_length < 1 or found.model_error > found.model_change:
