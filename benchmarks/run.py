@@ -13,7 +13,17 @@ import sys
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-NAMES = ["ev", "devices", "wide", "rounds", "checks", "reliability", "networks", "cluster"]
+NAMES = [
+    "ev",
+    "devices",
+    "wide",
+    "beyond",
+    "rounds",
+    "checks",
+    "reliability",
+    "networks",
+    "cluster",
+]
 PACKAGES = ["cvxgame", "cvxpy", "clarabel", "osqp", "piqp", "nashopt", "aequilibrae", "numba"]
 CHARGES = Path("ev", "norway_trondheim_2021.csv")
 

@@ -49,10 +49,11 @@ class Game:
         if isinstance(coupling, Mapping):
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
-        self._declaration = Declaration(self._groups, self._coupling, names)
+        self._coupling_names = names
         self._compile()
 
     def _compile(self) -> None:
+        self._declaration = Declaration(self._groups, self._coupling, self._coupling_names)
         self._batched = merged_model(self._declaration) or self._model
 
     @cached_property
@@ -62,7 +63,8 @@ class Game:
 
     def __getstate__(self) -> tuple[dict[str, Any], str]:
         """The compiled model knows its leaves by their addresses, so a copy compiles anew."""
-        kept = {name: held for name, held in vars(self).items() if not isinstance(held, Model)}
+        derived = (Model, Declaration)
+        kept = {name: held for name, held in vars(self).items() if not isinstance(held, derived)}
         return kept, this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
@@ -139,7 +141,7 @@ class Game:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
         from cvxgame._analysis.report import analyze
 
-        return analyze(self._model, eq)
+        return analyze(self._declaration, lambda: self._model, eq)
 
     def cross_check(self, concept: str, **options: Any) -> pd.DataFrame:
         """Solve by every method that applies, and tabulate distances, rounds and times."""
@@ -210,7 +212,7 @@ class Game:
         return responses.project(self._model, group, points, solver)
 
     def response_problem(
-        self, group: Group | str, agent: int = 0, *, aggregate: Any = None, toll: Any = None
+        self, group: Group | str, agent: int | str = 0, *, aggregate: Any = None, toll: Any = None
     ) -> cp.Problem:
         """Minimize J_i(x, aggregate) + toll'x over one agent's set, in the group's own variables.
 
@@ -219,7 +221,9 @@ class Game:
         """
         return requests.response_problem(self._declaration, group, agent, aggregate, toll)
 
-    def projection_problem(self, group: Group | str, point: Any, agent: int = 0) -> cp.Problem:
+    def projection_problem(
+        self, group: Group | str, point: Any, agent: int | str = 0
+    ) -> cp.Problem:
         """Minimize |x - point|^2 over one agent's set. `point` may be a `cp.Parameter`."""
         return requests.projection_problem(self._declaration, group, point, agent)
 

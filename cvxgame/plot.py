@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import ModelError
 from cvxgame._model.groups import Group
-from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.equilibrium import AggregateResult, Equilibrium, GroupResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,34 +22,44 @@ __all__ = ["aggregate", "convergence", "strategies"]
 _MOST_LINES = 30  # more agents are drawn as bands
 _MOST_BARS = 60
 _MOST_TICKS = 12
+_AXIS_WIDTH = 60  # characters that fit side by side
+_LIMITS = (("floor", "cap"), (":", "--"))
 _TITLES = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium", "social": "Social optimum"}
 
 
-def aggregate(eq: Equilibrium, ax: Axes | None = None) -> Axes:
+def aggregate(eq: Equilibrium, ax: Axes | None = None, *, which: Any = None) -> Axes:
     """The aggregate against the limits that the coupling sets, with tolls on a second scale.
 
-    A game without an `Average` or `Total` is drawn by the sum of its strategies.
+    Several stand side by side, unless `which` is one of them or its name. A game without an
+    `Average` or `Total` is drawn by the sum of its strategies.
     """
     _check(eq)
-    values, label = (eq.aggregate, "aggregate") if eq.aggregate is not None else _summed(eq)
+    shown = eq._aggregates if which is None else (eq._aggregate(which),)
+    shown = shown or (AggregateResult(None, "sum of strategies", _summed(eq), None),)
+    is_alone = len(eq._aggregates) == 1
     ax = _axes(ax)
-    flat, edges = np.ravel(values), _edges(values.size)
-    if flat.size <= _MOST_BARS:
-        ax.bar(np.arange(flat.size), flat, width=0.85, color="C0", alpha=0.6, label=label)
-    else:
-        ax.stairs(flat, edges, fill=True, color="C0", alpha=0.6, label=label)
-    if eq._aggregate_limits is not None:
-        for limit, name, style in zip(
-            eq._aggregate_limits.reshape(2, -1), ("floor", "cap"), (":", "--"), strict=True
-        ):
-            if np.isfinite(limit).any():
-                shown = np.where(np.isfinite(limit), limit, np.nan)
-                ax.hlines(shown, edges[:-1], edges[1:], "black", style, label=name)  # type: ignore[arg-type]
+    labels = ["aggregate"] if is_alone else [_text(found.name) for found in shown]
+    flat = np.concatenate([found.value.ravel() for found in shown])
+    edges, first = _edges(flat.size), 0
+    for position, (found, label) in enumerate(zip(shown, labels, strict=True)):
+        at = slice(first, first := first + found.value.size)
+        look: dict[str, Any] = {"color": f"C{position}", "alpha": 0.6, "label": label}
+        if flat.size <= _MOST_BARS:
+            ax.bar(np.r_[at], flat[at], width=0.85, **look)
+        else:
+            ax.stairs(flat[at], edges[at.start : at.stop + 1], fill=True, **look)
+    limits = [found.limits.reshape(2, -1) for found in shown if found.limits is not None]
+    for limit, name, style in zip(np.hstack(limits) if limits else (), *_LIMITS, strict=False):
+        if np.isfinite(limit).any():
+            level = np.where(np.isfinite(limit), limit, np.nan)
+            ax.hlines(level, edges[:-1], edges[1:], "black", style, label=name)  # type: ignore[arg-type]
     ax.use_sticky_edges = bool((flat >= 0).all())
-    ax.set_ylabel(label)
-    _name_entries(ax, values.shape)
+    ax.set_ylabel(labels[0] if len(shown) == 1 else "aggregates")
+    _name_entries(ax, shown[0].value.shape if len(shown) == 1 else flat.shape)
+    if len(shown) > 1:
+        _name_ticks(ax, [f"{k}" for found in shown for k in range(found.value.size)])
     scales = [ax]
-    tolls = _mean_toll(eq)
+    tolls = _mean_toll(eq, flat.size) if len(eq._aggregates) <= 1 else None
     if tolls is not None:
         toll, name = tolls
         right = ax.twinx()
@@ -63,13 +73,17 @@ def aggregate(eq: Equilibrium, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def strategies(eq: Equilibrium, group: Group | str, ax: Axes | None = None) -> Axes:
-    """A group's strategies: each agent's where they are few, else their mean and spread."""
+def strategies(eq: Equilibrium, group: Group | str | None = None, ax: Axes | None = None) -> Axes:
+    """A group's strategies, or all: each agent's where they are few, else their mean and spread."""
     _check(eq)
-    found = eq._group(group)
-    rows = np.broadcast_to(
-        np.asarray(found.strategies), (len(found.values), found.strategies.shape[1])
-    )
+    groups = eq._groups if group is None else (eq._group(group),)
+    found = groups[0]
+    if len({each.strategies.shape[1] for each in groups}) > 1:
+        raise ModelError(
+            "The strategies differ in size. Draw one group with `plot.strategies(eq, group)`."
+        )
+    parts = [spread(np.asarray(each.strategies), len(each.values)) for each in groups]
+    rows = parts[0] if len(parts) == 1 else np.vstack(parts)
     count, width = rows.shape
     ax = _axes(ax)
     if width == 1 and count > _MOST_BARS:
@@ -82,11 +96,13 @@ def strategies(eq: Equilibrium, group: Group | str, ax: Axes | None = None) -> A
         ax.bar(np.arange(count), rows[:, 0], color="C0")
         ax.set_ylabel("strategy")
         _name_entries(ax, (count,), "agent")
+        if len(groups) > 1 or found.labels:
+            _name_ticks(ax, [name for each in groups for name in _agent_names(each)])
     else:
         _profiles(ax, rows)
         ax.set_ylabel("strategy")
         _name_entries(ax, found.shape)
-    _finish([ax], f"{found.name}: {_title(eq)}")
+    _finish([ax], f"{found.name}: {_title(eq)}" if len(groups) == 1 else _title(eq))
     return ax
 
 
@@ -129,18 +145,20 @@ def _profiles(ax: Axes, rows: Array) -> None:
     ax.use_sticky_edges = False
 
 
-def _summed(eq: Equilibrium) -> tuple[Array, str]:
+def _summed(eq: Equilibrium) -> Array:
     if len({group.strategies.shape[1] for group in eq._groups}) > 1:
         raise ModelError(
             "This game has no aggregate, and its strategies differ in size, so they have no sum. "
             "Draw one group with `plot.strategies(eq, group)`."
         )
     total = sum(np.ones(len(group.values)) @ group.strategies for group in eq._groups)
-    return np.reshape(total, eq._groups[0].shape), "sum of strategies"
+    return np.reshape(total, eq._groups[0].shape)
 
 
-def _mean_toll(eq: Equilibrium) -> tuple[Array, str] | None:
-    """The toll on each entry, and its name; None if nobody pays one."""
+def _mean_toll(eq: Equilibrium, size: int) -> tuple[Array, str] | None:
+    """The toll on each entry, and its name; None if nobody pays one on so many entries."""
+    if any(group.strategies.shape[1] != size for group in eq._groups):
+        return None
     counts = [len(group.values) for group in eq._groups]
     tolls = [np.asarray(group.tolls) for group in eq._groups]
     mean = np.average([rows.mean(axis=0) for rows in tolls], axis=0, weights=counts)
@@ -180,6 +198,19 @@ def _name_entries(ax: Axes, shape: tuple[int, ...], label: str = "entry") -> Non
         ax.set_xticks(ticks)
     margin = 1.5 if size == 1 else 0.6
     ax.set(xlabel=label, xlim=(-margin, size - 1 + margin))
+
+
+def _agent_names(group: GroupResult) -> list[str]:
+    if not group.is_population:
+        return [group.name]
+    return list(map(str, group.labels)) or [f"{group.name}[{k}]" for k in range(len(group.values))]
+
+
+def _name_ticks(ax: Axes, names: list[str]) -> None:
+    ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    is_long = sum(len(names[k]) + 2 for k in ticks) > _AXIS_WIDTH
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_long else {}
+    ax.set_xticks(ticks, [_text(names[k]) for k in ticks], **slant)
 
 
 def _title(eq: Equilibrium) -> str:

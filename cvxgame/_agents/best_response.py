@@ -10,7 +10,7 @@ from cvxgame._agents.start import first_guess, start_at
 from cvxgame._base.arrays import Array, Matrices, rows_of
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError, UnboundedError
 from cvxgame._compile.batch import AgentBatch, BatchData
-from cvxgame._compile.model import Model
+from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.own_cost import OwnCost
 from cvxgame._diagnose.convexity import refuse_nonconvex_group
 from cvxgame._diagnose.deviations import DeviationSearch
@@ -48,12 +48,13 @@ def best_response(
     model: Model, group: Group | str, aggregate: Any, toll: Any, solver: str | None
 ) -> Array:
     """Each agent's minimizer of cost(x, aggregate) + toll'x over its own set."""
-    batch, given = _batch(model, group, solver), Arguments(model.declaration, group)
-    s, tolls = given.aggregate(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
-    s, tolls = s / np.ravel(batch.strategy_unit), tolls * batch.strategy_unit
+    given = Arguments(model.declaration, group)
+    s, tolls = given.stacked(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
+    instance = _instance(model, solver)
+    batch, s = instance.batches[given.position], s / instance.aggregate_unit
 
     def respond(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
-        agents.check_signs(agents.scope.at(s=s[None]))
+        agents.check_signs(agents.scope.at(s=agents.in_aggregate.pick(s)))
         charged = agents.strategy_matrix.T.times(rows)
         y = optimal_responses(agents, responder, s, charged)
         search = DeviationSearch(agents, "wardrop", agents.tightened(y), s, charged)
@@ -72,7 +73,8 @@ def best_response(
 def project(model: Model, group: Group | str, points: Any, solver: str | None) -> Array:
     """Each agent's feasible strategy nearest to its point. Its private variables are free."""
     # Distance is in the modeler's own units.
-    batch, given = _batch(model, group, solver, rescales=False), Arguments(model.declaration, group)
+    given = Arguments(model.declaration, group)
+    batch = _instance(model, solver, rescales=False).batches[given.position]
     targets, matrix = given.rows(points, "The points"), batch.program.strategy_matrix
 
     def nearest(agents: AgentBatch, responder: Responder, rows: Array) -> Array:
@@ -120,7 +122,7 @@ def _strategies(
             raise _error(failure, batch.program.cost_text, solver) from None
         except InfeasibleError as error:
             raise InfeasibleError(str(error)) from None
-    return np.asarray(np.concatenate(found) * batch.strategy_unit)
+    return np.concatenate(found)
 
 
 def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
@@ -141,9 +143,7 @@ def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
     )
 
 
-def _batch(
-    model: Model, group: Group | str, solver: str | None, rescales: bool = True
-) -> BatchData:
+def _instance(model: Model, solver: str | None, rescales: bool = True) -> Instance:
     model = model.as_typed if solver == "OSQP" else model
     # The social instance has no Rosen weights, which would scale the cost against the toll.
-    return model.instance("social", rescales).batches[model.declaration.position(group)]
+    return model.instance("social", rescales)

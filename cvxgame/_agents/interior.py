@@ -99,7 +99,7 @@ class InteriorSolver(BatchSolver):
             True,
         )
         self._outputs = _distinct_rows(agents.contribution[0])
-        if agents.is_packed:
+        if agents.has_windows:
             self._sent = Signals.of(agents.in_sums, self._outputs[1])
         return self._begun(self._moved(), self._conditions.degree * agents.count)
 
@@ -192,7 +192,7 @@ class InteriorSolver(BatchSolver):
         self._conditions.set_hessian(hessian)
         self._pushes = self._signals()
         self._distinct_inputs = _distinct_rows(self._pushes.T)
-        if self.agents.is_packed:
+        if self.agents.has_windows:
             self._heard = Signals.of(self.agents.in_sums, self._distinct_inputs[1])
         curvatures = hessian.of_agents(slice(1)).diagonal()
         typical = np.median(curvatures[curvatures > 0]) if (curvatures > 0).any() else 1.0
@@ -200,7 +200,7 @@ class InteriorSolver(BatchSolver):
 
     def _slopes(self) -> Array | Sparse:
         (outputs, to_rows), (inputs, to_signals) = self._outputs, self._distinct_inputs
-        if self.agents.is_packed:
+        if self.agents.has_windows:
             add = partial(self._conditions.scattered_slopes, outputs, inputs)
             return banded_sum(self._sent, self._heard, add)
         return (to_signals @ (to_rows @ self._conditions.slopes(outputs, inputs)).T).T

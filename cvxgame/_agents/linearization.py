@@ -33,7 +33,7 @@ _ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
 
 @dataclass(frozen=True, eq=False)
 class Externality:
-    """What one unit of strategy adds to everyone's cost, and its derivative in the aggregate."""
+    """The total cost's slope in the aggregate, and that slope's own derivative there."""
 
     price: Array
     slope: Sparse
@@ -72,9 +72,9 @@ class Linearizer:
         self._sides: Array = np.zeros((1, 1))
         self._first = agents.scope_of(np.zeros(1, dtype=int))
 
-    def keep_sides(self, start: Array, agents_in_game: int, side: Side) -> None:
+    def keep_sides(self, start: Array, side: Side) -> None:
         """Stay on one side of each pole."""
-        self._sides = home_sides(self._agents, start, agents_in_game, side)
+        self._sides = home_sides(self._agents, start, side)
 
     def at(
         self, serial: int, y: Array, s: Array, externality: Externality | None
@@ -93,15 +93,10 @@ class Linearizer:
             self._in_aggregate = self._cheapest_slope(scope)
         in_own = self._finite(self._marginal.in_own, scope)
         in_aggregate = self._finite(self._in_aggregate, scope)
-        if externality is not None and self._agents.program.share:
-            spreading = self._agents.strategy_matrix.T
-            places = self._agents.in_aggregate
-            marginal = marginal + spreading.times(places.pick(externality.price))
-            if self._agents.is_packed:  # whose prices each follow their own entry
-                slopes = places.pick(externality.slope.diagonal())
-                in_aggregate = in_aggregate + spreading * slopes[:, spreading.pattern.cols]
-            else:
-                in_aggregate = in_aggregate + _product(spreading, externality.slope)
+        if externality is not None and self._agents.program.adds:
+            spreading = self._agents.effect_matrix.T
+            marginal = marginal + spreading.times(self._agents.in_aggregate.pick(externality.price))
+            in_aggregate = in_aggregate + self._product(spreading, externality.slope)
         return Linearization(serial, y, s, scope.leaves["s"], marginal, in_own, in_aggregate)
 
     def steepness(self, here: Linearization, sizes: Array, error: Array) -> tuple[Array, Array]:
@@ -149,7 +144,7 @@ class Linearizer:
         program = self._agents.program
         if program.is_quadratic:
             return True
-        if self._agents.is_packed:
+        if self._agents.has_windows:
             scope, home = self._agents.at(y, s), self._sides
         else:
             scope, home = self._first.at(y=y[:1], s=s[None]), self._sides[:1]
@@ -157,7 +152,7 @@ class Linearizer:
         return bool(np.isfinite(scope(self._marginal.value)).all() and not is_across)
 
     def externality(self, y: Array, s: Array) -> tuple[Array, Sparse, Sparse]:
-        """Sums of the cost's first and second derivatives in s, and of S D."""
+        """Sums of the cost's first and second derivatives in s, and of B D."""
         agents, (first, second) = self._agents, self._agents.program.externality
         scope = agents.at(y, s)
         imposed = agents.in_aggregate.total(scope(first))
@@ -165,16 +160,28 @@ class Linearizer:
         return imposed, agents.in_aggregate.square_total(self._finite(second, scope)), slopes
 
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
-        """The sum of S D, where S maps y to the strategy. If D = S'P, it tells the slope P."""
+        """The sum of B D, where B maps y to the aggregate. If D = B'P, it tells the slope P."""
         agents, places = self._agents, self._agents.in_aggregate
-        strategy = agents.strategy_matrix
-        if not agents.program.share:
+        effect = agents.effect_matrix
+        if not agents.program.adds:
             return sp.csr_array((places.size, places.size))
-        if strategy.is_shared and not agents.is_packed:
-            return strategy.first @ in_aggregate.total(agents.count)
-        if strategy.pattern.is_full_diagonal:
-            return places.square_total(in_aggregate.rows_scaled(strategy.values))
-        return places.side_by_side(strategy) @ places.side_by_side(in_aggregate.T).T
+        if effect.is_shared and not agents.has_windows:
+            return effect.first @ in_aggregate.total(agents.count)
+        if effect.pattern.is_full_diagonal:
+            return places.square_total(in_aggregate.rows_scaled(effect.values))
+        return places.side_by_side(effect) @ places.side_by_side(in_aggregate.T).T
+
+    def _product(self, spreading: Matrices, slope: Sparse) -> Matrices:
+        """B' times the slope, within each agent's window."""
+        places, cols = self._agents.in_aggregate, spreading.pattern.cols
+        if self._agents.is_packed:  # whose prices each follow their own entry
+            return spreading * places.pick(slope.diagonal())[:, cols]
+        if spreading.is_shared and places.index is None:
+            return Matrices.of(spreading.first @ slope)
+        used = np.unique(cols)
+        full = spreading.T.of_rows(used).T.dense() @ places.block(slope, used)
+        rows, cols = np.nonzero(full.any(axis=0))
+        return Matrices(Pattern(rows, cols, full.shape[1:]), full[:, rows, cols])
 
     def _cheapest_slope(self, scope: Scope) -> Matrix:
         """In a large population an agent's own effect barely changes D, which then is shared."""
@@ -198,11 +205,3 @@ class Linearizer:
             nearby = self._agents.at(y + NEGLIGIBLE * scale, s + NEGLIGIBLE * (largest(s) or scale))
             values = np.where(np.isfinite(values), values, finite(nearby(slopes.values)))
         return Matrices(slopes.pattern, values)
-
-
-def _product(left: Matrices, right: Sparse) -> Matrices:
-    if left.is_shared:
-        return Matrices.of(left.first @ right)
-    full = left.dense() @ right.toarray()
-    rows, cols = np.nonzero(full.any(axis=0))
-    return Matrices(Pattern(rows, cols, full.shape[1:]), full[:, rows, cols])

@@ -21,6 +21,7 @@ from cvxgame._compile.batch import BatchData
 from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.model import Model
 from cvxgame._compile.structure import bounded_part
+from cvxgame._compile.wiring import whole_stack
 from cvxgame._diagnose.empty_sets import refuse_empty
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.agent import AgentProblems
@@ -32,10 +33,11 @@ from cvxgame._problems.solving import flat_values, solve_or_raise
 class _Agent:
     """One agent's problems, each compiled once by CVXPY where its DPP rules allow."""
 
-    def __init__(self, member: Member, symbol: Expression | None, moved: Array, solver: str | None):
+    def __init__(self, member: Member, moved: Array, solver: str | None):
         self._problems, self._solver = AgentProblems(member, live=False), solver
         self._y, self._moved = Layout(member.variables).vector, moved
-        self._aggregate = None if symbol is None else cp.Parameter(symbol.shape, symbol.name())
+        say, symbols = member.group._describe, member.group._view.symbols
+        self._aggregate = {symbol: cp.Parameter(symbol.shape, say(symbol)) for symbol in symbols}
         self._point, self._toll = cp.Parameter(int(moved.sum())), cp.Parameter(len(moved))
         self._step = cp.Parameter(nonneg=True)
 
@@ -74,8 +76,9 @@ class _Agent:
 
     def _solved(self, problem: Any, s: Array | None = None) -> Array:
         member = self._problems.member
-        if s is not None and self._aggregate is not None:
-            self._aggregate.value = s.reshape(self._aggregate.shape)
+        if s is not None:
+            for symbol, value in member.group._view.heard(s, member.index).items():
+                self._aggregate[symbol].value = value
         solve_or_raise(problem, self._solver, member.label)
         return flat_values(member.variables)
 
@@ -98,7 +101,8 @@ class LiteralSolver(BatchSolver):
         )
         for member in everyone if setup.concept == "social" else ():
             member.weight = 1.0
-        self._each = [_Agent(m, model.aggregate, moved, solver) for m in everyone]
+        self._each = [_Agent(m, moved, solver) for m in everyone]
+        self._factors = whole_stack(model.stack).factors
 
     def assess(self, *args: Any) -> Assessment | None:
         """Only a solver's word vouches for these answers."""
@@ -112,8 +116,8 @@ class LiteralSolver(BatchSolver):
         slope = here.marginal - self.agents.at(here.y, here.s)(self._bounded_slope)
         points = (self.prox_center.y - (slope + toll) / proximal)[:, :own]
         if self._bounded.variables():
-            pairs = zip(self._each, points, strict=True)
-            y = self._lifted([a.step(p, 1 / proximal, here.s, self._bounded) for a, p in pairs])
+            pairs, s = zip(self._each, points, strict=True), here.s * self._factors
+            y = self._lifted([a.step(p, 1 / proximal, s, self._bounded) for a, p in pairs])
         else:
             y = self._project(points)
         # The bounds on atoms follow the variables, and so are at rest by themselves.
@@ -123,7 +127,7 @@ class LiteralSolver(BatchSolver):
         return self.adopt((y, Move(lambda: move, lambda _: implied, proximal, toll)))
 
     def _optimal(self, s: Array, toll: Array) -> Array:
-        tolls = spread(toll[:, : self.agents.program.own], len(self._each))
+        tolls, s = spread(toll[:, : self.agents.program.own], len(self._each)), s * self._factors
         return self._lifted([a.respond(s, mine) for a, mine in zip(self._each, tolls, strict=True)])
 
     def _project(self, points: Array) -> Array:

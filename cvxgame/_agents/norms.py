@@ -13,12 +13,10 @@ _FAINT = 1e-3  # of slope / size: less curvature than this would let a step go t
 _LEAST_LEFT = 1e-6  # of the own curvature: agents who follow the aggregate wholly keep this
 
 
-def typical_stiffness(
-    agents: AgentBatch, here: Linearization, size: float, agents_in_game: int
-) -> float:
+def typical_stiffness(agents: AgentBatch, here: Linearization, size: float) -> float:
     """The curvature that an agent meets when all move alike, or 0 if nothing costs anything."""
     few = slice(None, None, -(-agents.count // _SAMPLED))
-    together = agents.program.share * agents_in_game
+    together = agents.program.wiring.together
     curvatures = np.abs(here.in_own.of_agents(few).diagonal())
     curvatures = curvatures + here.in_aggregate.of_agents(few).row_norms() * together
     slopes = np.abs(rows_of(here.marginal, few)) / size
@@ -33,29 +31,29 @@ def typical_stiffness(
     return max(float(typical), _FAINT * linear)
 
 
-def softening(agents: AgentBatch, here: Linearization, agents_in_game: int) -> Array | None:
+def softening(agents: AgentBatch, here: Linearization) -> Array | None:
     """Where agents follow the aggregate, little of their own curvature resists a common move."""
-    slopes, strategy = here.in_aggregate, agents.strategy_matrix
+    slopes, program = here.in_aggregate, agents.program
     if slopes.is_empty or here.in_own.is_empty or slopes.values.min() >= 0:
         return None
-    width = here.y.shape[1]
+    terms, width = program.terms_matrix.at(agents.scope), here.y.shape[1]
     places = (
-        strategy.pattern.rows * width + strategy.pattern.cols,
+        terms.pattern.rows * width + terms.pattern.cols,
         slopes.pattern.cols * width + slopes.pattern.rows,
     )
     _, mine, theirs = np.intersect1d(*places, return_indices=True)
-    products = strategy.values[:, mine] * slopes.values[:, theirs]
-    each = Pattern(strategy.pattern.cols[mine], np.arange(len(mine)), (width, len(mine)))
+    products = terms.values[:, mine] * slopes.values[:, theirs]
+    each = Pattern(terms.pattern.cols[mine], np.arange(len(mine)), (width, len(mine)))
     followed = Matrices(each, products).times(np.ones((1, len(mine))))
     own = here.in_own.diagonal()
-    left = 1 + followed * (agents.program.share * agents_in_game) / np.where(own > 0, own, np.inf)
+    left = 1 + followed * program.wiring.together / np.where(own > 0, own, np.inf)
     return np.asarray(np.clip(np.abs(left), _LEAST_LEFT, 1.0))
 
 
 def step_norms(agents: AgentBatch, here: Linearization, stiffness: float) -> Norms:
-    count, program = agents.count, agents.program
+    count = agents.count
     across = agents.coupling_matrix.tiled(count, down=False, across=True)
-    of_aggregate = _squared_norms(agents.strategy_matrix) * program.share**2
+    of_aggregate = _squared_norms(agents.effect_matrix)
     return Norms(
         own=largest(_squared_norms(here.in_own)) ** 0.5 / stiffness,
         in_aggregate=float(agent_sum(_squared_norms(here.in_aggregate), count)[0]) / stiffness,

@@ -26,6 +26,7 @@ from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._executors import open_executor, thread_count
 from cvxgame._executors.base import Executor, combined
 from cvxgame._executors.threads import ThreadExecutor
+from cvxgame._solvers.convexity import inverse_root
 from cvxgame._solvers.kernels import kernel_for
 from cvxgame._solvers.problems import SOLVER_BATCH
 
@@ -205,7 +206,7 @@ class AgentOracle:
         return np.where(sizes > 0, sizes, 1.0)
 
     def price_slope(self, summed: Sparse) -> Sparse:
-        """hP: the matrix that best explains the agents' slopes in the aggregate as D = S'(hP)."""
+        """P: the matrix that best explains the agents' slopes in the aggregate as D = B'P."""
         return self._inverse_gram @ summed
 
     @cached_property
@@ -216,7 +217,9 @@ class AgentOracle:
             np.count_nonzero(diagonal) < np.count_nonzero(gram.data)
             and len(diagonal) <= _MOST_INVERTED
         ):
-            return sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True, rtol=ROUNDING))
+            units = np.outer(*[inverse_root(diagonal)] * 2)
+            inverse = np.linalg.pinv(gram.toarray() * units, hermitian=True, rtol=ROUNDING)
+            return sp.csr_array(inverse * units)
         return sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf), format="csr")
 
     def _externality(self, signal: Array, aggregate: Array) -> Externality | None:
@@ -224,9 +227,9 @@ class AgentOracle:
             return None
         parts = self.executor.call(BatchSolver.externality, signal)
         first, second, slopes = (sum(terms) for terms in zip(*parts, strict=True))
-        share, slope = self.instance.model.share, self.price_slope(slopes).T
+        slope = self.price_slope(slopes).T
         # As it would be if the strategies added up to the signal, like every other price.
-        return Externality(share * first + slope @ (signal - aggregate), slope + share * second)
+        return Externality(first + slope @ (signal - aggregate), slope + second)
 
     def _refuse(self, errors: list[tuple[int, EmptySets]]) -> None:
         for group, first in errors:

@@ -45,12 +45,11 @@ def _stacked(parts: Sequence[Array]) -> Array:
 
 
 def batch_result(
-    agents: AgentBatch, y: Array, aggregate: Array, duals: Array, on_aggregate: Array
+    agents: AgentBatch, y: Array, aggregate: Array, duals: Array, direct: Array
 ) -> BatchResult:
-    """`on_aggregate` is the part of the tolls per unit of the aggregate as declared."""
+    """`direct` is the toll on the aggregates to which the strategy itself is added."""
     program = agents.program
-    values, unit = agents.batch.as_declared(y[:, : program.own]), agents.batch.strategy_unit
-    strategies = agents.strategies(y) * unit if agents.batch.is_rescaled else agents.strategies(y)
+    values, strategies = agents.batch.as_declared(y[:, : program.own]), agents.strategies(y)
     scope = agents.at(y, aggregate)
     shown = None if np.array_equal(values, strategies) else strategies
     costs, rows = spread(scope(program.cost), agents.count)[:, 0], agents.coupling_matrix
@@ -59,20 +58,16 @@ def batch_result(
     if program.y.size > program.own and (rows.pattern.cols >= program.own).any():
         as_written = graph.substitute(program.coupling, {"y": program.tightened})
         rows = jacobian(as_written, program.y).at(scope)
-    charged = rows.T.times(duals[None])
-    tolls = np.zeros((1, program.strategy.size))
-    if program.share:
-        tolls = on_aggregate[None] * unit * program.share
+    charged, tolls = rows.T.times(duals[None]), direct[None]
     rest = charged - agents.strategy_matrix.T.times(tolls)
     if largest(rest) > ROUNDING * largest(charged):
         tolls = tolls + _per_unit(agents.strategy_matrix, rest)
-    return BatchResult(values, shown, tolls / unit / agents.scope.leaves["weight"], costs)
+    return BatchResult(values, shown, tolls / agents.scope.leaves["weight"], costs)
 
 
-def whole_tolls(batch: BatchData, duals: Array, on_aggregate: Array) -> Array | SparseRows:
-    """Of a group that was packed. `duals` leaves out the rows on the aggregate alone."""
+def whole_tolls(batch: BatchData, duals: Array, common: Array) -> Array | SparseRows:
+    """Of a group that was packed. `duals` leaves out the rows that make the `common` toll."""
     program, weights = batch.program, np.asarray({**batch.shared, **batch.data}["weight"])
-    common = on_aggregate * program.share if program.share else np.zeros(program.strategy.size)
     if not duals.any():
         return np.asarray(common / weights)
     strategy = program.strategy_matrix.at(Scope(batch.shared)).first

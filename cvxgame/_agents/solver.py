@@ -9,7 +9,7 @@ The symbols are those of docs/newton.md. A batch holds three points, and each ca
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -79,7 +79,7 @@ class BatchSolver:
             point = np.clip(point, sets.lower, sets.upper) if roughly else self._project(point)
         except EmptySets as error:
             return error
-        self._linearizer.keep_sides(point, self._setup.agents, side)
+        self._linearizer.keep_sides(point, side)
         return self.adopt((point, None))
 
     def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
@@ -143,7 +143,7 @@ class BatchSolver:
         implied = move.implied(step)
         before, after = self.prox_center.marginal - implied, here.marginal - implied
         curvatures, error = linearizer.steepness(here, sizes, after)
-        left = softening(agents, here, self._setup.agents)
+        left = softening(agents, here)
         misheard = agents.in_aggregate.pick(aggregate_error)
         own, prices = optimality(
             here,
@@ -192,11 +192,11 @@ class BatchSolver:
         self.accept()
         agents, center = self.agents, self.prox_center
         self.size = self._candidate_size
-        stiffness = typical_stiffness(agents, center, self.size, self._setup.agents)
+        stiffness = typical_stiffness(agents, center, self.size)
         if stiffness:
             self.stiffness, self._is_costless = stiffness, False
         elif not self.stiffness or self._is_costless:
-            sharers = self._setup.agents if agents.program.share or agents.count > 1 else 1
+            sharers = self._setup.agents if agents.program.adds or agents.count > 1 else 1
             self.stiffness, self._is_costless = (cost_unit or 1.0) / sharers / self.size**2, True
         priced = np.zeros((1, agents.program.s.size))
         priced[0, center.in_aggregate.pattern.cols[center.in_aggregate.values.any(axis=0)]] = 1.0
@@ -231,8 +231,8 @@ class BatchSolver:
         return step_norms(self.agents, self.prox_center, self.stiffness)
 
     def gram(self) -> Sparse:
-        """The sum of S S'."""
-        return self._linearizer.price_slopes(self.agents.strategy_matrix.T)
+        """The sum of B B'."""
+        return self._linearizer.price_slopes(self.agents.effect_matrix.T)
 
     def externality(self, s: Array) -> tuple[Array, Sparse, Sparse]:
         return self._linearizer.externality(self.trial, s)
@@ -266,8 +266,9 @@ class BatchSolver:
             return f"the cost `{program.cost_text}` of {agents.label(int(wrong))}"
         return None
 
-    def result(self, serial: int, s: Array, duals: Array, on_aggregate: Array) -> BatchResult:
-        return batch_result(self.agents, self._held(serial).y, s, duals, on_aggregate)
+    def result(self, serial: int, s: Array, duals: Array, direct: Sequence[Array]) -> BatchResult:
+        toll = direct[self.agents.batch.group]
+        return batch_result(self.agents, self._held(serial).y, s, duals, toll)
 
     def _signals(self) -> Matrices:
         """[D A']: how (u, lambda) enter the marginal cost at the center."""

@@ -42,7 +42,7 @@ class Assessment:
 class SlopeSums:
     """At the proximal center."""
 
-    price: Sparse  # the sum of S D
+    price: Sparse  # the sum of B D
     priced: Array = field(metadata=WORST)  # the entries of the aggregate that move a cost
     dual_curvature: Array  # c: how far each coupling row would move per unit of its multiplier
     cost_unit: float

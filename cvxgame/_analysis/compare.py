@@ -26,7 +26,7 @@ _SECONDS = 20.0  # for each method, unless the caller sets a limit
 
 class _Point(NamedTuple):
     strategies: list[Array]  # of each group
-    aggregate: Array | None
+    aggregates: list[Array]
 
 
 class Solvable(Protocol):
@@ -151,22 +151,20 @@ def _for(method: str, options: dict[str, Any]) -> dict[str, Any]:
 def _plain_solve(declaration: Declaration, concept: str, seconds: float | None) -> _Point:
     potential = quick_potential(declaration, concept)
     minimum = Minimum(potential, None, seconds)
-    aggregate = None if potential.aggregate is None else potential.aggregate.value
-    return _Point([minimum.values(g, [g.strategy]) for g in declaration.groups], aggregate)
+    strategies = [minimum.values(group, [group.strategy]) for group in declaration.groups]
+    return _Point(strategies, [potential[symbol].value for symbol in declaration.stack.aggregates])
 
 
 def _point(eq: Equilibrium) -> _Point:
-    return _Point([eq[name] for name in eq.names], eq.aggregate)
+    return _Point([eq[name] for name in eq.names], list(eq.aggregates.values()))
 
 
 def _distances(point: _Point, other: _Point | None) -> dict[str, float]:
     """Euclidean, between all strategies at once and between the aggregates."""
-    strategies = aggregates = np.nan
-    if other is not None:
-        pairs = zip(point.strategies, other.strategies, strict=True)
-        strategies = float(
-            np.linalg.norm([np.linalg.norm(np.ravel(a) - np.ravel(b)) for a, b in pairs])
-        )
-        if point.aggregate is not None and other.aggregate is not None:
-            aggregates = float(np.linalg.norm(np.ravel(point.aggregate - other.aggregate)))
-    return {"distance": strategies, "aggregate_distance": aggregates}
+    found = [np.nan, np.nan]
+    for k, (mine, theirs) in enumerate(zip(point, other or (), strict=False)):
+        gaps = [
+            np.linalg.norm(np.ravel(a) - np.ravel(b)) for a, b in zip(mine, theirs, strict=True)
+        ]
+        found[k] = float(np.linalg.norm(gaps)) if gaps else np.nan
+    return {"distance": found[0], "aggregate_distance": found[1]}

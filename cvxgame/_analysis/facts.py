@@ -15,6 +15,7 @@ from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Instance
 from cvxgame._compile.program import WEIGHT
+from cvxgame._model.declaration import Declaration
 
 _MOST_DENSE = 1_500
 
@@ -24,7 +25,8 @@ class Facts:
         self.instance = instance
         self.members = [GroupFacts(batch) for batch in instance.players]
         self.size = instance.model.size
-        self.share = instance.model.share
+        stack = instance.model.stack
+        self.share = stack.share(stack.aggregates[0]) if stack.aggregates else 0.0
         self.is_average = self.share == 1 / self.size
 
     @cached_property
@@ -135,6 +137,15 @@ class Facts:
                 wide = matrix.tiled(agents.count, down=False, across=True)
                 gram += wide @ wide.T * (1 if member.varies(values) else member.count)
         return float(np.sqrt(_largest_eigenvalue(gram)))
+
+
+def beyond_the_paper(game: Declaration, concept: str) -> str | None:
+    """Why its theorems do not reach this game, if they do not."""
+    if not game.is_aggregative:
+        return "the paper's theorems are for one aggregate, to which every agent adds its strategy"
+    if concept == "nash" and any(group._conduct is not None for group in game.groups):
+        return "the paper's theorems on Nash equilibria are for a conduct of 1"
+    return None
 
 
 def product(*factors: float) -> float:

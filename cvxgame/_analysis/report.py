@@ -1,17 +1,21 @@
 """`game.analyze()`: which of the paper's guarantees hold for a game."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from cvxgame._analysis import conditions, multipliers
-from cvxgame._analysis.facts import Facts, product
-from cvxgame._analysis.findings import Statement, Status, TheoryReport
+from cvxgame._analysis.facts import Facts, beyond_the_paper, product
+from cvxgame._analysis.findings import OperatorReport, Statement, Status, TheoryReport
 from cvxgame._analysis.operators import OperatorStudy
 from cvxgame._analysis.sampling import SampledJacobians
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.model import Model
+from cvxgame._model.declaration import Declaration
 from cvxgame._result.equilibrium import Equilibrium
 
 
@@ -23,13 +27,25 @@ class _Topic:
         self._statements.append(Statement(self._name, status, text))
 
 
-def analyze(model: Model, eq: Equilibrium | None = None) -> TheoryReport:
+def analyze(declaration: Declaration, compiled: Callable[[], Model], eq: Any) -> TheoryReport:
     """With an equilibrium of this game, also test whether its multipliers are unique."""
     if eq is not None:
-        _check_belongs(eq, model)
+        _check_belongs(eq, declaration)
+    if reason := beyond_the_paper(declaration, "wardrop"):
+        return _unknown(declaration, reason)
+    model = compiled()
     facts = Facts(model.as_typed.instance("nash", rescales=False))
     sample = cache(partial(SampledJacobians, facts))
-    nash, wardrop = (OperatorStudy(facts, concept, sample) for concept in ("nash", "wardrop"))
+    wardrop = OperatorStudy(facts, "wardrop", sample)
+    if reason := beyond_the_paper(declaration, "nash"):
+        report = _unknown(declaration, reason)
+        statements = [s for s in report.statements if s.topic != wardrop.statements[0].topic]
+        statements[1:1] = wardrop.statements
+        bound = wardrop.bounds.get("optimal_response")
+        return replace(
+            report, wardrop=wardrop.report, dual_step_bound=bound, statements=tuple(statements)
+        )
+    nash = OperatorStudy(facts, "nash", sample)
     statements = [*nash.statements, *wardrop.statements]
     between, prices = (_Topic(name, statements) for name in ("Nash and Wardrop", "The price"))
     epsilon = _epsilon(facts, between)
@@ -50,6 +66,22 @@ def analyze(model: Model, eq: Equilibrium | None = None) -> TheoryReport:
         population_bound=population_bound,
         unique_multipliers=unique,
         statements=tuple(statements),
+    )
+
+
+def _unknown(declaration: Declaration, reason: str) -> TheoryReport:
+    questions = {
+        "Nash operator": "Monotonicity, uniqueness and the methods' convergence",
+        "Wardrop operator": "The same",
+        "Nash and Wardrop": "How near they are",
+    }
+    statements = tuple(
+        Statement(topic, "unknown", f"{text}: {reason}.") for topic, text in questions.items()
+    )
+    nothing = OperatorReport(None, None, False, None, None, None, ())
+    title = f"A game of {declaration.size:,} agent{'s' * (declaration.size > 1)}"
+    return TheoryReport(
+        title, nothing, nothing, None, None, None, None, None, None, None, statements
     )
 
 
@@ -133,6 +165,9 @@ def _multipliers(facts: Facts, eq: Equilibrium, topic: _Topic) -> bool | None:
     if not facts.instance.bound.size:
         return None
     values = [np.asarray(group.values) for group in eq._groups]
+    widths = [batch.program.own for batch in facts.instance.players]
+    if [v.shape[1] for v in values] != widths or eq._duals.size != facts.instance.bound.size:
+        raise _foreign()
     if not eq.converged:
         reason = "the run did not converge"
     elif not multipliers.is_testable(facts):
@@ -146,15 +181,19 @@ def _multipliers(facts: Facts, eq: Equilibrium, topic: _Topic) -> bool | None:
     return None
 
 
-def _check_belongs(eq: Equilibrium, model: Model) -> None:
+def _check_belongs(eq: Equilibrium, game: Declaration) -> None:
     if not isinstance(eq, Equilibrium):
         raise ModelError(
             f"`analyze` takes a result of `game.solve`, or nothing, not {type(eq).__name__}."
         )
-    shapes = [(group.size, p.own) for group, p in zip(model.groups, model.programs, strict=False)]
-    fits = [group.values.shape for group in eq._groups] == shapes
-    if not fits or list(eq.names) != model.names or np.size(eq._duals) != model.coupling.size:
-        raise ModelError(
-            "This result is of another game: its groups or its coupling differ. Pass one from "
-            "this game's `solve`."
-        )
+    shapes = [(group.size, group.strategy.size) for group in game.groups]
+    fits = [(len(group.values), group.strategies.shape[1]) for group in eq._groups] == shapes
+    if not fits or list(eq.names) != game.names or len(eq.multipliers) != len(game.coupling):
+        raise _foreign()
+
+
+def _foreign() -> ModelError:
+    return ModelError(
+        "This result is of another game: its groups or its coupling differ. Pass one from "
+        "this game's `solve`."
+    )

@@ -40,7 +40,7 @@ class Kinds:
         matrices = [
             part(marginal.in_own.at(scope), entries, entries),
             part(marginal.in_aggregate.at(scope), entries, goods),
-            part(program.strategy_matrix.at(scope).T, entries, goods) * program.share,
+            part(program.effect_matrix.at(scope).T, entries, goods),
         ]
         values = join([matrix.values for matrix in matrices])
         padded = np.ascontiguousarray(np.c_[values, np.zeros(len(values))])

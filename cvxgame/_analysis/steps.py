@@ -3,7 +3,7 @@
 import math
 
 from cvxgame._analysis.constants import Constants, constants
-from cvxgame._analysis.facts import Facts
+from cvxgame._analysis.facts import Facts, beyond_the_paper
 from cvxgame._base.errors import MethodError
 from cvxgame._compile.model import Instance
 
@@ -24,6 +24,8 @@ def theory_step(instance: Instance, method: str) -> float:
             raise NoBound("the theorems are about Nash and Wardrop equilibria")
         if method == "optimal_response" and instance.concept != "wardrop":
             raise NoBound("Theorem 2 is about Wardrop equilibria")
+        if reason := beyond_the_paper(instance.model.declaration, instance.concept):
+            raise NoBound(reason)
         facts = Facts(instance)
         bound = step_bound(facts, constants(facts, instance.concept == "nash"), method)
     except NoBound as reason:

@@ -1,11 +1,26 @@
 """What cvxgame raises and warns."""
 
+import re
+
 SHOWN = 8  # items of a list in a message: what fits on a line
 CALLER = 4  # stack levels from `Coordinator.result` to the line that called `solve`
+_UNNAMED = re.compile(r"<(var|param) \d+>")
+_HINT = "has no name. For your own words here, give it one"
+
+
+def with_naming_hint(text: str) -> str:
+    if _HINT in text or not (found := list(_UNNAMED.finditer(text))):
+        return text
+    first = next((match for match in found if match[1] == "var"), found[0])
+    example = 'Variable(name="output")' if first[1] == "var" else 'Parameter(name="price")'
+    return f"{text} ({first[0]} {_HINT}: `cp.{example}`.)"
 
 
 class GameError(Exception):
     """The base of every error that cvxgame raises."""
+
+    def __str__(self) -> str:
+        return with_naming_hint(super().__str__())
 
 
 class ModelError(GameError, ValueError):
@@ -30,7 +45,7 @@ class ConvergenceWarning(UserWarning):
 
 class NotInResult(ModelError, KeyError):
     def __str__(self) -> str:
-        return str(self.args[0])
+        return with_naming_hint(str(self.args[0]))
 
 
 def is_panic(error: BaseException) -> bool:

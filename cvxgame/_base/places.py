@@ -24,6 +24,18 @@ class Places:
     def pick(self, vector: Array, who: Array | slice = slice(None)) -> Array:
         return vector[None] if self.index is None else vector[rows_of(self.index, who)]
 
+    def block(self, matrix: Sparse, rows: Array) -> Array:
+        """Of a square matrix, those of each agent's rows. A repeated column counts once."""
+        if self.index is None:
+            return np.asarray(matrix[rows].toarray())
+        i, j = np.broadcast_arrays(self.index[:, rows, None], self.index[:, None])
+        order = np.argsort(self.index, axis=1, kind="stable")
+        is_first = np.empty(order.shape, dtype=bool)
+        differs = np.diff(np.take_along_axis(self.index, order, 1), prepend=-1) != 0
+        np.put_along_axis(is_first, order, differs, 1)
+        found = sp.csr_array(matrix)[i.ravel(), j.ravel()]
+        return np.asarray(np.reshape(found, i.shape) * is_first[:, None])
+
     def total(self, rows: Array) -> Array:
         """The sum over the agents."""
         if self.index is None:

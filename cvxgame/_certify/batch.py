@@ -53,22 +53,28 @@ class BatchVerifier:
         self._program, self._count = batch.program, len(batch)
         self._relative_scales = self.agents.scales / batch.scale
 
-    def receive(self, strategies: Array) -> tuple[Array, bool]:
-        """The batch's part of the aggregate, and whether strategies leave variables open."""
+    def receive(self, strategies: Array) -> bool:
+        """Whether the strategies leave variables open."""
         self._strategies = strategies
         self._cols, self._read = completion.read_off(self.agents, strategies)
-        share, places = self._program.share, self.agents.in_aggregate
-        part = places.total(strategies) * share if share else np.zeros(places.size)
-        return part, len(self._cols) < self._program.own
+        return len(self._cols) < self._program.own
 
-    def place(self, hint: Array | None, s: Array) -> Array:
-        """Settle all variables. Returns each agent's size, as if all had the group's scale."""
-        agents, values = self.agents, self._read
+    def propose(self, hint: Array | None) -> Array:
+        """Take some variables that make the strategies. Returns their part of the aggregate."""
+        agents, self._values, self._is_open = self.agents, self._read, False
         if len(self._cols) < self._program.own:
             if hint is not None and completion.matches(agents, hint, self._strategies):
-                values = hint.copy()
+                self._values = hint.copy()
             else:
-                values = completion.cheapest(agents, self._strategies, s)
+                self._values, self._is_open = completion.nearest(agents, self._strategies), True
+        return agents.total_effect(agents.padded(self._values))
+
+    def place(self, s: Array) -> Array:
+        """Settle all variables. Returns each agent's size, as if all had the group's scale."""
+        agents, values = self.agents, self._values
+        if self._is_open:
+            values = completion.cheapest(agents, values, s)
+        if values is not self._read:
             values[:, self._cols] = self._read
         self._given = self.y = agents.lifted(values)
         lower, upper = (b[:, : self._program.own] for b in (agents.sets.lower, agents.sets.upper))
@@ -113,10 +119,8 @@ class BatchVerifier:
         self._s, scope = s, agents.at(y, s)
         marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
         stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
-        if externality is not None and program.share:
-            imposed = agents.strategy_matrix.T.times(
-                agents.in_aggregate.pick(externality) * program.share
-            )
+        if externality is not None and program.adds:
+            imposed = agents.effect_matrix.T.times(agents.in_aggregate.pick(externality))
             marginal = marginal + imposed
             stakes = stakes + np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
         self._slopes = spread(marginal * lengths, self._count)
@@ -269,5 +273,4 @@ class BatchVerifier:
         size = agents.strategy_matrix.magnitudes.times(np.broadcast_to(lengths, y.shape))
         size = np.where(size > 0, size, row_largest(size))
         missed = np.abs(agents.strategies(y) - self._strategies)
-        missed, size = (values * agents.batch.strategy_unit for values in (missed, size))
         return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")

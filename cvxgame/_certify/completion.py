@@ -35,10 +35,9 @@ def matches(agents: AgentBatch, values: Array, strategies: Array) -> bool:
     return bool(np.isfinite(values).all() and fits.all())
 
 
-def cheapest(agents: AgentBatch, strategies: Array, s: Array) -> Array:
-    """Each agent's cheapest feasible variables for its strategy, or for the nearest it can have."""
+def cheapest(agents: AgentBatch, y: Array, s: Array) -> Array:
+    """Each agent's cheapest feasible variables that have the strategy of the feasible y."""
     program = agents.program
-    y = _nearest(agents, strategies)
     scaling = Scaling(y, _lengths(agents, y[:, : program.own]))
     sets = holding_strategies(agents, scaling)
     cost = MoveCost(agents, np.arange(agents.count), scaling, s, strategic=False)
@@ -54,19 +53,20 @@ def holding_strategies(agents: AgentBatch, scaling: Scaling) -> Sets:
     return sets.with_rows(rows, np.zeros((1, rows.shape[0])), np.ones(rows.shape[0], dtype=bool))
 
 
-def _nearest(agents: AgentBatch, strategies: Array) -> Array:
+def nearest(agents: AgentBatch, strategies: Array) -> Array:
     """A feasible y whose strategy is as near as can be to the one given."""
     program, count = agents.program, agents.count
     width, size = program.y.size, program.strategy.size
     origin = np.zeros((count, width))
     wanted = strategies - agents.strategies(origin)
-    units = row_largest(agents.strategy_matrix.values)
+    matrix = agents.strategy_matrix
+    units = matrix.row_norms() if agents.batch.has_units else row_largest(matrix.values)
     units = np.where(units > 0, units, 1.0)
     scaling = Scaling(origin, _lengths(agents, wanted / units))
     unit = units * scaling.lengths[:, :1]
     # One more variable for each entry of the strategy: what it misses by.
     sets = beside(scaling.sets(agents.sets), Sets.whole_space(size))
-    parts = [(scaling.matrix(agents.strategy_matrix) * (1 / unit), 0, 0)]
+    parts = [(scaling.matrix(matrix).rows_scaled(np.ones(size) / unit), 0, 0)]
     parts.append((Matrices.from_diagonal(np.ones((1, size))), 0, width))
     rows = Matrices.assemble(parts, (size, width + size))
     sets = sets.with_rows(rows, wanted / unit, np.ones(size, dtype=bool))

@@ -36,8 +36,7 @@ class Point:
     def scaled(self, instance: Instance) -> "Point":
         strategies, values = [], []
         for batch, given, own in zip(instance.players, self.strategies, self.values, strict=True):
-            rows = batch.packed(given)
-            strategies.append(rows / batch.strategy_unit if batch.is_rescaled else rows)
+            strategies.append(batch.packed(given))
             values.append(None if own is None else batch.as_scaled(batch.packed(own)))
         return Point(strategies, values, self.duals)
 

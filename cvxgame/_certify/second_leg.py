@@ -23,8 +23,6 @@ def second_leg(
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)
     instance, unit = verifier.instance, verifier.instance.aggregate_unit
     values = [b.as_declared(y) for b, y in zip(instance.players, values, strict=True)]
-    if unit.size and (unit != 1).any():
-        strategies = [rows * unit for rows in strategies]
     values, strategies = instance.unpack(values), instance.unpack(strategies)
     externality = None if verifier.externality is None else verifier.externality / unit
     claims = Claims(instance.concept, verifier.tol, values, verifier.s * unit, tolls, externality)

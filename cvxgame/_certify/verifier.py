@@ -31,8 +31,7 @@ class Verifier:
         answers = executor.each(
             BatchVerifier.receive, [strategies[p.group][p.span] for p in executor.parts]
         )
-        self._s = np.sum([part for part, _ in answers], axis=0)
-        self.has_open_variables = any(is_open for _, is_open in answers)
+        self.has_open_variables = any(answers)
         self.coupling_agent: BatchVerifier | None = None
         if len(instance.batches) > len(instance.players):
             self.coupling_agent = BatchVerifier(instance.batches[-1], instance.concept, tol)
@@ -41,7 +40,8 @@ class Verifier:
         """Settle every variable, measure the violation, and linearize the costs."""
         instance, executor, rows_at = self.instance, self.executor, self.instance.aggregate_size
         own = [part.rows_in(hints) for part in executor.parts]
-        sizes = self._by_group(executor.each(BatchVerifier.place, own, self._s))
+        self.s = np.sum(executor.each(BatchVerifier.propose, own), axis=0)
+        sizes = self._by_group(executor.call(BatchVerifier.place, self.s))
         least = least_lengths(sizes, [batch.scale for batch in instance.players])
         answers = executor.each(
             BatchVerifier.set_lengths, [least[part.group] for part in executor.parts]
@@ -98,7 +98,8 @@ class Verifier:
         units = coupling_agent.agents.batch.shared["unit"]
         sums = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own] / units
         coupling_agent.receive(sums)
-        coupling_agent.place(None, self._s)
+        coupling_agent.propose(None)
+        coupling_agent.place(self.s)
         sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own] / units**2
         return coupling_agent.set_lengths(np.where(sizes > 0, sizes, 1.0))[0]
 

@@ -21,6 +21,7 @@ from cvxgame._certify.point import Point, read_point
 from cvxgame._certify.second_leg import second_leg
 from cvxgame._certify.tolls import Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
+from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
 from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._executors import open_executor
@@ -46,8 +47,13 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
 
 
 def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
-    """The first leg, for a run that has tested convexity, at the values with which it began."""
-    return _verified(instance, read_point(instance.model, result), tol, client, rechecks=False).ok
+    """For a run, at the values with which it began.
+
+    The second leg can differ from the first only beside an edge, and reads the present values.
+    """
+    has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
+    rechecks = has_edges and instance.is_current
+    return _verified(instance, read_point(instance.model, result), tol, client, rechecks).ok
 
 
 def _verified(

@@ -29,7 +29,7 @@ from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
-_PLACES = ("window", "places")  # data of packed agents that no graph reads
+_PLACES = ("window", "places")  # data of agents with windows, which no graph reads
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
 
@@ -55,7 +55,7 @@ class BatchData:
 
     @property
     def has_units(self) -> bool:
-        return any((self.shared[name] != 1).any() for name in ("unit", "aggregate_unit"))
+        return any((self.shared[name] != 1).any() for name in ("unit", "stack_unit"))
 
     @property
     def is_rescaled(self) -> bool:
@@ -66,9 +66,9 @@ class BatchData:
         return not any(map(is_lazy, self.data.values()))
 
     @property
-    def strategy_unit(self) -> Array | float:
-        """The modeler's strategy, over the program's."""
-        return self.shared["aggregate_unit"] if self.program.share else 1.0
+    def has_windows(self) -> bool:
+        """Whether each agent meets only its own places among the prices."""
+        return "places" in self.data
 
     def as_declared(self, y: Array) -> Array:
         """The modeler's variables of all these agents, from those entries of y."""
@@ -103,6 +103,14 @@ class BatchData:
         shared = {name: rows for name, rows in leaves.items() if len(rows) == 1}
         data = {name: rows for name, rows in leaves.items() if len(rows) > 1}
         return replace(self, shared={**self.shared, **shared}, data={**self.data, **data})
+
+    def with_stack_unit(self, unit: Array) -> BatchData:
+        """The unit of each entry of the stack, and what each agent's s has of them."""
+        own = unit[None]
+        if self.has_windows:
+            own = unit[self.data["places"][:, : self.program.s.size]]
+            own = own[:1] if (own == own[0]).all() else own
+        return self.with_leaves(stack_unit=unit[None], aggregate_unit=own)
 
     @property
     def variables(self) -> int:
@@ -142,7 +150,9 @@ class BatchData:
                 continue
             leaves[name] = np.asarray(rows, float, "F" if isinstance(rows, SparseRows) else None)
             if is_lazy(rows):
-                check_rows(leaves[name], *self.checks[name], self.indices)
+                labels = self.program.labels
+                who = [labels[k] for k in self.indices] if labels else self.indices
+                check_rows(leaves[name], *self.checks[name], who)
         return leaves
 
 
@@ -153,15 +163,15 @@ class AgentBatch:
         self.count = len(batch)
         self.scope = Scope(batch.leaves())
         self.scales = self.scope.leaves["scale"]  # as a column: each agent's first guess
-        self.is_packed, whole = batch.whole is not None, batch.whole or batch.program
+        self.is_packed, self.has_windows = batch.whole is not None, batch.has_windows
         index, entries = batch.data.get("places"), self.program.s.size
+        stack, rows = self.program.wiring.stack_size, (batch.whole or batch.program).coupling.size
         # Among the aggregate's entries and the coupling rows together, and among each alone.
-        self.in_sums = Places(index, whole.s.size + whole.coupling.size, self.count)
-        self.in_aggregate = Places(index, whole.s.size, self.count)
-        self.in_coupling = Places(index, whole.coupling.size, self.count)
-        if index is not None:
-            self.in_aggregate = replace(self.in_aggregate, index=index[:, :entries])
-            self.in_coupling = replace(self.in_coupling, index=index[:, entries:] - whole.s.size)
+        self.in_sums = Places(index, stack + rows, self.count)
+        self.in_aggregate = Places(None if index is None else index[:, :entries], stack, self.count)
+        self.in_coupling = Places(None, rows, self.count)
+        if index is not None and self.is_packed:
+            self.in_coupling = replace(self.in_coupling, index=index[:, entries:] - stack)
 
     def label(self, agent: int) -> str:
         return self.program.agent(self.batch.indices[agent])
@@ -214,12 +224,18 @@ class AgentBatch:
         return self.program.strategy_matrix.at(self.scope)
 
     @cached_property
+    def effect_matrix(self) -> Matrices:
+        return self.program.effect_matrix.at(self.scope)
+
+    @cached_property
     def contribution(self) -> tuple[Matrices, Array]:
         """The matrix and offset of what each agent adds to the aggregate and the coupling."""
         matrix = self.program.contribution_matrix.at(self.scope)
         offset = self.scope(self.program.contribution_offset)
         for values in (matrix.values, offset):
-            self._refuse(~np.isfinite(values), "the strategy or a coupling constraint")
+            self._refuse(
+                ~np.isfinite(values), "the strategy, a term that it adds or a coupling constraint"
+            )
         return matrix, offset
 
     @cached_property
@@ -230,6 +246,11 @@ class AgentBatch:
     def tolls(self, duals: Array) -> Array:
         """A'lambda: what the coupling adds to the marginal cost of each entry of y."""
         return self.coupling_matrix.T.times(self.in_coupling.pick(duals))
+
+    def total_effect(self, y: Array) -> Array:
+        """What all these agents add to the aggregate."""
+        places, offset = self.in_aggregate, self.contribution[1][:, : self.program.s.size]
+        return np.asarray(places.total_times(self.effect_matrix, y) + places.total(offset))
 
     def strategies(self, y: Array) -> Array:
         return spread(self.at(y)(self.program.strategy), self.count)

@@ -22,9 +22,9 @@ from cvxgame._compile.translate import Translator, key
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Agent, Group
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 from cvxgame._problems.recheck import Toll
-from cvxgame._problems.substitution import Substitution
 
 COUPLING_AGENT = "the coupling"
 _SHOWN_ENTRIES = 12  # half a day of hours
@@ -105,15 +105,15 @@ class Coupling:
             alone[link.rows] = len(link.excess.variables()) == 1
         return jacobian(graph.concatenate(self._excesses), leaf).at(scope).first, alone
 
-    def terms(self, group: Group, share: float, epigraph: Epigraph, translate: Translator) -> Node:
+    def terms(self, group: Group, epigraph: Epigraph, translate: Translator) -> Node:
         """What one agent of the group adds to each row."""
-        parts = []
+        parts, view = [], group._view
         for position, link in enumerate(self.links):
             values, curved = {}, False
             for variable in link.excess.variables():
-                if isinstance(variable, Aggregate) and share:
-                    values[key(variable)] = translate(group.strategy) * share
-                elif isinstance(variable, GroupSum) and variable.group is group:
+                if isinstance(variable, Aggregate) and variable in view.terms:
+                    values[key(variable)] = translate(view.terms[variable]) * view.shares[variable]
+                elif isinstance(variable, GroupSum) and variable.group is group._declared:
                     values[key(variable)] = epigraph.term(variable.term, link.text)
                     curved |= structure.degree(variable.term) > 1
                 elif self._owners.get(variable) is group:

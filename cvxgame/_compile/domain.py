@@ -36,8 +36,8 @@ def denominators(program: Program) -> Node:
     return _denominators(program)[0]
 
 
-def home_sides(agents: AgentBatch, start: Array, agents_in_game: int, side: Side) -> Array:
-    program, at_zero = agents.program, _zero_sides(agents, agents_in_game)
+def home_sides(agents: AgentBatch, start: Array, side: Side) -> Array:
+    program, at_zero = agents.program, _zero_sides(agents)
     if side is Side.ZERO or not at_zero.size:
         return at_zero
     shared = {Side.SHARED_ZERO: at_zero, Side.SHARED_BEYOND: -at_zero}.get(side, np.ones(1))
@@ -45,10 +45,10 @@ def home_sides(agents: AgentBatch, start: Array, agents_in_game: int, side: Side
     return np.where(_denominators(program)[1], shared, found)
 
 
-def is_astride(agents: AgentBatch, y: Array, s: Array, agents_in_game: int) -> bool:
+def is_astride(agents: AgentBatch, y: Array, s: Array) -> bool:
     """Whether the aggregate has taken some denominators below zero, and not others."""
     now, is_shared = sides(agents.program, agents.at(y, s)), _denominators(agents.program)[1]
-    kept = now * _zero_sides(agents, agents_in_game)
+    kept = now * _zero_sides(agents)
     return bool(((kept < 0) & (now < 0) & is_shared).any() and (kept > 0).any())
 
 
@@ -58,13 +58,13 @@ def is_defined(program: Program, scope: Scope, home: Array) -> Array:
     return np.asarray(np.isfinite(scope(program.cost)[:, 0]) & ~crossed)
 
 
-def _zero_sides(agents: AgentBatch, agents_in_game: int) -> Array:
+def _zero_sides(agents: AgentBatch) -> Array:
     """The signs just inside the bounds, nearest to zero. The aggregate is just above zero."""
     program = agents.program
     if not denominators(program).size:
         return np.zeros((1, 0))
     tiny, lower, upper = _JUST_ABOVE_ZERO * agents.batch.scale, agents.sets.lower, agents.sets.upper
-    s = np.full((1, program.s.size), tiny * program.share * agents_in_game)
+    s = np.full((1, program.s.size), tiny * program.wiring.together)
     y = np.full((1, program.y.size), tiny)
     if not _denominators(program)[1].all():
         y = np.minimum(

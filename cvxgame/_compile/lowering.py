@@ -53,8 +53,8 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
     cost, *constraints = spelled = [respelled(part) if respells else part for part in typed]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
     written += _edges([bounded_part(cost), *constraints], say)
-    parts = [group.strategy, group.cost, *group.constraints, *(c for c, _ in added)]
-    variables = list(dict.fromkeys(v for part in parts for v in own_variables(part)))
+    new = [variable for constraint, _ in added for variable in own_variables(constraint)]
+    variables = list(dict.fromkeys([*group._variables, *new]))
     written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
     is_respelled = any(new is not old for new, old in zip(spelled, typed, strict=True))

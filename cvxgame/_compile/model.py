@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array
+from cvxgame._base.arrays import ROUNDING, Array, join
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError
 from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.batch import AgentBatch, BatchData
@@ -24,11 +24,13 @@ from cvxgame._compile.program import Form, Program, compile_group
 from cvxgame._compile.scaling import needs_units, scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
-from cvxgame._model.atoms import nodes
+from cvxgame._compile.wiring import Wiring, whole_stack, wirings
+from cvxgame._model.atoms import dense, nodes
 from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
 
+_SMALL = 500  # variables, for which a round or a certificate takes about a hundredth of a second
 _SAMPLED = 100  # agents, whose matrices each take a factorization
 _LEAST_ROW = 1e-9  # of its reach: a smaller row is lost in the rounding of a solver
 
@@ -52,13 +54,32 @@ class Instance:
         return self.batches[: len(self.model.groups)]
 
     @property
+    def is_small(self) -> bool:
+        return sum(batch.variables for batch in self.batches) <= _SMALL
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the parameters and the data still have these values."""
+        for group, batch in zip(self.model.groups, self.whole.players, strict=True):
+            parts = [*group._parts, *self.model.coupling.constraints]
+            for parameter in {p for part in parts for p in part.parameters()}:
+                if parameter in group._data:
+                    is_same = batch.data[key(parameter)] is group._data[parameter]
+                else:
+                    now = dense(np.nan if parameter.value is None else parameter.value)
+                    is_same = np.array_equal(batch.shared[key(parameter)][0], now.ravel())
+                if not is_same:
+                    return False
+        return True
+
+    @property
     def is_equality(self) -> Array:
         return self.model.coupling.is_equality
 
     @property
     def aggregate_size(self) -> int:
-        """The size of the aggregate."""
-        return self.whole.batches[0].program.s.size
+        """The size of the stacked aggregate."""
+        return self.model.stack.size
 
     @cached_property
     def differentiated(self) -> Instance:
@@ -66,9 +87,16 @@ class Instance:
         model = self.model if self.unpacked else self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
 
-    @property
+    @cached_property
     def aggregate_unit(self) -> Array:
-        return np.asarray(self.whole.batches[0].shared["aggregate_unit"][0])
+        """The stacked aggregate as declared, over s."""
+        factors = whole_stack(self.model.stack).factors
+        return np.asarray(factors * self.batches[0].shared["stack_unit"][0])
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether each agent joins only the prices in its window, so that J is sparse."""
+        return all(batch.has_windows for batch in self.batches)
 
     def unpack(self, values: Sequence[Array]) -> list[Any]:
         """Rows of each batch, over the whole horizon. They are sparse where it is packed."""
@@ -103,14 +131,11 @@ class Model:
         self.declaration, self.merging = declaration, merging
         self.declared = declaration if merging is None else merging.declared
         self.groups, self.names, self.size = declaration.groups, declaration.names, declaration.size
-        self.aggregate, self.share = declaration.aggregate, declaration.share
-        self.coupling = Coupling(declaration)
-        self._members = [
-            (g, name, self.share) for g, name in zip(self.groups, self.names, strict=True)
-        ]
+        self.stack, self.coupling = declaration.stack, Coupling(declaration)
+        self._members = list(zip(self.groups, self.names, strict=True))
         if self.coupling.agent is not None:
-            self._members.append((self.coupling.agent, COUPLING_AGENT, 0.0))
-        self.lowered = [lower(group, name, respells) for group, name, _ in self._members]
+            self._members.append((self.coupling.agent, COUPLING_AGENT))
+        self.lowered = [lower(group, name, respells) for group, name in self._members]
         self._form = Form()
         try:
             self.programs = self._compiled()
@@ -141,6 +166,8 @@ class Model:
         If it `packs`, agents that are idle in most of their horizon have only their windows.
         """
         check_concept(concept)
+        if concept == "social" and self._social is not self:
+            return self._social.instance(concept, rescales, packs)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
             for parameter in constraint.parameters():
@@ -200,11 +227,21 @@ class Model:
 
     @cached_property
     def _rescaled(self) -> Model:
-        return self._in_form(Form(rescales=True))
+        return self._in_form(replace(self._form, rescales=True))
+
+    @cached_property
+    def _social(self) -> Model:
+        if self._form.is_social or all(wiring.window is None for wiring in self._wirings):
+            return self
+        return self._in_form(replace(self._form, is_social=True))
+
+    @cached_property
+    def _wirings(self) -> list[Wiring]:
+        return wirings([group for group, _ in self._members], self.stack, self._form.is_social)
 
     def _packed(self, batches: list[BatchData]) -> list[BatchData]:
         """The very list, if no group can be packed."""
-        if self.coupling.curved:
+        if self.coupling.curved or len(self.stack.counts) > 1:
             return batches
         pairs = zip(self._packers, batches, strict=True)
         found = [packer.packed(batch, self.coupling.is_equality) for packer, batch in pairs]
@@ -215,11 +252,11 @@ class Model:
     @cached_property
     def _packers(self) -> list[Packer]:
         pairs = zip(self.groups, self.lowered, strict=False)
-        return [Packer(group, self.aggregate, own.is_respelled) for group, own in pairs]
+        return [Packer(group, own.is_respelled) for group, own in pairs]
 
     def _in_form(self, form: Form) -> Model:
         model = copy(self)
-        for cached in ("differentiated", "as_typed"):
+        for cached in ("differentiated", "as_typed", "_rescaled", "_social", "_wirings"):
             vars(model).pop(cached, None)
         model._form, model._is_audited = form, False
         model.programs = model._compiled()
@@ -227,10 +264,11 @@ class Model:
 
     def _compiled(self) -> list[Program]:
         programs = []
-        for (group, name, share), lowered in zip(self._members, self.lowered, strict=True):
+        each = zip(self._members, self.lowered, self._wirings, strict=True)
+        for (group, name), lowered, wiring in each:
             terms = [total.term for total in self.declaration.sums(group)]
-            given = (name, self.aggregate, share, terms, partial(self.coupling.terms, group, share))
-            programs.append(compile_group(group, lowered, *given, self._form))
+            given = (name, wiring, terms, partial(self.coupling.terms, group), self._form)
+            programs.append(compile_group(group, lowered, *given))
         return programs
 
     def _audit(self, instance: Instance) -> bool:
@@ -239,23 +277,28 @@ class Model:
         with np.errstate(all="ignore"):
             check_limits(self.coupling, instance.bound)
             return all(
-                audit_group(group, lowered, batch, self.coupling, self.aggregate, self.size)
-                for (group, *_), lowered, batch in each
+                audit_group(group, lowered, batch, self.coupling)
+                for (group, _), lowered, batch in each
             )
 
     def _batch(self, position: int, coupling_values: dict[str, Array], concept: str) -> BatchData:
-        group, name, _ = self._members[position]
+        group, name = self._members[position]
         data = {key(parameter): rows for parameter, rows in group._data.items()}
         checks = {key(p): (data_label(group, p), declared_sign(p)) for p in group._data}
         program = self.programs[position]
-        sizes = {"scale": 1, "weight": 1, "unit": program.own, "aggregate_unit": program.s.size}
+        sizes = {"scale": 1, "weight": 1, "conduct": 1, "unit": program.own}
+        sizes |= {"aggregate_unit": program.s.size, "stack_unit": self.stack.size}
         shared = {leaf: np.ones((1, size)) for leaf, size in sizes.items()}
         shared["origin"] = np.zeros((1, program.own))
         shared.update((leaf, v) for leaf, v in coupling_values.items() if leaf not in data)
-        if group._weights is not None and concept != "social":
-            (shared if len(group._weights) == 1 else data)["weight"] = group._weights
+        for leaf, rows in (("weight", group._weights), ("conduct", group._conduct)):
+            if rows is not None and concept != "social":
+                (shared if len(rows) == 1 else data)[leaf] = rows
+        if (window := self._wirings[position].window) is not None:
+            rows = self.stack.size + np.arange(self.coupling.size)
+            data["places"] = np.asfortranarray(join([window, rows[None]]))
         terms = [total.term for total in self.declaration.sums(group)]
-        for part in [group.strategy, group.cost, *group.constraints, *terms]:
+        for part in [*group._parts, *terms]:
             for parameter in part.parameters():
                 if key(parameter) not in data and key(parameter) not in shared:
                     say = group._describe

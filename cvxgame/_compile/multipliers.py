@@ -21,8 +21,8 @@ from cvxgame._compile.translate import Translator, excess, key
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Agent
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
-from cvxgame._problems.substitution import Substitution
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 

@@ -13,7 +13,8 @@ from cvxgame._compile.graph import Scope
 class OwnCost:
     """The weighted cost, plus `tolls` on each entry of y, of the agents `who`.
 
-    They stand at `origin`, with the aggregate s. If `strategic`, a move shifts the aggregate.
+    They stand at `origin`, with the aggregate s. If `strategic`, a move shifts the aggregate,
+    as far as their conduct counts it.
     """
 
     def __init__(
@@ -28,7 +29,7 @@ class OwnCost:
         program, self._data = agents.program, agents.scope_of(who)
         self._agents, self._who = agents, who
         self.program, self.origin, self._s = program, origin, agents.in_aggregate.pick(s, who)
-        self._strategic, self._tolls = strategic and bool(program.share), np.asarray(tolls)
+        self._strategic, self._tolls = strategic and program.adds, np.asarray(tolls)
         self._hessian = program.hessian_terms("nash" if self._strategic else "wardrop")
         self._last: tuple[Array, Scope] | None = None
 
@@ -41,8 +42,7 @@ class OwnCost:
         if self._last is None or self._last[0] is not y:
             s = self._s
             if self._strategic:
-                moved = self.program.strategy_matrix.at(self._data).times(y - self.origin)
-                s = s + self.program.share * moved
+                s = s + self.program.counted_matrix.at(self._data).times(y - self.origin)
             self._last = y, self._data.at(y=y, s=s)
         return self._last[1]
 

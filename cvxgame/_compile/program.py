@@ -1,7 +1,8 @@
 """One group's cost, constraints and share of the coupling, compiled once for all its agents.
 
 An agent's variables lie in one vector y: the modeler's own, then the bounds on atoms, then those
-that CVXPY adds. The aggregate is s. A program holds no CVXPY objects, so it can go to a worker.
+that CVXPY adds. The stacked aggregate is s. A program holds no CVXPY objects, so it can go to a
+worker.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +20,14 @@ from cvxgame._compile.epigraph import SCALE, Epigraph, Use
 from cvxgame._compile.graph import Node
 from cvxgame._compile.lowering import Lowered
 from cvxgame._compile.translate import Translator, excess, key
+from cvxgame._compile.wiring import Wiring
 from cvxgame._model import atoms
 from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tag
 from cvxgame._model.symbols import Expression
 
-WEIGHT = graph.leaf("weight", 1)
+WEIGHT, _CONDUCT = graph.leaf("weight", 1), graph.leaf("conduct", 1)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Form:
 
     differentiates: bool = False  # such terms of a cost as log(x) stay smooth, and are no cones
     rescales: bool = False  # y and s have the origins and units of `scaling`
+    is_social: bool = False  # windows on the stack are as wide as the social optimum needs
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,11 @@ class Program:
     y: Node
     s: Node
     known: int  # entries of y that follow from the modeler's: all but those that CVXPY added
-    share: float  # the aggregate's derivative in one strategy: 1/M for an average
     strategy_shape: tuple[int, ...]
     strategy: Node
+    terms: Node  # what the agent adds to each entry of s, before its share
+    wiring: Wiring  # without its window, which is data
+    conduct: Node
     cost: Node  # as written
     smooth: Node  # with bounds in place of atoms, and weighted
     bounded: Node  # the part of `smooth` that stands for those atoms
@@ -89,7 +94,8 @@ class Program:
     is_steep: bool  # whether the cost's slope in the own variables can be infinite
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
-    labels: tuple[str, ...] = ()
+    labels: tuple[str | int, ...] = ()
+    is_merged: bool = False
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
     _hessians: dict[tuple[str, bool], tuple[Matrix, ...]] = field(default_factory=dict)
 
@@ -109,9 +115,33 @@ class Program:
         return self.is_steep and not self.marginal(False).in_own.pattern.is_diagonal
 
     def agent(self, index: int) -> str:
-        if self.labels:
-            return self.labels[index]
-        return f"{self.name}[{index}]" if self.is_population else self.name
+        label = self.labels[index] if self.labels else index
+        if self.is_merged:
+            return str(label)
+        return f"{self.name}[{label}]" if self.is_population else self.name
+
+    @property
+    def adds(self) -> bool:
+        return not self.terms.is_zero
+
+    @cached_property
+    def effect(self) -> Node:
+        """What the agent adds to s."""
+        return self.terms * graph.constant(self.wiring.shares) if self.adds else self.terms
+
+    @cached_property
+    def effect_matrix(self) -> Matrix:
+        """B."""
+        return jacobian(self.effect, self.y)
+
+    @cached_property
+    def counted_matrix(self) -> Matrix:
+        """The effect that the agent counts, by its conduct."""
+        return self.effect_matrix if self.conduct.is_constant else self.effect_matrix * self.conduct
+
+    @cached_property
+    def terms_matrix(self) -> Matrix:
+        return self.strategy_matrix if self.terms is self.strategy else jacobian(self.terms, self.y)
 
     @cached_property
     def strategy_matrix(self) -> Matrix:
@@ -129,8 +159,7 @@ class Program:
     @cached_property
     def contribution(self) -> Node:
         """What the agent adds to the aggregate, then to each coupling row."""
-        added = self.strategy * self.share if self.share else graph.zeros(self.s.size)
-        return graph.concatenate([added, self.coupling])
+        return graph.concatenate([self.effect, self.coupling])
 
     @cached_property
     def contribution_matrix(self) -> Matrix:
@@ -162,8 +191,8 @@ class Program:
         if which not in self._marginals:
             cost = self.cost * WEIGHT if which[1] else self.smooth
             value = gradient(cost, self.y)
-            if strategic and self.share:
-                value += self.strategy_matrix.T.times(gradient(cost, self.s) * self.share)
+            if strategic and self.adds:
+                value += self.counted_matrix.T.times(gradient(cost, self.s))
             self._marginals[which] = Marginal(
                 value, jacobian(value, self.y), jacobian(value, self.s)
             )
@@ -178,8 +207,8 @@ class Program:
             if concept == "social":
                 in_s = jacobian(gradient(self.cost, self.s), self.s) if which[1] else None
                 terms += [marginal.in_aggregate, in_s or self.externality[1]]
-            elif concept == "nash" and marginal.in_aggregate.values.size:
-                terms.append(marginal.in_aggregate @ self.strategy_matrix * self.share)
+            elif concept == "nash" and marginal.in_aggregate.values.size and self.adds:
+                terms.append(marginal.in_aggregate @ self.counted_matrix)
             self._hessians[which] = tuple(terms)
         return self._hessians[which]
 
@@ -205,19 +234,21 @@ def compile_group(
     group: Group,
     lowered: Lowered,
     name: str,
-    aggregate: Expression | None,
-    share: float,
+    wiring: Wiring,
     terms: Sequence[Expression],
     coupling: Callable[[Epigraph, Translator], Node],
     form: Form,
 ) -> Program:
     """`terms` are what the coupling sums over this group, and `coupling` gives its rows."""
     say = group._describe
-    s = graph.leaf("s", 0 if aggregate is None else aggregate.size)
+    view, s = group._view, graph.leaf("s", wiring.size)
     own = [graph.leaf(key(variable), variable.size) for variable in lowered.variables]
-    s_unit = graph.leaf("aggregate_unit", s.size) if form.rescales and s.size else graph.constant(1)
+    s_unit = graph.leaf("aggregate_unit", s.size) if form.rescales else graph.constant(1)
     given = dict(zip(lowered.variables, _rescaled(own) if form.rescales else own, strict=True))
-    translate = Translator(given if aggregate is None else {aggregate: s * s_unit, **given})
+    if view.symbols:
+        declared = s * graph.constant(wiring.factors) * s_unit
+        given |= {v: graph.pick(declared, wiring.slots[at]) for v, at in view.entries.items()}
+    translate = Translator(given)
     if structure.degree(group.strategy) > 1:
         raise ModelError(
             f"{name}: the strategy `{say(group.strategy)}` is not affine. Make it a variable, and "
@@ -261,6 +292,14 @@ def compile_group(
         node = graph.substitute(node, placed)
         return graph.offsets_summed(node, "y") if form.rescales else node
 
+    strategy, added = place(translate(group.strategy)), graph.zeros(s.size)
+    if view.terms:
+        each = [
+            strategy if t is group.strategy else place(translate(t)) for t in view.terms.values()
+        ]
+        added = graph.concatenate(each)
+        added = graph.scatter(added, wiring.slots[: added.size], s.size) / s_unit
+
     return Program(
         name=name,
         count=group.size,
@@ -272,9 +311,11 @@ def compile_group(
         y=y,
         s=s,
         known=starts[-1],
-        share=share,
         strategy_shape=group.strategy.shape,
-        strategy=place(translate(group.strategy) / (s_unit if share else 1.0)),
+        strategy=strategy,
+        terms=added,
+        wiring=replace(wiring, window=None),
+        conduct=graph.constant(1.0) if group._conduct is None else _CONDUCT,
         cost=place(as_written(lowered.cost)),
         smooth=place(smooth) * weight,
         bounded=place(bounded) * weight,
@@ -300,6 +341,7 @@ def compile_group(
         senses=np.concatenate([*senses, np.zeros(problem.extra)]),
         bases=tuple((say(p), say(p.args[0]), place(as_written(p.args[0]))) for p in powers),
         labels=group._labels,
+        is_merged=group._is_merged,
     )
 
 

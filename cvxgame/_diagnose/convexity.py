@@ -21,6 +21,7 @@ from cvxgame._diagnose.sampling import (
     feasible,
     reading,
     sampled,
+    standing_for,
 )
 from cvxgame._diagnose.tangents import curves_down_within
 from cvxgame._solvers.convexity import curves_down
@@ -75,7 +76,7 @@ def convexity_doubt(
     with np.errstate(all="ignore"):
         for batch, own in zip(instance.players, values, strict=False):
             has_poles = denominators(batch.program).size
-            if has_poles and is_astride(*sampled(batch, own, ()), s, instance.model.size):
+            if has_poles and is_astride(*sampled(batch, own, ()), s):
                 return (
                     f"the cost of {batch.program.name} is not convex here, because a denominator "
                     f"in `{batch.program.cost_text}` has passed through zero"
@@ -138,10 +139,11 @@ def _refuse_total(instance: Instance) -> None:
 def _constant_samples(instance: Instance) -> list[Sample]:
     groups = []
     for batch in instance.players:
-        terms = (*batch.program.hessian_terms("social"), batch.program.strategy_matrix)
+        terms = (*batch.program.hessian_terms("social"), batch.program.effect_matrix)
         read = reading(batch, (term.values for term in terms))
         most = max(_FACTORED // sum(term.values.size + 1 for term in terms) if read.data else 2, 2)
-        groups.append(Sample(AgentBatch(read.sample(most)).scope, batch.sample(most), len(batch)))
+        sample = standing_for(batch, most)
+        groups.append(Sample(AgentBatch(read.sample(len(sample))).scope, sample, len(batch)))
     return groups
 
 
@@ -223,7 +225,7 @@ def _defined(
         members = list(zip(instance.players, (a for a, _ in samples), point, strict=True))
         s = np.zeros(instance.aggregate_size)
         for batch, agents, y in members if instance.aggregate_size else ():
-            s += agents.strategies(y).mean(axis=0) * (len(batch) * batch.program.share)
+            s += agents.total_effect(y) * (len(batch) / agents.count)
         groups = [
             Sample(agents.at(agents.tightened(y), s), agents.batch, len(batch))
             for batch, agents, y in members

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Matrices, agent_sum, finite, spread
+from cvxgame._base.arrays import Array, Matrices, agent_sum, finite
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
@@ -34,6 +34,12 @@ class Sample:
     def count(self) -> int:
         return len(self.batch)
 
+    @property
+    def places(self) -> Array:
+        """Of each agent's s in the stack."""
+        size = self.program.s.size
+        return np.asarray(self.batch.data.get("places", np.arange(size)[None])[:, :size])
+
     def terms(self, concept: str, as_written: bool, is_tied: bool) -> tuple[Matrices, ...]:
         """D, C, B' and E. If `is_tied`, along the agents' equalities."""
         program = self.program
@@ -48,9 +54,7 @@ class Sample:
                 marginal.in_aggregate.at(self.scope) * 0.5,
             )
             in_s = Matrices.from_diagonal(np.zeros((1, program.s.size)))
-        adds = (
-            (program.strategy_matrix.at(self.scope) * program.share).T if program.s.size else cross
-        )
+        adds = program.effect_matrix.at(self.scope).T
         if is_tied and is_confined(sets := AgentBatch(self.batch).sets):
             basis = tangents(sets)
             own, cross, adds = along(basis, own, basis), along(basis, cross), along(basis, adds)
@@ -58,9 +62,11 @@ class Sample:
 
 
 def _placed(matrices: Matrices, factor: float, rows: Array, cols: Array) -> Entries:
-    """A copy of the matrix at each of the given corners."""
-    i, j = matrices.pattern.rows + rows[:, None], matrices.pattern.cols + cols[:, None]
-    return Entries(i.ravel(), j.ravel(), spread(matrices.values * factor, len(rows)).ravel())
+    """A copy of the matrix for each row of these places."""
+    places = (rows[:, matrices.pattern.rows], cols[:, matrices.pattern.cols])
+    return Entries(
+        *(part.ravel() for part in np.broadcast_arrays(*places, matrices.values * factor))
+    )
 
 
 def _reach(entries: Entries, vector: Array) -> Array:
@@ -84,7 +90,7 @@ def _curves_down(
     """
     if not points:
         return False
-    width = points[0][0].program.s.size
+    width = points[0][0].program.wiring.stack_size
     sums = width * len(points)
     parts, size = [], sums  # the entries of s are numbered first, then the agents' variables
     for position, groups in enumerate(points):
@@ -93,18 +99,20 @@ def _curves_down(
             program, each = sample.program, sample.represented / sample.count
             own, cross, adds, in_s = sample.terms(concept, as_written, is_tied)
             # Two of many like agents show both their joint move and a trade between them.
-            alike = own.is_shared and cross.is_shared and adds.is_shared
+            s_at = width * position + sample.places
+            alike = own.is_shared and cross.is_shared and adds.is_shared and len(s_at) == 1
             count = min(sample.count, 2) if alike else sample.count
-            y_at, s_at = size + program.y.size * np.arange(count), np.full(count, width * position)
-            size += count * program.y.size
-            summed = Matrices(in_s.pattern, agent_sum(in_s.values, sample.count)[None])
+            y_at = size + np.arange(count * program.y.size).reshape(count, -1)
+            size += y_at.size
+            if len(s_at) == 1:
+                in_s = Matrices(in_s.pattern, agent_sum(in_s.values, sample.count)[None])
             weight = sample.represented / count
             parts.append(
                 (
                     _placed(own, weight, y_at, y_at),
                     _placed(cross, weight, y_at, s_at),
                     _placed(adds, weight, y_at, s_at),
-                    _placed(summed, each, s_at[:1], s_at[:1]),
+                    _placed(in_s, each, s_at, s_at),
                 )
             )
             concave += curves_down([own]).mean() * sample.represented

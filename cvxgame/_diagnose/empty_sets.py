@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices
-from cvxgame._base.errors import SHOWN, InfeasibleError
+from cvxgame._base.errors import SHOWN, InfeasibleError, with_naming_hint
 from cvxgame._base.sets import Sets
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._model.data import listed
@@ -25,10 +25,10 @@ class EmptySets(InfeasibleError):
 
     def __str__(self) -> str:
         if self.among is None:
-            return self.conflict
+            return with_naming_hint(self.conflict)
         verb = "is" if len(self.agents) == 1 else "are"
         count = f"{len(self.agents):,} of {self.among:,} agents"
-        return f"{self.conflict} {count} {verb} affected: {listed(self.agents)}."
+        return with_naming_hint(f"{self.conflict} {count} {verb} affected: {listed(self.agents)}.")
 
 
 def refuse_empty(agents: AgentBatch, indices: Array) -> NoReturn:
@@ -52,11 +52,13 @@ def refuse_empty(agents: AgentBatch, indices: Array) -> NoReturn:
         if scope.leaves[leaf].size == 1 and any(label.split("`")[1] in text for text in needed)
     ]
     conflict = " and ".join(needed) + (" conflict" if len(needed) > 1 else " cannot hold")
-    conflict += f" ({', '.join(values)})." if values and not program.labels else "."
+    conflict += f" ({', '.join(values)})." if values and not program.is_merged else "."
     conflict = f"{agents.label(first)} has no feasible strategy: {conflict}"
-    if program.labels or not program.is_population:
+    if program.is_merged or not program.is_population:
         raise EmptySets(conflict, indices, None)
-    raise EmptySets(conflict, np.asarray(agents.batch.indices)[indices], program.count)
+    who = np.asarray(agents.batch.indices)[indices]
+    names = np.array(program.labels, dtype=object)[who] if program.labels else who
+    raise EmptySets(conflict, names, program.count)
 
 
 def _is_empty(sets: Sets, scale: float) -> bool:

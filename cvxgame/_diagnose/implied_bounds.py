@@ -16,11 +16,11 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
 from cvxgame._compile.structure import implies_bound
 from cvxgame._diagnose.sampling import reading
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.deviation import solve_deviations
 from cvxgame._problems.member import members
 from cvxgame._problems.recheck import Claim, Claims, Recheck
-from cvxgame._problems.substitution import Substitution
 
 _AT_ZERO = 1e-5  # of the base's change over the variables' typical size
 _MOST_TRIED = 3  # agents, for each power

@@ -30,7 +30,7 @@ def feasible(
     for batch, agents in zip(instance.batches, members, strict=True):
         each, added = len(batch) / agents.count, agent_sum(agents.contribution[1], agents.count)
         rows.append((agents.coupling_matrix * each, agents.count))
-        bound = bound - added[instance.aggregate_size :] * each
+        bound = bound - added[agents.program.s.size :] * each
     matrix = side_by_side(rows)
     flat = np.hstack([point.reshape(len(point), -1) for point in points])
     flat = np.pad(flat, [(0, 0), (0, matrix.shape[1] - flat.shape[1])])
@@ -55,12 +55,18 @@ def feasible(
 
 def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[AgentBatch, Array]:
     entries = max([batch.program.y.size, *(term.values.size for term in terms)])
-    agents = AgentBatch(batch.sample(max(_SAMPLED // entries, _FEWEST)))
+    agents = AgentBatch(standing_for(batch, max(_SAMPLED // entries, _FEWEST)))
     y = np.asarray(rows_of(own, slice(None, None, agents.batch.indices.step)))
     return agents, agents.lifted(y)
+
+
+def standing_for(batch: BatchData, count: int) -> BatchData:
+    """A sample. But where each agent has its own rivals, none can stand for another."""
+    return batch if batch.has_windows else batch.sample(count)
 
 
 def reading(batch: BatchData, nodes: Iterable[Node]) -> BatchData:
     """The batch with only the data that the nodes read, so that no other is computed."""
     read = frozenset[str]().union(*(node.inputs for node in nodes))
+    read |= {"places"} if "s" in read else set()
     return replace(batch, data={name: rows for name, rows in batch.data.items() if name in read})

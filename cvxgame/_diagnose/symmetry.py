@@ -6,11 +6,10 @@ That Jacobian is `own + cross @ adds`, where `adds` maps all variables to the ag
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, agent_sum
+from cvxgame._base.arrays import Array
 from cvxgame._base.errors import MethodError
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
-from cvxgame._solvers.joint import side_by_side
 
 _MOST_VARIABLES = 2_000_000  # in one central problem, which then takes some gigabytes
 _MULTIPLES = (1.0, 0.1, 10.0, 1e-3, 1e3, -1.0)  # of the variables' size, as prices have corners
@@ -54,17 +53,17 @@ def _scattered(agents: AgentBatch, multiple: float, random: np.random.Generator)
 def _asymmetric_agent(
     instance: Instance, groups: list[AgentBatch], points: list[Array], random: np.random.Generator
 ) -> str | None:
-    pairs, share = list(zip(groups, points, strict=True)), instance.model.share
-    s = share * np.sum([agent_sum(a.strategies(y), a.count) for a, y in pairs], axis=0)
+    pairs = list(zip(groups, points, strict=True))
+    s = np.sum([agents.total_effect(y) for agents, y in pairs], axis=0)
     owns, crosses = [], []
     for agents, y in pairs:
         marginal, scope = agents.program.marginal(instance.concept == "nash"), agents.at(y, s)
         if not np.isfinite(scope(agents.program.smooth)).all():
             return None
         owns.append(marginal.in_own.at(scope).tiled(agents.count, down=True, across=True))
-        crosses.append(marginal.in_aggregate.at(scope).tiled(agents.count, down=True, across=False))
+        crosses.append(agents.in_aggregate.side_by_side(marginal.in_aggregate.at(scope).T).T)
     own, cross = sp.block_diag(owns, format="csr"), sp.vstack(crosses, format="csr")
-    adds = share * side_by_side([(agents.strategy_matrix, agents.count) for agents in groups])
+    adds = sp.hstack([a.in_aggregate.side_by_side(a.effect_matrix) for a in groups], format="csr")
     probe = np.concatenate([a.batch.scale * random.random(y.size) for a, y in pairs])
     gap = (own - own.T) @ probe + cross @ (adds @ probe) - adds.T @ (cross.T @ probe)
     size = abs(cross) @ (abs(adds) @ probe) + abs(adds.T) @ (abs(cross.T) @ probe)
@@ -81,6 +80,8 @@ def _reason(instance: Instance) -> str:
     weights = [batch.data.get("weight", batch.shared["weight"]) for batch in instance.players]
     if np.ptp(np.concatenate(weights)) > 0:
         return "the agents' weights differ, so they feel the same price unequally"
+    if instance.model.stack.has_rivals:
+        return "the rivals' slopes in each other's variables are not symmetric"
     if instance.concept == "nash" and not instance.model.is_quadratic:
         return "a Nash equilibrium needs a price that is affine, symmetric and the same for all"
     return "the price differs by agent, or its slopes between entries are not symmetric"

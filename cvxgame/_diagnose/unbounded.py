@@ -37,10 +37,12 @@ def runaway(
     rows = agents.coupling_matrix.of_agents(far)
     marginal = program.marginal(concept != "wardrop", as_written=True).value
     start, latest = (agents.in_aggregate.pick(s, far)[0] for s in (start, latest))
-    own_effect, duals = np.zeros(len(start)), agents.in_coupling.pick(duals, far)[0]
-    if program.share:
-        own_effect = program.share * scope.at(y=beyond)(program.strategy)[0]
-    aggregates = [start + own_effect, start if concept == "wardrop" else start + own_effect]
+    own_effect, duals = (
+        scope.at(y=beyond)(program.effect)[0],
+        agents.in_coupling.pick(duals, far)[0],
+    )
+    counted = 0.0 if concept == "wardrop" else scope(program.conduct).item()
+    aggregates = [start + own_effect, start + counted * own_effect]
     for s in (*aggregates, latest * FARTHER):
         terms = (scope.at(y=beyond, s=s[None])(marginal) + rows.T.times(duals[None])) * ray
         if not terms.sum() < -_FALLING * np.abs(terms).sum():

@@ -1,6 +1,6 @@
 """From the agents' last point to a result, and from a result back to a start."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,25 +18,38 @@ from cvxgame._compile.graph import Scope
 from cvxgame._compile.merging import Merging
 from cvxgame._compile.model import Instance
 from cvxgame._model.describe import has_name
+from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tag, tags
-from cvxgame._model.symbols import Constraint
-from cvxgame._result.equilibrium import ConstraintResult, Equilibrium, GroupResult, Place
+from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._result.equilibrium import (
+    AggregateResult,
+    ConstraintResult,
+    Equilibrium,
+    GroupResult,
+    Place,
+)
 
 
 def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[Array]]:
     """The fields of an `Equilibrium` that describe the point, and each batch's variables."""
     instance, model = oracle.instance, oracle.instance.model
-    on_aggregate = common = np.zeros(0)
-    limits, others = None, iterate.duals
-    if model.aggregate is not None:
-        scope = Scope(instance.batches[-1].shared)
-        rows, alone = model.coupling.aggregate_rows(model.aggregate, scope)
-        on_aggregate = rows.T @ iterate.duals
+    scope, aggregates = Scope(instance.batches[-1].shared), []
+    values, others = iterate.aggregate * instance.aggregate_unit, iterate.duals
+    prices: dict[Expression, Array] = {}  # of a unit of each: by all rows, and by its own alone
+    for symbol in model.stack.aggregates:
+        rows, alone = model.coupling.aggregate_rows(symbol, scope)
         is_alone = alone & (np.diff(rows.indptr) > 0)
-        common, others = rows.T @ (iterate.duals * is_alone), iterate.duals * ~is_alone
-        limits = _limits(instance, rows, alone).reshape(2, *model.aggregate.shape)
+        prices[symbol] = np.array([rows.T @ iterate.duals, rows.T @ (iterate.duals * is_alone)])
+        others, limits = others * ~is_alone, _limits(instance, rows, alone)
+        value = values[model.stack.entries[symbol]].reshape(symbol.shape)
+        name = model.declared.describe(symbol)
+        aggregates.append(
+            AggregateResult(tag(symbol), name, value, limits.reshape(2, *value.shape))
+        )
+    members = [*model.groups, *filter(None, [model.coupling.agent])]
+    direct, common = zip(*(_direct_tolls(group, prices) for group in members), strict=True)
     parts = oracle.executor.call(
-        BatchSolver.result, iterate.serial, iterate.aggregate, iterate.duals, on_aggregate
+        BatchSolver.result, iterate.serial, iterate.aggregate, iterate.duals, direct
     )
     results = [
         BatchResult.joined(
@@ -48,22 +61,33 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
     for batch, whole, result in zip(
         instance.players, instance.whole.players, results, strict=False
     ):
-        tolls = result.tolls + 0.0 if batch.whole is None else whole_tolls(whole, others, common)
+        tolls: Array | SparseRows = result.tolls + 0.0
+        if batch.whole is not None:
+            tolls = whole_tolls(whole, others, common[batch.group])
         groups.append(_group(instance, batch, result, tolls))
     return {
-        "aggregate": shaped_aggregate(instance, iterate),
+        "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
         "_groups": tuple(groups) if model.merging is None else _as_declared(model.merging, groups),
         "_constraints": _constraints(instance, iterate, results[-1].values[0]),
         "_duals": iterate.duals.copy(),
-        "_aggregate_limits": limits,
+        "_aggregates": tuple(aggregates),
     }, [b.as_scaled(result.values) for b, result in zip(instance.batches, results, strict=True)]
 
 
 def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
-    symbol = instance.model.aggregate
-    if symbol is None:
+    """For a round: the one aggregate, or several in one flat array."""
+    if not (symbols := instance.model.stack.aggregates):
         return None
-    return np.asarray(iterate.aggregate * instance.aggregate_unit).reshape(symbol.shape)
+    values = (iterate.aggregate * instance.aggregate_unit)[: sum(s.size for s in symbols)]
+    return np.asarray(values).reshape(symbols[0].shape if len(symbols) == 1 else -1)
+
+
+def _direct_tolls(group: Group, prices: Mapping[Expression, Array]) -> Array:
+    view, found = group._view, np.zeros((2, group.strategy.size))
+    for symbol, term in view.terms.items():
+        if term is group.strategy and symbol in prices:
+            found += view.shares[symbol] * prices[symbol]
+    return found
 
 
 def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Array | None], Array]:
@@ -113,6 +137,7 @@ def _group(
         values if result.strategies is None else batch.unpacked(result.strategies),
         tolls,
         result.costs,
+        () if program.is_merged else program.labels,
     )
 
 
@@ -129,9 +154,17 @@ def _as_declared(merging: Merging, groups: Sequence[GroupResult]) -> tuple[Group
                 replace(place, id=tag(v), name=v.name() if has_name(v) else None)
                 for place, v in zip(merged.places, agent._variables, strict=False)
             )
-            own = (rows_of(rows, mine) for rows in (*arrays, merged.costs))
+            y, x, tolls, costs = (rows_of(rows, mine) for rows in (*arrays, merged.costs))
             found[position] = GroupResult(
-                declared.names[position], tag(agent), False, merged.shape, places, *own
+                declared.names[position],
+                tag(agent),
+                False,
+                merged.shape,
+                places,
+                y,
+                x,
+                tolls,
+                costs,
             )
     return tuple(found[position] for position in sorted(found))
 
@@ -169,7 +202,7 @@ def _constraints(
 
 def _limits(instance: Instance, rows: Any, alone: Array) -> Array:
     """The least and the most that rows on a single entry allow the aggregate."""
-    limits = np.repeat([[-np.inf], [np.inf]], instance.aggregate_size, axis=1)
+    limits = np.repeat([[-np.inf], [np.inf]], rows.shape[1], axis=1)
     rows = rows.copy()
     rows.eliminate_zeros()
     single = np.flatnonzero(alone & (np.diff(rows.indptr) == 1))

@@ -14,7 +14,7 @@ from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.extragradient import extragradient
 from cvxgame._methods.interior import interior
 from cvxgame._methods.newton.method import newton
-from cvxgame._methods.newton.prices import MOST_PRICES, is_sparse
+from cvxgame._methods.newton.prices import MOST_PRICES
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import Options
 from cvxgame._methods.paths.method import paths
@@ -102,14 +102,16 @@ def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[li
     prices = instance.aggregate_size + len(instance.bound)
     if instance.unpacked:
         return _in_windows(instance, options, on_cluster), "agents have windows of their own"
-    last = "newton" if prices <= MOST_PRICES else "extragradient"
+    last = "newton" if prices <= MOST_PRICES or instance.has_windows else "extragradient"
     variables = sum(batch.variables for batch in instance.batches)
     if options.solver is not None or variables < _TINY:
         return [last], "the game is tiny, or for a named solver"
     slow = [batch for batch in instance.batches if not kernel_name(batch)]
-    if slow and _is_flow(instance) and not on_cluster:
+    # A central model needs a convex price, and rivals' slopes have no diagonal.
+    has_model = not (on_cluster or instance.model.stack.has_rivals)
+    if slow and has_model and _is_flow(instance):
         return ["paths", last], "every agent routes flow"
-    is_central = variables <= _MOST_CENTRAL and not on_cluster
+    is_central = has_model and variables <= _MOST_CENTRAL
     if is_central and prices > WIDE:
         return ["central", last], f"it has {prices:,} prices and tolls"
     unaided, methods = sum(batch.variables for batch in slow), [last]
@@ -134,12 +136,12 @@ def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[li
 
 def _in_windows(instance: Instance, options: Options, on_cluster: bool) -> list[str]:
     if options.solver is not None or (
-        all(map(kernel_name, instance.batches)) and is_sparse(instance)
+        all(map(kernel_name, instance.batches)) and instance.has_windows
     ):
         return ["newton"]
     is_factored = all(shares_factors(batch, instance.concept) for batch in instance.batches)
     return (
-        ["interior"] * (is_factored and is_sparse(instance))
+        ["interior"] * (is_factored and instance.has_windows)
         + ["central"] * (not on_cluster)
         + ["newton"]
     )

@@ -57,11 +57,11 @@ def symmetric_price(oracle: AgentOracle, slopes: SlopeSums) -> tuple[Sparse, flo
         price = price + shift * sp.eye_array(oracle.aggregate_size)
     for solver in {each.agents.batch.group: each for each in oracle.batch_solvers()}.values():
         agents, slope = solver.agents, solver.prox_center.in_aggregate
-        if agents.program.share and largest(slope.values) + largest(price.data):
+        if agents.program.adds and largest(slope.values) + largest(price.data):
             few = np.arange(len(agents.batch.first_few()))
             true, spreading = (
                 agents.in_aggregate.of_agents(few).side_by_side(matrices.of_agents(few)).T
-                for matrices in (slope.T, agents.strategy_matrix)
+                for matrices in (slope.T, agents.effect_matrix)
             )
             size = max(abs(true).sum(), abs(spreading @ price).sum(), TINY)
             missed = max(missed, abs(true - spreading @ price).sum() / size)
@@ -89,7 +89,7 @@ def solve_stacked(
     tolled = np.flatnonzero(oracle.limited)
     soft = tolled if softness is not None else tolled[:0]
     to_shift, to_excess = sp.diags_array(unit[priced]), unit[shifts + soft]
-    of_prices = to_shift @ price[priced][:, priced] @ to_shift / (instance.model.share or 1.0)
+    of_prices = to_shift @ price[priced][:, priced] @ to_shift
     of_excess = sp.diags_array(to_excess**2 / softness[soft] if softness is not None else to_excess)
     hessian = sp.block_diag([*hessians, of_prices, of_excess], format="csr")
     gradient = np.concatenate([*gradients, np.zeros(len(priced)), iterate.duals[soft] * to_excess])

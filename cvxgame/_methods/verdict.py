@@ -13,8 +13,6 @@ from cvxgame._diagnose.unbounded import FAR, FARTHER
 from cvxgame._methods.monitor import DIVERGED, NOT_MONOTONE, NUMERICAL, refuse_unbounded
 from cvxgame._methods.options import FIRST_ORDER
 
-_ALWAYS_CERTIFIED = 500  # variables, whose certificate takes about a hundredth of a second
-
 
 def verdict(
     oracle: AgentOracle, iterate: Iterate, values: Sequence[Array], status: str, tol: float
@@ -52,7 +50,7 @@ def needs_certificate(instance: Instance, iterate: Iterate, method: str) -> bool
         has_edges = program.has_kinked_price or program.is_steep or denominators(program).size
         if has_edges or batch.has_units or (is_mixed and method in FIRST_ORDER):
             return True
-    return sum(batch.variables for batch in instance.batches) <= _ALWAYS_CERTIFIED
+    return instance.is_small
 
 
 def _outside_domain(oracle: AgentOracle, iterate: Iterate) -> str | None:

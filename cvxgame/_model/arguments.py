@@ -1,41 +1,87 @@
 """An aggregate, tolls or points that a caller gives for one group, checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest
-from cvxgame._base.errors import ModelError
+from cvxgame._base.errors import SHOWN, ModelError
 from cvxgame._model.data import as_numbers
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population
+from cvxgame._model.symbols import Expression, GroupSum, Rival, Shared
 
 
 class Arguments:
     def __init__(self, declaration: Declaration, group: Group | str) -> None:
-        position = declaration.position(group)
+        self.position = position = declaration.position(group)
         self.group, self.name = declaration.groups[position], declaration.names[position]
-        self.symbol = declaration.aggregate
+        self._stack, self._say = declaration.stack, declaration.describe
+        self._heard = [v for v in self.group.cost.variables() if isinstance(v, Shared)]
         agents = (self.group.size,) if isinstance(self.group, Population) else ()
         self.shape = agents + self.group.strategy.shape  # of all the group's strategies
 
-    def aggregate(self, given: Any) -> Array:
-        """Flat, and zero where the cost needs none."""
-        if self.symbol is None:
-            if given is not None:
+    def aggregates(self, given: Any) -> dict[Expression, Any]:
+        """For each symbol that the cost uses, an array of its shape or the given expression."""
+        if isinstance(given, Mapping):
+            found = {self._symbol(key): value for key, value in given.items()}
+        elif given is None:
+            found = {}
+        elif len(symbols := self._heard or list(self._stack.counts)) == 1:
+            found = {symbols[0]: given}
+        elif symbols:
+            keys = ", ".join(f"{self._say(symbol)}: ..." for symbol in symbols[:SHOWN])
+            raise ModelError(f"{self.name}: give the aggregate as a dict, `{{{keys}}}`.")
+        else:
+            raise ModelError("This game has no Average or Total, so the aggregate must be None.")
+        for symbol in self._heard:
+            if found.get(symbol) is None:
                 raise ModelError(
-                    "This game has no Average or Total, so the aggregate must be None."
+                    f"{self.name}: the cost needs an aggregate, of shape {symbol.shape}, for "
+                    f"`{self._say(symbol)}`."
                 )
-            return np.zeros(0)
-        shape = self.symbol.shape
-        if given is None:
-            if self.symbol in set(self.group.cost.variables()):
-                raise ModelError(f"{self.name}: the cost needs an aggregate, of shape {shape}.")
-            return np.zeros(self.symbol.size)
-        values = _finite(given, "The aggregate")
-        if values.shape not in (shape, ()) and not values.size == 1 == self.symbol.size:
-            raise ModelError(f"The aggregate has shape {values.shape}, but needs shape {shape}.")
-        return np.broadcast_to(values.ravel(), self.symbol.size).copy()
+        checked = {symbol: self._checked(symbol, value) for symbol, value in found.items()}
+        return {symbol: checked[symbol] for symbol in self._heard}
+
+    def stacked(self, given: Any) -> Array:
+        """The stacked aggregate, with zero for what the cost does not use."""
+        found = np.zeros(self._stack.size)
+        for symbol, value in self.aggregates(given).items():
+            found[self._stack.entries[symbol]] = _finite(value, "The aggregate").ravel()
+        return found
+
+    def _symbol(self, key: Any) -> Expression:
+        """From an aggregate, a rival's variable, a group's sum, or the name of one."""
+        if isinstance(key, cp.Expression) and key.args and len(key.variables()) == 1:
+            key = key.variables()[0] if isinstance(key.variables()[0], GroupSum) else key
+        for symbol in [*self._heard, *self._stack.counts]:
+            if isinstance(key, GroupSum) and isinstance(symbol, GroupSum):
+                matches = key.group is symbol.group and key.term is symbol.term
+            elif isinstance(key, str):
+                matches = key == self._say(symbol)
+            else:
+                matches = key is (symbol.variable if isinstance(symbol, Rival) else symbol)
+            if matches:
+                return symbol
+        shown = self._say(key) if isinstance(key, cp.Expression) else key
+        raise ModelError(
+            f"`{shown}` is no aggregate, rival's variable or group's sum that a cost of this game "
+            "uses. Leave it out."
+        )
+
+    def _checked(self, symbol: Expression, given: Any) -> Any:
+        is_expression = isinstance(given, cp.Expression)
+        values = given if is_expression else _finite(given, "The aggregate")
+        if values.shape not in (symbol.shape, ()) and not values.size == 1 == symbol.size:
+            raise ModelError(
+                f"The aggregate has shape {values.shape}, but needs shape {symbol.shape}, that of "
+                f"`{self._say(symbol)}`."
+            )
+        if is_expression:
+            return given
+        return np.broadcast_to(values.ravel(), symbol.size).reshape(symbol.shape)
 
     def rows(self, given: Any, what: str) -> Array:
         """One flat row for each agent, or one that all share."""

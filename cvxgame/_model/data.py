@@ -1,5 +1,8 @@
 """Checks on the numbers that a modeler supplies."""
 
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -70,23 +73,35 @@ def _if_sparse(values: Any, width: int, what: str) -> SparseRows | None:
 
 
 def check_rows(
-    rows: Array | SparseRows, what: str, sign: int, indices: range | None = None
+    rows: Array | SparseRows, what: str, sign: int, indices: Sequence[Any] | None = None
 ) -> None:
-    """Refuse NaN, and values against a parameter's declared sign."""
-    numbers = stored(rows)
-    if not numbers.size or (not np.isnan(numbers.min()) and not sign):
+    """Refuse NaN, and values against a parameter's declared sign. `indices` name the agents."""
+    values = stored(rows)
+    if not values.size or (not np.isnan(values.min()) and not sign):
         return
-    faults = [(np.isnan(numbers), "is NaN", "Fill in or drop those rows")]
+    faults = [(np.isnan(values), "is NaN", "Fill in or drop those rows")]
     if sign:
         word = "negative" if sign > 0 else "positive"
-        faults.append((sign * numbers < 0, f"is {word}, against its declared sign,", "Correct it"))
+        faults.append((sign * values < 0, f"is {word}, against its declared sign,", "Correct it"))
     for wrong, fault, remedy in faults:
         if isinstance(rows, SparseRows):
             agents = np.unique(rows.matrix.tocoo().row[wrong])
         else:
-            agents = np.asarray(indices or range(len(rows)))[wrong.any(axis=1)]
+            agents = np.flatnonzero(wrong.any(axis=1))
         if agents.size:
+            agents = np.asarray(indices, dtype=object)[agents] if indices else agents
             raise ModelError(f"{what} {fault} for agent {listed(agents)}. {remedy}.")
+
+
+def as_labels(labels: Any, what: str) -> tuple[str | int, ...]:
+    """Whole numbers stay numbers, and all else becomes text."""
+    if isinstance(labels, str | bytes | set) or not isinstance(labels, Iterable):
+        raise ModelError(f"{what} must be a list with a name for each agent, not {labels!r}.")
+    found = tuple(int(n) if isinstance(n, numbers.Integral) else str(n) for n in labels)
+    if len(set(map(str, found))) < len(found):
+        label, count = Counter(map(str, found)).most_common(1)[0]
+        raise ModelError(f"{what} has {label!r} {count} times. Give each agent a name of its own.")
+    return found
 
 
 def listed(agents: Array) -> str:

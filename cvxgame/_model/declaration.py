@@ -1,7 +1,10 @@
 """A game as the modeler wrote it, checked. The compiler and the CVXPY problems both start here."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,102 +13,96 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
 from cvxgame._model.atoms import dense
-from cvxgame._model.describe import Describer
+from cvxgame._model.data import listed
+from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.groups import Group, Population, check_leaves
 from cvxgame._model.identity import tell_apart
-from cvxgame._model.symbols import Aggregate, Average, Constraint, Expression, GroupSum
+from cvxgame._model.roles import Roles
+from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 
 CONCEPTS = ("nash", "wardrop", "social")
 
 
 class Declaration:
+    """Its `groups` are the copies that `Roles` makes. Either kind has a `position`."""
+
     def __init__(
         self,
         groups: Sequence[Group],
         coupling: Sequence[Constraint] = (),
         coupling_names: Sequence[str | None] | None = None,
     ) -> None:
-        self.groups, self.coupling = groups, coupling
-        self.coupling_names = coupling_names or [None] * len(coupling)
+        self.coupling, self.coupling_names = coupling, coupling_names or [None] * len(coupling)
         self.names = _names(groups)
         self.size = sum(group.size for group in groups)
-        self.owners = self._find_owners()
-        self.describe = say = Describer(coupling)
+        self.describe = say = _describer(groups, coupling)
+        tell_apart([*groups, *(v for group in groups for v in group._variables), *coupling])
+        roles = Roles(dict(zip(groups, self.names, strict=True)), coupling, say)
+        self.groups, self.stack = roles.groups, roles.stack
+        tell_apart(self.stack.aggregates)
         self.coupling_texts = [
             f"`{say(c)}`" if name is None else f"{name} (`{say(c)}`)"
             for c, name in zip(coupling, self.coupling_names, strict=True)
         ]
         for constraint, text in zip(coupling, self.coupling_texts, strict=True):
-            self._check_coupling(constraint, f"The coupling constraint {text}")
-        self.aggregate = self._find_aggregate()
-        self.share = 0.0  # the aggregate's derivative in one strategy
-        if self.aggregate is not None:
-            self.share = 1 / self.size if isinstance(self.aggregate, Average) else 1.0
-        tell_apart([*groups, *self.owners, *coupling])
+            self._check_coupling(constraint, f"The coupling constraint {text}", roles)
+
+    def regrouped(
+        self, groups: list[Group], names: list[str], coupling: Sequence[Constraint]
+    ) -> Declaration:
+        """The same game and stack, written with other groups."""
+        found = copy(self)
+        found.groups, found.names, found.coupling = groups, names, coupling
+        for cached in ("owners", "_positions", "_sums"):
+            vars(found).pop(cached, None)
+        return found
+
+    @cached_property
+    def owners(self) -> dict[Expression, Group]:
+        return {variable: group for group in self.groups for variable in group._variables}
+
+    @property
+    def aggregate(self) -> Expression | None:
+        """The game's Average or Total, if it has just one."""
+        return self.stack.aggregates[0] if len(self.stack.aggregates) == 1 else None
+
+    @property
+    def is_aggregative(self) -> bool:
+        """As in the paper: agents meet in at most one aggregate, of all their strategies."""
+        symbol = self.aggregate
+        if len(self.stack.counts) != (symbol is not None):
+            return False
+        return symbol is None or all(g._view.terms.get(symbol) is g.strategy for g in self.groups)
 
     def position(self, group: Group | str) -> int:
         if isinstance(group, Group | str) and group in self._positions:
             return self._positions[group]
         raise ModelError(
-            f"{group!r} is not in this game, whose groups are {', '.join(self.names)}."
+            f"{group!r} is not in this game, whose groups are {listed(np.array(self.names))}."
         )
 
     @cached_property
     def _positions(self) -> dict[Group | str, int]:
-        keys: list[Group | str] = [*self.groups, *self.names]
+        keys: list[Group | str] = [*self.groups, *(g._declared for g in self.groups), *self.names]
         return {key: k % len(self.groups) for k, key in enumerate(keys)}
 
     def sums(self, group: Group) -> list[Expression]:
         """The sums over this group that the coupling uses."""
+        return [total for total in self._sums if total.group is group._declared]
+
+    @cached_property
+    def _sums(self) -> list[Expression]:
         used = dict.fromkeys(v for constraint in self.coupling for v in constraint.variables())
-        return [v for v in used if isinstance(v, GroupSum) and v.group is group]
+        return [variable for variable in used if isinstance(variable, GroupSum)]
 
-    def _find_owners(self) -> dict[Expression, Group]:
-        owners: dict[Expression, Group] = {}
-        for group, name in zip(self.groups, self.names, strict=True):
-            for variable in group._variables:
-                if (owner := owners.setdefault(variable, group)) is not group:
-                    raise ModelError(
-                        f"The variable `{group._describe(variable)}` belongs to both "
-                        f"{self.names[self.position(owner)]} and {name}. Give each group variables "
-                        "of its own; agents meet through an Average or Total, or a coupling "
-                        "constraint."
-                    )
-        return owners
-
-    def _find_aggregate(self) -> Expression | None:
-        parts = [*(group.cost for group in self.groups), *self.coupling]
-        found = dict.fromkeys(v for p in parts for v in p.variables() if isinstance(v, Aggregate))
-        if len(found) > 1:
-            raise ModelError(
-                f"The game uses {len(found)} Average or Total symbols, but may have one. Create it "
-                "once and use it everywhere; a total is M times the average."
-            )
-        aggregate = next(iter(found), None)
-        for group, name in zip(self.groups, self.names, strict=True):
-            strategy = group.strategy
-            if aggregate is None or strategy.size == 1 == aggregate.size:
-                continue
-            if strategy.shape != aggregate.shape:
-                raise ModelError(
-                    f"{name}: the strategy `{group._describe(strategy)}` has shape "
-                    f"{strategy.shape}, but `{aggregate.name()}` has shape {aggregate.shape}. "
-                    "Give the aggregate the shape of one strategy."
-                )
-        return aggregate
-
-    def _check_coupling(self, constraint: Constraint, what: str) -> None:
-        check_leaves(constraint, what)
+    def _check_coupling(self, constraint: Constraint, what: str, roles: Roles) -> None:
+        check_leaves(constraint, lambda: what)
         if not constraint.variables():
             raise ModelError(f"{what} involves no agent. Use the aggregate, or `group.sum(...)`.")
         for variable in constraint.variables():
             owner = self.owners.get(variable)
             if isinstance(variable, GroupSum):
-                if not any(variable.group is group for group in self.groups):
-                    raise ModelError(
-                        f"{what} sums over {variable.group.name}, which is not in the game. "
-                        "Add it to the groups."
-                    )
+                roles.check_sum(variable, what)
             elif isinstance(owner, Population):
                 raise ModelError(
                     f"{what} uses `{self.describe(variable)}`, of which each agent of {owner.name} "
@@ -142,6 +139,17 @@ def present_value(parameter: Expression, what: str) -> Array:
     if np.isnan(value).any():
         raise ModelError(f"{what} holds NaN. Fill in the missing numbers.")
     return value
+
+
+def _describer(groups: Sequence[Group], coupling: Sequence[Constraint]) -> Describer:
+    """One for the whole game, so that no two leaves read alike. The strategies count first."""
+    refuse_unreadable(coupling)
+    say = Describer([group.strategy for group in groups])
+    for group in groups:
+        say.number(group._adds or ())
+    for part in [*(part for group in groups for part in group._parts), *coupling]:
+        say.number([*part.variables(), *part.parameters()])
+    return say
 
 
 def _names(groups: Sequence[Group]) -> list[str]:

@@ -1,7 +1,8 @@
 """Expressions in words, for messages."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxgame._base.errors import ModelError
 from cvxgame._model import atoms
-from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 
 _LONGEST = 160
 _DEEPEST = 200  # every walk of an expression recurses, in CVXPY too
@@ -30,28 +31,37 @@ def has_name(leaf: Expression) -> bool:
 
 
 class Describer:
-    """Calls unnamed leaves x, y, ... and p1, p2, ..., so that no internal id is shown."""
+    """Calls unnamed leaves <var 1> and <param 1>, which no modeler would, in the given order."""
 
     def __init__(self, declared: Sequence[Expression | Constraint] = ()) -> None:
         self._names: dict[Expression, str] = {}
-        self._counts = {"variable": 0, "parameter": 0}
+        self._counts: Counter[str] = Counter()
         refuse_unreadable(declared)
-        leaves = [leaf for part in declared for leaf in [*part.variables(), *part.parameters()]]
-        self._taken = {leaf.name() for leaf in leaves}
+        for part in declared:
+            self.number([*part.variables(), *part.parameters()])
+
+    def number(self, leaves: Iterable[Expression]) -> None:
         for leaf in leaves:
             self.name(leaf)
 
+    def call(self, part: Expression, name: str) -> None:
+        self._names[part] = name
+
     def name(self, leaf: Expression) -> str:
+        if leaf not in self._names:
+            self._names[leaf] = self._new_name(leaf)
+        return self._names[leaf]
+
+    def _new_name(self, leaf: Expression) -> str:
+        if isinstance(leaf, GroupSum):
+            return f"{leaf.group.name}.sum({self(leaf.term)})"
+        if isinstance(leaf, Aggregate) and not leaf._is_named:
+            self._counts[kind := str(leaf.name())] += 1
+            return kind if self._counts[kind] == 1 else f"{kind}_{self._counts[kind]}"
         if has_name(leaf):
             return str(leaf.name())
-        while leaf not in self._names:
-            kind = "parameter" if isinstance(leaf, cp.Parameter) else "variable"
-            count = self._counts[kind] = self._counts[kind] + 1
-            letter = "xyz"[count - 1] if count <= 3 else f"x{count}"
-            name = f"p{count}" if kind == "parameter" else letter
-            if name not in self._taken:
-                self._names[leaf] = name
-        return self._names[leaf]
+        self._counts[kind := "param" if isinstance(leaf, cp.Parameter) else "var"] += 1
+        return f"<{kind} {self._counts[kind]}>"
 
     def __call__(self, part: Expression | Constraint) -> str:
         text = self._text(part)
@@ -59,7 +69,7 @@ class Describer:
 
     def _text(self, part: Expression | Constraint) -> str:
         kind = type(part)
-        if isinstance(part, cp.Variable | cp.Parameter):
+        if part in self._names or isinstance(part, cp.Variable | cp.Parameter):
             return self.name(part)
         if isinstance(part, cp.Constant):
             return _number(part)

@@ -1,16 +1,21 @@
 """Declaring agents."""
 
+from __future__ import annotations
+
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
-from cvxgame._model.data import agent_rows, as_numbers, check_rows, is_lazy
+from cvxgame._model.data import agent_rows, as_labels, as_numbers, check_rows, is_lazy
 from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.identity import renumber, tell_apart, this_process
+from cvxgame._model.stack import View
 from cvxgame._model.symbols import (
     Aggregate,
     Constraint,
@@ -24,13 +29,26 @@ MOST_AGENTS = 10**9
 
 
 class Group:
-    """What an `Agent` and a `Population` have in common."""
+    """What an `Agent` and a `Population` have in common.
+
+    A game works on copies, in which rivals' variables are symbols: see `Declaration`.
+    """
 
     size: int = 1
-    _labels: tuple[str, ...] = ()  # of a population's agents, if they were declared one by one
+    _labels: tuple[str | int, ...] = ()
+    _is_merged = False  # whether the labels are the names of agents that were declared one by one
+    _adds: Mapping[Expression, Expression] | None = None
+    _conduct: Array | None = None
+    _original: Group | None = None  # of a game's copy
+    _view = View()
 
     def __init__(
-        self, strategy: Expression, cost: Any, constraints: Iterable[Constraint], name: str | None
+        self,
+        strategy: Expression,
+        cost: Any,
+        constraints: Iterable[Constraint],
+        name: str | None,
+        adds: Mapping[Expression, Any] | None,
     ) -> None:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError(f"A group's name must be text that is not empty, not {name!r}.")
@@ -46,9 +64,9 @@ class Group:
         self.strategy = strategy
         self.cost = self._as_cost(cost)
         self.constraints = as_constraints(constraints, f"{self.name}: constraints")
-        parts = [self.strategy, self.cost, *self.constraints]
-        self._describe = Describer(parts)
-        self._variables = list(dict.fromkeys(v for p in parts for v in own_variables(p)))
+        self._adds = None if adds is None else self._as_terms(adds)
+        self._describe = Describer([*self._parts, *(self._adds or ())])
+        self._variables = list(dict.fromkeys(v for p in self._parts for v in own_variables(p)))
         self._check_declaration()
         tell_apart([self, *self._variables])
 
@@ -67,6 +85,31 @@ class Group:
         # Python would turn `x == total` round, and so the multiplier's sign, for a bare subclass.
         return total + 0
 
+    def update(self, data: Mapping[Expression, Any]) -> None:
+        """New rows for some parameters of `data`. Every game with this group then uses them."""
+        found = self._rows(data, "`update`")
+        for parameter, rows in found.items():
+            if parameter not in self._data:
+                raise ModelError(
+                    f"{self.name}: `{self._describe(parameter)}` is not in its `data`. For a value "
+                    "that all agents share, set the parameter's `.value` instead."
+                )
+            if len(rows) != self.size:
+                raise ModelError(
+                    f"{data_label(self, parameter)} has {len(rows):,} rows, but the group has "
+                    f"{self.size:,} agents. For other agents, make a new Population."
+                )
+        self._check_rows(found)
+        self._data.update(found)
+
+    @property
+    def _declared(self) -> Group:
+        return self._original or self
+
+    @property
+    def _parts(self) -> list[Any]:
+        return [self.strategy, self.cost, *self.constraints, *(self._adds or {}).values()]
+
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.name!r}, size={self.size}, shape={self.strategy.shape})"
@@ -78,7 +121,7 @@ class Group:
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
         vars(self).update(state[0])
         if state[1] != this_process():
-            renumber([self.strategy, self.cost, *self.constraints, *self._data])
+            renumber([*self._parts, *self._data, *(self._adds or ())])
 
     def _as_cost(self, cost: Any) -> Expression:
         if isinstance(cost, cp.Minimize | cp.Maximize):
@@ -105,35 +148,88 @@ class Group:
                     f"{self.name}: `{say(variable)}` is an integer or boolean variable, which "
                     "makes the game non-convex. Use a continuous one, such as 0 <= x <= 1."
                 )
-        for part in [self.strategy, self.cost, *self.constraints]:
-            check_leaves(part, f"{self.name}: `{say(part)}`")
-            allowed = Aggregate if part is self.cost else ()
-            for variable in part.variables():
-                if isinstance(variable, Shared) and not isinstance(variable, allowed):
+        for part in self._parts:
+            check_leaves(part, partial(self._about, part))
+            for variable in () if part is self.cost else part.variables():
+                if isinstance(variable, Shared):
                     raise ModelError(
-                        f"{self.name}: `{say(part)}` depends on other agents through "
-                        f"`{say(variable)}`. A cost may use the Average or Total; a constraint "
-                        "that agents share goes in `Game(..., coupling=[...])`."
+                        f"{self._about(part)} depends on other agents through `{say(variable)}`. "
+                        "Only a cost may; a constraint that agents share goes in "
+                        "`Game(..., coupling=[...])`."
                     )
+        for symbol, term in (self._adds or {}).items():
+            what = f"{self.name} adds `{say(term)}` to `{say(symbol)}`"
+            if not term.is_affine():
+                raise ModelError(
+                    f"{what}, but that is not affine. Add a new variable, and bound it by the "
+                    "term in the constraints."
+                )
+            if not fits(term, symbol):
+                raise ModelError(
+                    f"{what}, but the term has shape {term.shape} and the aggregate "
+                    f"{symbol.shape}. Give both one shape."
+                )
 
-    def _set_weights(self, weight: Any) -> None:
-        if weight is None:
-            return
-        weights = as_numbers(weight, f"{self.name}: the weights").reshape(-1, 1)
-        if len(weights) not in (1, self.size) or not ((weights > 0) & np.isfinite(weights)).all():
+    def _about(self, part: Expression | Constraint) -> str:
+        return f"{self.name}: `{self._describe(part)}`"
+
+    def _as_terms(self, adds: Any) -> dict[Expression, Expression]:
+        if not isinstance(adds, Mapping) or not all(isinstance(s, Aggregate) for s in adds):
             raise ModelError(
-                f"{self.name}: `weight` must be one positive number, or one for each of the "
-                f"{self.size:,} agents."
+                f"{self.name}: `adds` must map each `cg.Total` or `cg.Average` to what one agent "
+                "adds to it, as in `adds={emissions: rate * x}`."
             )
-        self._weights = weights
+        what = f"{self.name}: the terms of `adds`"
+        return {
+            symbol: term if isinstance(term, cp.Expression) else cp.Constant(as_numbers(term, what))
+            for symbol, term in adds.items()
+        }
+
+    def _rows(self, data: Any, source: str) -> dict[Expression, Any]:
+        if not isinstance(data, Mapping):
+            raise ModelError(
+                f"{self.name}: {source} must map parameters to arrays, as in "
+                "`{need: table['need']}`."
+            )
+        for key in data:
+            if not isinstance(key, cp.Parameter):
+                raise ModelError(
+                    f"{self.name}: each key of {source} must be a `cp.Parameter`, not {key!r}."
+                )
+        return {p: agent_rows(rows, p.shape, data_label(self, p)) for p, rows in data.items()}
+
+    def _check_rows(self, data: Mapping[Expression, Any]) -> None:
+        for parameter, rows in data.items():
+            if not is_lazy(rows):
+                check_rows(
+                    rows, data_label(self, parameter), declared_sign(parameter), self._labels
+                )
+
+    def _set_behaviour(self, weight: Any, conduct: Any) -> None:
+        each = f", or one for each of the {self.size:,} agents" if self.size > 1 else ""
+        if weight is not None:
+            self._weights = w = as_numbers(weight, f"{self.name}: the weights").reshape(-1, 1)
+            if len(w) not in (1, self.size) or not ((w > 0) & np.isfinite(w)).all():
+                raise ModelError(f"{self.name}: `weight` must be one positive number{each}.")
+        if conduct is not None:
+            c = as_numbers(conduct, f"{self.name}: the values of `conduct`").reshape(-1, 1)
+            if len(c) not in (1, self.size) or not ((c >= 0) & (c <= 1)).all():
+                raise ModelError(
+                    f"{self.name}: `conduct` must be one number in [0, 1]{each}. Use 1 for a "
+                    "Cournot player and 0 for a price taker."
+                )
+            self._conduct = None if (c == 1).all() else c
 
 
 class Agent(Group):
     """One agent, which chooses `strategy` to minimize `cost` subject to `constraints`.
 
-    `strategy` is a variable or an affine expression of variables; any other variable in the cost
-    or constraints is private to the agent. With a `weight` r the agent pays 1/r of each shared
-    multiplier, which selects one of Rosen's normalized equilibria.
+    `strategy` is a variable or an affine expression of variables. The cost may use aggregates,
+    other Agents' strategies and other groups' sums; any other variable is private to the agent.
+
+    `adds` maps each Average or Total to what the agent adds to it; by default its strategy, to
+    the game's one aggregate. Under "nash" it counts the share `conduct` of its effect on them. With
+    a `weight` r it pays 1/r of each shared multiplier, which selects one of Rosen's equilibria.
     """
 
     def __init__(
@@ -144,16 +240,19 @@ class Agent(Group):
         name: str | None = None,
         *,
         weight: float | None = None,
+        adds: Mapping[Expression, Expression] | None = None,
+        conduct: float | None = None,
     ) -> None:
-        super().__init__(strategy, cost, constraints, name)
-        self._set_weights(weight)
+        super().__init__(strategy, cost, constraints, name, adds)
+        self._set_behaviour(weight, conduct)
 
 
 class Population(Group):
     """Many agents of one form, each with its own copy of the variables.
 
     `data` maps parameters to arrays with one row for each agent; `size` gives the number of
-    agents where there is no data. `weight` is as for `Agent`: one number, or one for each agent.
+    agents where there is no data, and `labels` their names. The rest is as for `Agent`; `weight`
+    and `conduct` may have a number for each agent.
     """
 
     def __init__(
@@ -166,31 +265,26 @@ class Population(Group):
         name: str | None = None,
         *,
         weight: Any = None,
+        adds: Mapping[Expression, Expression] | None = None,
+        conduct: Any = None,
+        labels: Iterable[Any] | None = None,
     ) -> None:
-        super().__init__(strategy, cost, constraints, name)
-        if data is not None and not isinstance(data, Mapping):
-            raise ModelError(
-                f"{self.name}: `data` must map parameters to arrays, as in "
-                "`data={need: table['need']}`."
-            )
-        for parameter, values in (data or {}).items():
-            if not isinstance(parameter, cp.Parameter):
-                raise ModelError(
-                    f"{self.name}: each key of `data` must be a `cp.Parameter`, not {parameter!r}."
-                )
-            what = data_label(self, parameter)
-            rows = self._data[parameter] = agent_rows(values, parameter.shape, what)
-            if not is_lazy(rows):
-                check_rows(rows, what, declared_sign(parameter))
-        self.size = self._count(size)
-        self._set_weights(weight)
+        super().__init__(strategy, cost, constraints, name, adds)
+        self._data = self._rows({} if data is None else data, "`data`")
+        if labels is not None:
+            self._labels = as_labels(labels, f"{self.name}: `labels`")
+        self.size = self._count(size, labels is not None)
+        self._check_rows(self._data)
+        self._set_behaviour(weight, conduct)
 
-    def _count(self, size: int | None) -> int:
+    def _count(self, size: int | None, has_labels: bool) -> int:
         counts = {f"`{self._describe(p)}` has": len(rows) for p, rows in self._data.items()}
         if size is not None:
             if isinstance(size, bool) or not isinstance(size, numbers.Integral):
                 raise ModelError(f"{self.name}: `size` must be a whole number, not {size!r}.")
             counts["`size` asks for"] = int(size)
+        if has_labels:
+            counts["`labels` has"] = len(self._labels)
         if not counts:
             raise ModelError(f"{self.name}: give `data` with one row for each agent, or a `size`.")
         if len(set(counts.values())) > 1:
@@ -205,6 +299,18 @@ class Population(Group):
                 f"{self.name}: a population needs from 1 to {MOST_AGENTS:,} agents, not {count:,}."
             )
         return count
+
+
+def fits(term: Expression, symbol: Expression) -> bool:
+    return bool(term.shape == symbol.shape or term.size == 1 == symbol.size)
+
+
+def agent_name(group: Group, name: str, index: int) -> str:
+    """For messages, in a game that calls the group `name`."""
+    label = group._labels[index] if group._labels else index
+    if group._is_merged:
+        return str(label)
+    return f"{name}[{label}]" if isinstance(group, Population) else name
 
 
 def data_label(group: Group, parameter: Expression) -> str:
@@ -248,11 +354,11 @@ def as_constraints(constraints: Any, what: str) -> tuple[Constraint, ...]:
     return found
 
 
-def check_leaves(part: Expression | Constraint, what: str) -> None:
-    for leaf in [*part.variables(), *part.parameters(), *part.constants()]:
-        if leaf.is_complex():
-            raise ModelError(f"{what} is complex. Write its real and imaginary parts separately.")
-    for constant in part.constants():
+def check_leaves(part: Expression | Constraint, what: Callable[[], str]) -> None:
+    constants = part.constants()
+    if any(leaf.is_complex() for leaf in [*part.variables(), *part.parameters(), *constants]):
+        raise ModelError(f"{what()} is complex. Write its real and imaginary parts separately.")
+    for constant in constants:
         value = constant.value
         if np.isnan(value.data if hasattr(value, "nnz") else value).any():
-            raise ModelError(f"{what} holds NaN. Fill in the missing numbers.")
+            raise ModelError(f"{what()} holds NaN. Fill in the missing numbers.")

@@ -13,26 +13,27 @@ Constraint: TypeAlias = Any
 
 
 class Shared(cp.Variable):  # type: ignore[misc]
-    """A sum over agents. It is a variable to CVXPY, but no single agent chooses it."""
+    """What agents add up to. It is a variable to CVXPY, but not the choice of who uses it."""
 
 
 class Aggregate(Shared):
     def __init__(self, shape: int | tuple[int, ...] = (), name: str | None = None) -> None:
+        self._is_named = bool(name)
         try:
             super().__init__(shape, name=name or type(self).__name__.lower())
         except (TypeError, ValueError) as error:
             raise ModelError(
-                f"{shape!r} is not a shape for {type(self).__name__}: give the shape of one "
-                "agent's strategy, such as 24 or (3, 8), or nothing for a scalar."
+                f"{shape!r} is not a shape for {type(self).__name__}: give the shape of what "
+                "one agent adds, such as 24 or (3, 8), or nothing for a scalar."
             ) from error
 
 
 class Average(Aggregate):
-    """The mean of all agents' strategies (the paper's sigma), for use in any expression."""
+    """The mean of what agents add, by default their strategies: the paper's sigma."""
 
 
 class Total(Aggregate):
-    """The sum of all agents' strategies, for use in any expression."""
+    """The sum of what agents add, by default their strategies."""
 
 
 class GroupSum(Shared):
@@ -42,6 +43,14 @@ class GroupSum(Shared):
         super().__init__(term.shape, name=name)
         self.group = group
         self.term = term
+
+
+class Rival(Shared):
+    """An Agent's `variable`, in the costs of others: a sum of one term."""
+
+    def __init__(self, variable: Expression, name: str) -> None:
+        super().__init__(variable.shape, name=name)
+        self.variable = variable
 
 
 def own_variables(expression: Expression) -> list[Expression]:

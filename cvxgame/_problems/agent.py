@@ -4,13 +4,14 @@ response:    minimize  J_i(x, aggregate) + toll'x   over the agent's own set
 projection:  minimize  |x - point|^2                over the agent's own set
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 
 from cvxgame._model import atoms
+from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
 from cvxgame._problems.convex import (
     Rewrite,
@@ -27,7 +28,8 @@ from cvxgame._problems.expansion import Expansion, Layout, flat
 from cvxgame._problems.member import Member
 from cvxgame._problems.parameters import Freezer, Lifter, computed
 from cvxgame._problems.spellings import NoConvexForm, not_disciplined
-from cvxgame._problems.substitution import Substitution, is_fixed
+
+Given = Mapping[Expression, Expression]  # what stands for each aggregate or rival
 
 
 class AgentProblems:
@@ -42,7 +44,7 @@ class AgentProblems:
             member.copy_variables(self._freeze)
         self.strategy = self._own(member.group.strategy)
 
-    def response(self, aggregate: Expression | None, toll: Expression | None) -> Any:
+    def response(self, aggregate: Given, toll: Expression | None) -> Any:
         charges = [] if toll is None else [inner(toll, self.strategy)]
         return self.problem([self.cost(self.member.group.cost, aggregate), *charges])
 
@@ -60,14 +62,14 @@ class AgentProblems:
         edges = [c for n in own if isinstance(n, Atom) for c in n._domain() if c.variables()]
         return self.problem([distance], [edge for edge in edges if edge.is_dcp()])
 
-    def cost(self, expression: Expression, aggregate: Expression | None) -> Expression:
-        """Some of the group's cost, at an aggregate that is a constant or holds parameters."""
+    def cost(self, expression: Expression, aggregate: Given) -> Expression:
+        """Some of the group's cost, at aggregates that are constants or hold parameters."""
         cost = self._own(expression)
-        symbol = next((v for v in cost.variables() if isinstance(v, Shared)), None)
+        used = {v: aggregate[v] for v in cost.variables() if isinstance(v, Shared)}
         with self.member.blamed():
-            if symbol is None or is_fixed(aggregate):
-                return convex_form(Substitution({symbol: aggregate})(cost), self._freeze)
-            return _convex_for_any(cost, symbol, aggregate, self._freeze)
+            if all(map(is_fixed, used.values())):
+                return convex_form(Substitution(used)(cost), self._freeze)
+            return _convex_for_any(cost, used, self._freeze)
 
     def problem(self, terms: Sequence[Expression], more: Sequence[Constraint] = ()) -> Any:
         """Minimize the sum of the terms over the agent's own set."""
@@ -92,11 +94,9 @@ def inner(left: Expression, right: Expression) -> Expression:
     return left @ right if left.ndim == 1 == right.ndim else cp.sum(cp.multiply(left, right))
 
 
-def _convex_for_any(
-    cost: Expression, symbol: Expression, aggregate: Expression, freeze: Rewrite
-) -> Expression:
+def _convex_for_any(cost: Expression, aggregate: Given, freeze: Rewrite) -> Expression:
     """A form that is convex whatever value the aggregate's parameters take."""
-    given = Substitution({symbol: aggregate})
+    given = Substitution(aggregate)
     originals = {given(term): term for term in summands(cost)}
     own = Layout(own_variables(cost))
     mine, theirs = slice(own.size), slice(own.size, None)
@@ -104,10 +104,10 @@ def _convex_for_any(
     def rewrite(terms: Sequence[Expression]) -> list[Expression]:
         if not terms:
             return []
-        whole = Expansion(Layout([*own.variables, symbol]))
+        whole = Expansion(Layout([*own.variables, *aggregate]))
         for term in terms:
             whole.add(freeze(originals[term]))
-        s, curvature = flat(aggregate), whole.quadratic
+        s, curvature = Layout(list(aggregate.values())).vector, whole.quadratic
         found = squares(curvature[mine, mine], whole.gross[mine], own.vector, whole.quadratic_terms)
         found += [weighted(weights, given(atom)) for atom, weights in whole.atoms.items()]
         price = whole.linear[mine] + 2 * curvature[mine, theirs] @ s
@@ -126,7 +126,7 @@ def _convex_for_any(
             elif product.left is not None and not sides[1].variables():
                 found.append(_signed(product.matrix @ sides[1], sides[0], product.origin))
             else:
-                raise _needs_numbers(product.origin, symbol)
+                raise _needs_numbers(product.origin)
         return [*found, price @ own.vector, level]
 
     return convex_sum([given(term) for term in summands(cost)], rewrite)
@@ -142,8 +142,8 @@ def _signed(weights: Expression, atom: Expression, origin: Expression) -> Expres
     return computed(weights, 0 if atom.is_affine() else 1 if atom.is_convex() else -1) @ atom
 
 
-def _needs_numbers(term: Expression, symbol: Expression) -> NoConvexForm:
+def _needs_numbers(term: Expression) -> NoConvexForm:
     error = not_disciplined(term)
-    if symbol not in set(term.variables()):
+    if len(own_variables(term)) == len(term.variables()):
         return error
     return NoConvexForm(f"{error} With numbers for the aggregate, a quadratic is rewritten.")

@@ -5,8 +5,8 @@ convex model of that: the terms that follow its rules, and the tangent of the re
 measured on the way to that minimum with the modeler's own expressions, so a gain is never made up.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +15,7 @@ import numpy as np
 from cvxgame._base.arrays import Array, finite, largest
 from cvxgame._base.errors import MethodError
 from cvxgame._model import atoms
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.agent import inner
 from cvxgame._problems.convex import convex_constraint, total, weighted
@@ -22,11 +23,11 @@ from cvxgame._problems.evaluation import Evaluation, Point, domain
 from cvxgame._problems.expansion import flat
 from cvxgame._problems.slopes import Weights, gradient, weighted_terms
 from cvxgame._problems.solving import solve_once
-from cvxgame._problems.substitution import Substitution
 
 _PROBE = 0.2  # of a length: the move over which the sizes of costs and constraints are measured
 _SOLVER_ERROR = 1e-7  # relative: a solver's move or violation this small is its own error
 _USELESS = 1e-4  # relative: a violation from which a solver's answer says nothing
+_SPREAD = 10.0  # a violation is measured over all of a row's variables, and may lie in one
 _SHARES = 0.5 ** np.arange(14)  # of the way to the model's minimum
 _UNIT = 1000.0  # numbers are scaled by its powers only, as a solver balances smaller factors
 _MOST_UNITS = 10  # powers of that unit, beyond which a size is zero or undefined
@@ -35,13 +36,12 @@ _DIRECTIONS = ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5))  # random ranges, lest mov
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """How the agent's strategy moves the aggregate, and what that costs the others."""
+    """What the agent hears, how it moves that, and what this costs the others."""
 
-    symbol: Expression
-    aggregate: Array
-    share: float  # zero for an agent that takes the aggregate as given
-    on_others: Callable[[Array], float] = lambda _: 0.0
-    slope_on_others: Array | float = 0.0
+    heard: Point
+    counted: Mapping[Expression, tuple[float, Expression]]  # terms that it adds, with their shares
+    on_others: Callable[[Point], float] = lambda _: 0.0  # given the changes
+    slopes_on_others: Point = field(default_factory=dict)
 
 
 class Deviation:
@@ -49,18 +49,16 @@ class Deviation:
 
     def __init__(
         self,
-        strategy: Expression,
         cost: Expression,
         tolls: Sequence[tuple[Array, Expression]],
         constraints: Sequence[Constraint],
         point: Point,
         lengths: Point,
-        effect: Effect | None,
+        effect: Effect,
     ) -> None:
-        self._strategy, self._cost, self._tolls = strategy, cost, tolls
+        self._cost, self._tolls = cost, tolls
         self.constraints, self._point, self._lengths = constraints, point, lengths
-        self._effect = effect
-        self._given = {} if effect is None else {effect.symbol: effect.aggregate}
+        self._effect, self._given = effect, effect.heard
         self.here = Evaluation({**point, **self._given})
         self.probes = probes(point, lengths, self._given)
         self.sizes = [size(c, self.here, self.probes) for c in constraints]
@@ -118,7 +116,9 @@ class Deviation:
         promised -= sum(np.vdot(slope, move[v]) for v, slope in self._slopes.items())
         if promised <= tolerated:
             return 0.0
-        bought = 0.0  # what the solver's violations may be worth
+        # What the solver's violations may be worth. Beside a pole, that is far more than the stake.
+        slopes, bought = gradient({self._cost: np.ones(self._cost.shape)}, self.here), 0.0
+        steepness = sum(np.vdot(np.abs(slopes.get(v, 0 * h)), h) for v, h in self._lengths.items())
         for constraint, sizes in zip(self.constraints, self.sizes, strict=True):
             added = end.violation(constraint) - self.here.violation(constraint)
             worst = largest(np.where(added <= 0, 0.0, added / sizes))
@@ -127,6 +127,7 @@ class Deviation:
             # A curved set lets a point slide by the root of a violation.
             is_flat = type(constraint) in atoms.COMPARISONS and constraint.expr.is_affine()
             bought += self.stake * (worst / _USELESS**0.5 if is_flat else worst**0.5)
+            bought += _SPREAD * steepness * worst
         start = self._value(self.here)
         gains = np.array([start - self._value(self._at(move, share)) for share in _SHARES])
         if np.isnan(gains).all():
@@ -148,16 +149,12 @@ class Deviation:
                 except MethodError:
                     pass
                 rest[term] = rest.get(term, 0.0) + weight
-        if (effect := self._effect) is not None and effect.share:
-            own_effect = gradient({self._cost: np.ones(self._cost.shape)}, self.here).get(
-                effect.symbol, 0.0
-            )
-            push = effect.share * np.broadcast_to(
-                own_effect + effect.slope_on_others, effect.symbol.shape
-            )
-            rest[self._strategy] = rest.get(self._strategy, 0.0) + push.reshape(
-                self._strategy.shape
-            )
+        if (effect := self._effect).counted:
+            own = gradient({self._cost: np.ones(self._cost.shape)}, self.here)
+            for symbol, (share, term) in effect.counted.items():
+                slope = own.get(symbol, 0.0) + effect.slopes_on_others.get(symbol, 0.0)
+                push = share * np.broadcast_to(slope, symbol.shape).reshape(term.shape)
+                rest[term] = rest.get(term, 0.0) + push
         return kept, {v: finite(slope) for v, slope in gradient(rest, self.here).items()}
 
     def _stake(self) -> float:
@@ -177,12 +174,12 @@ class Deviation:
         point = {
             variable: value + share * move[variable] for variable, value in self._point.items()
         }
-        if (effect := self._effect) is not None:
-            shift = Evaluation(point)(self._strategy) - self.here(self._strategy)
-            point[effect.symbol] = effect.aggregate + effect.share * shift.reshape(
-                effect.symbol.shape
+        moved, heard = Evaluation(point), dict(self._given)
+        for symbol, (part, term) in self._effect.counted.items():
+            heard[symbol] = heard[symbol] + part * (moved(term) - self.here(term)).reshape(
+                symbol.shape
             )
-        return Evaluation(point)
+        return Evaluation(point | heard)
 
     def _value(self, at: Evaluation) -> float:
         """NaN outside the cost's domain, and past a pole, where a price looks like a bargain."""
@@ -191,8 +188,7 @@ class Deviation:
         if any((at(below) * self.here(below) < 0).any() for below in _denominators(self._cost)):
             return np.nan
         value = sum(np.sum(w * at(part)) for w, part in [(1.0, self._cost), *self._tolls])
-        if self._effect is not None:
-            value += self._effect.on_others(at(self._effect.symbol))
+        value += self._effect.on_others({v: at(v) - self.here(v) for v in self._effect.counted})
         return float(value) if np.isfinite(value) else np.nan
 
 

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array
 from cvxgame._model import atoms
+from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.expansion import flat
-from cvxgame._problems.substitution import Substitution, is_fixed
 
 # Up to this numerator and denominator, a few second-order cones state a power exactly. More
 # solvers have those than have power cones.

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Sparse
 from cvxgame._model import atoms
+from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation
 from cvxgame._problems.slopes import is_weighted_sum, pulled_back, weighted_terms
-from cvxgame._problems.substitution import is_fixed
 
 # A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
 FAR_PROBE = 2.0**200

@@ -9,11 +9,11 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import MethodError
-from cvxgame._model.groups import Group, Population
+from cvxgame._model.groups import Group, agent_name
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.spellings import NoConvexForm
-from cvxgame._problems.substitution import Substitution
 
 
 class Member:
@@ -21,12 +21,10 @@ class Member:
 
     def __init__(self, group: Group, name: str, index: int, data: Mapping[Expression, Array]):
         self.group, self.index = group, index
-        self.label = f"{name}[{index}]" if isinstance(group, Population) else name
-        self.label = group._labels[index] if group._labels else self.label
-        self.weight = (
-            1.0
-            if group._weights is None
-            else rows_of(group._weights, slice(index, index + 1)).item()
+        self.label = agent_name(group, name, index)
+        self.weight, self.conduct = (
+            1.0 if rows is None else rows_of(rows, slice(index, index + 1)).item()
+            for rows in (group._weights, group._conduct)
         )
         self.variables = list(group._variables)
         self._data = {p: cp.Constant(row.reshape(p.shape)) for p, row in data.items()}

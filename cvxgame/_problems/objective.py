@@ -1,10 +1,10 @@
 """The potential in closed form.
 
-Agent i, with variables y and strategy x = S y + o, has the cost f_i(y) + p(sigma)'x. With
-z = share * sum(S y), the part of the aggregate that the variables make:
+Agent i, with variables y, adds x = S y + o to the stacked aggregate, and has the cost
+f_i(y) + p(sigma)'x. With z = share * sum(S y), the part of the aggregate that the variables make:
 
     wardrop   sum f_i  +  (the integral of p) / share
-    nash      the same for p = C sigma + c, plus share / 2 * sum (S y)'C(S y)
+    nash      the same for p = C sigma + c, plus share / 2 * sum conduct (S y)'C(S y)
     social    sum f_i  +  p(sigma)'z / share
 
 p must be the same for all agents, once their costs are multiplied by their weights. It is a
@@ -47,6 +47,7 @@ class _Cost:
         self.typed: list[Expression] = []  # terms that go into the potential as they are
         whole = Expansion(Layout([*member.variables, symbol]))
         weight = 1.0 if concept == "social" else member.weight
+        concept = "wardrop" if concept == "nash" and not member.conduct else concept
         for term in summands(member(member.group.cost)):
             term = term if weight == 1 else weight * term
             if self._is_own(term) or (concept == "social" and ExactCones()(term).is_convex()):
@@ -110,12 +111,13 @@ class _Cost:
 
 
 class Objective:
-    """`expression` is the potential, in the members' variables and the aggregate `symbol`."""
+    """`expression` is the potential, in the members' variables and the stack `symbol`."""
 
     def __init__(
         self,
         members: Sequence[Member],
         symbol: Expression,
+        added: Sequence[Expression],
         share: float,
         concept: str,
         freeze: Rewrite,
@@ -131,9 +133,7 @@ class Objective:
         if not has_prices:
             self.expression = total([cost.convex() for cost in self._costs])
             return
-        strategies = [
-            parts(freeze(c.member(c.member.group.strategy)), c.layout) for c in self._costs
-        ]
+        strategies = [parts(freeze(x), c.layout) for x, c in zip(added, self._costs, strict=True)]
         self._adds = sp.hstack([found.matrix for found in strategies], format="csr")
         self._origin = share * np.sum([found.offset for found in strategies], axis=0)
         if concept == "nash":
@@ -142,9 +142,10 @@ class Objective:
         self.expression = total([*self._curved_prices(), self._quadratic_part()])
 
     def _count_own_effect(self, cost: _Cost, strategy: Sparse) -> None:
-        cost.own.add_quadratic(self._share / 2 * cost.slope @ strategy)
-        cost.own.linear = cost.own.linear + self._share * strategy.T @ cost.level
-        cost.slope = cost.slope + 2 * self._share * strategy.T @ cost.bend
+        counted = self._share * cost.member.conduct * strategy
+        cost.own.add_quadratic(cost.slope @ counted / 2)
+        cost.own.linear = cost.own.linear + counted.T @ cost.level
+        cost.slope = cost.slope + 2 * counted.T @ cost.bend
 
     def _curved_prices(self) -> list[Expression]:
         examples = {r.signature: (r, c, term) for c in self._costs for r, _, term in c.prices}

@@ -11,8 +11,8 @@ from cvxgame._base.errors import ModelError
 from cvxgame._model import atoms
 from cvxgame._model.declaration import present_value
 from cvxgame._model.describe import Describer
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
-from cvxgame._problems.substitution import Substitution
 
 
 class Freezer(Substitution):

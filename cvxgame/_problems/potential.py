@@ -4,20 +4,22 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import MethodError, NotInResult
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration, check_concept
 from cvxgame._model.groups import Group, Population
+from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Aggregate, Constraint, Expression, Shared
 from cvxgame._problems.convex import convex_constraint, total
+from cvxgame._problems.expansion import flat
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.objective import Objective
 from cvxgame._problems.parameters import Freezer, Lifter
 from cvxgame._problems.solving import flat_values, solve_tightly
 from cvxgame._problems.spellings import NoConvexForm
-from cvxgame._problems.substitution import Substitution
 
 MOST_AGENTS = 10_000  # each has expressions of its own, and CVXPY's time grows faster than they do
 # Up to these, CVXPY compiles and solves the problem in seconds, so that checks may use it unasked.
@@ -47,28 +49,32 @@ class Potential:
         for group, name in zip(declaration.groups, declaration.names, strict=True):
             self._members[group] = members(group, name, range(group.size))
         everyone = [member for each in self._members.values() for member in each]
-        symbol = declaration.aggregate
-        self.aggregate = None if symbol is None else Shared(symbol.shape, symbol.name())
-        constraints = []
+        stack, only = declaration.stack, declaration.aggregate
+        is_alone = only is not None and len(stack.counts) == 1
+        self._stack = Shared(stack.size or (), "aggregates")
+        if only is not None and is_alone:
+            self._stack = Shared(only.shape, declaration.describe(only))
+        self._aggregates: dict[Expression, Expression] = {
+            s: self._part(np.r_[stack.entries[s]], s) for s in stack.aggregates
+        }
+        self.aggregate, constraints = self._aggregates.get(only), []
         for member in everyone:
             suffix = f"_{member.index}" if isinstance(member.group, Population) else ""
-            member.copy_variables(None, suffix, {symbol: self.aggregate})
+            view, places = member.group._view, member.group._view.places_of(member.index)
+            heard = {symbol: self._part(places[at], symbol) for symbol, at in view.entries.items()}
+            member.copy_variables(None, suffix, heard)
             with member.blamed():
                 own = (member(c) for c in member.group.constraints if all(a.size for a in c.args))
                 constraints += [convex_constraint(constraint, freeze) for constraint in own]
         # An agent that is alone bears all of its effect on the aggregate.
-        concept = (
-            "social" if concept == "nash" and len(everyone) == 1 == everyone[0].weight else concept
-        )
-        stand_in = Shared() if self.aggregate is None else self.aggregate
-        objective = Objective(everyone, stand_in, declaration.share, concept, freeze)
+        if concept == "nash" and len(everyone) == 1 == everyone[0].weight == everyone[0].conduct:
+            concept = "social"
+        share = stack.share(only) if is_alone else 1.0
+        added = [self._added(member, share) for member in everyone] if stack.size else []
+        objective = Objective(everyone, self._stack, added, share, concept, freeze)
         constraints += objective.constraints
-        if symbol is not None and self.aggregate is not None:
-            added = [
-                cp.reshape(x, symbol.shape, order="C") if x.shape != symbol.shape else x
-                for x in (m(m.group.strategy) for m in everyone)
-            ]
-            constraints.append(self.aggregate / declaration.share == _sum(added))
+        if added:
+            constraints.append(self._stack / share == _sum(added))
         self._sums = self._stand_for_symbols()
         self._clipped = objective.clipped
         constraints += self._coupling(freeze)
@@ -80,13 +86,16 @@ class Potential:
 
     def __getitem__(self, key: Any) -> Expression:
         declaration = self._declaration
-        if isinstance(key, Aggregate) and self.aggregate is not None:
-            return self.aggregate
+        if isinstance(key, Aggregate) and (key in self._aggregates or self.aggregate is not None):
+            return self._aggregates.get(key, self.aggregate)
         if isinstance(key, Group) or (isinstance(key, str) and key in declaration.names):
             group = declaration.groups[declaration.position(key)]
             return self._stacked(group, group.strategy)
         owners = declaration.owners
         found = [v for v in owners if v is key or (isinstance(key, str) and v.name() == key)]
+        for symbol in self._aggregates if isinstance(key, str) and not found else ():
+            if declaration.describe(symbol) == key:
+                return self._aggregates[symbol]
         if len(found) != 1:
             raise NotInResult(
                 f"{key!r} is not one group or variable of this game, whose groups are "
@@ -96,6 +105,27 @@ class Potential:
 
     def __repr__(self) -> str:
         return f"Potential(concept={self._concept!r}, size={self._declaration.size})"
+
+    def _part(self, places: Array, symbol: Expression) -> Expression:
+        """Those entries of the stacked aggregate, in the symbol's shape."""
+        part, first = self._stack, int(places[0])
+        if not np.array_equal(places, first + np.arange(len(places))):
+            part = flat(part)[places]
+        elif len(places) < part.size:
+            part = part[first : first + len(places)] if symbol.shape else part[first]
+        return _in_shape(part, symbol.shape)
+
+    def _added(self, member: Member, share: float) -> Expression:
+        """What the agent adds to the stacked aggregate, over that share."""
+        view, stack, found = member.group._view, self._stack, []
+        for symbol, term in view.terms.items():
+            added, places = member(term), view.places_of(member.index)[view.entries[symbol]]
+            if len(self._declaration.stack.counts) > 1:
+                shares = np.full(len(places), view.shares[symbol] / share)
+                at = (places, np.arange(len(places)))
+                added = sp.csr_array((shares, at), (stack.size, len(places))) @ flat(added)
+            found.append(_in_shape(added, stack.shape))
+        return _sum(found) if found else cp.Constant(np.zeros(stack.shape))
 
     def _stacked(self, group: Group, expression: Expression) -> Expression:
         each = [member(expression) for member in self._members[group]]
@@ -109,7 +139,7 @@ class Potential:
     def _stand_for_symbols(self) -> dict[Expression, Expression]:
         """What each variable of the coupling is in this problem."""
         declaration = self._declaration
-        found = {} if self.aggregate is None else {declaration.aggregate: self.aggregate}
+        found = dict(self._aggregates)
         for group, each in self._members.items():
             found.update((s, _sum([m(s.term) for m in each])) for s in declaration.sums(group))
             if not isinstance(group, Population):
@@ -166,6 +196,10 @@ def quick_potential(declaration: Declaration, concept: str) -> Potential:
     if nodes > _QUICK_NODES or variables > _QUICK_VARIABLES:
         raise MethodError("The game is too large for CVXPY to compile and solve in seconds.")
     return Potential(declaration, concept)
+
+
+def _in_shape(expression: Expression, shape: tuple[int, ...]) -> Expression:
+    return expression if expression.shape == shape else cp.reshape(expression, shape, order="C")
 
 
 def _sum(terms: list[Expression]) -> Expression:

@@ -7,6 +7,7 @@ the modeler's own expressions.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,20 +16,33 @@ from cvxgame._base.arrays import Array, largest
 from cvxgame._base.sparse_rows import stored
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population, all_constraints
-from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._model.stack import View
+from cvxgame._model.substitution import Substitution
+from cvxgame._model.symbols import Constraint, Expression, own_variables
 from cvxgame._problems.convex import summands, total
 from cvxgame._problems.deviation import Deviation, Effect, probes, size, solve_deviations
 from cvxgame._problems.evaluation import Evaluation, Point, domain
+from cvxgame._problems.expansion import Layout
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.slopes import Weights, gradient
-from cvxgame._problems.substitution import Substitution
 
 _FEW = 32  # agents, over whom a sum is evaluated term by term
 _LEEWAY = 10.0  # times `tol`, as the two legs measure sizes differently
 _LEAST_TOL = 1e-8  # a conic solver resolves no less
 
-Terms = list[tuple[Expression, Point, int]]  # an expression, where, and for how many agents
+
+class _Term(NamedTuple):
+    """An expression at an agent's point, which counts so many times."""
+
+    expression: Expression
+    point: Point
+    times: int
+    view: View
+    agent: int = 0
+
+    def at(self, stacked: Array) -> Evaluation:
+        return Evaluation({**self.point, **self.view.heard(stacked, self.agent)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +74,7 @@ class Claims:
     concept: str
     tol: float
     values: Sequence[Array]  # for each group, a row for each agent
-    aggregate: Array
+    aggregate: Array  # stacked
     tolls: Sequence[Toll]
     externality: Array | None = None  # the total cost's slope in the aggregate
 
@@ -71,8 +85,6 @@ class Recheck:
     def __init__(self, declaration: Declaration, claims: Claims) -> None:
         self._declaration, self._claims, self._freeze = declaration, claims, Freezer()
         self._margin = _LEEWAY * max(claims.tol, _LEAST_TOL)
-        symbol = declaration.aggregate
-        self._given = {} if symbol is None else {symbol: claims.aggregate.reshape(symbol.shape)}
         self.count = 0
 
     def refutation(
@@ -110,45 +122,67 @@ class Recheck:
         def own(part: Expression | Constraint) -> Expression:
             return change(self._freeze(member(part)))
 
-        strategy, cost = own(group.strategy), own(group.cost)
-        is_player = group in declaration.groups
-        adds = {total: own(total.term) for total in declaration.sums(group)}
-        adds.update((variable, variable) for variable in group._variables)
-        tolls = [(price, adds[key]) for key, price in self._prices.items() if key in adds]
-        point, effect = _point(group, claim.values), None
-        if is_player and (symbol := declaration.aggregate) is not None:
-            if symbol in self._prices:
-                tolls.append(
-                    (declaration.share * self._prices[symbol].reshape(strategy.shape), strategy)
-                )
-            effect = self._effect(cost, point)
-        weight = 1.0 if self._claims.concept == "social" else member.weight
+        cost, point, view = own(group.cost), _point(group, claim.values), group._view
+        terms = {symbol: (view.shares[symbol], own(term)) for symbol, term in view.terms.items()}
+        adds = {total: (1.0, own(total.term)) for total in declaration.sums(group)} | terms
+        adds.update((variable, (1.0, variable)) for variable in group._variables)
+        tolls = [
+            (share * self._prices[key].reshape(term.shape), term)
+            for key, (share, term) in adds.items()
+            if key in self._prices
+        ]
+        heard = view.heard(self._claims.aggregate, claim.index)
+        conduct = member.conduct * (self._claims.concept == "nash")
+        effect = Effect(heard, {s: (conduct * h, t) for s, (h, t) in terms.items() if conduct})
+        if self._claims.concept == "social":
+            effect = Effect(
+                heard, terms, *self._on_others(_Term(cost, point, -1, view, claim.index))
+            )
+        elif member.weight != 1:
+            cost = member.weight * cost
         constraints = [own(constraint) for constraint in all_constraints(group)]
-        lengths = _point(group, claim.lengths)
-        return Deviation(
-            strategy,
-            cost if weight == 1 else weight * cost,
-            tolls,
-            constraints,
-            point,
-            lengths,
-            effect,
-        )
+        return Deviation(cost, tolls, constraints, point, _point(group, claim.lengths), effect)
 
     def _aggregate_fault(self, strategies: Sequence[Array]) -> str | None:
-        if not self._given:
+        """In each part of the stack for which all terms are cheap to find."""
+        stack, claimed = self._declaration.stack, self._claims.aggregate
+        added = [
+            (
+                group._view.places[:, group._view.entries[symbol]],
+                group._view.shares[symbol],
+                rows,
+                k,
+            )
+            for k, group in enumerate(self._declaration.groups)
+            for symbol, term in group._view.terms.items()
+            for rows in [strategies[k] if term is group.strategy else self._added(k, term)]
+        ]
+        found, gross = np.zeros((2, stack.size))
+        for places, share, rows, _ in added:
+            np.add.at(
+                found, places, share * (rows if len(places) > 1 else np.ones(len(rows)) @ rows)
+            )
+
+        def is_wrong(at: slice) -> bool:
+            size = max(largest(found[at]), largest(gross[at]))
+            return largest(found[at] - claimed[at]) > self._margin * size
+
+        if not any(map(is_wrong, stack.entries.values())):
             return None
-        share = self._declaration.share
-        found = share * np.sum([np.ones(len(rows)) @ rows for rows in strategies], axis=0)
-        missed = largest(found - self._claims.aggregate)
-        if missed <= self._margin * largest(found):
-            return None
-        gross = share * sum(
-            len(rows) * largest(stored(rows)) for rows in [*strategies, *self._claims.values]
-        )
-        return (
-            None if missed <= self._margin * gross else "the strategies add up to another aggregate"
-        )
+        for places, share, rows, k in added:  # whose terms may cancel
+            sizes = (len(each) * largest(stored(each)) for each in (rows, self._claims.values[k]))
+            np.add.at(gross, places, share * sum(sizes) / len(places))
+        is_other = any(map(is_wrong, stack.entries.values()))
+        return "the strategies add up to another aggregate" if is_other else None
+
+    def _added(self, position: int, term: Expression) -> Array:
+        """Flat rows that add up to the term's sum over the group, or NaN if that is dear."""
+        group, values = self._declaration.groups[position], self._claims.values[position]
+        if not term.args and term in (entries := Layout(group._variables).entries):
+            return np.asarray(values)[:, entries[term]]
+        if (terms := self._terms(position, term)) is None:
+            return np.full((1, term.size), np.nan)
+        return np.array([t.times * Evaluation(t.point)(t.expression).ravel() for t in terms])
 
     def _coupling_fault(self, violation: float) -> str | None:
         declaration, known = self._declaration, self._sums
@@ -215,62 +249,66 @@ class Recheck:
     @cached_property
     def _sums(self) -> dict[Expression, Array]:
         """The variables of the coupling, as far as their values are cheap to find."""
-        found, declaration = dict(self._given), self._declaration
+        declaration, stack = self._declaration, self._declaration.stack
+        found = {
+            s: self._claims.aggregate[stack.entries[s]].reshape(s.shape) for s in stack.aggregates
+        }
         for position, group in enumerate(declaration.groups if declaration.coupling else ()):
             if not isinstance(group, Population):
                 found.update(_point(group, self._claims.values[position][0]))
             for symbol in declaration.sums(group):
                 if terms := self._terms(position, symbol.term):
-                    found[symbol] = np.sum(
-                        [n * Evaluation(at)(term) for term, at, n in terms], axis=0
-                    )
+                    each = [t.times * Evaluation(t.point)(t.expression) for t in terms]
+                    found[symbol] = np.sum(each, axis=0)
         return found
 
-    def _terms(self, position: int, expression: Expression) -> Terms | None:
+    def _terms(self, position: int, expression: Expression) -> list[_Term] | None:
         """A sum over a group: by its mean agent where that is exact, or else one by one if few."""
         group, values = self._declaration.groups[position], self._claims.values[position]
-        fixed = Substitution({symbol: cp.Parameter(symbol.shape) for symbol in self._given})
-        if group._data.keys().isdisjoint(expression.parameters()) and fixed(expression).is_affine():
+        view = group._view
+        fixed = Substitution({symbol: cp.Parameter(symbol.shape) for symbol in view.symbols})
+        is_alike = len(view.places) == 1 and group._data.keys().isdisjoint(expression.parameters())
+        if is_alike and fixed(expression).is_affine():
             mean = np.ones(len(values)) @ values / len(values)
-            return [(self._freeze(expression), _point(group, mean), group.size)]
+            return [_Term(self._freeze(expression), _point(group, mean), group.size, view)]
         if group.size > _FEW:
             return None
-        everyone = members(group, group.name, range(group.size))
-        return [(self._freeze(m(expression)), _point(group, values[m.index]), 1) for m in everyone]
+        return [
+            _Term(self._freeze(m(expression)), _point(group, values[m.index]), 1, view, m.index)
+            for m in members(group, group.name, range(group.size))
+        ]
 
     @cached_property
-    def _shared_costs(self) -> Terms | None:
+    def _shared_costs(self) -> list[_Term] | None:
         """The terms of the total cost that hold the aggregate."""
-        found: Terms = []
+        found: list[_Term] = []
         for position, group in enumerate(self._declaration.groups):
-            shared = [
-                t for t in summands(group.cost) if not self._given.keys().isdisjoint(t.variables())
-            ]
+            shared = [t for t in summands(group.cost) if len(own_variables(t)) < len(t.variables())]
             terms = self._terms(position, total(shared))
             if terms is None or len(found := found + terms) > _FEW:
                 return None
         return found
 
-    def _effect(self, cost: Expression, point: Point) -> Effect:
-        ((symbol, aggregate),) = self._given.items()
-        share = 0.0 if self._claims.concept == "wardrop" else self._declaration.share
-        if self._claims.concept != "social":
-            return Effect(symbol, aggregate, share)
-        others, slope = [*(self._shared_costs or []), (cost, point, -1)], np.zeros(symbol.shape)
+    def _on_others(self, own: _Term) -> tuple[Callable[[Point], float], Point]:
+        """What an agent's changes to the stack cost all others, and the slopes of that."""
+        stacked, places = self._claims.aggregate, own.view.places_of(own.agent)
+        others, linear = [*(self._shared_costs or []), own], np.zeros(len(stacked))
         if self._shared_costs is None and self._claims.externality is not None:
-            slope = self._claims.externality.reshape(symbol.shape)
+            linear = self._claims.externality
 
-        def on_others(moved: Array) -> float:
-            values = (n * Evaluation({**at, symbol: moved})(term).item() for term, at, n in others)
-            return float(sum(values) + np.vdot(slope, moved - aggregate))
+        def on_others(changes: Point) -> float:
+            shift = np.zeros(len(stacked))
+            for symbol, change in changes.items():
+                shift[places[own.view.entries[symbol]]] = change.ravel()
+            values = (t.times * t.at(stacked + shift)(t.expression).item() for t in others)
+            return float(sum(values) + linear @ shift)
 
-        each = (
-            gradient({t: np.full(t.shape, n)}, Evaluation({**at, **self._given}))
-            for t, at, n in others
-        )
-        return Effect(
-            symbol, aggregate, share, on_others, sum((g.get(symbol, 0.0) for g in each), slope)
-        )
+        slopes = linear.copy()
+        for t in others if own.view.terms else ():
+            found = gradient({t.expression: np.full(t.expression.shape, t.times)}, t.at(stacked))
+            for symbol, at in t.view.entries.items():
+                np.add.at(slopes, t.view.places_of(t.agent)[at], np.ravel(found.get(symbol, 0.0)))
+        return on_others, own.view.heard(slopes, own.agent)
 
 
 def _point(group: Group, flat: Array) -> dict[Expression, Array]:

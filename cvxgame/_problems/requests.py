@@ -13,22 +13,25 @@ from cvxgame._model.arguments import Arguments
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Expression
-from cvxgame._problems.agent import AgentProblems
+from cvxgame._problems.agent import AgentProblems, Given
 from cvxgame._problems.member import members
 from cvxgame._problems.solving import flat_values, solve_or_raise
 
 
 def response_problem(
-    declaration: Declaration, group: Group | str, agent: int, aggregate: Any, toll: Any
+    declaration: Declaration, group: Group | str, agent: int | str, aggregate: Any, toll: Any
 ) -> Any:
     given = Arguments(declaration, group)
-    problems = _problems(given, agent)
+    problems = _problems(given, agent := _index(given, agent))
     charge = None if toll is None else _like_a_strategy(given, toll, agent, "The toll")
     return problems.response(_aggregate(given, aggregate), charge)
 
 
-def projection_problem(declaration: Declaration, group: Group | str, point: Any, agent: int) -> Any:
+def projection_problem(
+    declaration: Declaration, group: Group | str, point: Any, agent: int | str
+) -> Any:
     given = Arguments(declaration, group)
+    agent = _index(given, agent)
     return _problems(given, agent).projection(_like_a_strategy(given, point, agent, "The point"))
 
 
@@ -36,8 +39,9 @@ def best_response(
     declaration: Declaration, group: Group | str, aggregate: Any, toll: Any, solver: str | None
 ) -> Array:
     given = Arguments(declaration, group)
+    given.stacked(aggregate)  # which refuses all but numbers
     s, tolls = (
-        _fixed_aggregate(given, aggregate),
+        _aggregate(given, aggregate),
         given.rows(0.0 if toll is None else toll, "The toll"),
     )
     return _answers(given, tolls, lambda problems, row: problems.response(s, row), solver)
@@ -64,27 +68,25 @@ def _answers(
     return np.reshape(found, given.shape)
 
 
-def _problems(given: Arguments, agent: Any) -> AgentProblems:
-    size = given.group.size
-    if (
-        isinstance(agent, bool)
-        or not isinstance(agent, numbers.Integral)
-        or not -size <= int(agent) < size
-    ):
+def _problems(given: Arguments, agent: int) -> AgentProblems:
+    return AgentProblems(members(given.group, given.name, [agent])[0], live=True)
+
+
+def _index(given: Arguments, agent: Any) -> int:
+    size, labels = given.group.size, given.group._labels
+    if isinstance(agent, str) and agent in labels:
+        return labels.index(agent)
+    is_whole = isinstance(agent, numbers.Integral) and not isinstance(agent, bool)
+    if not (is_whole and -size <= int(agent) < size):
         raise ModelError(f"The agents of {given.name} are numbered 0 to {size - 1}, not {agent!r}.")
-    return AgentProblems(members(given.group, given.name, [int(agent) % size])[0], live=True)
+    return int(agent) % size
 
 
-def _aggregate(given: Arguments, aggregate: Any) -> Expression | None:
-    if not isinstance(aggregate, cp.Expression):
-        return _fixed_aggregate(given, aggregate)
-    given.aggregate(np.zeros(aggregate.shape))
-    return None if given.symbol is None else _shaped(aggregate, given.symbol.shape, "The aggregate")
-
-
-def _fixed_aggregate(given: Arguments, aggregate: Any) -> Expression | None:
-    values = given.aggregate(aggregate)
-    return None if given.symbol is None else cp.Constant(values.reshape(given.symbol.shape))
+def _aggregate(given: Arguments, aggregate: Any) -> Given:
+    return {
+        symbol: _shaped(cp.Expression.cast_to_const(value), symbol.shape, "The aggregate")
+        for symbol, value in given.aggregates(aggregate).items()
+    }
 
 
 def _like_a_strategy(given: Arguments, values: Any, agent: int, what: str) -> Expression:

@@ -21,11 +21,11 @@ from scipy.special import binom
 
 from cvxgame._base.arrays import Array, Sparse
 from cvxgame._model import atoms
+from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.convex import total
 from cvxgame._problems.exact import exact_power
 from cvxgame._problems.expansion import Layout, parts
-from cvxgame._problems.substitution import is_fixed
 
 Kind = Literal["power", "pos", "exp", "log", "queue"]
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, largest
 from cvxgame._model import atoms
+from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation, numeric
-from cvxgame._problems.substitution import is_fixed
 
 Weights = dict[Expression, Array]
 
@@ -61,10 +61,7 @@ def pulled_back(atom: Expression, position: int, weights: Array, values: list[An
     if atoms.is_elementwise(atom):
         return _summed_to(shape, weights * _entrywise_slopes(atom, position, values))
     if kind in atoms.REARRANGEMENTS:
-        numbered = [np.zeros(arg.shape) for arg in atom.args]
-        numbered[position] = 1.0 + np.arange(np.prod(shape)).reshape(shape)
-        sources = numeric(atom, numbered).ravel().astype(int)
-        return np.bincount(sources, weights.ravel(), numbered[position].size + 1)[1:].reshape(shape)
+        return _sorted_back(atom, weights)[position]
     if kind is atoms.MATMUL and all(arg.ndim <= 2 for arg in atom.args):
         inner = atom.args[0].shape[-1]
         left, right = values[0].reshape((-1, inner)), values[1].reshape((inner, -1))
@@ -76,6 +73,18 @@ def pulled_back(atom: Expression, position: int, weights: Array, values: list[An
         spread = np.broadcast_to(weights, shape)
         return spread if kind is cp.Sum else np.asarray(spread * 2 * values[0] / values[1].item())
     return _differenced(atom, position, weights, values)
+
+
+def _sorted_back(atom: Expression, weights: Array) -> list[Array]:
+    """The same for all arguments of an atom that only moves their entries."""
+    ends = np.cumsum([0, *(arg.size for arg in atom.args)]).tolist()
+
+    def split(values: Array) -> list[Array]:
+        spans = zip(atom.args, ends, ends[1:], strict=False)
+        return [values[first:last].reshape(arg.shape) for arg, first, last in spans]
+
+    sources = numeric(atom, split(1.0 + np.arange(ends[-1]))).ravel().astype(int)
+    return split(np.bincount(sources, weights.ravel(), ends[-1] + 1)[1:])
 
 
 def _carried_back(
@@ -93,6 +102,8 @@ def _carried_back(
             waiting.append((power.base, _summed_to(power.base.shape, weights * slopes)))
         elif (values := arguments(node)) is None:
             arrived[node] = arrived.get(node, 0.0) + weights
+        elif type(node) in atoms.STACKS:
+            waiting += zip(node.args[::-1], _sorted_back(node, weights)[::-1], strict=True)
         else:
             moving = [k for k, arg in enumerate(node.args) if not is_fixed(arg)][::-1]
             waiting += [(node.args[k], pulled_back(node, k, weights, values)) for k in moving]

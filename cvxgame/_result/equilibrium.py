@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -15,9 +15,10 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import SHOWN, NotInResult
 from cvxgame._base.sparse_rows import SparseRows
+from cvxgame._model.data import listed
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, this_process
-from cvxgame._model.symbols import Aggregate
+from cvxgame._model.symbols import Aggregate, Expression
 from cvxgame._result import storage
 from cvxgame._result.history import Frozen, History
 
@@ -50,10 +51,19 @@ class GroupResult(Frozen):
     strategies: Array | SparseRows
     tolls: Array | SparseRows
     costs: Array
+    labels: tuple[str | int, ...] = ()
 
     def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
         rows = spread(_dense(rows), len(self.values))
         return rows.reshape((len(rows), *shape) if self.is_population else shape)
+
+
+@dataclass(frozen=True, eq=False)
+class AggregateResult(Frozen):
+    id: str | None  # the symbol's tag
+    name: str
+    value: Array
+    limits: Array | None  # rows: the least and the most that the coupling allows each entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +82,8 @@ class ConstraintResult(Frozen):
 class Equilibrium(Frozen):
     """The strategies, tolls and record of one solve. Trust it only if `converged` is true.
 
-    Index it by a group, a group's name or a variable. A population's values have a leading axis
-    of agents.
+    Index it by a group, a variable or an aggregate, or by the name of one. A population's values
+    have a leading axis of agents.
     """
 
     concept: str
@@ -87,12 +97,16 @@ class Equilibrium(Frozen):
     _groups: tuple[GroupResult, ...]
     _constraints: tuple[ConstraintResult, ...]
     _duals: Array  # of the coupling rows
-    # Rows: the least and the most that the coupling allows each entry of the aggregate.
-    _aggregate_limits: Array | None = field(default=None)
+    _aggregates: tuple[AggregateResult, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(group.name for group in self._groups)
+
+    @property
+    def aggregates(self) -> dict[str, Array]:
+        """Each Average and Total, by name. `aggregate` is None unless there is just one."""
+        return {found.name: found.value for found in self._aggregates}
 
     @property
     def iterations(self) -> int:
@@ -118,8 +132,8 @@ class Equilibrium(Frozen):
         return float(sum(group.costs.sum() for group in self._groups))
 
     def __getitem__(self, key: Any) -> Array:
-        if isinstance(key, Aggregate) and self.aggregate is not None:
-            return self.aggregate
+        if isinstance(key, Aggregate):
+            return self._aggregate(key).value
         if isinstance(key, Group) or (isinstance(key, str) and key in self.names):
             group = self._group(key)
             return group.shaped(group.strategies, group.shape)
@@ -127,11 +141,13 @@ class Equilibrium(Frozen):
         found = [at for at in places if isinstance(key, cp.Variable) and has_tag(key, at[1].id)]
         name = key.name() if isinstance(key, cp.Variable) and self._knows_names_only else key
         found = found or [at for at in places if isinstance(name, str) and name == at[1].name]
+        if not found and isinstance(key, str) and key in self.aggregates:
+            return self.aggregates[key]
         if len(found) != 1:
             raise NotInResult(
                 f"{key!r} is not one group or variable of this result, whose groups are "
-                f"{', '.join(self.names)}. "
-                "Index it by a group, a variable or its name; once loaded, it knows names only."
+                f"{listed(np.array(self.names))}. Index it by a group, a variable, an aggregate or "
+                "the name of one; once loaded, it knows names only."
             )
         group, place = found[0]
         size = int(np.prod(place.shape))
@@ -187,14 +203,16 @@ class Equilibrium(Frozen):
         found = self._group(group)
         entries = [",".join(map(str, entry)) for entry in np.ndindex(found.shape)]
         columns = [f"x[{entry}]" if entry else "x" for entry in entries]
-        frame = pd.DataFrame(
-            np.c_[np.asarray(found.strategies), found.costs], columns=[*columns, "cost"]
-        )
+        rows = np.c_[np.asarray(found.strategies), found.costs]
+        frame = pd.DataFrame(rows, list(found.labels) or None, [*columns, "cost"])
         return frame.rename_axis("agent")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
-        storage.write(path, {item.name: getattr(self, item.name) for item in fields(self)})
+        kept = {item.name: getattr(self, item.name) for item in fields(self)}
+        aggregates = kept.pop("_aggregates")
+        kept["_aggregate_limits"] = aggregates[0].limits if len(aggregates) == 1 else None
+        storage.write(path, kept, aggregates)
 
     def __repr__(self) -> str:
         what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
@@ -208,6 +226,8 @@ class Equilibrium(Frozen):
         ]
         if self.aggregate is not None:
             lines.append(f"  aggregate   {_brief(self.aggregate)}")
+        else:
+            lines += [f"  {a.name:<11} {_brief(a.value)}" for a in self._aggregates[:SHOWN]]
         for constraint in self._constraints[:SHOWN]:
             label = constraint.name or constraint.text
             lines.append(f"  multiplier of {label}: {_brief(constraint.multiplier)}")
@@ -217,13 +237,31 @@ class Equilibrium(Frozen):
         return {"_origin": this_process(), **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_origin": None, **state, "history": History(state["history"])})
+        super().__setstate__(
+            {"_origin": None, **_with_aggregates(state), "history": History(state["history"])}
+        )
 
     @property
     def _knows_names_only(self) -> bool:
         """From a file or another process, it may meet a game that was declared anew."""
         is_foreign = vars(self).get("_origin", this_process()) != this_process()
         return bool(is_foreign or self._groups[0].token is None)
+
+    def _aggregate(self, key: Expression | str) -> AggregateResult:
+        known = self._aggregates
+        if isinstance(key, Aggregate):
+            found = known if len(known) == 1 else [a for a in known if has_tag(key, a.id)]
+            if found:
+                return found[0]
+        # Those without a name of their own are numbered by the game, which a symbol cannot know.
+        is_named = isinstance(key, Aggregate) and key._is_named and self._knows_names_only
+        name = key.name() if is_named else key  # type: ignore[union-attr]
+        if found := [a for a in known if isinstance(name, str) and a.name == name]:
+            return found[0]
+        raise NotInResult(
+            f"{key!r} is not an aggregate of this result, which has "
+            f"{', '.join(self.aggregates) or 'none'}. Once loaded, it knows names only."
+        )
 
     def _group(self, key: Group | str) -> GroupResult:
         name = key.name if isinstance(key, Group) and self._knows_names_only else key
@@ -237,13 +275,21 @@ class Equilibrium(Frozen):
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
     """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
-    found = storage.read(
-        path, {kind.__name__: kind for kind in (Place, GroupResult, ConstraintResult)}
-    )
+    kinds = (Place, GroupResult, AggregateResult, ConstraintResult)
+    found = storage.read(path, {kind.__name__: kind for kind in kinds})
     try:
-        return Equilibrium(**found)
+        return Equilibrium(**_with_aggregates(found))
     except (AttributeError, LookupError, TypeError) as error:
         raise storage.damaged(path) from error
+
+
+def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 need have no record of its one aggregate, and keeps the limits apart."""
+    found = dict(saved)
+    limits = found.pop("_aggregate_limits", None)
+    if not found.get("_aggregates") and found["aggregate"] is not None:
+        found["_aggregates"] = (AggregateResult(None, "aggregate", found["aggregate"], limits),)
+    return found
 
 
 def _dense(rows: Array | SparseRows) -> Array:

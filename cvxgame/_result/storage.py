@@ -3,7 +3,9 @@
 Format 1. The entry `header` holds UTF-8 JSON with the fields of the result. An array there is
 {"array": entry}, a record is {"record": kind, "fields": {...}}, and the history is one array for
 each field of a round. The tags of variables, groups and constraints are not kept, as the file holds
-no game. Beside "result" there may be "diagnostics": more columns of the history.
+no game. Beside "result" there may be "diagnostics", more columns of the history, and "aggregates".
+
+Format 2 adds sparse rows, agents' labels, and results with several aggregates.
 """
 
 import json
@@ -24,7 +26,7 @@ from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.history import History, Round
 
 FORMAT = 2
-_DENSE_FORMAT = 1  # of a result without sparse rows, which earlier releases can read too
+_FIRST_FORMAT = 1  # of a result that needs no more, which earlier releases can read too
 _HISTORY = (
     "index",
     "residual",
@@ -37,7 +39,9 @@ _HISTORY = (
 _MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends near 1,000
 
 
-def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
+def write(
+    path: str | os.PathLike[str], result: dict[str, Any], aggregates: tuple[Any, ...]
+) -> None:
     arrays: dict[str, Array] = {}
     names: dict[int, str] = {}
     sparse: list[Sparse] = []
@@ -54,6 +58,8 @@ def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
         if is_dataclass(value):
             kept = {f.name: getattr(value, f.name) for f in fields(value)}
             kept.update((name, None) for name in ("id", "token") if name in kept)
+            if kept.get("labels") == ():
+                del kept["labels"]
             return {"record": type(value).__name__, "fields": encode(kept)}
         if isinstance(value, dict):
             return {name: encode(item) for name, item in value.items()}
@@ -64,8 +70,9 @@ def write(path: str | os.PathLike[str], result: dict[str, Any]) -> None:
     columns = _columns(result["history"])
     history = {name: columns.pop(name) for name in _HISTORY if name in columns}
     header = encode({"result": result | {"history": history}})
-    header = {"cvxgame": FORMAT if sparse else _DENSE_FORMAT, **header}
-    header["diagnostics"] = encode(columns)
+    is_new = sparse or len(aggregates) > 1 or any(group.labels for group in result["_groups"])
+    header = {"cvxgame": FORMAT if is_new else _FIRST_FORMAT, **header}
+    header |= {"diagnostics": encode(columns), "aggregates": encode(aggregates)}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     try:
         with written_whole(path) as temporary, temporary.open("wb") as file:
@@ -85,7 +92,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
             }
         header = json.loads(arrays["header"].tobytes())
         version = header["cvxgame"]
-        if version not in (_DENSE_FORMAT, FORMAT):
+        if version not in (_FIRST_FORMAT, FORMAT):
             raise ModelError(
                 f"{path} has result format {version}, and this cvxgame reads up to {FORMAT}. "
                 "Upgrade cvxgame."
@@ -108,6 +115,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
             return {name: decode(item) for name, item in value.items()}
 
         result: dict[str, Any] = decode(header["result"])
+        result["_aggregates"] = decode(header.get("aggregates", []))
         result["history"] = _rounds(result["history"] | decode(header.get("diagnostics", {})))
     except ModelError:
         raise

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _MOST_SHOWN = 10
 """Groups in the summary, and numbers in one of its lines."""
 _MOST_IN_JSON = 100_000
+_MOST_PANELS = 3  # aggregates in the picture
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +47,8 @@ def _run(options: argparse.Namespace) -> cli.Report:
         report.tables[file] = partial(_strategies, eq, name)
     if eq.aggregate is not None:
         report.tables["aggregate.csv"] = lambda: _entries(eq.aggregate, "aggregate")
+    elif eq.aggregates:
+        report.tables["aggregates.csv"] = lambda: _aggregates(eq)
     if eq.multipliers:
         report.tables["multipliers.csv"] = lambda: _multipliers(eq)
     report.pictures["result.png"] = lambda: _draw(eq)
@@ -120,6 +123,14 @@ def _entries(values: Any, name: str) -> dict[str, Any]:
     return {"entry": entries, name: np.ravel(values)}
 
 
+def _aggregates(eq: cg.Equilibrium) -> list[dict[str, Any]]:
+    return [
+        {"aggregate": name, "entry": entry, "value": value}
+        for name, values in eq.aggregates.items()
+        for entry, value in zip(*_entries(values, "value").values(), strict=True)
+    ]
+
+
 def _multipliers(eq: cg.Equilibrium) -> list[dict[str, Any]]:
     return [
         {"constraint": shared.name or shared.text, "entry": entry, "multiplier": value}
@@ -133,14 +144,20 @@ def _draw(eq: cg.Equilibrium) -> Figure:
 
     from cvxgame import plot
 
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    names = list(eq.aggregates)[:_MOST_PANELS] if len(eq.aggregates) > 1 else []
+    panels = max(len(names), 1) + 1
+    figure = Figure(figsize=(5.5 * panels, 4), layout="constrained")
+    axes = figure.subplots(1, panels)
     sizes = {group.strategies.shape[1] for group in eq._groups}
-    if len(sizes) == 1 and (sizes != {1} or len(eq.names) > 1):
-        plot.aggregate(eq, ax=left)
-    else:
-        plot.strategies(eq, eq.names[0], ax=left)
-    plot.convergence(eq, ax=right)
+    for name, ax in zip(names, axes, strict=False):
+        plot.aggregate(eq, ax, which=name)
+    if not names and sizes == {1} and all(value.size == 1 for value in eq.aggregates.values()):
+        plot.strategies(eq, ax=axes[0])
+    elif not names and (eq.aggregates or len(sizes) == 1):
+        plot.aggregate(eq, axes[0])
+    elif not names:
+        plot.strategies(eq, eq.names[0], axes[0])
+    plot.convergence(eq, axes[-1])
     return figure
 
 

@@ -28,6 +28,7 @@ def as_json(report: Report, written: list[Path]) -> str:
     entries = {name: getattr(eq, name) for name in names} | {
         "agents": report.agents,
         "aggregate": eq.aggregate,
+        "aggregates": eq.aggregates,
         "total_cost": eq.total_cost,
         "certificate": None
         if certificate is None

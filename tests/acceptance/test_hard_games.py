@@ -1,5 +1,7 @@
 """Seeded games at the edge of what is well posed, judged by CVXPY."""
 
+from dataclasses import replace
+
 import pytest
 from hard_games import WRONG, draw
 
@@ -19,3 +21,9 @@ def test_the_judge_tells_one_concept_from_another_or_finds_them_equal(seed):
     built = drawn.build()
     other = built.game.solve("social")
     assert (built.error(other) < WRONG) == built.game.verify(other, drawn.concept).ok, drawn
+
+
+def test_a_solvers_violation_beside_a_pole_is_no_gain():
+    drawn = replace(draw(50060), conduct=None, meeting="total")
+    game = drawn.build().game
+    assert game.verify(game.solve(drawn.concept)).ok

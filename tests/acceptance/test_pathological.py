@@ -107,11 +107,11 @@ NOT_A_GAME = {
     ),
     "an unnamed parameter without a value": (
         lambda: cars(cp.Parameter() * cp.sum(x)),
-        r"cars: the parameter `p1` in `p1 \* sum\(x\)` has no value",
+        r"cars: the parameter `<param 1>` in `<param 1> \* sum\(x\)` has no value",
     ),
     "an unnamed variable beside a named one": (
         lambda: cars(constraints=[cp.norm(cp.Variable(3) - x) >= 1]),
-        r"`norm\(y - x\) >= 1`",
+        r"`norm\(<var 1> - x\) >= 1`",
     ),
     "a product that is convex for some agents only": (
         lambda: cars(constraints=[need * (x @ x) <= 1], data={need: [1, -1]}),
@@ -129,7 +129,7 @@ NOT_A_GAME = {
         lambda: cars(cg.Average(name="mean") * cp.sum(x)),
         r"cars: the strategy `x` has shape \(3,\), but `mean` has shape \(\)",
     ),
-    "two aggregates": (lambda: cars((s + cg.Total(3)) @ x), "2 Average or Total"),
+    "two aggregates": (lambda: cars((s + cg.Total(3)) @ x), "has 2 aggregates.*create it once"),
     "a shared constraint among the own": (
         lambda: cars(constraints=[s <= 1]),
         "cars: `s <= 1` depends on other agents.*coupling",
@@ -202,10 +202,6 @@ BAD_GAMES = {
     "a variable owned twice": (
         lambda: solve(cars(), cars(name="vans")),
         "`x` belongs to both cars and vans",
-    ),
-    "a rival's variable in a cost": (
-        lambda: solve(cars(y @ x), vans()),
-        "`y` belongs to both cars and vans",
     ),
     "a group listed twice": (lambda: solve(*[cars()] * 2), "listed twice"),
     "one name twice": (lambda: solve(cars(name="vans"), vans()), "2 groups are named 'vans'"),

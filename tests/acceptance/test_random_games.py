@@ -6,6 +6,10 @@ import pytest
 from random_games import WRONG, draw
 
 
+def plain(seed):
+    return draw(seed, beyond=False)
+
+
 def solve_and_check(planted, **changes):
     built = planted.build(**changes)
     eq = built.game.solve(planted.concept)
@@ -47,10 +51,11 @@ def test_units_change_neither_the_answer_nor_much_the_rounds(seed):
         pytest.param(30675, 1e-6, 1e-3, id="coupling rows that are nearly parallel"),
         pytest.param(30765, 10.0, 1e4, id="an idle group that can meet a floor"),
         pytest.param(41423, 1e-4, 1.0, id="a cost that falls for ever outside the box"),
+        pytest.param(51831, 100.0, 0.01, id="a marginal cost of rounding at zero"),
     ],
 )
 def test_games_that_are_easily_misjudged(seed, unit, money):
-    solve_and_check(draw(seed), permuted=True, unit=unit, money=money)
+    solve_and_check(plain(seed), permuted=True, unit=unit, money=money)
 
 
 def variational_gap(planted, point):
@@ -94,6 +99,6 @@ def variational_gap(planted, point):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", [s for s in range(40) if len(draw(s).x) <= 3][:6])
 def test_the_generator_plants_an_equilibrium(seed):
-    planted = draw(seed)
+    planted = plain(seed)
     assert variational_gap(planted, planted.x) < 1e-5
     assert variational_gap(planted, planted.x + 0.1) > 1e-4

@@ -72,20 +72,22 @@ def test_different_powers_or_entries_are_different_forms():
 
 
 @pytest.mark.parametrize(
-    ("couple", "count"),
+    "couple",
     [
-        (lambda xs: sum(xs) <= 7.1, 1),
-        (lambda xs: cp.sum(cp.vstack(xs), axis=0) <= 7.1, 1),
-        (lambda xs: sum((1 + k / 9) * x[0] for k, x in enumerate(xs)) + TOTAL[1] <= 16, 1),
-        (lambda xs: sum(xs[:4]) <= 2.05, 7),
-        (lambda xs: xs[5][0] + sum(x[0] for x in xs) <= 9, 7),
+        lambda xs: sum(xs) <= 7.1,
+        lambda xs: cp.sum(cp.vstack(xs), axis=0) <= 7.1,
+        lambda xs: sum((1 + k / 9) * x[0] for k, x in enumerate(xs)) + TOTAL[1] <= 16,
+        lambda xs: sum(xs[:4]) <= 2.05,
+        lambda xs: xs[5][0] + sum(x[0] for x in xs) <= 9,
+        lambda xs: cp.hstack(xs[2:5]) + 1 >= 1.8 + TOTAL[0] / 100,
+        lambda xs: cp.norm1(cp.hstack(xs[:2]) - 1) <= 2,
     ],
 )
-def test_coupling_that_names_the_agents(couple, count):
+def test_coupling_that_names_the_agents(couple):
     agents = [vehicle(k) for k in range(7)]
     limit = couple([agent.strategy for agent in agents])
     game = cg.Game(agents, [limit])
-    assert batches(game) == count
+    assert batches(game) == 1
     assert assert_right(game).multiplier(limit).any()
 
 

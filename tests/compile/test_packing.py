@@ -163,7 +163,7 @@ def test_the_certificate_sees_inside_and_outside_the_windows():
     shifted, stray = right.copy(), right.copy()
     shifted[0, :6], stray[0, 40] = NEEDS[0] / 6, 0.1
     assert "not stationary" in game.verify({"cars": shifted}, "nash").reason
-    assert "x <= p1" in game.verify({"cars": stray}, "nash").reason
+    assert "x <= <param 1>" in game.verify({"cars": stray}, "nash").reason
 
 
 def test_a_sparse_result_is_saved_whole(tmp_path):
@@ -177,7 +177,7 @@ def test_a_sparse_result_is_saved_whole(tmp_path):
 
 
 def test_faults_are_told_in_the_modelers_words():
-    with pytest.raises(cg.InfeasibleError, match=r"cars\[13\].*`sum\(x\) >= p2`"):
+    with pytest.raises(cg.InfeasibleError, match=r"cars\[13\].*`sum\(x\) >= <param 2>`"):
         declare(needs=NEEDS + 1).solve("nash")
     with pytest.raises(cg.InfeasibleError, match=r"total <= 0\.5"):
         declare(shared=lambda cars, x, total, on: [total <= 0.5]).solve("nash")

@@ -4,8 +4,10 @@ import runpy
 from pathlib import Path
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -44,3 +46,65 @@ def test_batteries_against_their_potential():
     assert_allclose(eq["factory"], power.value, atol=1e-4)
     assert_allclose(eq.multiplier("line"), line.dual_value, atol=1e-5)
     assert eq.multiplier("line").argmax() == 19
+
+
+def game_of(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))["game"]
+
+
+def test_duopoly():
+    eq = game_of("duopoly").solve("nash")
+    assert_allclose([eq["a"], eq["b"]], [8 / 3, 14 / 3], rtol=1e-6)
+
+
+def test_network_markets_against_their_potential():
+    eq = game_of("network_markets").solve("nash")
+    made, sales, flows = (cp.Variable(shape, nonneg=True) for shape in (3, (3, 3), (3, 4)))
+    arrivals = np.array([[-1, 1, 0, 0], [1, -1, -1, 1], [0, 0, 1, -1]])
+    sold, full = cp.sum(sales, axis=0), cp.sum(flows, axis=0) <= 25
+    potential = [5, 20, 12] @ made + cp.sum_squares(made) / 4 + cp.sum(flows) - [40, 90, 60] @ sold
+    potential += (cp.sum_squares(sold) + cp.sum_squares(sales[:2])) / 2
+    balance = sales == cp.diag(made) @ np.eye(3)[[0, 2, 0]] + flows @ arrivals.T
+    cp.Problem(cp.Minimize(potential), [balance, full]).solve("CLARABEL", tol_gap_rel=1e-12)
+    assert_allclose(eq["firms"], sales.value, atol=1e-4)
+    assert_allclose(eq.multiplier("capacity"), full.dual_value, atol=1e-4)
+    assert eq.multiplier("capacity")[0] > 1
+
+
+def test_two_classes():
+    eq = game_of("two_classes").solve("wardrop")
+    assert_allclose([eq["cars"], eq["buses"]], np.array([[106, 70], [19, 25]]) / 11, rtol=1e-6)
+
+
+def test_elastic_and_logit_demand():
+    eq = game_of("demand").solve("wardrop")
+    time = [4, 7] + [0.5, 0.25] * eq["volume"]
+    assert_allclose(eq["shoppers"].sum(), 20 - time.min(), rtol=1e-5)
+    assert_allclose(eq["shoppers"] @ (time - time.min()), 0, atol=1e-5)
+    assert_allclose(eq["commuters"], 10 * softmax(-time / 2), rtol=1e-5)
+
+
+def test_graph_effort():
+    eq, links = game_of("graph_effort").solve("nash"), nx.karate_club_graph()
+    matrix = np.eye(34) - 0.05 * nx.to_numpy_array(links, weight=None)
+    assert_allclose([eq[name] for name in eq.names], np.linalg.solve(matrix, np.ones(34)), 1e-6)
+
+
+def test_the_receding_horizon_plans_as_a_new_game_would():
+    model = runpy.run_path(str(EXAMPLES / "receding_horizon.py"))
+    load, capacities = model["simulate"](2), model["capacities"]
+    stored = capacities / 2
+    for hour in range(2):
+        x = cp.Variable((200, 12))
+        total, level = cp.sum(x, axis=0), np.outer(stored, np.ones(12)) + cp.cumsum(x, axis=1)
+        potential = model["demand"][hour : hour + 12] @ total + cp.sum_squares(total) / 400
+        potential += (0.2 + 1 / 400) * cp.sum_squares(x)
+        rules = [
+            cp.abs(x) <= 1,
+            level >= 0,
+            level <= np.outer(capacities, np.ones(12)),
+            level[:, -1] >= capacities / 2,
+        ]
+        cp.Problem(cp.Minimize(potential), rules).solve("CLARABEL", tol_gap_rel=1e-11)
+        assert_allclose(load[hour], model["demand"][hour] + x.value[:, 0].mean(), atol=1e-5)
+        stored = stored + x.value[:, 0]

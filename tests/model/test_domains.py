@@ -95,5 +95,5 @@ def test_an_atom_is_known_by_its_class():
     crowd = cg.Population(x, (x - 1) ** 2 / 2 + exp(cg.Average() + 1) * x / np.e**2, size=2)
     eq = cg.Game([crowd]).solve("wardrop")
     assert eq.aggregate - 1 + np.exp(2 * eq.aggregate) == pytest.approx(0, abs=1e-5)
-    with pytest.raises(cg.ModelError, match=r"`exp\(x\)`, which is not supported"):
+    with pytest.raises(cg.ModelError, match=r"`exp\(<var 1>\)`, which is not supported"):
         cg.Game([cg.Agent(x, -x, [exp(x) <= 2])])

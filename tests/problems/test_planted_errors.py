@@ -122,7 +122,7 @@ def test_without_the_audit_verify_and_cross_check_object(plant, monkeypatch):
 
 
 def test_rounding_in_a_toll_is_no_gain_for_one_who_pays_nothing_else():
-    planted = draw(70053)  # its curved coupling has room, and a toll of 1e-16 beside the costs
+    planted = draw(70053, False)  # its curved coupling has room, and a toll of 1e-16
     built = planted.build(permuted=True, unit=1e-5, money=1e-6).game
     assert built.verify(built.solve(planted.concept)).ok
 

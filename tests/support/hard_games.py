@@ -308,7 +308,10 @@ def draw(seed):
     cap = _cap(random, crowds, mean) if has_cap else None
     units = 10 ** (random.choice([0, 0, 4, 10]) * random.uniform(-0.5, 0.5, n))
     money = 10.0 ** (random.integers(-6, 7) * (random.random() < 0.3))
-    return Drawn(seed, concept, crowds, price, cap, units, money)
+    more = np.random.default_rng([seed, 3])  # which leaves the rest of the game as it is without
+    conduct = more.choice([0.0, 1.0, more.random()], len(sizes)) if more.random() < 0.2 else None
+    meeting = str(more.choice(["total", "parts", "rivals"], p=[0.7, 0.15, 0.15]))
+    return Drawn(seed, concept, crowds, price, cap, units, money, conduct, meeting)
 
 
 @dataclass
@@ -320,6 +323,8 @@ class Drawn:
     cap: tuple | None  # a row, the least that it can be, and the room above that
     units: np.ndarray
     money: float
+    conduct: np.ndarray | None
+    meeting: str  # in one total, in "parts" with an aggregate for each entry, or as "rivals"
 
     @property
     def sizes(self):
@@ -331,7 +336,8 @@ class Drawn:
         return (
             f"seed {self.seed}: {self.concept}, n = {len(self.units)}, price {self.price.name}; "
             f"{' + '.join(groups)}; decades between agents {spans[0]:.0f}, and between units "
-            f"{spans[1]:.0f}; money {self.money:g}"
+            f"{spans[1]:.0f}; money {self.money:g}; {self.meeting}"
+            + "; conduct" * (self.conduct is not None)
             + (f"; cap with room {self.cap[2]:g}" if self.cap else "")
         )
 
@@ -341,12 +347,30 @@ class Drawn:
         def plain(v):
             return v if is_plain else cp.multiply(1 / self.units, v)
 
-        mean, groups = plain(cg.Total(len(self.units))) / self.sizes.sum(), []
+        n, count, groups = len(self.units), len(self.sizes), []
+        conduct = np.ones(count) if self.conduct is None else self.conduct
+        parts = [(cg.Average if k % 2 else cg.Total)() for k in range(n)]
+        everyone = [cp.Variable(n) for _ in range(count)]
+        total = {
+            "total": lambda: cg.Total(n),
+            "parts": lambda: cp.hstack([count ** (k % 2) * part for k, part in enumerate(parts)]),
+            "rivals": lambda: sum(everyone),
+        }[self.meeting]()
+        mean, first = plain(total) / self.sizes.sum(), 0
         for crowd in self.crowds:
-            v = cp.Variable(len(self.units))
-            cost, constraints, data = crowd.declare(plain(v), crowd.sizes, is_dcp=False)
-            cost = self.money * (cost + self.price.write(mean) @ plain(v))
-            groups.append(cg.Population(v, cost, constraints, data))
+            agents = range(first, first := first + len(crowd.sizes))
+            for who in [[k] for k in agents] if self.meeting == "rivals" else [list(agents)]:
+                v = everyone[who[0]]
+                cost, constraints, data = crowd.declare(plain(v), crowd.sizes, is_dcp=False)
+                cost = self.money * (cost + self.price.write(mean) @ plain(v))
+                if self.meeting == "rivals":
+                    for parameter, rows in data.items():
+                        parameter.value = rows[who[0] - agents[0]]
+                    groups.append(cg.Agent(v, cost, constraints))
+                    continue
+                adds = dict(zip(parts, v, strict=True)) if self.meeting == "parts" else None
+                options = {"adds": adds, "conduct": conduct[who]}
+                groups.append(cg.Population(v, cost, constraints, data, **options))
         coupling = [self.cap[0] @ mean <= sum(self.cap[1:])] if self.cap else []
         return Built(self, cg.Game(groups, coupling))
 
@@ -361,7 +385,12 @@ class Built:
         drawn, sizes = self.drawn, self.drawn.sizes
         x = np.vstack([eq[group] for group in self.game.groups]) / drawn.units
         mean = x.sum(axis=0) / sizes.sum()
-        felt = {"wardrop": 0 * x, "nash": x / sizes.sum(), "social": mean + 0 * x}[drawn.concept]
+        counted = float(drawn.concept == "nash")
+        if drawn.meeting == "rivals":  # whose own variable stands in the price
+            counted = 1.0
+        elif drawn.conduct is not None:
+            counted *= drawn.conduct[:, None]
+        felt = mean + 0 * x if drawn.concept == "social" else counted * x / sizes.sum()
         tolls, errors = drawn.price.value(mean) + felt @ drawn.price.jacobian(mean), {}
         if not np.isfinite(tolls).all():
             return {"domain": np.inf}

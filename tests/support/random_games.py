@@ -63,6 +63,7 @@ class Crowd:
     weights: np.ndarray
     exposure: np.ndarray  # each agent's factor on the price
     two_sided: bool  # the strategy is the difference of two variables
+    conduct: np.ndarray
     strictly_convex: bool = False
     parts: list = field(default_factory=list)
 
@@ -352,6 +353,7 @@ def _crowd(random, size, n, weighted, exposed):
         weights=random.uniform(0.7, 1.4, size) if weighted else np.ones(size),
         exposure=random.uniform(0.7, 1.3, size) if exposed else np.ones(size),
         two_sided=random.random() < 0.1,
+        conduct=np.ones(size),
     )
 
 
@@ -375,7 +377,47 @@ def _furnish(random, crowd, price, least_stiffness):
         crowd.parts.append(Part("two-sided", lambda *_: (0, []), wear, normals=normals))
 
 
-def draw(seed):
+@dataclass
+class Beyond:
+    """Ways to meet beside the average. Agent i pays x_i'(rivals @ x)_i and slope * E * emitted_i.
+
+    E is the mean emission of the first `emitters` agents, each of which emits `rates @ x`.
+    """
+
+    rivals: np.ndarray
+    rates: np.ndarray
+    emitters: int
+    slope: float
+    sums: bool  # whether the groups after the first hear E as its `sum`, and not as an aggregate
+
+    @property
+    def steepness(self):
+        """Bounds their part of the operator's Jacobian."""
+        each = np.linalg.norm(self.rates) * np.linalg.norm(self.rates[: self.emitters])
+        return 2 * np.linalg.norm(self.rivals, 2) + 2 * self.slope * each / self.emitters
+
+    def marginal(self, x, concept, conduct):
+        emitted, emits = (self.rates * x).sum(axis=1), np.arange(len(x)) < self.emitters
+        felt = {"nash": conduct * emitted, "wardrop": 0 * emitted, "social": emitted.sum()}[concept]
+        price = self.slope * (emitted[emits].mean() + emits * felt / self.emitters)
+        rivals = self.rivals + (concept == "social") * self.rivals.T
+        return rivals @ x + price[:, None] * self.rates
+
+
+def _beyond(seed, crowds):
+    """From numbers of its own, so that the rest of a game is the same with and without it."""
+    random, (size, n) = np.random.default_rng([seed, 3]), np.vstack([c.x for c in crowds]).shape
+    has_conduct, has_rivals, has_emissions = random.random(3) < 0.2
+    for crowd in crowds if has_conduct else ():
+        crowd.conduct = random.choice([0.0, 1.0, random.random()], len(crowd.x))
+    is_linked = has_rivals * (random.random((size, size)) < 3 / size) * (1 - np.eye(size))
+    rivals, slope = 0.3 * random.normal(size=(size, size)) * is_linked, random.uniform(0.1, 1)
+    rates, sums = random.normal(size=(size, n)) / np.sqrt(n), random.random() < 0.3
+    return Beyond(rivals, rates, len(crowds[0].x), slope * has_emissions, sums)
+
+
+def draw(seed, beyond=True):
+    """Unless `beyond`, the game has one aggregate, no rivals and no conduct."""
     random = np.random.default_rng(seed)
     concept = str(random.choice(["nash", "wardrop", "social"], p=[0.5, 0.4, 0.1]))
     n = int(random.choice([1, 2, 3, 4, 6]))
@@ -394,20 +436,24 @@ def draw(seed):
     tracking = random.uniform(0.2, 2) * (random.random() < 0.2)
     # Agents that weigh the aggregate differently spoil monotonicity; own curvature restores it.
     spoiled = np.ptp(weights * exposure) * price.steepness + np.ptp(weights) * tracking
+    more = _beyond(seed, crowds) if beyond else Beyond(np.zeros((size, size)), 0 * x, 1, 0.0, False)
+    conduct = np.concatenate([crowd.conduct for crowd in crowds])[:, None]
+    spoiled += weights.max() * more.steepness + (conduct != 1).any() * price.steepness
     for crowd in crowds:
         _furnish(random, crowd, price, spoiled / weights.min())
     links = _links(random, crowds)
 
-    own_effect = {"nash": x / size, "wardrop": 0 * x, "social": average + 0 * x}[concept]
+    own_effect = {"nash": conduct * x / size, "wardrop": 0 * x, "social": average + 0 * x}[concept]
     marginal = exposure[:, None] * (price.value + own_effect @ price.jacobian)
-    marginal += tracking * (x - average) * (1 - (concept == "nash") / size)
+    marginal += tracking * (x - average) * (1 - (concept == "nash") * conduct / size)
+    marginal += more.marginal(x, concept, conduct[:, 0])
     for link in links:
         marginal += np.einsum("k,kan->an", link.multiplier, link.gradients) / weights[:, None]
     for crowd, rest in zip(crowds, np.split(marginal, np.cumsum(sizes)[:-1]), strict=True):
         linear = -rest - sum(part.gradient for part in crowd.parts)
         numbers = {"linear": linear} | ({"exposure": crowd.exposure} if exposed else {})
         crowd.parts.append(Part("", lambda x, p, u: (p["linear"] @ x / u, []), linear, {}, numbers))
-    return Planted(seed, concept, crowds, price, tracking, links, is_total=random.random() < 0.4)
+    return Planted(seed, concept, crowds, price, tracking, links, random.random() < 0.4, more)
 
 
 @dataclass
@@ -419,6 +465,7 @@ class Planted:
     tracking: float
     links: list
     is_total: bool
+    beyond: Beyond
 
     @property
     def x(self):
@@ -456,6 +503,9 @@ class Planted:
             "Total": self.is_total,
             "tracking": self.tracking,
             "weights": self.is_weighted,
+            "conduct": any((crowd.conduct != 1).any() for crowd in self.crowds),
+            "rivals": self.beyond.rivals.any(),
+            "emissions": self.beyond.slope,
             "prices by agent": (self.crowds[0].exposure != 1).any(),
         }
         groups = [
@@ -494,26 +544,45 @@ class Planted:
         order = random.permutation if permuted else np.arange
         size, n = self.x.shape
         average = cg.Total(n) / size if self.is_total else cg.Average(n)
-        members, summed, first = [], [], 0
+        (symbol,), more = average.variables(), self.beyond
+        split = split or more.rivals.any()
+        declared, members, summed, first = [], [], [], 0
         for crowd in self.crowds:
-            rows, agents = self.data(crowd, unit), order(len(crowd.x))
+            agents = order(len(crowd.x))
+            rates = {"rates": more.rates[first : first + len(crowd.x)]} if more.slope else {}
             for who in agents if split else [agents]:
-                values = {name: array[who] for name, array in rows.items()}
+                values = {
+                    name: rows[who] for name, rows in (self.data(crowd, unit) | rates).items()
+                }
                 data = values
                 if not split:
                     data = {k: cp.Parameter(v.shape[1:], name=k) for k, v in values.items()}
-                x, cost, constraints = self.own_problem(crowd, data, unit)
-                cost = money * (cost + self.shared_cost(x / unit, average / unit, data))
-                weight = crowd.weights[who] if self.is_weighted else None
-                if split:
-                    group = cg.Agent(x, cost, constraints, weight=weight)
-                else:
-                    table = {data[name]: values[name] for name in values}
-                    group = cg.Population(x, cost, constraints, table, weight=weight)
-                members.append((group, first + np.atleast_1d(who)))
-                if crowd is self.crowds[0]:
-                    summed.append((group, x, data))
+                declared.append(
+                    (crowd, who, first, values, data, *self.own_problem(crowd, data, unit))
+                )
             first += len(crowd.x)
+        strategies = {first + who: x for _, who, first, _, _, x, *_ in declared if split}
+        emissions = cg.Average(name="emissions")
+        for crowd, who, first, values, data, x, cost, constraints in declared:
+            cost += self.shared_cost(x / unit, average / unit, data)
+            options = {"weight": crowd.weights[who] if self.is_weighted else None}
+            if split and (links := more.rivals[first + who]).any():
+                cost += x @ sum(links[j] * strategies[j] for j in np.flatnonzero(links)) / unit**2
+            if more.slope:
+                emitted, mean = data["rates"] @ x, emissions
+                if more.sums and first:
+                    mean = sum(g.sum(p["rates"] @ y) for g, y, p in summed) / more.emitters
+                cost += more.slope / unit**2 * mean * emitted
+                options["adds"] = {symbol: x} | ({} if first else {emissions: emitted})
+            options["conduct"] = crowd.conduct[who]
+            if split:
+                group = cg.Agent(x, money * cost, constraints, **options)
+            else:
+                table = {data[name]: values[name] for name in values}
+                group = cg.Population(x, money * cost, constraints, table, **options)
+            members.append((group, first + np.atleast_1d(who)))
+            if not first:
+                summed.append((group, x, data))
 
         def over(term):
             return sum(group.sum(term(x, data, unit)) for group, x, data in summed)

@@ -16,7 +16,6 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.lowering import Lowered
 from cvxgame._model.groups import Group
-from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import domain
 
 __all__ = ["audit_group", "check_limits"]
@@ -27,15 +26,8 @@ _AGENTS = 2  # of each group
 _NEAR, _FAR = (1.0, -1.0), (1e-2, -1e2, 1e2, 1e-4)
 
 
-def audit_group(
-    group: Group,
-    lowered: Lowered,
-    batch: BatchData,
-    coupling: Coupling,
-    symbol: Expression | None,
-    agents: int,
-) -> bool:
-    """In a game of so many `agents`. False if the data is bad, which a solve will report."""
+def audit_group(group: Group, lowered: Lowered, batch: BatchData, coupling: Coupling) -> bool:
+    """False if the data is bad, which a solve will report."""
     sample, random = batch.sample(_AGENTS), np.random.default_rng(0)
     for row, alone in enumerate(sample.split(1)):
         agent = AgentBatch(alone)
@@ -43,7 +35,7 @@ def audit_group(
             sets = agent.sets
         except ModelError:
             return False
-        probe = Probe(group, lowered, agent, symbol, agents, random)
+        probe = Probe(group, lowered, agent, random)
         has_edge = not row and domain(probe.own(lowered.cost))
         unseen, near = {True, False} if has_edge else {True}, _NEAR[: 1 if row else None]
         for multiple in (*near, *_FAR):

@@ -6,6 +6,7 @@ from cvxgame._base.arrays import Array, largest
 from cvxgame._compile import graph
 from cvxgame._compile.audit.probe import SAME, Probe, is_far_outside
 from cvxgame._compile.graph import Scope
+from cvxgame._compile.structure import uses_aggregate
 from cvxgame._problems.evaluation import Evaluation, domain
 
 _SAME_SLOPE = 1e-5  # relative
@@ -16,13 +17,15 @@ _STEPS = (1e-4, 1e-6)  # relative: a kink or a steep bend can spoil one step, bu
 def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
     """Whether the cost is defined at the point."""
     program, written = probe.program, probe.lowered.cost
-    strategy = scope(program.strategy) * probe.strategy_unit
-    probe.compare("the strategy", probe.group.strategy, strategy, at)
+    probe.compare("the strategy", probe.group.strategy, scope(program.strategy), at)
+    added = probe.view.split(probe.as_declared(scope(program.effect)[0]))
+    for symbol, term in probe.view.terms.items():
+        probe.compare("the added term", term, added[symbol] / probe.view.shares[symbol], at)
     smooth, rules = scope(program.smooth) / probe.weight, domain(probe.own(written))
     for rule in rules:
         if is_far_outside(rule, at):
             # Cones exclude the point by themselves, which `check_cones` looks at.
-            has_cones = program.y.size > program.own and probe.symbol not in set(rule.variables())
+            has_cones = program.y.size > program.own and not uses_aggregate(rule)
             if np.isfinite(smooth).all() and not has_cones:
                 probe.refuse("the domain of the cost", written)
             return False
@@ -55,9 +58,8 @@ def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: fl
     error -= _SAME_SLOPE * np.abs(before).sum()
     if error > 0 and error > probe.weight * at.noise(lambda e: e(cost), SAME) * _STEPS[0]:
         return False
-    if moving == "y" and program.share:  # the agent's own effect, which a large game hides
-        strategy = probe.own(probe.group.strategy)
-        shift = program.share * (then(strategy) - at(strategy)).ravel() / probe.strategy_unit
+    if moving == "y" and program.adds:  # the agent's own effect, which a large game hides
+        shift = probe.data.leaves["conduct"].item() * (probe.effect(then) - probe.effect(at))
         own_effect = here(program.externality[0])[0] * shift
         nash = here(program.marginal(True).value)[0] * move
         allowed = _SAME_SLOPE * np.abs(own_effect).sum() + SAME * np.abs(nash).sum()

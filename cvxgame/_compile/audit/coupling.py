@@ -42,9 +42,9 @@ def check_contribution(probe: Probe, coupling: Coupling, scope: Scope, at: Evalu
 
 def _added(probe: Probe, variable: Expression, at: Evaluation) -> Array:
     shape = variable.shape
-    if variable is probe.symbol:
-        return np.reshape(probe.program.share * at(probe.own(probe.group.strategy)), shape)
-    if isinstance(variable, GroupSum) and variable.group is probe.group:
+    if (term := probe.view.terms.get(variable)) is not None:
+        return np.reshape(probe.view.shares[variable] * at(probe.own(term)), shape)
+    if isinstance(variable, GroupSum) and variable.group is probe.group._declared:
         term = probe.own(variable.term)
         return at(term) if at.meets(domain(term)) else np.full(term.shape, np.nan)
     return at(variable) if variable in set(probe.group._variables) else np.zeros(shape)

@@ -25,23 +25,17 @@ FAULT = "This is a fault in cvxgame, so nothing was solved. Please report it"
 
 
 class Probe:
-    """`agent` is one, in a game of so many `agents` whose aggregate is `symbol`."""
+    """`agent` is a batch of one."""
 
     def __init__(
-        self,
-        group: Group,
-        lowered: Lowered,
-        agent: AgentBatch,
-        symbol: Expression | None,
-        agents: int,
-        random: np.random.Generator,
+        self, group: Group, lowered: Lowered, agent: AgentBatch, random: np.random.Generator
     ) -> None:
         self.group, self.lowered, self.program = group, lowered, agent.program
-        self.symbol = symbol if agent.program.share else None
         self.data, self.scale, self.random = agent.scope, agent.scales.item(), random
-        self.batch, self.strategy_unit = agent.batch, np.ravel(agent.batch.strategy_unit)
+        self.batch, self.view, wiring = agent.batch, group._view, agent.program.wiring
+        self._units = wiring.factors * self.data.leaves["aggregate_unit"][0]
         self.weight = self.data.leaves["weight"].item()
-        self.freeze, self._agents = Freezer(), agents
+        self.freeze = Freezer()
         rows = {parameter: self.data.leaves[key(parameter)] for parameter in group._data}
         self._member = Member(group, self.program.name, agent.batch.indices[0], rows)
 
@@ -62,7 +56,7 @@ class Probe:
             if variable.ndim == 2 and variable.size > 1 and variable.is_symmetric():
                 value = value @ value.T / (multiple * self.scale) if multiple > 0 else value
             y[slot.entries] = value.ravel()
-        return y, program.share * self._agents * numbers(program.s.size)
+        return y, program.wiring.together * numbers(program.s.size)
 
     def at(self, y: Array, s: Array) -> tuple[Scope, Evaluation]:
         """The compiled view of a point, with each bound at its atom's value, and CVXPY's."""
@@ -75,9 +69,18 @@ class Probe:
         pairs = zip(self.lowered.variables, self.program.slots, strict=True)
         values = self.batch.as_declared(y[None, : self.program.own])[0]
         point = {variable: values[slot.entries].reshape(slot.shape) for variable, slot in pairs}
-        if self.symbol is not None:
-            point[self.symbol] = (s * self.strategy_unit).reshape(self.symbol.shape)
-        return point
+        return point | self.view.split(self.as_declared(s))
+
+    def as_declared(self, s: Array) -> Array:
+        """The entries of the group's view."""
+        return np.asarray((s * self._units)[self.program.wiring.slots])
+
+    def effect(self, at: Evaluation) -> Array:
+        """On s, by CVXPY."""
+        found, slots, view = np.zeros(len(self._units)), self.program.wiring.slots, self.view
+        for symbol, term in view.terms.items():
+            found[slots[view.entries[symbol]]] = view.shares[symbol] * at(self.own(term)).ravel()
+        return np.asarray(found / self._units)
 
     def compare(
         self,

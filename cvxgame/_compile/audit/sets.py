@@ -6,7 +6,7 @@ from cvxgame._base.arrays import Matrices, largest
 from cvxgame._base.sets import Sets
 from cvxgame._compile.audit.probe import SAME, Probe, is_far_outside
 from cvxgame._compile.graph import Scope
-from cvxgame._compile.structure import bounded_part
+from cvxgame._compile.structure import bounded_part, uses_aggregate
 from cvxgame._compile.translate import key
 from cvxgame._model import atoms
 from cvxgame._model.groups import all_constraints
@@ -68,7 +68,7 @@ def check_cones(probe: Probe, sets: Sets, scope: Scope) -> None:
     rules[cost] = list(domain(probe.own(bounded_part(cost))))
     for part, rule in ((part, rule) for part, own in rules.items() for rule in own):
         reach = max(largest(np.nan_to_num(far(arg), posinf=0, neginf=0)) for arg in rule.args)
-        if probe.symbol not in set(rule.variables()) and is_far_outside(rule, at, reach):
+        if not uses_aggregate(rule) and is_far_outside(rule, at, reach):
             probe.refuse("the cones of", part)
     # No bound may lie beyond its atom.
     values = probe.data.at(y=y[None])(program.tightened)[0, program.own :]

@@ -6,8 +6,8 @@ at its own places, and adds to them there. See docs/sparse.md.
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,16 +35,18 @@ _WORTH_PACKING = 0.5  # of the horizon: a longer window saves less than its plac
 class Packer:
     """For one group. It keeps the windows and the programs from one solve to the next."""
 
-    def __init__(self, group: Group, aggregate: Expression | None, respells: bool) -> None:
-        self._group, self._aggregate, self._respells = group, aggregate, respells
+    def __init__(self, group: Group, respells: bool) -> None:
+        self._group, self._respells = group, respells
         self._programs: dict[bytes, Program] = {}
+        self._sparse: set[Expression] = set()
         self._found: tuple[Shortened, Array] | None = None
-        with suppress(NotShortened):
-            self._found = self._shortened()
+        self._data: list[Any] = []  # for which the windows were found
 
     def packed(self, batch: BatchData, is_equality: Array) -> BatchData | None:
         """None if the declaration, the coupling or the bounds do not allow it."""
-        program = batch.program
+        program, data = batch.program, list(self._group._data.values())
+        if list(map(id, data)) != list(map(id, self._data)):
+            self._data, self._found = data, self._shortened()
         if self._found is None or not (batch.is_at_hand and program.contribution_offset.is_zero):
             return None
         is_affine = (program.coupling_matrix.pattern.cols < program.own).all()
@@ -58,19 +60,25 @@ class Packer:
         except (NotShortened, ModelError):  # which the whole horizon reports in the modeler's words
             return None
 
-    def _shortened(self) -> tuple[Shortened, Array]:
+    def _shortened(self) -> tuple[Shortened, Array] | None:
+        """The programs are kept as long as the windows keep their length."""
         group, horizon = self._group, self._group.strategy.size
-        self._sparse = {
+        sparse = {
             p: rows
             for p, rows in group._data.items()
             if isinstance(rows, SparseRows) and p.shape == (horizon,)
         }
-        if not self._sparse:
-            raise NotShortened
-        used = sum(abs(rows.matrix) for rows in self._sparse.values())
-        margin = Shortened(group, self._aggregate, self._sparse, horizon, horizon).margin
-        window = _windows(used, margin)
-        return Shortened(group, self._aggregate, self._sparse, horizon, window.shape[1]), window
+        if not sparse:
+            return None
+        try:
+            used = sum(abs(rows.matrix) for rows in sparse.values())
+            window = _windows(used, Shortened(group, sparse, horizon, horizon).margin)
+            if self._found and self._found[1].shape == window.shape and self._sparse == set(sparse):
+                return self._found[0], window
+            self._programs, self._sparse = {}, set(sparse)
+            return Shortened(group, self._sparse, horizon, window.shape[1]), window
+        except NotShortened:
+            return None
 
     def _packed(
         self, batch: BatchData, rows: LocalRows, short: Shortened, window: Array
@@ -110,9 +118,14 @@ class Packer:
         if lowered.has_new_variables:
             raise NotShortened
         lowered = replace(lowered, variables=short.variables, texts=texts)
-        given = (whole.name, short.aggregate, whole.share, (), coupling, Form())
-        program = compile_group(short.group, lowered, *given)
-        return replace(program, cost_text=whole.cost_text, labels=whole.labels)
+        wiring, slots = whole.wiring, np.arange(sum(s.size for s in short.group._view.symbols))
+        wiring = replace(
+            wiring, slots=slots, shares=wiring.shares[slots], factors=wiring.factors[slots]
+        )
+        program = compile_group(short.group, lowered, whole.name, wiring, (), coupling, Form())
+        return replace(
+            program, cost_text=whole.cost_text, labels=whole.labels, is_merged=whole.is_merged
+        )
 
     def _is_idle_outside(self, packed: BatchData) -> bool:
         """Whether the constraints hold the variables at zero wherever the sparse data are."""

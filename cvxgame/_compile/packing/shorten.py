@@ -13,7 +13,8 @@ import numpy as np
 
 from cvxgame._model import atoms
 from cvxgame._model.groups import Group, Population, all_constraints
-from cvxgame._model.symbols import Aggregate, Constraint, Expression
+from cvxgame._model.stack import View
+from cvxgame._model.symbols import Constraint, Expression, Shared, Total
 
 _WIDEST_STENCIL = 4  # entries that slices may cut off, as a fourth difference does
 _SUMS = (cp.Sum, cp.quad_over_lin, cp.norm1, cp.norm_inf, cp.max, cp.min, *atoms.PNORMS)
@@ -41,7 +42,6 @@ class Shortened:
     def __init__(
         self,
         group: Group,
-        aggregate: Expression | None,
         sparse: Collection[Expression],
         horizon: int,
         length: int,
@@ -50,16 +50,18 @@ class Shortened:
         self._horizon, self._length = horizon, length
         self._done: dict[Expression, tuple[Expression, Outside]] = {}
         self.sources: dict[Expression, Expression] = {}
-        self.margin, self.aggregate = 0, None
-        if aggregate is not None:
-            self.aggregate = self._visit(aggregate)[0]
+        self.margin, view = 0, group._view
+        if any(view.terms.get(symbol) is not group.strategy for symbol in view.symbols):
+            raise NotShortened
+        symbols = tuple(self._visit(symbol)[0] for symbol in view.symbols)
         self.variables = [self._visit(variable)[0] for variable in group._variables]
         strategy, outside = self._visit(group.strategy)
         if outside is not Outside.ZERO or strategy.shape != (length,):
             raise NotShortened
         constraints = [self._constraint(constraint) for constraint in all_constraints(group)]
         self.group = Population(strategy, self._visit(group.cost)[0], constraints, size=group.size)
-        self.group._weights = group._weights
+        self.group._weights, self.group._conduct = group._weights, group._conduct
+        self.group._view = View(symbols, dict.fromkeys(symbols, strategy))
 
     def _constraint(self, constraint: Constraint) -> Constraint:
         args, kinds = zip(*map(self._visit, constraint.args), strict=True)
@@ -105,8 +107,8 @@ class Shortened:
     def _variable(self, leaf: Expression) -> tuple[Expression, Outside]:
         if not isinstance(leaf, cp.Variable) or leaf.shape != (self._horizon,):
             raise NotShortened
-        if isinstance(leaf, Aggregate):
-            return type(leaf)(self._length, leaf.name()), Outside.VARYING
+        if isinstance(leaf, Shared):
+            return Total(self._length, self._long._describe(leaf)), Outside.VARYING
         if not {name for name, value in leaf.attributes.items() if value} <= _PLAIN_ATTRIBUTES:
             raise NotShortened
         return cp.Variable(self._length, self._long._describe(leaf), **_signs(leaf)), Outside.ZERO

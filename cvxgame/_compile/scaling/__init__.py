@@ -35,7 +35,7 @@ def scaled(
     shared = np.nan
     if len(batches) > players:
         shared = nearest_limit(Sample.typical(batches[-1], 1, limits))
-        shared /= agents * (batches[0].program.share or 1.0)
+        shared /= batches[0].program.wiring.together or agents
     samples = [replace(sample, curved_limit=shared) for sample in samples]
     guesses = np.array([medians(guess_sizes(sample)) for sample in samples])
     others = next(size for size in (float(medians(guesses)), shared, 1.0) if size > 0)
@@ -43,7 +43,7 @@ def scaled(
     found = [_of_players(*each) for each in zip(batches, samples, scales, strict=False)]
     if len(batches) > players:
         found.append(_of_sums(batches[-1], samples, scales, copies, moves))
-    return found if unit is None else [b.with_leaves(aggregate_unit=unit[None]) for b in found]
+    return found if unit is None else [b.with_stack_unit(unit) for b in found]
 
 
 def needs_units(batches: Sequence[BatchData], players: int, bound: Array, copies: int) -> bool:

@@ -64,9 +64,11 @@ class Sample:
         y = np.zeros((len(each), program.y.size))
         y[:, : program.own] = rows_of(self.origin, each) + np.tile(moves, (len(self), 1))
         here = Scope({name: rows_of(rows, each) for name, rows in self.leaves.items()}).at(y=y)
-        return here.at(
-            s=here(program.strategy)[:, : program.s.size] * (program.share * self.agents)
-        )
+        terms, is_added = here(program.terms), np.zeros(program.s.size, dtype=bool)
+        is_added[program.terms_matrix.pattern.rows] = True
+        if not (program.is_quadratic or is_added.all()):  # whose prices may have no value at zero
+            terms = np.where(is_added, terms, here(program.strategy).mean(axis=1, keepdims=True))
+        return here.at(s=terms * program.wiring.together)
 
 
 def outliers(batch: BatchData) -> Array:

@@ -15,6 +15,7 @@ _FITTED = 1e-13  # relative: how exactly an origin meets its equations
 _BEYOND_STOP = 10.0  # one agent may take more than its share of a limit
 _DIRECTIONS = np.array([1.0, -1.0])[:, None, None]
 _UNTRUSTED = 4  # of the longest lengths, at which terms that cancel leave rounding errors
+_ON_THE_WAY = 1e-2  # of a length: one of the two lengths before it is beyond this
 _AT_ONCE = 500_000  # entries of the points on all rays
 
 
@@ -53,6 +54,8 @@ def _guessed(sample: Sample) -> Array:
         return spread(values, count * 2 * len(ray)).reshape(shape).transpose(1, 0, 3, 2)
 
     marginal = by_length(scope(program.marginal(True, as_written=True).value)[:, :own])
+    if program.is_quadratic and program.y.size == own:
+        marginal = _without_rounding(marginal)
     falls = marginal[..., 1] * _DIRECTIONS < 0
     # One that falls ever faster is pushed by other variables, so this ray misses its minimum.
     is_pushed = (marginal[..., -_UNTRUSTED:] / marginal[..., 1:2] > 2).all(axis=3)
@@ -122,6 +125,13 @@ def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array,
         demands = by_variable(np.fmin, np.where(is_equality, crossings, np.nan), np.inf)
         most = np.where(most[::-1] == 0, np.minimum(most, demands), most)
     return least, most
+
+
+def _without_rounding(lines: Array) -> Array:
+    """A straight line that has not moved well on the way to its zero began at a rounding error."""
+    is_on_the_way = _ON_THE_WAY * np.fmin(*_crossing(lines))[..., None] <= LENGTHS
+    is_rounding = ((lines == lines[..., :1]) & is_on_the_way).any(axis=(0, -1), keepdims=True)
+    return np.where(is_rounding, lines - lines[..., :1], lines)
 
 
 def _halfway(values: Array) -> Array:

@@ -82,19 +82,27 @@ def _units(sample: Sample, alike: float) -> Array:
 
 def aggregate_units(samples: Sequence[Sample]) -> tuple[Array, list[Sample]]:
     """Those, and the samples in units such that one of y adds about one to s."""
-    if not samples[0].program.s.size:
+    if not (size := samples[0].program.wiring.stack_size):
         return np.ones(0), list(samples)
-    reaches = []
-    for sample in samples:
-        matrix = sample.program.strategy_matrix.at(Scope(sample.leaves)).T
-        terms = matrix.of_rows(np.arange(sample.program.own)).T.magnitudes.times(sample.unit)
-        reaches.append(medians(terms.T))
+    reaches = [_reach(sample, size) for sample in samples]
     alike = _SAME if any(np.ptp(sample.unit) for sample in samples) else ALIKE
     unit = powers_of_two(np.fmax.reduce([reach / medians(reach) for reach in reaches]), alike)
     factors = np.array([medians(reach / unit) for reach in reaches])
     common = _if_far(medians(factors))
     pairs = zip(samples, factors / common, strict=True)
     return unit * common, [replace(s, unit=s.unit / _if_far(factor)) for s, factor in pairs]
+
+
+def _reach(sample: Sample, size: int) -> Array:
+    """What a unit of each variable adds to each entry of the stack, or NaN."""
+    program = sample.program
+    matrix = program.terms_matrix.at(Scope(sample.leaves)).T
+    terms = medians(matrix.of_rows(np.arange(program.own)).T.magnitudes.times(sample.unit).T)
+    if not sample.batch.has_windows:
+        return terms
+    found = np.full(size, np.nan)
+    np.fmax.at(found, sample.batch.data["places"][:, : len(terms)], terms[None])
+    return found
 
 
 def _if_far(factor: Array) -> Array | float:

@@ -25,8 +25,8 @@ _FIRST_GAMMA = 4.0  # times 1 / rho: tolls should catch up faster than the strat
 _LEAST_RHO, _MOST_RHO, _MOST_GAMMA = 1e-11, 1e6, 1e14
 _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
-# A point within `tol` gets so many more rounds, to this share of it, while a round leaves that
-# share of its violation.
+# A point within `tol` gets so many more rounds, to this share of it, if the game is small or
+# a round leaves that share of its violation.
 _SPARE_ROUNDS, _SHARPER, _CREEPING = 3, 1e-2, 0.05
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
 # A solve in at most so many passes lets the weights move by this factor.
@@ -39,7 +39,7 @@ def newton(
 ) -> Iterator[Iterate]:
     weights = _Weights(rho or (WARM_RHO if options.is_warm else 1.0), options.tol)
     monitor, slopes = Monitor(oracle, iterate, options.tol), oracle.recenter()
-    spare = _SPARE_ROUNDS
+    spare, is_small = _SPARE_ROUNDS, oracle.instance.is_small
     while True:
         used = {"rho": weights.rho, "gamma": weights.gamma}
         search = PriceSearch(oracle, iterate, slopes, weights.rho, weights.gamma, weights.tol)
@@ -59,9 +59,13 @@ def newton(
         else:
             # Between rows that are nearly parallel, a small violation is a large error.
             least = max(_SHARPER * options.tol, _CREEPING * iterate.infeasibility)
-            is_creeping = reached.infeasibility > least
+            is_rough = is_small and reached.residual > _SHARPER * options.tol
             iterate = reached
-            if is_creeping and iterate.residual <= options.tol and spare:
+            if (
+                (is_rough or iterate.infeasibility > least)
+                and iterate.residual <= options.tol
+                and spare
+            ):
                 spare, weights.tol = spare - 1, _SHARPER * options.tol
             else:
                 yield replace(iterate, weights=used)

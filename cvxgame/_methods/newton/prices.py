@@ -17,7 +17,6 @@ from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import STEP_WEIGHT, Iterate
 from cvxgame._agents.sums import Reply, SlopeSums
 from cvxgame._base.arrays import Array, Sparse, largest
-from cvxgame._compile.model import Instance
 from cvxgame._methods.newton.complementarity import solve_complementarity
 from cvxgame._methods.newton.line_search import LinePoint, next_length
 from cvxgame._methods.options import Stop
@@ -31,11 +30,6 @@ _TURNED = (0.7, -0.2)  # the slope of a step that is long enough, as shares of t
 _LEAST_FALL = 0.1  # of the error: what a step must gain, however short it is
 _CUT_SHORT, _DAMPED, _UNDAMPING = 0.3, 0.2, 10.0  # a t that brings damping, how much, and its fall
 _BLIND_SHRINKING = 3.0  # of t, where the game has no dual function to search along
-
-
-def is_sparse(instance: Instance) -> bool:
-    """Whether J is: each agent joins only the prices in its window."""
-    return all(batch.whole is not None for batch in instance.batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +52,7 @@ class PriceSearch:
         tol: float,
     ) -> None:
         self._oracle, self._center, self._rho, self._tol = oracle, center, rho, tol
-        found, model = center.assessment, oracle.instance.model
+        found = center.assessment
         if found.mispricing > center.inconsistency > 0:  # prices magnify the aggregate's error
             self._tol /= min(found.mispricing / center.inconsistency, _MOST_MAGNIFIED)
         self._priced, self._rows = slopes.priced, oracle.limited & (slopes.dual_curvature > 0)
@@ -66,7 +60,7 @@ class PriceSearch:
         self._softness = self._dual_curvature / gamma
         self._aggregate_scale = oracle.aggregate_scale(found)
         self._row_sizes = oracle.row_sizes(found)
-        self._price = oracle.price_slope(slopes.price) / (model.share or 1.0)  # P
+        self._price = oracle.price_slope(slopes.price)  # P
         self._price_weights = abs(self._price).sum(axis=0)
         self._damping, self.passes = 0.0, 0  # mu
 
@@ -94,7 +88,7 @@ class PriceSearch:
 
     def _newton_step(self, prices: Prices) -> tuple[Array, Array]:
         """(3), a complementarity problem in the multipliers."""
-        if len(prices.reply.total) > MOST_PRICES and not is_sparse(self._oracle.instance):
+        if len(prices.reply.total) > MOST_PRICES and not self._oracle.instance.has_windows:
             raise Stop(
                 f"Newton's step is dense here, and takes at most {MOST_PRICES:,} prices and tolls"
             )

@@ -200,6 +200,7 @@ class _Router:
         """The step to y, given the rise in prices that the model foresees."""
         solver, step = self.solver, y - self.solver.prox_center.y
         implied = solver.prox_center.marginal + solver.curvature(0.0).symmetric.times(step)
-        if solver.agents.program.share:
-            implied = implied + solver.agents.strategy_matrix.T.times(rise[None])
+        if solver.agents.program.adds:
+            heard = solver.agents.in_aggregate.pick(rise)
+            implied = implied + solver.agents.effect_matrix.T.times(heard)
         return Move(lambda: step, lambda _: implied, 0.0, np.zeros((1, 1)))

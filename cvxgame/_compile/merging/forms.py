@@ -1,0 +1,79 @@
+"""Which agents have one form: their expressions differ only in variables and constants."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
+from cvxgame._model import atoms
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Agent, Group
+from cvxgame._model.symbols import Rival
+
+_FEWEST = 6  # agents of one form: fewer compile in the time that it takes to compare them
+# Windows on rivals are filled up to the longest. Up to this length they count as alike, and beyond
+# it within this factor.
+_SHORT_WINDOW, _LIKE_WINDOWS = 16, 4
+_HOLDERS = (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)  # of parts beside their args
+
+
+@dataclass
+class Kind:
+    """Agents of one form, each with its strategy, its cost, what it adds, and its constraints."""
+
+    positions: list[int] = field(default_factory=list)
+    parts: list[list[Any]] = field(default_factory=list)
+
+
+def find_kinds(declared: Declaration) -> list[Kind]:
+    kinds: dict[Hashable, Kind] = defaultdict(Kind)
+    if sum(isinstance(group, Agent) for group in declared.groups) < _FEWEST:
+        return []
+    for position, agent in enumerate(declared.groups):
+        if isinstance(agent, Agent):
+            terms, cost = agent._view.terms, gathered(agent, declared.stack)
+            bounds = [rule for v in agent._variables if v.attributes["bounds"] for rule in v.domain]
+            parts = [agent.strategy, cost, *terms.values(), *agent.constraints, *bounds]
+            window = max(len(heard_places(cost)) / _SHORT_WINDOW, 1)
+            adds = tuple(
+                (isinstance(s, Rival) or id(s), t is agent.strategy) for s, t in terms.items()
+            )
+            kind = kinds[form_of(agent, parts), adds, np.ceil(np.emath.logn(_LIKE_WINDOWS, window))]
+            kind.positions.append(position)
+            kind.parts.append(parts)
+    return [kind for kind in kinds.values() if len(kind.positions) >= _FEWEST]
+
+
+def form_of(agent: Group, parts: Sequence[Any]) -> Hashable:
+    places = {variable: k for k, variable in enumerate(agent._variables)}
+
+    def of(part: Any) -> Any:
+        if isinstance(part, cp.Constant):
+            return part.shape
+        if isinstance(part, Gathered):
+            return part.shape, bool(part.own.nnz)
+        if isinstance(part, cp.Variable) and part in places:
+            return places[part], part.shape, _fixed({**part.attributes, "bounds": None})
+        if not part.args or type(part) in _HOLDERS or not type(part).__module__.startswith("cvxpy"):
+            return id(part)
+        settings = part.get_data() or []
+        settings = settings[:-1] if isinstance(part, cp.Constraint) else settings  # less its id
+        return type(part), _fixed(settings), *map(of, part.args)
+
+    return tuple(map(of, parts))
+
+
+def _fixed(setting: Any) -> Hashable:
+    if isinstance(setting, cp.Expression):
+        return (
+            _fixed(atoms.dense(setting.value)) if isinstance(setting, cp.Constant) else id(setting)
+        )
+    if isinstance(setting, np.ndarray):
+        return setting.shape, setting.dtype.kind, setting.tobytes()
+    if isinstance(setting, list | tuple | dict):
+        return tuple(map(_fixed, setting.items() if isinstance(setting, dict) else setting))
+    return repr(setting)

@@ -1,0 +1,129 @@
+"""Costs in which it no longer shows who an agent's rivals are, or how many.
+
+Each largest affine expression with a rival in it becomes  own @ y + heard @ stack + offset.  Agents
+on a graph then have one form, and differ in those matrices.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import Array, Sparse, merge_places
+from cvxgame._model import atoms
+from cvxgame._model.groups import Group
+from cvxgame._model.stack import Stack
+from cvxgame._model.symbols import Expression, Rival, Shared
+from cvxgame._problems.evaluation import Evaluation
+from cvxgame._problems.expansion import Layout, parts
+from cvxgame._problems.slopes import is_weighted_sum, weighted_terms
+
+StandIn = Callable[[Array], Expression]  # for a row of numbers from each agent
+
+
+class Entries(NamedTuple):
+    """Of a sparse matrix for each agent."""
+
+    agents: Array
+    rows: Array
+    cols: Array
+    values: Array
+
+    @staticmethod
+    def of(matrices: Sequence[Sparse]) -> "Entries":
+        agents = np.repeat(np.arange(len(matrices)), [matrix.nnz for matrix in matrices])
+        sides = zip(*((m.row, m.col, m.data) for m in matrices), strict=True)
+        return Entries(agents, *map(np.concatenate, sides))
+
+    def times(self, vector: Expression, shape: tuple[int, int], stand_in: StandIn) -> list[Any]:
+        """The product, unless it is zero, for so many agents and rows."""
+        if not self.values.size:
+            return []
+        pattern, slots = merge_places(self.rows, self.cols, (shape[1], vector.size))
+        data = np.zeros((shape[0], len(pattern.rows)))
+        data[self.agents, slots] = self.values
+        return [pattern.row_adder @ cp.multiply(stand_in(data), vector[pattern.cols])]
+
+
+class Gathered(Shared):
+    """Stands for `expression`. The columns of `heard` are the entries `places` of the stack."""
+
+    def __init__(self, expression: Expression, own: Layout, stack: Stack) -> None:
+        super().__init__(expression.shape)
+        self.expression = expression
+        rivals = [v for v in expression.variables() if isinstance(v, Rival)]
+        matrix, self.offset = coefficients(expression, [*own.variables, *rivals])
+        self.own, heard = sp.coo_array(matrix[:, : own.size]), sp.coo_array(matrix[:, own.size :])
+        used, cols = np.unique(heard.col, return_inverse=True)
+        self.heard = sp.coo_array((heard.data, (heard.row, cols)), (expression.size, len(used)))
+        entries = [range(stack.size)[stack.entries[rival]] for rival in rivals]
+        self.places = np.concatenate(entries)[used]
+
+
+def coefficients(affine: Expression, variables: Sequence[Expression]) -> tuple[Sparse, Array]:
+    """Its matrix and its offset, by rows or by columns, whichever takes fewer passes."""
+    used = affine.variables()
+    if affine.size > len(used):
+        found = parts(affine, Layout(variables))
+        return sp.csc_array(found.matrix), found.offset
+    rows = (weighted_terms(affine, row.reshape(affine.shape)) for row in np.eye(affine.size))
+    zeros = {variable: np.zeros(variable.shape) for variable in [*variables, *used]}
+    matrix = [np.concatenate([row.get(v, zeros[v]).ravel() for v in variables]) for row in rows]
+    return np.array(matrix), Evaluation(zeros)(affine).ravel()
+
+
+def gathered(agent: Group, stack: Stack) -> Expression:
+    """The agent's cost, with a `Gathered` for each such expression."""
+    if not any(isinstance(symbol, Rival) for symbol in agent._view.symbols):
+        return agent.cost
+    own, kinds, done = Layout(agent._variables), {}, {}
+
+    def kind(part: Expression) -> tuple[bool, bool]:
+        """Whether it has a rival, and whether it is affine with numbers for its coefficients."""
+        if part not in kinds and not part.args:
+            is_own = isinstance(part, cp.Constant) or part in own.entries
+            kinds[part] = isinstance(part, Rival), is_own or isinstance(part, Rival)
+        elif part not in kinds:
+            has_rival, is_affine = zip(*map(kind, part.args), strict=True)
+            kinds[part] = any(has_rival), all(is_affine) and is_weighted_sum(part)
+        return kinds[part]
+
+    def visit(part: Expression) -> Expression:
+        if part not in done:
+            done[part] = rewritten(part) if kind(part)[0] else part
+        return done[part]
+
+    def rewritten(part: Expression) -> Expression:
+        if kind(part)[1]:
+            return Gathered(part, own, stack)
+        joined = [arg for arg in part.args if all(kind(arg))]
+        if type(part) is not atoms.ADD or len(joined) < 2:
+            return atoms.with_args(part, [visit(arg) for arg in part.args])
+        rest = [visit(arg) for arg in part.args if not all(kind(arg))]
+        return atoms.ADD([*rest, Gathered(atoms.ADD(joined), own, stack)])
+
+    return visit(agent.cost)
+
+
+def heard_places(cost: Expression) -> list[int]:
+    """The entries of the stack that a gathered cost uses, in the order of their first use."""
+    each = (v.places.tolist() for v in cost.variables() if isinstance(v, Gathered))
+    return list(dict.fromkeys(place for places in each for place in places))
+
+
+def common_form(
+    each: Sequence[Gathered], own: Expression, window: Any, stand_in: StandIn
+) -> Expression:
+    """One expression for all agents, in their variables `own` and their `Window`."""
+    cols = []
+    for found, places in zip(each, window.places, strict=True):
+        order = np.argsort(places, kind="stable")
+        cols.append(order[np.searchsorted(places[order], found.places)][found.heard.col])
+    heard = Entries.of([found.heard for found in each])._replace(cols=np.concatenate(cols))
+    shape, offsets = (len(each), each[0].size), np.array([found.offset for found in each])
+    terms = heard.times(window, shape, stand_in)
+    terms += Entries.of([found.own for found in each]).times(own, shape, stand_in)
+    terms += [stand_in(offsets)] if offsets.any() or not terms else []
+    return cp.reshape(sum(terms[1:], terms[0]), each[0].shape, order="C")
