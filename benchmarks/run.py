@@ -48,6 +48,8 @@ def arguments_for(name, data, quick):
     arguments = ["--quick"] if quick else []
     if name == "ev" and data is not None and (data / CHARGES).exists():
         arguments += ["--charges", str(data / CHARGES)]
+    if name == "design" and data is not None:
+        arguments += ["--data", str(data)]
     if name == "reliability":
         arguments += ["--jobs", str(os.cpu_count() or 1)]
     return arguments

@@ -14,9 +14,11 @@ from cvxgame._base.errors import (
 )
 from cvxgame._certify.certificate import Certificate
 from cvxgame._coordinator import Coordinator
+from cvxgame._design.derivative import Derivative
+from cvxgame._design.result import Design
 from cvxgame._game import Game
 from cvxgame._model.groups import Agent, Population
-from cvxgame._model.symbols import Average, Total, power
+from cvxgame._model.symbols import Average, Multiplier, Total, power
 from cvxgame._problems.potential import Potential
 from cvxgame._result.equilibrium import Equilibrium, load
 from cvxgame._result.history import Round
@@ -30,12 +32,15 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Coordinator",
+    "Derivative",
+    "Design",
     "Equilibrium",
     "Game",
     "GameError",
     "InfeasibleError",
     "MethodError",
     "ModelError",
+    "Multiplier",
     "Population",
     "Potential",
     "Round",

@@ -108,6 +108,7 @@ class Coordinator:
         packs = method in PACKING and not options.is_literal
         instance = model.instance(concept, not options.is_literal, packs)
         self._certified = game._batched.instance(concept, packs=True) if is_typed else instance
+        self._settings = model.declared.settings()
         refuse_nonconvex(instance.whole)
         check_applies(instance, options, is_on_cluster)
         if isinstance(options.step, str):
@@ -358,6 +359,7 @@ class Coordinator:
             residual=iterate.residual,
             seconds=self._seconds + time.perf_counter() - began,
             history=History(self._history),
+            _settings=self._settings,
             **point,
         )
         if converged and needs_certificate(oracle.instance, iterate, self._method):

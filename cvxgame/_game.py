@@ -12,6 +12,11 @@ from cvxgame._base.errors import SHOWN, GameError, ModelError
 from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
 from cvxgame._compile.model import Instance, Model, merged_model
 from cvxgame._coordinator import Coordinator
+from cvxgame._design import requests as outcomes
+from cvxgame._design.derivative import Derivative
+from cvxgame._design.gradient import Gradient
+from cvxgame._design.leader import Leader
+from cvxgame._design.result import Design
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, as_constraints
@@ -181,6 +186,42 @@ class Game:
             f"The price of anarchy is no ratio here: the total cost is {reached:.6g} in "
             f"equilibrium and {best:.6g} at best. Compare their difference."
         )
+
+    def derivative(self, eq: Equilibrium, parameter: cp.Parameter) -> Derivative:
+        """Of the strategies, aggregates and multipliers in a game-wide parameter."""
+        with self._batched.errors_in_own_words():
+            return outcomes.derivative(self._batched, eq, parameter)
+
+    def value(self, eq: Equilibrium, outcome: cp.Expression) -> float:
+        """Of a scalar in aggregates, Agents' variables, parameters, sums and `Multiplier`s."""
+        return outcomes.value(self._batched, eq, outcome)
+
+    def gradient(self, eq: Equilibrium, outcome: cp.Expression) -> Gradient:
+        """A dict from every parameter to the outcome's gradient, as the equilibrium follows it."""
+        with self._batched.errors_in_own_words():
+            return outcomes.gradient(self._batched, eq, outcome)
+
+    def design(
+        self,
+        outcome: cp.Expression | cp.Minimize | cp.Maximize,
+        over: Iterable[cp.Parameter] | cp.Parameter,
+        constraints: Iterable[Constraint] = (),
+        *,
+        concept: str = "nash",
+        starts: int = 1,
+        max_solves: int | None = None,
+        time_limit: float | None = None,
+        verbose: bool = False,
+        **options: Any,
+    ) -> Design:
+        """Choose the parameters `over` to minimize an outcome of the equilibrium.
+
+        `constraints` are convex in those parameters. The search begins at their values, which they
+        keep, and at `starts - 1` random ones. It finds a local optimum. `options` go to `solve`.
+        """
+        with self._batched.errors_in_own_words():
+            leader = Leader(self, outcome, over, constraints)
+            return leader.run(concept, starts, max_solves, time_limit, verbose, options)
 
     def best_response(
         self,

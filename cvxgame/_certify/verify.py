@@ -52,7 +52,10 @@ def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) ->
     The second leg can differ from the first only beside an edge, and reads the present values.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
-    rechecks = has_edges and instance.is_current
+    now = instance.model.declared.settings() if has_edges else {}
+    rechecks = has_edges and all(
+        np.array_equal(now.get(k, ()), v) for k, v in result._settings.items()
+    )
     return _verified(instance, read_point(instance.model, result), tol, client, rechecks).ok
 
 

@@ -29,6 +29,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "log1p": lambda x: graph.positive_inverse(x + 1.0),
     "logistic": lambda x: apply("expit", x),
     "normcdf": lambda x: apply("exp", x**2.0 * -0.5) * float((2 * np.pi) ** -0.5),
+    "or_one": lambda x: graph.zeros(x.size),  # a unit, which may be held as it is
     "sign": lambda x: graph.zeros(x.size),
     "sin": lambda x: apply("cos", x),
     "sinh": lambda x: apply("cosh", x),

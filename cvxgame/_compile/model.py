@@ -25,7 +25,7 @@ from cvxgame._compile.scaling import needs_units, scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._compile.wiring import Wiring, whole_stack, wirings
-from cvxgame._model.atoms import dense, nodes
+from cvxgame._model.atoms import nodes
 from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
@@ -56,21 +56,6 @@ class Instance:
     @property
     def is_small(self) -> bool:
         return sum(batch.variables for batch in self.batches) <= _SMALL
-
-    @property
-    def is_current(self) -> bool:
-        """Whether the parameters and the data still have these values."""
-        for group, batch in zip(self.model.groups, self.whole.players, strict=True):
-            parts = [*group._parts, *self.model.coupling.constraints]
-            for parameter in {p for part in parts for p in part.parameters()}:
-                if parameter in group._data:
-                    is_same = batch.data[key(parameter)] is group._data[parameter]
-                else:
-                    now = dense(np.nan if parameter.value is None else parameter.value)
-                    is_same = np.array_equal(batch.shared[key(parameter)][0], now.ravel())
-                if not is_same:
-                    return False
-        return True
 
     @property
     def is_equality(self) -> Array:
@@ -198,6 +183,14 @@ class Model:
     def stacked(self, rows: Sequence[Any]) -> list[Any]:
         """From each declared group's rows, those of each group here."""
         return list(rows) if self.merging is None else self.merging.stacked(rows)
+
+    def place_of(self, position: int) -> tuple[int, slice]:
+        """The group here that holds that declared one, and its agents there."""
+        for k, members in enumerate(self.merging.members if self.merging else ()):
+            if position in members:
+                first = members.index(position)
+                return k, slice(first, first + 1) if len(members) > 1 else slice(None)
+        return position, slice(None)
 
     def in_own_words(self, text: str) -> str:
         return text if self.merging is None else self.merging.in_own_words(text)

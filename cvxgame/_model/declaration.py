@@ -16,7 +16,7 @@ from cvxgame._model.atoms import dense
 from cvxgame._model.data import listed
 from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.groups import Group, Population, check_leaves
-from cvxgame._model.identity import tell_apart
+from cvxgame._model.identity import tag, tell_apart
 from cvxgame._model.roles import Roles
 from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 
@@ -39,7 +39,7 @@ class Declaration:
         tell_apart([*groups, *(v for group in groups for v in group._variables), *coupling])
         roles = Roles(dict(zip(groups, self.names, strict=True)), coupling, say)
         self.groups, self.stack = roles.groups, roles.stack
-        tell_apart(self.stack.aggregates)
+        tell_apart([*self.stack.aggregates, *self.parameters])
         self.coupling_texts = [
             f"`{say(c)}`" if name is None else f"{name} (`{say(c)}`)"
             for c, name in zip(coupling, self.coupling_names, strict=True)
@@ -53,7 +53,7 @@ class Declaration:
         """The same game and stack, written with other groups."""
         found = copy(self)
         found.groups, found.names, found.coupling = groups, names, coupling
-        for cached in ("owners", "_positions", "_sums"):
+        for cached in ("owners", "_positions", "_sums", "parameters"):
             vars(found).pop(cached, None)
         return found
 
@@ -85,6 +85,29 @@ class Declaration:
     def _positions(self) -> dict[Group | str, int]:
         keys: list[Group | str] = [*self.groups, *(g._declared for g in self.groups), *self.names]
         return {key: k % len(self.groups) for k, key in enumerate(keys)}
+
+    @cached_property
+    def parameters(self) -> list[Expression]:
+        """Those with one value for the whole game."""
+        found = [p for constraint in self.coupling for p in constraint.parameters()]
+        for group in self.groups:
+            parts = [*group._parts, *(total.term for total in self.sums(group))]
+            found += [p for part in parts for p in part.parameters() if p not in group._data]
+        return list(dict.fromkeys(found))
+
+    def settings(self) -> dict[str, Any]:
+        """By their tags: the parameters' values, and how often each group's data were updated."""
+        values = {tag(p): dense(p.value).copy() for p in self.parameters if p.value is not None}
+        return values | {tag(g): g._declared._updates for g in self.groups if g._data}
+
+    def coupling_position(self, constraint: Constraint) -> int:
+        for position, known in enumerate(self.coupling):
+            if known is constraint:
+                return position
+        raise ModelError(
+            f"`{self.describe(constraint)}` is not a coupling constraint of this game. Pass the "
+            "very object that the Game was given."
+        )
 
     def sums(self, group: Group) -> list[Expression]:
         """The sums over this group that the coupling uses."""

@@ -21,6 +21,7 @@ from cvxgame._model.symbols import (
     Constraint,
     Expression,
     GroupSum,
+    Multiplier,
     Shared,
     own_variables,
 )
@@ -41,6 +42,7 @@ class Group:
     _conduct: Array | None = None
     _original: Group | None = None  # of a game's copy
     _view = View()
+    _updates = 0
 
     def __init__(
         self,
@@ -71,12 +73,15 @@ class Group:
         tell_apart([self, *self._variables])
 
     def sum(self, expression: Expression) -> Expression:
-        """The sum over this group's agents of an expression in their variables and data."""
+        """The sum over this group's agents of an expression in their variables and data.
+
+        In an outcome it may hold aggregates too, as the cost does.
+        """
         term = cp.Expression.cast_to_const(expression)
         refuse_unreadable([term])
         text, mine = self._describe(term), set(self._variables)
         for variable in term.variables():
-            if variable not in mine:
+            if variable not in mine and not isinstance(variable, Shared):
                 raise ModelError(
                     f"{self.name}.sum({text}) uses `{self._describe(variable)}`, which is not a "
                     f"variable of {self.name}. Write that term outside the sum."
@@ -101,6 +106,7 @@ class Group:
                 )
         self._check_rows(found)
         self._data.update(found)
+        self._updates += 1
 
     @property
     def _declared(self) -> Group:
@@ -150,8 +156,13 @@ class Group:
                 )
         for part in self._parts:
             check_leaves(part, partial(self._about, part))
-            for variable in () if part is self.cost else part.variables():
-                if isinstance(variable, Shared):
+            for variable in part.variables():
+                if isinstance(variable, Multiplier):
+                    raise ModelError(
+                        f"{self._about(part)} uses a `Multiplier`, which is for outcomes only. "
+                        "Agents pay the multipliers without it."
+                    )
+                if isinstance(variable, Shared) and part is not self.cost:
                     raise ModelError(
                         f"{self._about(part)} depends on other agents through `{say(variable)}`. "
                         "Only a cost may; a constraint that agents share goes in "

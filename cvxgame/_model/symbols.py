@@ -53,6 +53,20 @@ class Rival(Shared):
         self.variable = variable
 
 
+class Multiplier(Shared):
+    """The multiplier of a coupling constraint, for use in an outcome."""
+
+    def __init__(self, constraint: Constraint) -> None:
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(
+                f"`Multiplier` takes a coupling constraint itself, not {constraint!r}. A game has "
+                "them in `game.coupling`."
+            )
+        is_cone = type(constraint) is cp.SOC
+        super().__init__((constraint.args[0] if is_cone else constraint).shape, name="multiplier")
+        self.constraint = constraint
+
+
 def own_variables(expression: Expression) -> list[Expression]:
     return [variable for variable in expression.variables() if not isinstance(variable, Shared)]
 

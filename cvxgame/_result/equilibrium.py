@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numbers
 import os
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -98,6 +99,7 @@ class Equilibrium(Frozen):
     _constraints: tuple[ConstraintResult, ...]
     _duals: Array  # of the coupling rows
     _aggregates: tuple[AggregateResult, ...] = ()
+    _settings: Mapping[str, Any] = field(default_factory=dict)  # see `Declaration.settings`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -165,6 +167,9 @@ class Equilibrium(Frozen):
 
         Give the constraint itself, its name, or its position in the coupling.
         """
+        return self._constraints[self._position(constraint)].multiplier
+
+    def _position(self, constraint: Any) -> int:
         for position, known in enumerate(self._constraints):
             if isinstance(constraint, cp.Constraint):
                 matches = has_tag(constraint, known.id)
@@ -173,7 +178,7 @@ class Equilibrium(Frozen):
             else:
                 matches = isinstance(constraint, str) and constraint in (known.name, known.text)
             if matches:
-                return known.multiplier
+                return position
         raise NotInResult(
             f"That is not one of this result's {len(self._constraints)} coupling constraints. Pass "
             "the very object that the Game was given, or its name or position."
@@ -210,7 +215,7 @@ class Equilibrium(Frozen):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
         kept = {item.name: getattr(self, item.name) for item in fields(self)}
-        aggregates = kept.pop("_aggregates")
+        aggregates, _ = kept.pop("_aggregates"), kept.pop("_settings")
         kept["_aggregate_limits"] = aggregates[0].limits if len(aggregates) == 1 else None
         storage.write(path, kept, aggregates)
 
@@ -225,12 +230,12 @@ class Equilibrium(Frozen):
             f"  total cost  {self.total_cost:.6g}",
         ]
         if self.aggregate is not None:
-            lines.append(f"  aggregate   {_brief(self.aggregate)}")
+            lines.append(f"  aggregate   {brief(self.aggregate)}")
         else:
-            lines += [f"  {a.name:<11} {_brief(a.value)}" for a in self._aggregates[:SHOWN]]
+            lines += [f"  {a.name:<11} {brief(a.value)}" for a in self._aggregates[:SHOWN]]
         for constraint in self._constraints[:SHOWN]:
             label = constraint.name or constraint.text
-            lines.append(f"  multiplier of {label}: {_brief(constraint.multiplier)}")
+            lines.append(f"  multiplier of {label}: {brief(constraint.multiplier)}")
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -285,7 +290,7 @@ def load(path: str | os.PathLike[str]) -> Equilibrium:
 
 def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:
     """Format 1 need have no record of its one aggregate, and keeps the limits apart."""
-    found = dict(saved)
+    found = {"_settings": {}, **saved}
     limits = found.pop("_aggregate_limits", None)
     if not found.get("_aggregates") and found["aggregate"] is not None:
         found["_aggregates"] = (AggregateResult(None, "aggregate", found["aggregate"], limits),)
@@ -299,7 +304,7 @@ def _dense(rows: Array | SparseRows) -> Array:
     return _made[rows] if isinstance(rows, SparseRows) else rows
 
 
-def _brief(values: Array) -> str:
+def brief(values: Array) -> str:
     flat = [f"{value + 0.0:.4g}" for value in np.ravel(values)[:SHOWN]]
     if values.size > SHOWN:
         return f"{values.size:,} entries from {values.min() + 0.0:.4g} to {values.max():.4g}"

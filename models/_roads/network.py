@@ -94,7 +94,7 @@ class Digraph:
                 and not all(member in self.index for member in key)
             )
             for edge in key if is_set else [key]:
-                rows[row, self._positions(edge)] = 1
+                rows[row, self.positions(edge, "cap")] = 1
             limits[row] = one_each(limit, 1, f"The cap on {key!r}")[0]
         return rows.tocsr(), limits
 
@@ -107,14 +107,15 @@ class Digraph:
                 named.setdefault(name, []).append(position)
         return named
 
-    def _positions(self, edge: Any) -> list[int]:
+    def positions(self, edge: Any, what: str) -> list[int]:
+        """Of the edges that it names, for `what`: a cap or a toll."""
         if edge in self._named:
             return self._named[edge]
         if not isinstance(edge, tuple) or len(edge) not in (2, 3):
-            raise ModelError(f"A cap is on {edge!r}, but an edge is written (from, to).")
-        self.locate(edge[:2], "capped edge's end")
+            raise ModelError(f"A {what} is on {edge!r}, but an edge is written (from, to).")
+        self.locate(edge[:2], f"{'capped' if what == 'cap' else 'tolled'} edge's end")
         key = f" with key {edge[2]!r}" if len(edge) == 3 else ""
-        raise ModelError(f"There is no edge from {edge[0]!r} to {edge[1]!r}{key} to cap.")
+        raise ModelError(f"There is no edge from {edge[0]!r} to {edge[1]!r}{key} to {what}.")
 
 
 def check_size(agents: int, edges: int, agent_word: str) -> None:

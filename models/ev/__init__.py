@@ -6,6 +6,7 @@ from ._charges import Charges, read_charges
 from ._fleet import Fleet, generate_fleet
 from ._game import charging_game
 from ._picture import draw_calendar, draw_load
+from ._tariff import Tariff, design_tariff
 
 __all__ = [
     "BASE_LOAD",
@@ -13,7 +14,9 @@ __all__ = [
     "Calendar",
     "Charges",
     "Fleet",
+    "Tariff",
     "charging_game",
+    "design_tariff",
     "draw_calendar",
     "draw_load",
     "generate_fleet",

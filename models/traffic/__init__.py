@@ -3,5 +3,14 @@
 from ._files import read_flows, read_network, read_positions, read_trips
 from ._game import Assignment
 from ._links import Network
+from ._tolls import Tolls
 
-__all__ = ["Assignment", "Network", "read_flows", "read_network", "read_positions", "read_trips"]
+__all__ = [
+    "Assignment",
+    "Network",
+    "Tolls",
+    "read_flows",
+    "read_network",
+    "read_positions",
+    "read_trips",
+]

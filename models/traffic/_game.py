@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
@@ -17,6 +17,7 @@ from .._roads.network import Digraph, check_size, strategies_of
 from .._text import FilePath, listed
 from ._files import write_flows
 from ._links import Network
+from ._tolls import Tolls, tolled_links
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,30 +75,50 @@ class Assignment:
             ratio = one_each(cap_ratio, 1, "The cap ratio", positive=True)
             self._capped = sp.vstack([self._capped, sp.eye_array(len(network))], format="csr")
             self._limits = np.r_[self._limits, ratio * network.capacity]
+        self._volume = cg.Total(len(network), name="volume")
         self.game = self._declare()
 
-    def _declare(self) -> cg.Game:
+    def _declare(self, tolls: Any = 0.0) -> cg.Game:
         incidence = self._roads.incidence()
         nodes, links = incidence.shape
         balance = self._demand.copy()
         balance[np.arange(len(balance)), self._starts] = -self._demand.sum(axis=1)
 
-        volume, x = cg.Total(links, name="volume"), cp.Variable(links, name="x")
+        volume, x = self._volume, cp.Variable(links, name="x")
         b, closed = cp.Parameter(nodes, name="b"), cp.Parameter(links, nonneg=True, name="closed")
-        congestion = cg.power(volume / self._capacity, self._power)
         constraints, data = [x >= 0, incidence @ x == b], {b: balance}
         if self._closed.any():
             constraints.append(cp.multiply(closed, x) <= 0)
             data[closed] = self._closed
         origins = cg.Population(
             x,
-            cost=(self._empty + cp.multiply(self._delay, congestion)) @ x,
+            cost=self._costs(tolls) @ x,
             constraints=constraints,
             data=data,
             name="origins",
         )
         caps = {"caps": self._capped @ volume <= self._limits} if self._limits.size else {}
         return cg.Game([origins], coupling=caps)
+
+    def _costs(self, tolls: Any = 0.0) -> Any:
+        congestion = cg.power(self._volume / self._capacity, self._power)
+        return self._empty + tolls + cp.multiply(self._delay, congestion)
+
+    def design_tolls(
+        self, links: Iterable[Any] | None = None, *, most: float | None = None, **options: Any
+    ) -> Tolls:
+        """The tolls, in units of time, under which the user equilibrium has the least total cost.
+
+        `links` lists those that may have one, as (from, to); by default all. No toll is negative,
+        or above `most`. `options` go to `Game.design`.
+        """
+        where = tolled_links(self._roads, links)
+        tolls = cp.Parameter(where.shape[1], "tolls", nonneg=True, value=np.zeros(where.shape[1]))
+        limit = [] if most is None else [tolls <= one_each(most, 1, "`most`", positive=True)[0]]
+        game, total = self._declare(where @ tolls), self._costs() @ self._volume
+        design = game.design(total, tolls, limit, concept="wardrop", **options)
+        before = self.game.solve("wardrop")
+        return Tolls(where @ design[tolls], before, design, self._roads, self._congestion)
 
     def link_costs(self, volume: ArrayLike) -> Floats:
         """Each link's time at these volumes, plus its weighted toll and length."""

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 LAYERS = [
     ["models"],
     ["__init__", "__main__", "cli", "plot", "_game"],
-    ["_certify", "_analysis"],
+    ["_certify", "_analysis", "_design"],
     ["_coordinator"],
     ["_methods"],
     ["_agents"],

@@ -105,6 +105,12 @@ CHECKS = {
             z.value = mean
         assert moves[-1] > 0.1
     """,
+    "7_designing_a_tariff": """
+        assert_allclose(slopes, -2 / 3 * (np.eye(4) - 1 / 4), atol=1e-6)
+        assert_allclose(design[tariff], [0.8, 1.3, 1.6, 0.3], atol=1e-4)
+        free = game.design(unevenness, tariff, [cp.mean(tariff) == 1], concept="wardrop")
+        assert_allclose(free[tariff], [0.5, 1, 2.5, 0], atol=1e-4)
+    """,
 }
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of an equilibrium, and the design of parameters. See docs/design.md."""

@@ -1,0 +1,231 @@
+"""Which of a batch's own constraints hold at an equilibrium, and with what multipliers.
+
+A result keeps none of those. Least squares finds them where the tight rows are independent. The
+other agents take a proximal step by an interior-point solver, whose multipliers are positive
+wherever some can be.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxgame._base.arrays import TINY, Array, Matrices, Sparse, finite, join, row_largest, spread
+from cvxgame._base.errors import GameError
+from cvxgame._base.sets import Sets
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._design.point import foreign
+from cvxgame._solvers.bordered import DUAL_SHIFT
+from cvxgame._solvers.exact import solve_exactly
+from cvxgame._solvers.faces import Faces
+from cvxgame._solvers.interior.rows import has_known_cones
+from cvxgame._solvers.interior.uncoupled import solve_together
+from cvxgame._solvers.problems import Problems, Status
+
+# Relative: a slack or a multiplier that the certificate cannot tell from zero; and an error that
+# no solve leaves, so that the point is of another game.
+ZERO, FOREIGN = 1e-5, 1e-3
+_DEPENDENT = 1e-4  # of a random vector: what is left of it only where rows depend on each other
+
+
+def per_unit(rows: Sparse, forces: Array) -> Array:
+    """For each row, the multiplier that puts about those forces on its variables."""
+    squares = (rows * rows).sum(axis=1)
+    return np.asarray(np.where(squares > 0, abs(rows) @ forces / np.maximum(squares, TINY), 1.0))
+
+
+def selection(places: Array, width: int) -> Sparse:
+    parts = (np.ones(len(places)), places, np.arange(len(places) + 1))
+    return sp.csr_array(parts, (len(places), width))
+
+
+class Active:
+    """Vectors run over all agents' variables, or over all their rows `rhs - matrix @ y`.
+
+    A variable is held by its row in `pins`. `normals` are the other combinations of rows that hold
+    with a multiplier, and `weak` those that hold with none. `bends` is the cones' curvature.
+    """
+
+    def __init__(
+        self, agents: AgentBatch, y: Array, gradient: Array, sizes: tuple[Array, Array, Array]
+    ) -> None:
+        """`sizes` has each variable's length, the force on it, and the least that would move it."""
+        self._agents, self._gradient, count = agents, spread(gradient, agents.count), agents.count
+        self._lengths, self._forces, self._least = sizes
+        self._sets = sets = _unfolded(agents)
+        self._height, self.y = sets.matrix.shape[0], y
+        self.matrix = sets.matrix.tiled(count, down=True, across=True)
+        self._norms = spread(sets.matrix.magnitudes.times(self._lengths), count)
+        self.z = np.zeros((count, self._height))
+        is_open = np.full(count, not has_known_cones(sets.cones))
+        if agents.program.y.size > agents.program.known and not is_open.any():
+            steps, is_exact = solve_together(self._proximal(slice(None), agents.sets), count)
+            self._check(slice(None), steps)
+            self.y, is_open = y + steps, ~is_exact
+        if not is_open.all():
+            is_open |= self._fit()
+        if is_open.any():
+            self._solve(np.flatnonzero(is_open))
+        self._sort()
+
+    def with_multipliers(self, z: Array) -> "Active":
+        found = copy(self)
+        found.z = z.reshape(self.z.shape)
+        found._sort()
+        return found
+
+    def _proximal(self, who: Array | slice, sets: Sets) -> Problems:
+        curvature = (self._forces / self._lengths * self._agents.program.proximal_mask)[who]
+        scale = spread(self._agents.scales, self._agents.count)[who]
+        given = (finite(self._gradient[who]), self.y[who], sets.of_agents(who), scale)
+        return Problems(Matrices.from_diagonal(curvature), *given)
+
+    def _check(self, who: Array | slice, steps: Array) -> None:
+        own = self._agents.program.own
+        moves = (np.abs(steps / self._lengths[who]) * self._agents.program.proximal_mask)[:, :own]
+        if moves.max(initial=0.0) > FOREIGN:
+            agent = np.arange(self._agents.count)[who][moves.max(axis=1).argmax()]
+            raise foreign(f"{self._agents.label(int(agent))} would move, at this game's numbers")
+
+    def _solve(self, who: Array) -> None:
+        sets = self._sets
+        found = solve_exactly(self._proximal(who, sets))
+        if (failed := np.flatnonzero(found.status != Status.SOLVED)).size:
+            raise GameError(
+                f"The multipliers of the constraints of {self._agents.label(who[failed[0]])} were "
+                "not found. Check that its set has an interior, and that its slopes are finite."
+            )
+        self._check(who, found.y - self.y[who])
+        norms = spread(sets.matrix.of_agents(who).row_norms(), len(who)).copy()
+        norms[:, sets.cones.linear :] = 1.0
+        self.y = self.y.copy()
+        self.y[who], self.z[who] = found.y, found.duals / np.where(norms > 0, norms, np.inf)
+
+    def _tight(self) -> tuple[Array, Array, Array]:
+        """The slacks; the linear rows that hold; and those of them that bound one variable."""
+        sets, width = self._sets, np.bincount(self._sets.matrix.pattern.rows, None, self._height)
+        slack = spread(sets.rhs - sets.matrix.times(self.y), len(self.y))
+        kinds = sets.cones.kinds
+        is_tight = (kinds <= 1) & ((kinds == 0) | (slack <= ZERO * self._norms)) & (self._norms > 0)
+        return slack, is_tight, is_tight & (width == 1)
+
+    def _fit(self) -> Array:
+        """Multipliers by least squares. Returns the agents for whom they may not do."""
+        (count, width), (slack, is_tight, is_bound) = self.y.shape, self._tight()
+        kinds, bounds = self._sets.cones.kinds, np.flatnonzero(is_bound)
+        general, edges = np.flatnonzero(is_tight & ~is_bound), self._edges(slack)
+        normals = sp.vstack([selection(general, slack.size), edges], format="csr")
+        rows, forces = normals @ self.matrix, self._forces.ravel()
+        owners = normals.indices[normals.indptr[:-1]] // self._height
+        weights = (self._lengths / self._forces).ravel()
+        weights[self._variables(bounds)[0]] = 0.0
+        gradient, multipliers = np.clip(self._gradient, -1 / TINY, 1 / TINY).ravel(), 0.0 * owners
+        is_dependent, is_weak, is_wrong = np.zeros((3, count), dtype=bool)
+        if len(owners):
+            free = sp.csr_array(rows * weights)
+            shift = DUAL_SHIFT * ((rows * rows) @ (self._lengths / self._forces).ravel() + TINY)
+            factors = splu(sp.csc_array(free @ rows.T + sp.diags_array(shift)))
+            multipliers = -factors.solve(free @ gradient)
+            probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
+            is_dependent[owners[np.abs(probe) > _DEPENDENT]] = True
+            is_signed = np.r_[kinds[general % self._height] == 1, np.ones(edges.shape[0], bool)]
+            shares = np.where(is_signed, multipliers / per_unit(rows, forces), 1.0)
+            is_wrong[owners[shares < -ZERO]] = is_weak[owners[shares <= ZERO]] = True
+        self.z = (normals.T @ multipliers).reshape(count, -1)
+        left = gradient + rows.T @ multipliers
+        pins, variables, slopes = self._pins(bounds, -left)
+        self.z.flat[pins], held = -left[variables] / slopes, np.abs(left[variables])
+        left[variables], weights[variables[held > ZERO * forces[variables]]] = 0.0, 1.0
+        is_wrong |= (
+            (np.abs(left) > np.where(weights, FOREIGN, ZERO) * forces).reshape(count, -1).any(1)
+        )
+        is_weak |= (weights == 0).reshape(count, width).any(axis=1)
+        violation = np.where(kinds == 0, np.abs(slack), -slack * (kinds == 1))
+        is_wrong |= (violation > FOREIGN * self._norms).any(axis=1)
+        return np.asarray(is_wrong | (is_dependent & is_weak))
+
+    def _edges(self, slack: Array) -> Sparse:
+        """The normals of the second-order cones that the slacks touch, and nothing at an apex."""
+        first, parts = self._sets.cones.linear, [sp.csr_array((0, slack.size))]
+        for size in self._sets.cones.second_order:
+            mine = slice(first, first := first + size)
+            s, least = slack[:, mine], ZERO * self._norms[:, mine].max(axis=1)
+            length = np.linalg.norm(s[:, 1:], axis=1)
+            who = np.flatnonzero((s[:, 0] - length <= least) & (length > 0))
+            normals = np.c_[np.ones(len(who)), -s[who, 1:] / length[who, None]]
+            cols = who[:, None] * self._height + np.r_[mine]
+            entries = (normals.ravel(), cols.ravel(), size * np.arange(len(who) + 1))
+            parts.append(sp.csr_array(entries, (len(who), slack.size)))
+        return sp.vstack(parts, format="csr")
+
+    def _variables(self, bounds: Array) -> tuple[Array, Array]:
+        """The one variable of each of those rows, and its coefficient."""
+        at = self.matrix.indptr[bounds]
+        return self.matrix.indices[at], self.matrix.data[at]
+
+    def _pins(self, bounds: Array, forces: Array) -> tuple[Array, Array, Array]:
+        """For each variable, one of those rows that can put that force on it: an equality first."""
+        variables, slopes = self._variables(bounds)
+        is_equality = self._sets.cones.kinds[bounds % self._height] == 0
+        chosen, can_push = np.full(len(forces), -1), slopes * forces[variables] > 0
+        for fits in (can_push, can_push & (self.z.flat[bounds] > 0), is_equality):
+            chosen[variables[fits]] = np.flatnonzero(fits)
+        chosen = chosen[chosen >= 0]
+        return bounds[chosen], variables[chosen], slopes[chosen]
+
+    def _sort(self) -> None:
+        (slack, is_tight, is_bound), z, cones = self._tight(), self.z, self._sets.cones
+        bounds, least = np.flatnonzero(is_bound), self._least.ravel()
+        variables, slopes = self._variables(bounds)
+        net = np.bincount(variables, slopes * z.flat[bounds], self.y.size)
+        pins, variables, slopes = self._pins(bounds, net * (np.abs(net) > ZERO * least))
+        z.flat[bounds] = 0.0
+        z.flat[pins] = net[variables] / slopes
+        self.pins, self.pinned, self.pin_slopes = pins, variables, slopes
+        general = np.flatnonzero(is_tight & ~is_bound)
+        is_strong = z.flat[general] > ZERO * per_unit(self.matrix[general], least)
+        is_strong |= cones.kinds[general % self._height] == 0
+        is_weak = is_tight.copy()
+        is_weak.flat[np.r_[pins, general[is_strong]]] = False
+        self.normals = selection(general[is_strong], z.size)
+        self.weak, self.gives = selection(np.flatnonzero(is_weak), z.size), 0.0 * general[is_strong]
+        self.bends = sp.csr_array((z.size, z.size))
+        if not cones.is_polyhedral:
+            self._add_cones(slack)
+
+    def _add_cones(self, slack: Array) -> None:
+        cones, z, (count, height) = self._sets.cones, self.z, self.z.shape
+        if cones.general_power:
+            raise GameError("A `PowConeND` has no derivative here. Write it with `cp.geo_mean`.")
+        unit = row_largest(self._forces * self._lengths)  # of cost; a cone's rows are near one
+        places = (np.arange(count)[:, None] * height + np.arange(cones.linear, height)).ravel()
+        s, dual = slack[:, cones.linear :], z[:, cones.linear :] / unit
+        found = Faces(replace(cones, zero=0, nonneg=0), s, dual).equations(s.ravel(), dual.ravel())
+        rows, cols, values = found.normals
+        normals = sp.csr_array((values, (rows, places[cols])), (len(found.gives), z.size))
+        self.normals = sp.vstack([self.normals, normals], format="csr")
+        self.gives = np.r_[self.gives, found.gives / unit[places[found.first_rows] // height, 0]]
+        for rows, cols, values in found.bends:
+            scaled = values * unit[places[rows] // height, 0]
+            self.bends += sp.csr_array((scaled, (places[rows], places[cols])), self.bends.shape)
+        # A second-order cone that is touched with no multiplier is a weak row, and no face.
+        edges = self._edges(slack)
+        is_idle = edges @ z.ravel() <= ZERO * per_unit(edges @ self.matrix, self._least.ravel())
+        idle = edges[np.flatnonzero(is_idle)]
+        is_kept = abs(self.normals) @ abs(idle).sum(axis=0) == 0
+        self.normals, self.gives = self.normals[np.flatnonzero(is_kept)], self.gives[is_kept]
+        self.weak = sp.vstack([self.weak, idle], format="csr")
+
+
+def _unfolded(agents: AgentBatch) -> Sets:
+    """With each bound as the row that the modeler wrote."""
+    form, parts, height = agents.program.form, [], 0
+    for rows in form.rows:
+        parts.append((rows.matrix.at(agents.scope), height, 0))
+        height += rows.rhs.size
+    if not parts:
+        return Sets.whole_space(form.size)
+    rhs = join([agents.scope(rows.rhs) for rows in form.rows])
+    return Sets.of_rows(Matrices.assemble(parts, (height, form.size)), rhs, form.cones)

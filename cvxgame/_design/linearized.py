@@ -1,0 +1,274 @@
+"""The whole game's optimality conditions, linearized at an equilibrium: (1) in docs/design.md.
+
+Vectors run over all agents' variables, or over all rows: the agents' own, and then the coupling's.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import TINY, Array, Matrices, Sparse, finite, row_largest, spread
+from cvxgame._compile import graph
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.graph import Node, Scope
+from cvxgame._compile.model import Instance
+from cvxgame._compile.translate import key
+from cvxgame._design.active import FOREIGN, ZERO, Active, per_unit, selection
+from cvxgame._design.conditions import Conditions
+from cvxgame._design.point import foreign, placed
+from cvxgame._model.atoms import dense
+from cvxgame._model.symbols import Expression
+from cvxgame._result.equilibrium import Equilibrium
+
+_IDLE = 1e-2  # of the first guess at its size: the least that an agent is measured by
+_LEVEL = 1e-2  # the share of a marginal cost that counts as a force, as in the certificate
+_STIFF = 1e12  # of a typical curvature: what stands for an infinite one
+
+
+class Push(NamedTuple):
+    """A change in the conditions, or the weights that an outcome puts on such changes."""
+
+    stationarity: Any
+    slack: Any
+    effect: Any
+    externality: Any
+
+    def column(self, entry: int, sign: float = 1.0) -> "Push":
+        """Of sparse slopes."""
+        return Push(*(sign * matrix[:, [entry]].toarray()[:, 0] for matrix in self))
+
+
+class Linearized:
+    def __init__(self, instance: Instance, eq: Equilibrium) -> None:
+        self.instance, self._concept, self.duals = instance, instance.concept, eq._duals
+        self.batches, values, self.s = placed(instance, eq)
+        self.is_social = self._concept == "social" and bool(self.s.size)
+        points = [agents.lifted(own) for agents, own in zip(self.batches, values, strict=True)]
+        self._externality = 0 * self.s
+        for agents, y in zip(self.batches, points, strict=True) if self.is_social else ():
+            slopes = agents.at(y, self.s)(agents.program.externality[0])
+            self._externality += agents.in_aggregate.total(finite(slopes))
+        used = {p for link in instance.model.coupling.links for p in link.excess.parameters()}
+        self._shared = Scope({key(p): dense(p.value).reshape(1, -1) for p in used})
+        self._stake = 0.0
+        sizes, self._active = [], []
+        for agents, y in zip(self.batches, points, strict=True):
+            gradient, own = self._forces(agents, y)
+            self._active.append(Active(agents, y, gradient, own))
+            sizes.append(own)
+        self.lengths, self.forces, self._least = (
+            np.concatenate([own[k].ravel() for own in sizes]) for k in range(3)
+        )
+        self.starts = np.cumsum([0, *(active.y.size for active in self._active)])
+        self._row_starts = np.cumsum([0, *(active.z.size for active in self._active)])
+        self.first_coupling_row = int(self._row_starts[-1])
+        self._assemble()
+        self._find_rows()
+
+    def with_multipliers_moved(self, way: Array) -> "Linearized | None":
+        """Along a way that changes no force, until one is zero: for each agent, or for all at once.
+
+        Rows that depend on each other share a force in many ways, and a push picks an extreme one.
+        """
+        z = np.concatenate([*(active.z.ravel() for active in self._active), self.duals])
+        kinds = [spread(a.program.form.cones.kinds[None], a.count).ravel() for a in self.batches]
+        is_signed = np.concatenate([*kinds, ~self.instance.is_equality]) == 1
+        way[self.pins] = -(self.matrix.T @ way)[self.pinned] / self.pin_slopes
+        sizes = np.abs(way) / per_unit(self.matrix, self.forces)
+        way = way * (sizes > FOREIGN * sizes.max())
+        owners = (
+            self.row_owners + 1 if not way[self.first_coupling_row :].any() else 0 * self.row_owners
+        )
+        lengths, falling = np.full(owners.max() + 1, np.inf), is_signed & (way < 0)
+        np.minimum.at(lengths, owners[falling], z[falling] / -way[falling])
+        if np.isinf(lengths[owners[way != 0]]).any():
+            return None
+        found, z = copy(self), z + finite(lengths)[owners] * way
+        *own, found.duals = np.split(z, self._row_starts[1:])
+        found._active = [
+            a.with_multipliers(rows) for a, rows in zip(self._active, own, strict=True)
+        ]
+        found._assemble()
+        found._find_rows()
+        return found
+
+    def slopes(self, parameter: Expression) -> Push:
+        """In a game-wide parameter: sparse matrices, with a column for each of its entries."""
+        leaf, size = graph.leaf(key(parameter), parameter.size), self.s.size
+        parts: list[list[Sparse]] = [[], []]
+        sums = [self._of_bound(leaf), *[sp.csr_array((size, leaf.size))] * 2]
+        for agents, (*own, coupling, effect, externality) in self._slopes(leaf, is_data=False):
+            for found, matrices in zip(parts, own, strict=True):
+                found.append(matrices.tiled(agents.count, down=True, across=False))
+            sums[0] = sums[0] - coupling.total(agents.count)
+            copies = (
+                sp.vstack([sp.eye_array(leaf.size)] * agents.count) if agents.has_windows else None
+            )
+            for k, matrices in ((1, effect), (2, externality)):
+                places = agents.in_aggregate
+                total = (
+                    matrices.total(agents.count)
+                    if copies is None
+                    else places.side_by_side(matrices) @ copies
+                )
+                sums[k] = sums[k] + total
+        return Push(
+            *map(sp.csc_array, (sp.vstack(parts[0]), sp.vstack([*parts[1], sums[0]]), *sums[1:]))
+        )
+
+    def pulled(self, weights: Push, parameter: Expression, gross: bool = False) -> list[Array]:
+        """The weighted slopes, or if `gross` their magnitudes.
+
+        They come in rows: for each group that has the parameter as data, and last for the game.
+        """
+        leaf, on_coupling = (
+            graph.leaf(key(parameter), parameter.size),
+            weights.slack[self.first_coupling_row :],
+        )
+        bound = self._of_bound(leaf)
+        found, shared = [], (abs(bound) if gross else bound).T @ on_coupling
+        for k, (agents, slopes) in enumerate(self._slopes(leaf, is_data=True)):
+            each = (
+                weights.stationarity[self.starts[k] : self.starts[k + 1]],
+                weights.slack[self._row_starts[k] : self._row_starts[k + 1]],
+            )
+            rows = [
+                *(part.reshape(agents.count, -1) for part in each),
+                on_coupling[None] * (1 if gross else -1),
+                *map(agents.in_aggregate.pick, weights[2:]),
+            ]
+            pairs = ((m.magnitudes if gross else m, w) for m, w in zip(slopes, rows, strict=True))
+            total = spread(
+                reduce(add, (matrices.T.times(w) for matrices, w in pairs)), agents.count
+            )
+            if leaf.detail in agents.batch.data:
+                found.append(total)
+            else:
+                shared = shared + total.sum(axis=0)
+        return [*found, shared[None]]
+
+    def _slopes(self, leaf: Node, is_data: bool) -> Iterator[tuple[AgentBatch, list[Matrices]]]:
+        """Unless `is_data`, they are zero in a group that has the parameter as data."""
+        for agents, scope in zip(self.batches, self.scopes, strict=True):
+            is_other = not is_data and leaf.detail in agents.batch.data
+            conditions = Conditions.of(agents.program, self._concept)
+            slopes = conditions.slopes(graph.leaf("none", leaf.size) if is_other else leaf)
+            yield agents, [Matrices(m.pattern, finite(scope(m.values))) for m in slopes]
+
+    def _of_bound(self, leaf: Node) -> Sparse:
+        return jacobian(self.instance.model.coupling.bound, leaf).at(self._shared).first
+
+    def _forces(self, agents: AgentBatch, y: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        """The marginal cost with tolls, and the `sizes` of `Active`."""
+        marginal, scope = agents.program.marginal(self._concept == "nash"), agents.at(y, self.s)
+        own, toll = agents.slopes(marginal.value, scope), agents.tolls(self.duals)
+        if self.is_social:
+            toll = toll + agents.effect_matrix.T.times(agents.in_aggregate.pick(self._externality))
+        if np.isnan(own).any():
+            raise foreign(f"the cost of {agents.program.name} has no slope there")
+        size = np.maximum(agents.sizes(y), _IDLE * agents.scales)
+        lengths = np.maximum(np.abs(finite(y)), size)
+        curved = np.abs(finite(marginal.in_own.at(scope).diagonal())) * lengths
+        slopes = marginal.in_aggregate.at(scope)
+        slopes = Matrices(slopes.pattern, np.abs(finite(slopes.values)))
+        congestion = row_largest(slopes.times(np.abs(scope.leaves["s"])))
+        level = np.maximum(row_largest(finite(own)), row_largest(toll))
+        flat = np.where(congestion > 0, congestion, level)
+        force = np.maximum(np.maximum(congestion, _LEVEL * level), np.median(curved[:1]))
+        force = np.where(force > 0, force, row_largest(curved))
+        if not (force.all() and (curved.any() or congestion.any() or own.any())):
+            # An agent without a cost takes its unit from those before it.
+            flat = force = np.maximum(force, (self._stake or 1.0) / agents.count / size)
+        self._stake += float(spread(force * size, agents.count).sum())
+        forces = force * size / lengths
+        least = np.where(
+            curved > 0, np.minimum(curved, forces), np.maximum(flat, TINY) * size / lengths
+        )
+        return own + toll, (lengths, forces, np.where(least > ZERO**2 * forces, least, forces))
+
+    def _scope(self, agents: AgentBatch, active: Active) -> Scope:
+        heard = agents.in_aggregate.pick
+        leaves = {"z": active.z, "duals": self.duals[None], "externality": heard(self._externality)}
+        return agents.scope.at(y=active.y, s=heard(self.s), **leaves)
+
+    def _assemble(self) -> None:
+        """H, D, B, C and E."""
+        self.scopes = [self._scope(*pair) for pair in zip(self.batches, self._active, strict=True)]
+        own, heard, added, coupled = [], [], [], []
+        self.bending = sp.csr_array((self.s.size, self.s.size))
+        for k, (agents, scope) in enumerate(zip(self.batches, self.scopes, strict=True)):
+            marginal, places = agents.program.marginal(self._concept == "nash"), agents.in_aggregate
+            hessian, slopes = marginal.in_own.at(scope), marginal.in_aggregate.at(scope)
+            mine = slice(self.starts[k], self.starts[k + 1])
+            stiff = _STIFF * (self.forces[mine] / self.lengths[mine]).max()
+            values = np.nan_to_num(hessian.values, posinf=stiff, neginf=0.0)
+            own.append(
+                Matrices(hessian.pattern, values).tiled(agents.count, down=True, across=True)
+            )
+            heard.append(places.side_by_side(Matrices(slopes.pattern, finite(slopes.values)).T))
+            added.append(places.side_by_side(agents.effect_matrix))
+            coupled.append(agents.in_coupling.side_by_side(agents.coupling_matrix))
+            if self.is_social:
+                second = agents.program.externality[1].at(scope)
+                self.bending += places.square_total(Matrices(second.pattern, finite(second.values)))
+        self.heard, self.added, self._coupled = (_side_by_side(m) for m in (heard, added, coupled))
+        self.matrix = sp.vstack([_diagonal([a.matrix for a in self._active]), self._coupled], "csr")
+        nothing = sp.csr_array((len(self.duals), len(self.duals)))
+        self.bends = _diagonal([*(active.bends for active in self._active), nothing])
+        self.hessian = _diagonal(own)
+        if self.bends.nnz:
+            self.hessian = self.hessian + self.matrix.T @ self.bends @ self.matrix
+
+    def _find_rows(self) -> None:
+        """Those that hold, with a multiplier and without."""
+        instance, active, rows = self.instance, self._active, self._coupled
+        y = np.concatenate([each.y.ravel() for each in active])
+        offsets = (agents.contribution[1][:, agents.program.s.size :] for agents in self.batches)
+        offset = sum(a.in_coupling.total(o) for a, o in zip(self.batches, offsets, strict=True))
+        slack = instance.bound - rows @ y - offset
+        sizes = instance.row_sizes(abs(rows) @ np.abs(y), abs(rows) @ self.lengths, _IDLE)
+        is_paid = instance.is_equality | (self.duals > ZERO * per_unit(rows, self._least))
+        if (
+            wrong := np.flatnonzero(np.where(is_paid, np.abs(slack), -slack) > FOREIGN * sizes)
+        ).size:
+            raise foreign(f"it does not fit the coupling {instance.model.coupling.text_of(wrong)}")
+        strong, weak = (np.flatnonzero(m) for m in (is_paid, ~is_paid & (slack <= ZERO * sizes)))
+        self.normals = _diagonal(
+            [*(each.normals for each in active), selection(strong, len(slack))]
+        )
+        self.weak = _diagonal([*(each.weak for each in active), selection(weak, len(slack))])
+        self.gives = np.concatenate([*(each.gives for each in active), np.zeros(len(strong))])
+        self.pins = np.concatenate(
+            [a.pins + k for a, k in zip(active, self._row_starts, strict=False)]
+        )
+        self.pinned = np.concatenate(
+            [a.pinned + k for a, k in zip(active, self.starts, strict=False)]
+        )
+        self.pin_slopes = np.concatenate([each.pin_slopes for each in active])
+        shapes = np.array([(*each.y.shape, each.z.shape[1]) for each in active])
+        agents = np.arange(shapes[:, 0].sum())
+        self.owners, own_rows = (agents.repeat(shapes[:, k].repeat(shapes[:, 0])) for k in (1, 2))
+        self.row_owners = np.r_[own_rows, np.full(len(slack), -1)]
+
+
+def _side_by_side(parts: list[Sparse]) -> Sparse:
+    return parts[0] if len(parts) == 1 else sp.hstack(parts, format="csr")
+
+
+def _diagonal(parts: list[Sparse]) -> Sparse:
+    """SciPy's own goes through coordinates, and takes ten times as long."""
+    cols, entries = (
+        np.cumsum([0, *side]) for side in zip(*((m.shape[1], m.nnz) for m in parts), strict=True)
+    )
+    data = np.concatenate([part.data for part in parts])
+    indices = np.concatenate([part.indices + k for part, k in zip(parts, cols, strict=False)])
+    ends = np.concatenate(
+        [[0], *(part.indptr[1:] + k for part, k in zip(parts, entries, strict=False))]
+    )
+    return sp.csr_array((data, indices, ends), (len(ends) - 1, cols[-1]))

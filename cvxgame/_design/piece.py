@@ -1,0 +1,111 @@
+"""The linearized conditions with some weak rows held: one smooth piece of the solution map."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import TINY, Array, largest
+from cvxgame._design.active import ZERO, per_unit
+from cvxgame._design.linearized import Linearized, Push
+from cvxgame._solvers.bordered import DUAL_SHIFT, PRIMAL_SHIFT, Bordered
+
+
+class Move(NamedTuple):
+    """A change in the equilibrium, or an outcome's slopes in it."""
+
+    y: Array
+    z: Array  # the multipliers of all rows but the pins
+    s: Array
+
+
+class Piece:
+    """Its unknowns are the variables that no bound holds, the rows' multipliers, s, and e."""
+
+    def __init__(self, at: Linearized, held: Array) -> None:
+        self.at, size = at, at.s.size
+        normals = sp.vstack([at.normals, at.weak[held]], format="csr")
+        owners = at.row_owners[normals.indices[normals.indptr[:-1]]]
+        order = np.argsort(owners < 0, kind="stable")
+        self._normals, gives = normals[order], np.r_[at.gives, np.zeros(len(held))][order]
+        is_free = np.ones(len(at.lengths), dtype=bool)
+        is_free[at.pinned] = False
+        self._free = free = np.flatnonzero(is_free)
+        rows, identity = self._normals @ at.matrix, sp.eye_array(size, format="csr")
+        down, across = [rows, -at.added], [rows, at.heard]
+        corner = [[sp.diags_array(-gives), None], [None, identity]]
+        if at.is_social:
+            down, across = [*down, -at.heard], [*across, at.added]
+            corner = [*([*line, None] for line in corner), [None, -at.bending, identity]]
+        self._tall = sp.vstack([at.hessian[free], *down], format="csr")
+        wide = sp.vstack(across, format="csr")[:, free].T
+        right = sp.vstack([wide.tocsr(), sp.block_array(corner, format="csr")], format="csr")
+        matrix = sp.hstack([self._tall[:, free], right], format="csr")
+        self._ends = np.cumsum([len(free), len(gives), size])
+
+        stiffness = at.forces / at.lengths
+        compliance = is_free / (np.abs(at.hessian.diagonal()) + PRIMAL_SHIFT * stiffness)
+        pivots = (rows * rows) @ (compliance + 1 / stiffness)
+        sums = 0.0 * np.arange(matrix.shape[0] - self._ends[1])
+        shift = np.r_[PRIMAL_SHIFT * stiffness[free], -DUAL_SHIFT * np.maximum(pivots, TINY), sums]
+        of_s = np.sqrt((at.added * at.added) @ at.lengths**2)
+        prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.forces)]
+        self._sizes = np.r_[at.lengths[free], per_unit(rows, at.forces)], prices
+        units = (
+            np.concatenate([self._sizes[0], *side])[: len(shift)] for side in (prices, prices[::-1])
+        )
+        self._units = next(units), next(units)
+        everyone = np.r_[at.owners[free], owners[order], sums - 1].astype(int)
+        self._system = Bordered(matrix, shift, everyone, len(free), self._units)
+
+    def forward(self, push: Push) -> Move:
+        at, pinned = self.at, np.zeros(len(self.at.lengths))
+        pinned[at.pinned] = push.slack[at.pins] / at.pin_slopes
+        force = -push.stationarity
+        if at.bends.nnz:
+            force = force + at.matrix.T @ (at.bends @ push.slack)
+        parts = (force[self._free], self._normals @ push.slack, push.effect, push.externality)
+        rhs = np.concatenate(parts)[: self._tall.shape[0]] - self._tall @ pinned
+        move = self._as_move(self._system.solve(rhs))
+        return move._replace(y=move.y + pinned)
+
+    def backward(self, slopes: Move) -> Push:
+        """The weights on a push that give its effect on an outcome with those slopes."""
+        rhs = np.r_[slopes.y[self._free], self._normals @ slopes.z, slopes.s, 0 * slopes.s]
+        return self._as_weights(self._system.solve(rhs[: self._tall.shape[0]], True), slopes.y)
+
+    @cached_property
+    def free_move(self) -> Move | None:
+        """A random move to other equilibria, if there are any."""
+        found = self._system.free_direction()
+        return self._as_move(found) if largest(found / self._units[0]) > ZERO else None
+
+    @cached_property
+    def conflict(self) -> Push | None:
+        """Random weights that give zero for just those pushes that the conditions can follow."""
+        if self.free_move is None:
+            return None
+        return self._as_weights(self._system.free_direction(transposed=True), 0 * self.at.lengths)
+
+    @cached_property
+    def move_sizes(self) -> Move:
+        at = self.at
+        return Move(at.lengths, per_unit(at.matrix, at.forces), self._sizes[1][0])
+
+    @property
+    def weight_sizes(self) -> Push:
+        return Push(self.at.lengths, self.move_sizes.z, *self._sizes[1][::-1])
+
+    def _as_move(self, solution: Array) -> Move:
+        free, multipliers, s, _ = np.split(solution, self._ends)
+        y = np.zeros(len(self.at.lengths))
+        y[self._free] = free
+        return Move(y, self._normals.T @ multipliers, s)
+
+    def _as_weights(self, solution: Array, on_y: Array) -> Push:
+        at, (y, slack, effect) = self.at, self._as_move(solution)
+        slack[at.pins] += (on_y - self._tall.T @ solution)[at.pinned] / at.pin_slopes
+        if at.bends.nnz:
+            slack += at.bends.T @ (at.matrix @ y)
+        return Push(-y, slack, effect, solution[self._ends[2] :] if at.is_social else 0 * effect)

@@ -1,0 +1,108 @@
+"""A result as a point of its game: checked, at its own parameters, and in the compiled units."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._base.arrays import Array
+from cvxgame._base.errors import ModelError
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.model import Instance
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.identity import has_tag, tags
+from cvxgame._model.symbols import Expression
+from cvxgame._result.equilibrium import Equilibrium
+
+
+def foreign(fault: str) -> ModelError:
+    return ModelError(f"This result is not of this game: {fault}. Pass one from its `solve`.")
+
+
+def check_result(game: Declaration, eq: Any) -> None:
+    if not isinstance(eq, Equilibrium):
+        raise ModelError(f"Give a result of `game.solve`, not {type(eq).__name__}.")
+    if not eq.converged:
+        raise ModelError(
+            f"This result has not converged ({eq.status}), so it is no equilibrium. Solve again, "
+            "with more time or rounds."
+        )
+    groups = list(zip(game.groups, eq._groups, strict=False))
+    constraints = list(zip(game.coupling, eq._constraints, strict=False))
+    if list(eq.names) != game.names or not all(
+        (eq._knows_names_only or has_tag(group, found.token))
+        and len(found.values) == group.size
+        and found.values.shape[1] >= sum(variable.size for variable in group._variables)
+        for group, found in groups
+    ):
+        raise foreign("its groups differ")
+    if len(eq.multipliers) != len(game.coupling) or not (
+        eq._knows_names_only or all(has_tag(c, found.id) for c, found in constraints)
+    ):
+        raise foreign("its coupling differs")
+    for (group, _), name in zip(groups, game.names, strict=True):
+        if _setting(eq, group, group._declared._updates) != group._declared._updates:
+            raise foreign(f"the data of {name} have been updated since")
+
+
+def check_parameter(game: Declaration, parameter: Any) -> None:
+    """It must be one that has a single value for the whole game."""
+    if not isinstance(parameter, cp.Parameter):
+        raise ModelError(f"Give a `cp.Parameter` of this game, not {type(parameter).__name__}.")
+    if parameter in set(game.parameters):
+        return
+    name = game.describe(parameter)
+    if any(parameter in group._data for group in game.groups):
+        raise ModelError(
+            f"`{name}` is data, with a row for each agent. `game.gradient` has those slopes; "
+            "here, give a parameter that has one value for the whole game."
+        )
+    raise ModelError(
+        f"This game does not use the parameter `{name}`. Put it in a cost or a constraint."
+    )
+
+
+@contextmanager
+def at_values(values: Mapping[Expression, Any]) -> Iterator[None]:
+    """The parameters get these values, and afterwards their own again, whatever happens."""
+    earlier = {parameter: parameter._value for parameter in values}
+    try:
+        for parameter, value in values.items():
+            parameter.save_value(value)
+        yield
+    finally:
+        for parameter, value in earlier.items():
+            parameter.save_value(value)
+
+
+def values_of(game: Declaration, eq: Equilibrium) -> dict[Expression, Array]:
+    """Of the parameters when the solve began. A loaded result does not know them."""
+    found = {parameter: _setting(eq, parameter, None) for parameter in game.parameters}
+    return {parameter: value for parameter, value in found.items() if value is not None}
+
+
+def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[Array], Array]:
+    """Each batch with the modeler's variables, and the stacked aggregate that they make."""
+    model, batches = instance.model, [AgentBatch(batch) for batch in instance.batches]
+    rows = model.stacked([group.values for group in eq._groups])
+    if eq._duals.shape != instance.bound.shape or any(
+        own is None or own.shape[1] != batch.program.own
+        for own, batch in zip(rows, instance.players, strict=True)
+    ):
+        raise foreign("its variables or its coupling differ")
+    pairs = zip(instance.players, rows, strict=True)
+    values = [batch.as_scaled(np.asfortranarray(own)) for batch, own in pairs]
+    total = np.zeros(instance.aggregate_size + len(instance.bound))
+    for agents, own in zip(batches, values, strict=False):
+        (matrix, offset), places = agents.contribution, agents.in_sums
+        total += places.total_times(matrix, agents.lifted(own)) + places.total(offset)
+    s, sums = np.split(total, [instance.aggregate_size])
+    if len(batches) > len(values):  # the coupling agent, whose variables are copies of sums
+        values.append(batches[-1].batch.as_scaled(sums[None, model.coupling.first_copy_row :]))
+    return batches, values, s
+
+
+def _setting(eq: Equilibrium, owner: Any, otherwise: Any) -> Any:
+    return next((eq._settings[mine] for mine in tags(owner) if mine in eq._settings), otherwise)

@@ -1,0 +1,34 @@
+"""A caller's requests for an outcome's value or gradient, or for a derivative."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxgame._compile.model import Model
+from cvxgame._design.derivative import Derivative
+from cvxgame._design.gradient import Adjoint, Gradient
+from cvxgame._design.linearized import Linearized
+from cvxgame._design.outcome import Outcome
+from cvxgame._design.point import at_values, check_parameter, check_result, values_of
+
+
+def value(model: Model, eq: Any, outcome: Any) -> float:
+    check_result(model.declared, eq)
+    with at_values(values_of(model.declared, eq)):
+        return float(Outcome.of(model.declared, outcome).value(eq).item())
+
+
+def derivative(model: Model, eq: Any, parameter: Any) -> Derivative:
+    check_result(model.declared, eq)
+    check_parameter(model.declared, parameter)
+    with at_values(values_of(model.declared, eq)), np.errstate(all="ignore"):
+        return Derivative(Linearized(model.instance(eq.concept), eq), eq, parameter)
+
+
+def gradient(model: Model, eq: Any, outcome: Any) -> Gradient:
+    check_result(game := model.declared, eq)
+    read = Outcome.of(game, outcome)
+    with at_values(values_of(game, eq)), np.errstate(all="ignore"):
+        adjoint = Adjoint(Linearized(model.instance(eq.concept), eq), eq, read)
+        data = [parameter for group in game.groups for parameter in group._data]
+        return Gradient(adjoint, [*game.parameters, *read.parameters()], data)

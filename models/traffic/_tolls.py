@@ -1,0 +1,60 @@
+"""Tolls that were designed for a network, and their picture."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import cvxgame as cg
+
+from .._arrays import Floats
+from .._roads.network import Digraph
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN = 1e-3  # of the largest toll: a smaller one is not marked
+
+
+@dataclass(frozen=True, eq=False)
+class Tolls:
+    """`tolls` has one for each link. `before` is the equilibrium without, and `design.eq` with."""
+
+    tolls: Floats
+    before: cg.Equilibrium
+    design: cg.Design
+    _roads: Digraph
+    _delays: Callable[[Floats], Floats]
+
+    def draw(self, positions: Mapping[int, tuple[float, float]] | None = None) -> Figure:
+        """Maps of volumes and delays, before and after."""
+        from .._roads.picture import Panel, draw_map, placed
+
+        sides = {
+            f"No tolls: total cost {self.before.total_cost:,.0f}": self.before["volume"],
+            f"With tolls: {self.design.value:,.0f}": self.design.eq["volume"],
+        }
+        return draw_map(
+            self._roads,
+            None if positions is None else placed(self._roads, positions),
+            [Panel(title, self._delays(volume), volume) for title, volume in sides.items()],
+            colour_label="Delay (the network's unit of time)",
+            width_label="{:,g} vehicles",
+            marked=self.tolls > _SHOWN * self.tolls.max(),
+            marked_label="Gets a toll",
+        )
+
+
+def tolled_links(roads: Digraph, links: Iterable[Any] | None) -> Any:
+    """The matrix that takes each toll to its link."""
+    every = sp.eye_array(len(roads.edges), format="csc")
+    if links is None:
+        return every
+    named = list(links) if isinstance(links, Iterable) else []
+    if not named or not all(isinstance(link, tuple) for link in named):
+        raise cg.ModelError("`links` must list links as (from, to), such as `[(1, 2), (3, 4)]`.")
+    return every[:, np.unique([k for link in named for k in roads.positions(link, "toll")])]
