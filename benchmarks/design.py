@@ -6,6 +6,7 @@ The exit status is 1 if a derivative disagrees with differences, or a design mis
 import argparse
 import importlib.util
 import sys
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -29,15 +30,15 @@ AGREEMENT, NEAR_OPTIMUM = 1e-4, 1e-3
 def gradient(name, game):
     """Of the total cost, in all data. Neither time has the compiling."""
     (group,), eq = game.groups, game.solve("nash")
-    solve = timed(lambda: game.solve("nash"), repeats=3)[0]
-    took = timed(lambda: game.gradient(eq, group.sum(group.cost)), repeats=3)[0]
+    solve = timed(lambda: game.solve("nash"))[0]
+    took = timed(lambda: game.gradient(eq, group.sum(group.cost)))[0]
     return [f"A gradient, {group.size:,} {name}", seconds(took), f"A solve: {seconds(solve)}"]
 
 
 def tariff(size):
     took, found = timed(lambda: ev.design_tariff(ev.generate_fleet(size)), repeats=1)
     peaks = [(found.base_load + eq.aggregate).max() for eq in (found.before, found.design.eq)]
-    result = f"{len(found.design.history)} solves; the peak goes from {peaks[0]:.2f} to {peaks[1]:.2f} kW"
+    result = f"{len(found.design.history)} solves; peak {peaks[0]:.2f} to {peaks[1]:.2f} kW"
     return [f"A tariff for {size:,} vehicles", seconds(took), result]
 
 
@@ -52,7 +53,15 @@ def tolls(folder):
     result = (
         f"{len(found.design.history)} solves; from {before:.2%} over the optimum to {after:.4%}"
     )
-    return ["Tolls on all 76 links of Sioux Falls", seconds(took), result]
+    rows = [["Tolls on all 76 links of Sioux Falls", seconds(took), result]]
+    charged = cp.Parameter(len(model.network), nonneg=True, value=np.zeros(len(model.network)))
+    given = (model._declare(charged), model._costs() @ model._volume, charged)
+    for starts in (1, 5):
+        run = partial(cg.Game.design, *given, concept="wardrop", starts=starts)
+        took, design = timed(run, repeats=1)
+        result = f"{len(design.history)} solves; {design.value / least - 1:.3%} over"
+        rows.append([f"The same from no tolls, `starts={starts}`", seconds(took), result])
+    return rows
 
 
 def leader():
@@ -110,7 +119,7 @@ def main():
         )
     rows += [tariff(size), leader()]
     if options.data and not options.quick:
-        rows.append(tolls(next((options.data / "tntp").rglob("SiouxFalls_net.tntp")).parent))
+        rows.extend(tolls(next((options.data / "tntp").rglob("SiouxFalls_net.tntp")).parent))
     if count := options.games // (10 if options.quick else 1):
         rows.append(random_games(range(1000, 1000 + count)))
     print_table("Derivatives and design", ["Case", "Time", "Result"], rows)

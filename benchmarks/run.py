@@ -18,6 +18,7 @@ NAMES = [
     "devices",
     "wide",
     "beyond",
+    "design",
     "rounds",
     "checks",
     "reliability",

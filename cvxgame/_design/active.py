@@ -7,6 +7,8 @@ wherever some can be.
 
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,15 +32,40 @@ ZERO, FOREIGN = 1e-5, 1e-3
 _DEPENDENT = 1e-4  # of a random vector: what is left of it only where rows depend on each other
 
 
+def squared(matrix: Sparse) -> Sparse:
+    """Entry by entry, without the sorting that SciPy would do first."""
+    return sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def per_unit(rows: Sparse, forces: Array) -> Array:
     """For each row, the multiplier that puts about those forces on its variables."""
-    squares = (rows * rows).sum(axis=1)
-    return np.asarray(np.where(squares > 0, abs(rows) @ forces / np.maximum(squares, TINY), 1.0))
+    squares = squared(rows) @ np.ones(len(forces))
+    pulls = sp.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape) @ forces
+    return np.asarray(np.where(squares > 0, pulls / np.maximum(squares, TINY), 1.0))
 
 
 def selection(places: Array, width: int) -> Sparse:
     parts = (np.ones(len(places)), places, np.arange(len(places) + 1))
     return sp.csr_array(parts, (len(places), width))
+
+
+class _Tight(NamedTuple):
+    """The linear rows that hold: those of several variables, and bounds on one with a slope."""
+
+    slack: Array
+    general: Array
+    bounds: Array
+    variables: Array
+    slopes: Array
+    is_equality: Array  # of all rows
+
+    def pins(self, forces: Array, z: Array) -> Array:
+        """Among the bounds, for each variable one that can put that force on it."""
+        chosen, can_push = np.full(len(forces), -1), self.slopes * forces[self.variables] > 0
+        for fits in (can_push, can_push & (z[self.bounds] > 0), self.is_equality[self.bounds]):
+            which = np.flatnonzero(fits)
+            chosen[self.variables[which]] = which
+        return np.asarray(chosen[chosen >= 0])
 
 
 class Active:
@@ -101,42 +128,45 @@ class Active:
         norms = spread(sets.matrix.of_agents(who).row_norms(), len(who)).copy()
         norms[:, sets.cones.linear :] = 1.0
         self.y = self.y.copy()
+        vars(self).pop("_tight", None)
         self.y[who], self.z[who] = found.y, found.duals / np.where(norms > 0, norms, np.inf)
 
-    def _tight(self) -> tuple[Array, Array, Array]:
-        """The slacks; the linear rows that hold; and those of them that bound one variable."""
+    @cached_property
+    def _tight(self) -> _Tight:
         sets, width = self._sets, np.bincount(self._sets.matrix.pattern.rows, None, self._height)
-        slack = spread(sets.rhs - sets.matrix.times(self.y), len(self.y))
-        kinds = sets.cones.kinds
+        slack, kinds = spread(sets.rhs - sets.matrix.times(self.y), len(self.y)), sets.cones.kinds
         is_tight = (kinds <= 1) & ((kinds == 0) | (slack <= ZERO * self._norms)) & (self._norms > 0)
-        return slack, is_tight, is_tight & (width == 1)
+        general, bounds = (np.flatnonzero(is_tight & mask) for mask in (width > 1, width == 1))
+        at, is_equality = self.matrix.indptr[bounds], np.tile(kinds == 0, len(slack))
+        return _Tight(
+            slack, general, bounds, self.matrix.indices[at], self.matrix.data[at], is_equality
+        )
 
     def _fit(self) -> Array:
         """Multipliers by least squares. Returns the agents for whom they may not do."""
-        (count, width), (slack, is_tight, is_bound) = self.y.shape, self._tight()
-        kinds, bounds = self._sets.cones.kinds, np.flatnonzero(is_bound)
-        general, edges = np.flatnonzero(is_tight & ~is_bound), self._edges(slack)
+        (count, width), tight, kinds = self.y.shape, self._tight, self._sets.cones.kinds
+        slack, general, edges = tight.slack, tight.general, self._edges(tight.slack)
         normals = sp.vstack([selection(general, slack.size), edges], format="csr")
         rows, forces = normals @ self.matrix, self._forces.ravel()
         owners = normals.indices[normals.indptr[:-1]] // self._height
         weights = (self._lengths / self._forces).ravel()
-        weights[self._variables(bounds)[0]] = 0.0
+        weights[tight.variables] = 0.0
         gradient, multipliers = np.clip(self._gradient, -1 / TINY, 1 / TINY).ravel(), 0.0 * owners
         is_dependent, is_weak, is_wrong = np.zeros((3, count), dtype=bool)
         if len(owners):
-            free = sp.csr_array(rows * weights)
-            shift = DUAL_SHIFT * ((rows * rows) @ (self._lengths / self._forces).ravel() + TINY)
+            free = rows @ sp.diags_array(weights)
+            shift = DUAL_SHIFT * (squared(rows) @ (self._lengths / self._forces).ravel() + TINY)
             factors = splu(sp.csc_array(free @ rows.T + sp.diags_array(shift)))
             multipliers = -factors.solve(free @ gradient)
             probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
             is_dependent[owners[np.abs(probe) > _DEPENDENT]] = True
-            is_signed = np.r_[kinds[general % self._height] == 1, np.ones(edges.shape[0], bool)]
+            is_signed = np.r_[~tight.is_equality[general], np.ones(edges.shape[0], bool)]
             shares = np.where(is_signed, multipliers / per_unit(rows, forces), 1.0)
             is_wrong[owners[shares < -ZERO]] = is_weak[owners[shares <= ZERO]] = True
-        self.z = (normals.T @ multipliers).reshape(count, -1)
-        left = gradient + rows.T @ multipliers
-        pins, variables, slopes = self._pins(bounds, -left)
-        self.z.flat[pins], held = -left[variables] / slopes, np.abs(left[variables])
+        z, left = normals.T @ multipliers, gradient + rows.T @ multipliers
+        variables = tight.variables[pins := tight.pins(-left, z)]
+        z[tight.bounds[pins]], held = -left[variables] / tight.slopes[pins], np.abs(left[variables])
+        self.z = z.reshape(count, -1)
         left[variables], weights[variables[held > ZERO * forces[variables]]] = 0.0, 1.0
         is_wrong |= (
             (np.abs(left) > np.where(weights, FOREIGN, ZERO) * forces).reshape(count, -1).any(1)
@@ -160,40 +190,21 @@ class Active:
             parts.append(sp.csr_array(entries, (len(who), slack.size)))
         return sp.vstack(parts, format="csr")
 
-    def _variables(self, bounds: Array) -> tuple[Array, Array]:
-        """The one variable of each of those rows, and its coefficient."""
-        at = self.matrix.indptr[bounds]
-        return self.matrix.indices[at], self.matrix.data[at]
-
-    def _pins(self, bounds: Array, forces: Array) -> tuple[Array, Array, Array]:
-        """For each variable, one of those rows that can put that force on it: an equality first."""
-        variables, slopes = self._variables(bounds)
-        is_equality = self._sets.cones.kinds[bounds % self._height] == 0
-        chosen, can_push = np.full(len(forces), -1), slopes * forces[variables] > 0
-        for fits in (can_push, can_push & (self.z.flat[bounds] > 0), is_equality):
-            chosen[variables[fits]] = np.flatnonzero(fits)
-        chosen = chosen[chosen >= 0]
-        return bounds[chosen], variables[chosen], slopes[chosen]
-
     def _sort(self) -> None:
-        (slack, is_tight, is_bound), z, cones = self._tight(), self.z, self._sets.cones
-        bounds, least = np.flatnonzero(is_bound), self._least.ravel()
-        variables, slopes = self._variables(bounds)
-        net = np.bincount(variables, slopes * z.flat[bounds], self.y.size)
-        pins, variables, slopes = self._pins(bounds, net * (np.abs(net) > ZERO * least))
-        z.flat[bounds] = 0.0
-        z.flat[pins] = net[variables] / slopes
-        self.pins, self.pinned, self.pin_slopes = pins, variables, slopes
-        general = np.flatnonzero(is_tight & ~is_bound)
-        is_strong = z.flat[general] > ZERO * per_unit(self.matrix[general], least)
-        is_strong |= cones.kinds[general % self._height] == 0
-        is_weak = is_tight.copy()
-        is_weak.flat[np.r_[pins, general[is_strong]]] = False
-        self.normals = selection(general[is_strong], z.size)
-        self.weak, self.gives = selection(np.flatnonzero(is_weak), z.size), 0.0 * general[is_strong]
+        tight, z, least = self._tight, self.z.reshape(-1), self._least.ravel()
+        bounds, general = tight.bounds, tight.general
+        net = np.bincount(tight.variables, tight.slopes * z[bounds], self.y.size)
+        chosen = tight.pins(net * (np.abs(net) > ZERO * least), z)
+        self.pins, self.pinned, self.pin_slopes = (part[chosen] for part in tight[2:5])
+        z[bounds] = 0.0
+        z[self.pins] = net[self.pinned] / self.pin_slopes
+        is_strong = z[general] > ZERO * per_unit(self.matrix[general], least)
+        is_strong |= tight.is_equality[general]
+        self.normals, self.gives = selection(general[is_strong], z.size), 0.0 * general[is_strong]
+        self.weak = selection(np.r_[np.delete(bounds, chosen), general[~is_strong]], z.size)
         self.bends = sp.csr_array((z.size, z.size))
-        if not cones.is_polyhedral:
-            self._add_cones(slack)
+        if not self._sets.cones.is_polyhedral:
+            self._add_cones(tight.slack)
 
     def _add_cones(self, slack: Array) -> None:
         cones, z, (count, height) = self._sets.cones, self.z, self.z.shape

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import Array, largest
+from cvxgame._base.arrays import ROUNDING, Array, largest
 from cvxgame._base.errors import (
     ConvergenceWarning,
     GameError,
@@ -34,6 +34,7 @@ _FIRST_STEP = 0.25  # of a parameter's range, or of its size
 # Of the outcome's size, or of what it has gained: a fall that ends an optimizer's run, and one
 # that is worth another run from its end. A kink spoils the curvature that a run has learnt.
 _SETTLED, _WORTH_RESTARTING = 1e-9, 1e-6
+_LEVEL = 1e-5  # of the steepest slope so far: one that is not worth another run either
 _MOST_DENSE = 300  # numbers with bounds alone, from which SLSQP's dense steps outlast the solves
 _KEPT = 4  # of the best equilibria, in case the certificate rejects one
 _LOCAL = "converged to a local optimum"
@@ -101,10 +102,15 @@ class Leader:
             for p in self._over
         ]
         first = self._region.nearest(np.concatenate([value.ravel() for value in given]))
-        self._units, status = self._units_at(first), _LOCAL
+        status = _LOCAL
         with tqdm(desc="design", unit=" solves", disable=not verbose) as self._progress:
             try:
                 for self._start in range(starts):
+                    # The best point so far may know the parameters' sizes better than the first.
+                    sizes = np.maximum(
+                        np.abs(first), np.abs(self._best[0].point) if self._best else 0
+                    )
+                    self._units = self._units_at(sizes)
                     self._descend(self._scattered(first) if self._start else first)
             except KeyboardInterrupt:
                 status = "interrupted"
@@ -133,23 +139,29 @@ class Leader:
 
     def _descend(self, point: Array) -> None:
         """Runs of an optimizer, each from the end of the last, until one gains nothing."""
-        first = here = self._evaluate(point)
-        while first is not None and here is not None:
-            size = max(abs(here.value), first.value - here.value)
-            there = self._optimized(here, size)
-            here = there if here.value - there.value > _WORTH_RESTARTING * size else None
+        if (first := self._evaluate(point)) is None:
+            return
+        here, steepest = first, 0.0
+        while True:
+            size, gradient = max(abs(here.value), first.value - here.value), self._gradient(here)
+            slope = largest(gradient * self._units[: self._region.size])
+            if slope <= _LEVEL * (steepest := max(steepest, slope)):
+                return
+            before, here = here, self._optimized(here, gradient, size)
+            if before.value - here.value <= _WORTH_RESTARTING * size:
+                return
 
-    def _optimized(self, start: _Seen, size: float) -> _Seen:
+    def _optimized(self, start: _Seen, gradient: Array, size: float) -> _Seen:
         from scipy.optimize import minimize
 
         region, units, count = self._region, self._units, self._region.size
-        here, gradient = start, self._gradient(start)
-        scale, best, known = largest(gradient * units[:count]), start, start
-        if not scale:
-            return start
+        scale, here, best, known = largest(gradient * units[:count]), start, start, start
 
         def point(u: Array) -> Array:
-            return np.asarray(np.clip(u * units, region.lower, region.upper)[:count])
+            found = u * units
+            for bound, side in ((region.lower, 1), (region.upper, -1)):
+                found = np.where(side * (found - bound) <= ROUNDING * units, bound, found)
+            return np.asarray(found[:count])
 
         def value(u: Array) -> float:
             nonlocal here, best

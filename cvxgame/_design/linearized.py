@@ -49,7 +49,11 @@ class Linearized:
         self.instance, self._concept, self.duals = instance, instance.concept, eq._duals
         self.batches, values, self.s = placed(instance, eq)
         self.is_social = self._concept == "social" and bool(self.s.size)
-        points = [agents.lifted(own) for agents, own in zip(self.batches, values, strict=True)]
+        # Row by row in memory, as all vectors here are.
+        points = [
+            np.ascontiguousarray(agents.lifted(own))
+            for agents, own in zip(self.batches, values, strict=True)
+        ]
         self._externality = 0 * self.s
         for agents, y in zip(self.batches, points, strict=True) if self.is_social else ():
             slopes = agents.at(y, self.s)(agents.program.externality[0])
@@ -266,6 +270,9 @@ def _diagonal(parts: list[Sparse]) -> Sparse:
     cols, entries = (
         np.cumsum([0, *side]) for side in zip(*((m.shape[1], m.nnz) for m in parts), strict=True)
     )
+    if not any(part.shape[0] for part in parts[1:]):
+        first = parts[0]
+        return sp.csr_array((first.data, first.indices, first.indptr), (first.shape[0], cols[-1]))
     data = np.concatenate([part.data for part in parts])
     indices = np.concatenate([part.indices + k for part, k in zip(parts, cols, strict=False)])
     ends = np.concatenate(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import TINY, Array, largest
-from cvxgame._design.active import ZERO, per_unit
+from cvxgame._design.active import ZERO, per_unit, squared
 from cvxgame._design.linearized import Linearized, Push
 from cvxgame._solvers.bordered import DUAL_SHIFT, PRIMAL_SHIFT, Bordered
 
@@ -38,18 +38,20 @@ class Piece:
         if at.is_social:
             down, across = [*down, -at.heard], [*across, at.added]
             corner = [*([*line, None] for line in corner), [None, -at.bending, identity]]
-        self._tall = sp.vstack([at.hessian[free], *down], format="csr")
-        wide = sp.vstack(across, format="csr")[:, free].T
-        right = sp.vstack([wide.tocsr(), sp.block_array(corner, format="csr")], format="csr")
-        matrix = sp.hstack([self._tall[:, free], right], format="csr")
-        self._ends = np.cumsum([len(free), len(gives), size])
+        self._hessian, self._down = at.hessian[free], sp.vstack(down, format="csr")
+        sides = (self._hessian, sp.vstack(across, format="csr"), self._down)
+        blocks = [*(side[:, free] for side in sides), sp.block_array(corner, format="csr")]
+        self._ends, self._size = (
+            np.cumsum([len(free), len(gives), size]),
+            len(free) + self._down.shape[0],
+        )
 
         stiffness = at.forces / at.lengths
         compliance = is_free / (np.abs(at.hessian.diagonal()) + PRIMAL_SHIFT * stiffness)
-        pivots = (rows * rows) @ (compliance + 1 / stiffness)
-        sums = 0.0 * np.arange(matrix.shape[0] - self._ends[1])
+        pivots = squared(rows) @ (compliance + 1 / stiffness)
+        sums = 0.0 * np.arange(self._size - self._ends[1])
         shift = np.r_[PRIMAL_SHIFT * stiffness[free], -DUAL_SHIFT * np.maximum(pivots, TINY), sums]
-        of_s = np.sqrt((at.added * at.added) @ at.lengths**2)
+        of_s = np.sqrt(squared(at.added) @ at.lengths**2)
         prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.forces)]
         self._sizes = np.r_[at.lengths[free], per_unit(rows, at.forces)], prices
         units = (
@@ -57,7 +59,7 @@ class Piece:
         )
         self._units = next(units), next(units)
         everyone = np.r_[at.owners[free], owners[order], sums - 1].astype(int)
-        self._system = Bordered(matrix, shift, everyone, len(free), self._units)
+        self._system = Bordered(blocks, shift, everyone, self._units)
 
     def forward(self, push: Push) -> Move:
         at, pinned = self.at, np.zeros(len(self.at.lengths))
@@ -66,14 +68,16 @@ class Piece:
         if at.bends.nnz:
             force = force + at.matrix.T @ (at.bends @ push.slack)
         parts = (force[self._free], self._normals @ push.slack, push.effect, push.externality)
-        rhs = np.concatenate(parts)[: self._tall.shape[0]] - self._tall @ pinned
+        rhs = (
+            np.concatenate(parts)[: self._size] - np.r_[self._hessian @ pinned, self._down @ pinned]
+        )
         move = self._as_move(self._system.solve(rhs))
         return move._replace(y=move.y + pinned)
 
     def backward(self, slopes: Move) -> Push:
         """The weights on a push that give its effect on an outcome with those slopes."""
         rhs = np.r_[slopes.y[self._free], self._normals @ slopes.z, slopes.s, 0 * slopes.s]
-        return self._as_weights(self._system.solve(rhs[: self._tall.shape[0]], True), slopes.y)
+        return self._as_weights(self._system.solve(rhs[: self._size], True), slopes.y)
 
     @cached_property
     def free_move(self) -> Move | None:
@@ -105,7 +109,10 @@ class Piece:
 
     def _as_weights(self, solution: Array, on_y: Array) -> Push:
         at, (y, slack, effect) = self.at, self._as_move(solution)
-        slack[at.pins] += (on_y - self._tall.T @ solution)[at.pinned] / at.pin_slopes
+        pull = (
+            self._hessian.T @ solution[: self._ends[0]] + self._down.T @ solution[self._ends[0] :]
+        )
+        slack[at.pins] += (on_y - pull)[at.pinned] / at.pin_slopes
         if at.bends.nnz:
             slack += at.bends.T @ (at.matrix @ y)
         return Push(-y, slack, effect, solution[self._ends[2] :] if at.is_social else 0 * effect)

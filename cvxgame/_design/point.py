@@ -93,7 +93,7 @@ def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[
     ):
         raise foreign("its variables or its coupling differ")
     pairs = zip(instance.players, rows, strict=True)
-    values = [batch.as_scaled(np.asfortranarray(own)) for batch, own in pairs]
+    values = [batch.as_scaled(np.asarray(own)) for batch, own in pairs]
     total = np.zeros(instance.aggregate_size + len(instance.bound))
     for agents, own in zip(batches, values, strict=False):
         (matrix, offset), places = agents.contribution, agents.in_sums

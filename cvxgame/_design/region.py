@@ -98,7 +98,8 @@ class Region:
 
         def room(u: Array) -> Array:
             scope = self._at((u * units)[: self.size])
-            return -np.nan_to_num(np.concatenate([scope(node)[0] for node in curved]), neginf=-1.0)
+            excess: Array = np.concatenate([scope(node)[0] for node in curved])
+            return np.where(np.isfinite(excess), -excess, -np.sign(np.nan_to_num(excess, nan=1.0)))
 
         matrices = [jacobian(node, program.y) for node in curved]
 

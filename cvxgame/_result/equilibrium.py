@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, spread
+from cvxgame._base.arrays import LAST_DIGITS, Array, finite, largest, spread
 from cvxgame._base.errors import SHOWN, NotInResult
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._model.data import listed
@@ -305,6 +305,7 @@ def _dense(rows: Array | SparseRows) -> Array:
 
 
 def brief(values: Array) -> str:
+    values = np.where(np.abs(values) < LAST_DIGITS * largest(finite(values)), 0.0, values)
     flat = [f"{value + 0.0:.4g}" for value in np.ravel(values)[:SHOWN]]
     if values.size > SHOWN:
         return f"{values.size:,} entries from {values.min() + 0.0:.4g} to {values.max():.4g}"

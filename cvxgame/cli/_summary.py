@@ -10,13 +10,16 @@ import numpy as np
 
 from cvxgame.cli import Report
 
+_MOST_FILES, _LAST_FILES = 12, 4  # of a longer list, the first and the last few are named
+
 
 def as_text(report: Report, written: list[Path]) -> str:
     result = [str(report.eq)]
     result.append("Not verified." if report.certificate is None else str(report.certificate))
-    files = (
-        [f"Wrote {', '.join(p.name for p in written)} in {written[0].parent}"] if written else []
-    )
+    names = [path.name for path in written]
+    if len(names) > _MOST_FILES:
+        names[1:-_LAST_FILES] = [f"{len(names) - 1 - _LAST_FILES:,} more"]
+    files = [f"Wrote {', '.join(names)} in {written[0].parent}"] if written else []
     parts = [report.notes, result, report.lines, files]
     return "\n\n".join("\n".join(part) for part in parts if part)
 

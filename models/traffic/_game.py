@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_OPTIMAL = 1e-6  # relative: a total cost this near the least is as near as a solve comes
+
 
 class Assignment:
     """Each origin chooses the flow x of its own trips on every link, to
@@ -110,14 +112,21 @@ class Assignment:
         """The tolls, in units of time, under which the user equilibrium has the least total cost.
 
         `links` lists those that may have one, as (from, to); by default all. No toll is negative,
-        or above `most`. `options` go to `Game.design`.
+        or above `most`. The optimum is local, so the search begins both with no tolls and with
+        the marginal-cost ones, which are best if every link has one. `options` go to `Game.design`.
         """
         where = tolled_links(self._roads, links)
-        tolls = cp.Parameter(where.shape[1], "tolls", nonneg=True, value=np.zeros(where.shape[1]))
+        tolls = cp.Parameter(where.shape[1], "tolls", nonneg=True)
         limit = [] if most is None else [tolls <= one_each(most, 1, "`most`", positive=True)[0]]
         game, total = self._declare(where @ tolls), self._costs() @ self._volume
-        design = game.design(total, tolls, limit, concept="wardrop", **options)
-        before = self.game.solve("wardrop")
+        before, best = (self.game.solve(concept) for concept in ("wardrop", "social"))
+        marginal = where.T @ (self._power * self._congestion(self._checked(best["volume"])))
+        designs = []
+        for tolls.value in (marginal, 0 * marginal):
+            designs.append(game.design(total, tolls, limit, concept="wardrop", **options))
+            if designs[-1].value <= (1 + _OPTIMAL) * best.total_cost:
+                break
+        design = min(designs, key=lambda found: found.value)
         return Tolls(where @ design[tolls], before, design, self._roads, self._congestion)
 
     def link_costs(self, volume: ArrayLike) -> Floats:

@@ -1,9 +1,11 @@
 """The ready-made leaders, against known optima, and their pictures."""
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 import pytest
 from cvxgame.models import ev, markets, traffic
+from differences import central
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
@@ -46,3 +48,21 @@ def test_a_toll_on_the_bridge_alone_undoes_braess():
     assert [axes.get_title()[-3:] for axes in found.draw().axes[:2]] == ["552", "498"]
     with pytest.raises(cg.ModelError, match="no edge from 4 to 3 to toll"):
         model.design_tolls([(4, 3)])
+
+
+def test_volumes_on_a_grid_follow_tolls_as_differences_say():
+    """Origins' flows are tied in many ways, and only the volumes have a derivative."""
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3), 1).to_directed()
+    (tails, heads), random = np.transpose(grid.edges), np.random.default_rng(0)
+    times = random.uniform(1, 2, len(tails))
+    network = traffic.Network(tails, heads, capacity=4, free_time=times, b=0.5, power=4)
+    model = traffic.Assignment(network, {(o, d): 3 for o in (1, 2, 4) for d in (6, 8, 9)})
+    tolls, way = cp.Parameter(len(tails), value=np.full(len(tails), 0.1)), random.random(len(tails))
+    game = model._declare(tolls)
+    eq = game.solve("wardrop")
+    d = game.derivative(eq, tolls)
+    assert d.is_smooth
+    (expected,) = central(game, eq, tolls, way, lambda found: [found.aggregate])
+    assert_allclose(d.aggregate @ way, expected, atol=1e-5)
+    with pytest.raises(cg.GameError, match="not unique"):
+        d["origins"]
