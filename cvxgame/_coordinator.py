@@ -6,23 +6,26 @@ import logging
 import time
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from cvxgame._agents.oracle import AgentOracle, OutOfTime
+from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
 from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelError
+from cvxgame._base.memory import memory_errors
+from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.model import Instance, Model
 from cvxgame._diagnose.convexity import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
-from cvxgame._methods.assembly import gather, shaped_aggregate, start_from
+from cvxgame._methods.assembly import gather, no_point, shaped_aggregate, start_from
 from cvxgame._methods.choice import METHODS, PACKING, ROUGH_START, candidates, check_applies
 from cvxgame._methods.monitor import (
     NEAR,
@@ -42,6 +45,8 @@ _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever e
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
 _TIGHTER = 1e-3  # of `tol`: the goal of a run whose first answer the certificate rejected
+_GRACE = 1.0  # seconds past a stop, in which a small game still gets its start or its certificate
+_INTERRUPTED, _OUT_OF_TIME = "interrupted", "time_limit reached"
 _INACCURATE = (
     "inaccurate: the residual is small, but the certificate rejects the point; check that each "
     "cost has a minimum, and that its numbers are of like size"
@@ -95,9 +100,29 @@ class Coordinator:
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
         self._game, self._client, self._method = game, client, method
-        with game._batched.errors_in_own_words():
-            self._set_up(concept, options, start, verbose)
+        self._history: list[Round] = []
+        self._status: str | None = None
+        self._final: Equilibrium | None = None
+        self._judged: Equilibrium | None = None  # the result at the present point, once it is made
+        self._progress: Any = None
+        self._close = weakref.finalize(self, lambda: None)
+        self._limit = time_limit or np.inf
+        try:
+            self._within(self._limit + _GRACE, self._set_up, concept, options, start, verbose)
+        except OutOfTime:
+            self._status, seconds = _OUT_OF_TIME, time.perf_counter() - began
+            self._judged = Equilibrium(
+                concept, self._method, False, self._status, np.nan,
+                seconds=seconds, history=History([]), **no_point(game._batched),
+            )  # fmt: skip
+        except BaseException:
+            self.close()
+            raise
         self._seconds = time.perf_counter() - began
+
+    def _within(self, seconds: float, call: Callable[..., None], *arguments: Any) -> None:
+        with self._game._batched.errors_in_own_words(), memory_errors():
+            within(seconds, partial(call, *arguments))
 
     def _set_up(
         self, concept: str, options: Options, start: Equilibrium | None, verbose: bool
@@ -115,23 +140,14 @@ class Coordinator:
             options = replace(options, step=game._theory_step(instance, method))
         self._options, self._verbose = replace(options, is_warm=start is not None), verbose
         self._values, duals = start_from(instance, start)
-        self._history: list[Round] = []
-        self._status: str | None = None
-        self._final: Equilibrium | None = None
-        self._judged: Equilibrium | None = None  # the result at the present point, once it is made
         self._goal, self._is_warm = options.tol, start is not None
         self._instance = instance
         self._methods, reason = candidates(instance, self._options, is_on_cluster)
         log.info("%s by %s: %s", concept, self._methods[0], reason)
         self._open()
         self._iterates: Iterator[Iterate] | None = None
-        self._progress: Any = None
         self._restarts = 0
-        try:
-            self._begin(instance.admissible(duals))
-        except BaseException:
-            self.close()
-            raise
+        self._begin(instance.admissible(duals))
         self._earlier, self._is_examined = self._iterate, False
 
     def __iter__(self) -> Iterator[Round]:
@@ -142,15 +158,13 @@ class Coordinator:
             raise StopIteration
         # The clock runs only in here, so that a pause between rounds costs no time.
         origin = time.perf_counter() - self._seconds
-        self._oracle.deadline = origin + (self._options.time_limit or np.inf)
         rounds = len(self._history)
         try:
-            with self._game._batched.errors_in_own_words():
-                self._advance(origin)
+            self._within(self._limit - self._seconds, self._advance, origin)
         except KeyboardInterrupt:
-            self._status = "interrupted"
+            self._status = _INTERRUPTED
         except OutOfTime:
-            self._status = "time_limit reached"
+            self._status = _OUT_OF_TIME
         except BaseException:
             self.close()
             raise
@@ -165,7 +179,7 @@ class Coordinator:
             for _ in self:
                 pass
         except KeyboardInterrupt:
-            self._status = "interrupted"
+            self._status = _INTERRUPTED
         return self.result()
 
     def result(self) -> Equilibrium:
@@ -175,7 +189,7 @@ class Coordinator:
         if not self._close.alive:
             raise GameError("This Coordinator was closed before it gave a result. Make a new one.")
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), memory_errors():
                 result = self._judged or self._equilibrium()
         except BatchesLost:
             self._recover()
@@ -188,8 +202,9 @@ class Coordinator:
             )
             self.close()
             if not result.converged:
-                message = f"No equilibrium was reached ({result.status}). The result holds the "
-                message += f"last point, whose residual is {result.residual:.1e}."
+                held = f"the last point, whose residual is {result.residual:.1e}"
+                held = "NaN, as no start was found in time" if np.isnan(result.residual) else held
+                message = f"No equilibrium was reached ({result.status}). The result holds {held}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=CALLER)
             else:
                 iterate, instance = self._iterate, self._oracle.instance
@@ -200,7 +215,7 @@ class Coordinator:
 
     def close(self) -> None:
         """Release the agents' memory and threads. The final `result` does this too."""
-        self._status = self._status or "interrupted"
+        self._status = self._status or _INTERRUPTED
         if self._progress is not None:
             self._progress.close()
         self._close()
@@ -229,7 +244,7 @@ class Coordinator:
         old = self._oracle
         self._close()
         self._open()
-        for name in ("passes", "dual_updates", "deadline"):
+        for name in ("passes", "dual_updates"):
             setattr(self._oracle, name, getattr(old, name))
 
     def _begin(self, duals: Any) -> None:
@@ -336,7 +351,6 @@ class Coordinator:
             return
         self._is_examined = True
         oracle = AgentOracle(self._oracle.instance, None, self._client)
-        oracle.deadline = self._oracle.deadline
         with (
             closing(oracle.executor),
             suppress(Stop, Unsolved, BatchesLost),
@@ -363,8 +377,13 @@ class Coordinator:
             **point,
         )
         if converged and needs_certificate(oracle.instance, iterate, self._method):
-            if self._game._confirm(self._certified, result, self._options.tol, self._client):
-                return result
+            given = (self._certified, result, self._options.tol, self._client)
+            stop = self._status if self._status in (_INTERRUPTED, _OUT_OF_TIME) else None
+            try:
+                if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
+                    return result
+            except OutOfTime:
+                return replace(result, converged=False, status=stop or _OUT_OF_TIME)
             refuse_unbounded(oracle, iterate, iterate)
             return replace(result, converged=False, status=_INACCURATE)
         return result

@@ -1,7 +1,6 @@
 """All agents, as a method sees them: it broadcasts a signal and gets sums back."""
 
 import logging
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,6 +18,8 @@ from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply, SlopeSums
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, largest
 from cvxgame._base.errors import InfeasibleError
+from cvxgame._base.memory import check_memory
+from cvxgame._base.stopping import checkpoint
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.domain import Side
 from cvxgame._compile.model import Instance
@@ -34,15 +35,14 @@ _KERNEL_BATCH = 300_000  # variables: larger batches leave the cache, smaller on
 _INTERIOR_BATCH = 100_000  # the same, as each variable has several rows
 _WORTH_SPLITTING = 0.4  # of a full batch: less is done before a second thread would have begun
 _MOST_INVERTED = 3_000  # entries of the aggregate, whose dense inverse takes seconds
+# Numbers that a run holds at once: somewhat under the fewest measured, so that no game that fits
+# is refused. Rows count for the interior-point method.
+_FLOATS_OF_VARIABLE, _FLOATS_OF_AGENT, _FLOATS_OF_ROW = 5, 2, 4
 _IDLE_AGGREGATE = 1e-3  # of its reach: the size of an aggregate that is zero
 _IDLE_ROW = 1e-4  # the same for a coupling row whose limit is zero too
 _SLACK_ROW = 1e-5  # a row with this relative room is not one that a central solver left active
 
 log = logging.getLogger("cvxgame")
-
-
-class OutOfTime(Exception):
-    """The time limit passed in the middle of a round."""
 
 
 class AgentOracle:
@@ -58,11 +58,12 @@ class AgentOracle:
     ) -> None:
         self.instance, self.aggregate_size = instance, instance.aggregate_size
         self.passes = self.dual_updates = self._serial = 0
-        self.deadline, self.side = np.inf, Side.ZERO
+        self.side = Side.ZERO
         self.limited = np.isfinite(instance.bound)  # the coupling rows that can bind
         self._cost_unit: float | None = None
         concept, size = instance.concept, instance.model.size
         self.executor: Executor[BatchSolver]
+        _check_fit(instance, is_interior, client is not None)
         if backend == "cvxpy":  # which is not made for threads
             literal = partial(LiteralSolver, model=instance.model, solver=solver)
             setup = Setup(literal, concept, "CLARABEL", size)
@@ -176,8 +177,7 @@ class AgentOracle:
         return self.executor.batches
 
     def count_pass(self) -> None:
-        if time.perf_counter() > self.deadline:
-            raise OutOfTime
+        checkpoint()
         self.passes += 1
 
     def update_duals(self, duals: Array, move: Array) -> Array:
@@ -248,6 +248,18 @@ def kernel_name(batch: BatchData) -> str | None:
     with np.errstate(all="ignore"):
         kernel = kernel_for(sample.sets, sample.count)
     return None if kernel is None else type(kernel).__name__
+
+
+def _check_fit(instance: Instance, is_interior: bool, is_on_cluster: bool) -> None:
+    variables = sum(batch.variables for batch in instance.batches)
+    agents = sum(len(batch) for batch in instance.players)
+    floats = _FLOATS_OF_VARIABLE * variables + _FLOATS_OF_AGENT * agents
+    if is_on_cluster:  # which leaves only the result here
+        floats = sum(len(batch) * (batch.program.own + 1) for batch in instance.batches)
+    elif is_interior:
+        rows = sum(len(b) * len(b.program.form.cones.kinds) for b in instance.batches)
+        floats += _FLOATS_OF_ROW * rows
+    check_memory(8.0 * floats, f"its {agents:,} agents and {variables:,} variables")
 
 
 def _interior_solver(factored: frozenset[int], batch: BatchData, setup: Setup) -> BatchSolver:

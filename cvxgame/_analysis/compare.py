@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from cvxgame._analysis.findings import TheoryReport
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._model.declaration import CONCEPTS, Declaration
 from cvxgame._problems.potential import Minimum, quick_potential
 from cvxgame._result.equilibrium import Equilibrium
@@ -61,6 +63,9 @@ def cross_check(
             if isinstance(reason, ModelError):  # a bad option, whatever the method
                 raise
             skipped[method] = str(reason)
+        else:
+            if results[method].status == "interrupted":
+                raise KeyboardInterrupt
     if not results:
         raise MethodError("No method applies to this game. " + " ".join(skipped.values()))
     points = {method: _point(eq) for method, eq in results.items()}
@@ -68,7 +73,7 @@ def cross_check(
     rows: dict[str, dict[str, Any]] = {}
     try:
         began = time.perf_counter()
-        reference = _plain_solve(declaration, concept, options.get("time_limit"))
+        reference = within(options.get("time_limit"), partial(_plain_solve, declaration, concept))
         rows["potential_problem"] = {
             "converged": True, "reference": True, **_distances(reference, reference),
             "residual": np.nan, "rounds": 1, "primal_updates": 0, "dual_updates": 0,
@@ -76,6 +81,8 @@ def cross_check(
         }  # fmt: skip
     except MethodError as reason:
         skipped["potential_problem"] = str(reason)
+    except OutOfTime:
+        skipped["potential_problem"] = "CVXPY's solve reached the time limit."
     rows |= {
         method: {
             "converged": eq.converged,
@@ -148,9 +155,9 @@ def _for(method: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in unused}
 
 
-def _plain_solve(declaration: Declaration, concept: str, seconds: float | None) -> _Point:
+def _plain_solve(declaration: Declaration, concept: str) -> _Point:
     potential = quick_potential(declaration, concept)
-    minimum = Minimum(potential, None, seconds)
+    minimum = Minimum(potential, None)
     strategies = [minimum.values(group, [group.strategy]) for group in declaration.groups]
     return _Point(strategies, [potential[symbol].value for symbol in declaration.stack.aggregates])
 

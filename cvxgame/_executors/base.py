@@ -9,6 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
+from cvxgame._base.stopping import checkpoint
 from cvxgame._compile.batch import BatchData
 
 A = TypeVar("A")
@@ -92,5 +93,6 @@ def combined(parts: Sequence[R]) -> R:
 
 def quietly(call: Callable[[], R]) -> R:
     """Batches test for values that are not finite themselves, so NumPy need not warn."""
+    checkpoint()
     with np.errstate(all="ignore"):
         return call()

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cvxgame._base.errors import GameError, ModelError
+from cvxgame._base.stopping import POLL, OutOfTime, checkpoint
 from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import B, BatchesLost, Executor, Request
 from cvxgame._executors.worker import Failure, Host, Shipment, pack
@@ -22,7 +23,6 @@ from cvxgame._model.data import is_lazy
 
 WORKER_WAIT = 30.0  # seconds without any worker, after which a run ends
 CONNECT_WAIT = 10.0  # seconds, in which a scheduler that is there answers
-_POLL = 0.2  # seconds: soon enough for Ctrl-C, and no load on the scheduler
 _MOST_BUILDS = 4  # in a row, each cut short by a death
 
 
@@ -50,7 +50,7 @@ def connect(address: str) -> Iterator[Any]:
 
 def worker_threads(client: Any) -> dict[str, int]:
     """Each worker's number of threads, once there are any."""
-    deadline = time.monotonic() + WORKER_WAIT
+    deadline, demand = time.monotonic() + WORKER_WAIT, None
     while True:
         try:
             threads = _checked(client).nthreads()
@@ -61,9 +61,13 @@ def worker_threads(client: Any) -> dict[str, int]:
         if time.monotonic() > deadline:
             raise GameError(
                 f"The cluster has had no workers for {WORKER_WAIT:g} seconds. Start some with "
-                "`dask worker`, or solve without a cluster."
+                "`dask worker`, or wait for them with `client.wait_for_workers(1)`, or solve "
+                "without a cluster."
             )
-        time.sleep(_POLL)
+        # An adaptive cluster adds workers only for tasks that wait.
+        demand = demand or client.submit(time.sleep, POLL, pure=False)
+        checkpoint()
+        time.sleep(POLL)
 
 
 def _checked(client: Any) -> Any:
@@ -156,11 +160,21 @@ class ClusterExecutor(Executor[B]):
         """A result, however long it takes, for as long as all workers live."""
         while True:
             try:
-                return pending.result(timeout=_POLL)
+                checkpoint()
+                return pending.result(timeout=POLL)
             except TimeoutError:
                 self._check_alive()
             except (OSError, CancelledError):
                 raise _Died from None
+            except (KeyboardInterrupt, OutOfTime):
+                self._halt()
+                raise
+
+    def _halt(self) -> None:
+        """Or else the next call would wait for this one to end."""
+        with suppress(OSError, CancelledError, ValueError):
+            for reply in [post.actor.halt() for post in self._posts]:
+                reply.result(timeout=CONNECT_WAIT)
 
     def _check_alive(self) -> None:
         if self._client.status != "running" or any(
@@ -171,7 +185,7 @@ class ClusterExecutor(Executor[B]):
     def _build(self) -> None:
         for attempt in range(_MOST_BUILDS):
             self._release()
-            time.sleep(attempt * 2 * _POLL)  # the scheduler may not have noticed a death yet
+            time.sleep(attempt * 2 * POLL)  # the scheduler may not have noticed a death yet
             try:
                 self._place(worker_threads(self._client))
                 self._exchange("build", [()] * len(self._posts))
@@ -222,8 +236,9 @@ class ClusterExecutor(Executor[B]):
     def _created(self, post: _Post) -> Any:
         distributed = _distributed()
         while not post.future.done():
+            checkpoint()
             with suppress(TimeoutError, CancelledError), self._client.as_current():
-                distributed.wait([post.future], timeout=_POLL)
+                distributed.wait([post.future], timeout=POLL)
             if not post.future.done() and post.address not in worker_threads(self._client):
                 raise _Died
         try:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxgame._base.stopping import Watch, awaited, watched
 from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import B, Executor, Request, quietly
 
@@ -42,12 +43,15 @@ class ThreadExecutor(Executor[B]):
     def _run(self, calls: list[Callable[[], Any]]) -> list[Any]:
         if self._pool is None:
             return [quietly(call) for call in calls]
+        watch, futures = Watch(), []
         # BLAS threads on top of ours would fight for the same cores.
         with _blas().limit(limits=1, user_api="blas"):
-            futures = [self._pool.submit(quietly, call) for call in calls]
             try:
-                return [future.result() for future in futures]
+                for call in calls:
+                    futures.append(self._pool.submit(watched(watch, partial(quietly, call))))
+                return [awaited(future) for future in futures]
             finally:  # after an error or Ctrl-C, no batch may still be at work
+                watch.halt()
                 for running in [future for future in futures if not future.cancel()]:
                     running.exception()
 

@@ -1,5 +1,6 @@
 """What runs on a Dask worker: its batches of agents, which stay there between rounds."""
 
+import operator
 import pickle
 import traceback
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError
+from cvxgame._base.stopping import Watch, watched
 from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import combined, quietly
 from cvxgame._model.data import check_rows
@@ -41,6 +43,11 @@ class Host:
         self._waiting = list(zip(shipment.parts, computed, strict=True))
         self._make, self._threads = shipment.make, min(shipment.threads, len(shipment.parts))
         self._batches: list[Any] = []
+        self._watch = Watch()
+
+    async def halt(self) -> None:
+        """Cut the present call short. Dask runs a coroutine beside it."""
+        self._watch.halt()
 
     def build(self) -> bytes:
         waiting, self._waiting = self._waiting, []
@@ -67,10 +74,12 @@ class Host:
         return self._make(replace(part, data={**part.data, **data}))
 
     def _run(self, calls: list[Callable[[], Any]]) -> list[Any]:
+        self._watch = Watch()
+        calls = [watched(self._watch, partial(_guarded, call)) for call in calls]
         if self._threads == 1:
-            return [_guarded(call) for call in calls]
+            return [call() for call in calls]
         with ThreadPoolExecutor(self._threads, "cvxgame") as pool:
-            return list(pool.map(_guarded, calls))
+            return list(pool.map(operator.call, calls))
 
 
 def pack(message: Any) -> bytes:

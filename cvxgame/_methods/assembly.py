@@ -13,10 +13,9 @@ from cvxgame._agents.solver import BatchSolver
 from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import ModelError
 from cvxgame._base.sparse_rows import SparseRows
-from cvxgame._compile.batch import BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.merging import Merging
-from cvxgame._compile.model import Instance
+from cvxgame._compile.model import Instance, Model
 from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tag, tags
@@ -34,14 +33,14 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
     """The fields of an `Equilibrium` that describe the point, and each batch's variables."""
     instance, model = oracle.instance, oracle.instance.model
     scope, aggregates = Scope(instance.batches[-1].shared), []
-    values, others = iterate.aggregate * instance.aggregate_unit, iterate.duals
+    stacked, others = iterate.aggregate * instance.aggregate_unit, iterate.duals
     prices: dict[Expression, Array] = {}  # of a unit of each: by all rows, and by its own alone
     for symbol in model.stack.aggregates:
         rows, alone = model.coupling.aggregate_rows(symbol, scope)
         is_alone = alone & (np.diff(rows.indptr) > 0)
         prices[symbol] = np.array([rows.T @ iterate.duals, rows.T @ (iterate.duals * is_alone)])
         others, limits = others * ~is_alone, _limits(instance, rows, alone)
-        value = values[model.stack.entries[symbol]].reshape(symbol.shape)
+        value = stacked[model.stack.entries[symbol]].reshape(symbol.shape)
         name = model.declared.describe(symbol)
         aggregates.append(
             AggregateResult(tag(symbol), name, value, limits.reshape(2, *value.shape))
@@ -64,14 +63,43 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
         tolls: Array | SparseRows = result.tolls + 0.0
         if batch.whole is not None:
             tolls = whole_tolls(whole, others, common[batch.group])
-        groups.append(_group(instance, batch, result, tolls))
+        values = batch.unpacked(result.values)
+        strategies = values if result.strategies is None else batch.unpacked(result.strategies)
+        groups.append(_group(model, batch.group, values, strategies, tolls, result.costs))
     return {
         "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
-        "_groups": tuple(groups) if model.merging is None else _as_declared(model.merging, groups),
+        "_groups": _as_declared(model.merging, groups),
         "_constraints": _constraints(instance, iterate, results[-1].values[0]),
         "_duals": iterate.duals.copy(),
         "_aggregates": tuple(aggregates),
     }, [b.as_scaled(result.values) for b, result in zip(instance.batches, results, strict=True)]
+
+
+def no_point(model: Model) -> dict[str, Any]:
+    """The same fields with NaN for every number, for a run that ended before it had a start."""
+
+    def unknown(*shape: int) -> Array:
+        return np.broadcast_to(np.nan, shape)
+
+    groups, coupling = [], model.coupling
+    for k, (group, program) in enumerate(zip(model.groups, model.programs, strict=False)):
+        y, x = (unknown(group.size, size) for size in (program.own, group.strategy.size))
+        groups.append(_group(model, k, y, x, x[:1], unknown(group.size)))
+    aggregates = tuple(
+        AggregateResult(tag(s), model.declared.describe(s), unknown(*s.shape), None)
+        for s in model.stack.aggregates
+    )
+    constraints = zip(coupling.constraints, coupling.names, coupling.texts, strict=True)
+    return {
+        "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
+        "_groups": _as_declared(model.merging, groups),
+        "_constraints": tuple(
+            ConstraintResult(tag(c), name, text.split("`")[-2], unknown(*c.shape), None, None)
+            for c, name, text in constraints
+        ),
+        "_duals": unknown(coupling.size),
+        "_aggregates": aggregates,
+    }
 
 
 def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
@@ -95,10 +123,10 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
     model = instance.model
     values: list[Array | None] = [None] * len(instance.batches)
     duals = np.zeros(model.coupling.size)
-    if start is None:
-        return values, duals
-    if not isinstance(start, Equilibrium):
+    if not isinstance(start, Equilibrium | None):
         raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
+    if start is None or np.isnan(start.residual):
+        return values, duals
     declared, known = model.declared, {g.token: g for g in start._groups}
     named, found = {g.name: g for g in start._groups}, []
     for group, name in zip(declared.groups, declared.names, strict=True):
@@ -124,24 +152,31 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
 
 
 def _group(
-    instance: Instance, batch: BatchData, result: BatchResult, tolls: Array | SparseRows
+    model: Model,
+    position: int,
+    values: Array | SparseRows,
+    strategies: Array | SparseRows,
+    tolls: Array | SparseRows,
+    costs: Array,
 ) -> GroupResult:
-    program, values = instance.model.programs[batch.group], batch.unpacked(result.values)
+    program = model.programs[position]
     return GroupResult(
         program.name,
-        tag(instance.model.groups[batch.group]),
+        tag(model.groups[position]),
         program.is_population,
         program.strategy_shape,
         tuple(Place(slot.tag, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
         values,
-        values if result.strategies is None else batch.unpacked(result.strategies),
+        strategies,
         tolls,
-        result.costs,
+        costs,
         () if program.is_merged else program.labels,
     )
 
 
-def _as_declared(merging: Merging, groups: Sequence[GroupResult]) -> tuple[GroupResult, ...]:
+def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tuple[GroupResult, ...]:
+    if merging is None:
+        return tuple(groups)
     declared, found = merging.declared, {}
     for members, merged in zip(merging.members, groups, strict=True):
         if len(members) == 1:

@@ -5,7 +5,6 @@ Newton's method adds the digits that a conic solver lacks. Where there is no clo
 potential is minimized by quadratic models of the compiled costs, as in `central`.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -50,7 +49,7 @@ def _closed_form(oracle: AgentOracle, start: Iterate, solver: str | None) -> Ite
         raise MethodError("The compiler has variables that the CVXPY problem lacks.")
     oracle.count_pass()
     problem = quick_potential(model.declaration, oracle.instance.concept)
-    minimum = Minimum(problem, solver, oracle.deadline - time.perf_counter())
+    minimum = Minimum(problem, solver)
     values = [minimum.values(group, group._variables) for group in model.groups]
     values += [minimum.of_sums(list(coupling.copies))[None]] if coupling.copies else []
     values = [b.as_scaled(rows) for b, rows in zip(oracle.instance.batches, values, strict=True)]

@@ -4,7 +4,6 @@ minimize  sum_i (F_i'd_i + d_i'H_i d_i / 2)  +  shift' P shift / 2
 subject to each agent's rows, shift = the change of the aggregate, and the coupling.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._agents.oracle import AgentOracle, OutOfTime
+from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._agents.sums import SlopeSums
@@ -113,7 +112,7 @@ def solve_stacked(
     fixed = [np.broadcast_to(s.is_fixed, s.directions.shape[1]) for s in subspaces]
     free = np.flatnonzero(~np.concatenate([*fixed, np.zeros(extra, dtype=bool)]))
     (sets, kept), t, z = _on(joint.sets, free), 0 * gradient, np.zeros(joint.sets.rhs.size)
-    given = (sets, exactly, oracle.deadline, solver, settings)
+    given = (sets, exactly, solver, settings)
     t[free], z[kept] = _solve(hessian[free][:, free], gradient[free], *given)
     (*row_duals, _), tolls = joint.split(z)
     duals = np.zeros(len(instance.bound))
@@ -150,7 +149,6 @@ def _solve(
     gradient: Array,
     sets: Sets,
     exactly: bool,
-    deadline: float,
     solver: str | None,
     settings: dict[str, Any],
 ) -> tuple[Array, Array]:
@@ -162,13 +160,7 @@ def _solve(
     cost = max(typical, float(np.abs(gradient).mean())) or 1.0
     rows = sets.matrix.rows_scaled(factors), sets.rhs * factors, sets.cones
     problem = Scaled(Matrices.of(hessian / cost), gradient[None] / cost, *rows, one, one, one)
-    if solver == "OSQP":
-        found = run_osqp(problem, _ROUGH)
-    else:
-        seconds = max(deadline - time.perf_counter(), TINY)
-        found = run_clarabel(problem, time_limit=seconds, **settings)
-    if time.perf_counter() > deadline:
-        raise OutOfTime
+    found = run_osqp(problem, _ROUGH) if solver == "OSQP" else run_clarabel(problem, **settings)
     if exactly and found.status[0] in (Status.SOLVED, Status.FAILED):
         better, is_exact = polish(problem, found, _POLISHING_ROUNDS, pivoting=False)
         found = better if is_exact[0] else found

@@ -161,9 +161,9 @@ class Potential:
 class Minimum:
     """The plain solve of a potential. It raises MethodError unless that ends at an equilibrium."""
 
-    def __init__(self, potential: Potential, solver: str | None, seconds: float | None = None):
+    def __init__(self, potential: Potential, solver: str | None) -> None:
         self._potential = potential
-        status = solve_tightly(potential.problem, solver, seconds)
+        status = solve_tightly(potential.problem, solver)
         if status != cp.OPTIMAL:
             raise MethodError(f"CVXPY's solve ended as {status}.")
         for argument in (np.asarray(u.value) for u in potential._clipped):

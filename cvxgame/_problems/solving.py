@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, InfeasibleError, MethodError, UnboundedError, is_panic
+from cvxgame._base.stopping import checkpoint, osqp_turn, solver_seconds
 from cvxgame._model.atoms import dense
 from cvxgame._model.symbols import Expression
 
@@ -42,19 +44,14 @@ def installed_solvers() -> tuple[str, ...]:
     return tuple(cp.installed_solvers())
 
 
-def solve_tightly(problem: Any, solver: str | None = None, seconds: float | None = None) -> str:
+def solve_tightly(problem: Any, solver: str | None = None) -> str:
     """CVXPY's status. "optimal" means at least the solver's default accuracy."""
     solver, status = solver or DEFAULT_SOLVER, str(cp.SOLVER_ERROR)
-    limit = {}
-    if seconds is not None and np.isfinite(seconds) and solver in ("CLARABEL", "OSQP"):
-        limit["time_limit"] = max(seconds, np.finfo(float).tiny)
     for settings in [*_ATTEMPTS.get(solver, []), {}]:
-        status = solve_once(problem, solver, **settings, **limit)
+        status = solve_once(problem, solver, **settings)
         is_near = status == cp.OPTIMAL_INACCURATE and "reduced_tol_feas" in settings
         if status == cp.OPTIMAL or is_near:
             return str(cp.OPTIMAL)
-        if status == cp.USER_LIMIT and limit:
-            break
     return status
 
 
@@ -87,7 +84,7 @@ def solve_once(problem: Any, solver: str = DEFAULT_SOLVER, **settings: Any) -> s
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status tells of an inaccurate answer
         try:
-            problem.solve(solver=solver, warm_start=False, **settings)
+            _solve(problem, solver, settings)
         except cp.SolverError as error:
             if "cannot solve" in str(error):
                 raise MethodError(
@@ -100,3 +97,17 @@ def solve_once(problem: Any, solver: str = DEFAULT_SOLVER, **settings: Any) -> s
                 raise
             return str(cp.SOLVER_ERROR)
     return str(problem.status)
+
+
+def _solve(problem: Any, solver: str, settings: dict[str, Any]) -> None:
+    checkpoint()
+    if solver in ("CLARABEL", "OSQP"):
+        settings = settings | {"time_limit": solver_seconds()}
+    with osqp_turn() if solver == "OSQP" else nullcontext() as heed:
+        try:
+            problem.solve(solver=solver, warm_start=False, **settings)
+        finally:
+            # CVXPY reports an interrupted solve as a failed one.
+            if heed and (kept := problem._solver_cache.pop(solver, None)):
+                heed(kept[-1])
+    checkpoint()

@@ -9,9 +9,10 @@ Format 2 adds sparse rows, agents' labels, and results with several aggregates.
 """
 
 import json
+import math
 import os
+import warnings
 import zipfile
-import zlib
 from collections import ChainMap
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -42,7 +43,7 @@ _MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends nea
 def write(
     path: str | os.PathLike[str], result: dict[str, Any], aggregates: tuple[Any, ...]
 ) -> None:
-    arrays: dict[str, Array] = {}
+    arrays: dict[str, Any] = {}
     names: dict[int, str] = {}
     sparse: list[Sparse] = []
 
@@ -76,7 +77,7 @@ def write(
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     try:
         with written_whole(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)
     except OSError as error:
         raise UnwritableResult(f"{path} cannot be written: {error.strerror or error}.") from error
 
@@ -84,7 +85,7 @@ def write(
 def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, Any]:
     """The fields that `write` was given."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
             limit = _MOST_RATIO * os.path.getsize(path)
             arrays = {
                 e.filename.removesuffix(".npy"): _array(archive, e, limit)
@@ -121,7 +122,9 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise UnreadableResult(f"{path} cannot be read: {error.strerror}.") from error
-    except (*_DAMAGE, OSError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # damage can reach a parser of zip, of JSON or of Python's literals
         raise damaged(path) from error
     return result
 
@@ -153,18 +156,6 @@ def damaged(path: str | os.PathLike[str]) -> ModelError:
     )
 
 
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    AttributeError,
-    LookupError,
-    TypeError,
-    ValueError,
-    RuntimeError,
-)
-
-
 class UnwritableResult(GameError, OSError):
     pass
 
@@ -174,11 +165,15 @@ class UnreadableResult(ModelError, FileNotFoundError):
 
 
 def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, limit: int) -> Array:
-    """A header's shape must not be able to ask for more memory than the file could fill."""
+    """A header's shape must not be able to ask for more memory than the file could fill.
+
+    It must also lead to the entry's very end, since only there does zipfile test the checksum.
+    """
     with archive.open(entry) as file:
         np.lib.format.read_magic(file)
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        if np.prod(shape, dtype=float) * dtype.itemsize > min(entry.file_size, limit):
-            raise ValueError("an array is larger than its entry")
+        size = file.tell() + math.prod(shape) * dtype.itemsize
+        if size != entry.file_size or size > limit:
+            raise ValueError("an array does not fill its entry")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,5 +1,6 @@
 """Clarabel and OSQP, set up once for many agents and then given each agent's numbers."""
 
+from functools import partial
 from typing import Any
 
 import clarabel
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array, Matrices, Sparse, spread
 from cvxgame._base.errors import MethodError, is_panic
 from cvxgame._base.sets import Cones
+from cvxgame._base.stopping import aside, checkpoint, is_due, osqp_turn, solver_seconds
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 SOLVERS = ("CLARABEL", "OSQP")
@@ -16,6 +18,7 @@ _ACCEPTABLE = 1e-4  # a stalled solve that came this close is kept, with its err
 TIGHT = 1e-11  # the least tolerance that a solver reaches on most problems
 _PROVED = 1e-9  # OSQP's own tolerance calls thin sets empty
 _MOST_OSQP_STEPS = 100_000  # and its own limit stops short of a tight answer
+_LONG = 5_000  # entries of a problem, from which one solve may take a noticeable time
 
 
 class _Columns:
@@ -35,6 +38,14 @@ class _Columns:
 
 
 def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solutions:
+    is_long = problems.P.values.shape[1] + problems.A.values.shape[1] > _LONG
+    run = partial(_run_clarabel, problems, tolerance, options, is_long)
+    return aside(run) if is_long else run()
+
+
+def _run_clarabel(
+    problems: Scaled, tolerance: float, options: dict[str, Any], is_long: bool
+) -> Solutions:
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = settings.chordal_decomposition_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
@@ -49,6 +60,8 @@ def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solution
         if solver is None or not b.size:
             cones = _clarabel_cones(problems.cones)
             solver = clarabel.DefaultSolver(P.matrix(agent), q, A.matrix(agent), b, cones, settings)
+            if is_long:
+                solver.set_termination_callback(lambda _: is_due())
         else:
             changed = {k: m.values[agent].tolist() for k, m in (("P", P), ("A", A)) if m.varies}
             solver.update(q=q.tolist(), b=b.tolist(), **changed)
@@ -59,6 +72,7 @@ def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solution
                 raise
             found.status[agent], found.error[agent], solver = Status.FAILED, np.inf, None
             continue
+        checkpoint()
         found.u[agent], found.z[agent] = result.x, result.z
         gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
         found.error[agent] = np.max([gap, result.r_prim, result.r_dual])
@@ -92,9 +106,10 @@ def run_osqp(problems: Scaled, tolerance: float, start: Solutions | None = None)
             solver.update(q=q, l=low, u=high, **changed)
         if start is not None:
             solver.warm_start(x=start.u[agent], y=start.z[agent])
-        result = solver.solve(raise_error=False)
-        if "interrupted" in result.info.status:  # OSQP catches Ctrl-C itself
-            raise KeyboardInterrupt
+        with osqp_turn() as heed:
+            solver.update_settings(time_limit=solver_seconds())
+            heed(result := solver.solve(raise_error=False))
+        checkpoint()
         found.u[agent], found.z[agent] = result.x, result.y
         found.error[agent] = np.max([result.info.prim_res, result.info.dual_res])
         found.status[agent] = _status(result.info.status, found.error[agent])

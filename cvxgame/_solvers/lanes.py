@@ -5,6 +5,7 @@ or read first, as the compiler then fills its vector lanes.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,11 +16,16 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def compiled(function: _Function) -> _Function:
     """It frees the interpreter for other batches, and rounds as NumPy does."""
-    return cast("_Function", numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    return cast("_Function", _jitted(function))
 
 
 def reordered(function: _Function) -> _Function:
     """The same, but free to fuse products and to add in any order."""
-    freedom = {"contract", "reassoc"}
-    found = numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=freedom)
-    return cast("_Function", found)
+    return cast("_Function", _jitted(function, fastmath={"contract", "reassoc"}))
+
+
+def _jitted(function: Callable[..., Any], **options: Any) -> Any:
+    found = numba.njit(function, nogil=True, error_model="numpy", **options)
+    with suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
+        found.enable_caching()
+    return found

@@ -16,6 +16,7 @@ The common options, the summary, JSON, `--out`, errors and the exit status are s
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -23,7 +24,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cvxgame._base.errors import ConvergenceWarning
+from cvxgame._base.errors import ConvergenceWarning, GameError
 from cvxgame._certify.certificate import tolerance_after
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ def solve(game: Game, options: argparse.Namespace, **settings: Any) -> Report:
         names = ["method", "solver", "tol", "max_iters", "time_limit", "verbose"]
         common = {name: getattr(options, name) for name in names}
         eq = game.solve(options.concept, client=client, **(common | settings))
+        if math.isnan(eq.residual):
+            raise GameError("The time limit passed before a start was found. Give a longer one.")
         # Whoever set a time limit or pressed Ctrl-C does not want to wait for a rejection.
         certificate = None
         if eq.converged and not options.no_verify:

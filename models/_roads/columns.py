@@ -1,22 +1,32 @@
 """Match the columns of a network file to what they hold."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from .._text import words
 
+_UNIT = re.compile(
+    r"(?: in)? (?:k?m|mi|ft|feet|yd|s|sec|min|h|[km]ph|km ?h|mps|m s"
+    r"|(?:(?:kilo)?met(?:er|re)|mile|yard|second|minute|hour)s?)$"
+)
+
 
 def named_columns(names: Sequence[str], spellings: Mapping[str, str]) -> dict[str, int]:
-    """The position of each quantity that exactly one name stands for.
+    """The position of each quantity that a name stands for. A unit is no part of a name.
 
-    `spellings` lists a quantity's names, in lower case and without spaces or underscores.
-    A unit in brackets is ignored.
+    `spellings` lists a quantity's names, best first, in lower case and without spaces or
+    underscores. Of several columns, one in the format's own place is taken, or else the best.
     """
-    keys = ["".join(words(name.split("(")[0].split("[")[0])) for name in names]
-    found = {
-        quantity: [column for column, key in enumerate(keys) if key in known.split()]
-        for quantity, known in spellings.items()
-    }
-    return {quantity: columns[0] for quantity, columns in found.items() if len(columns) == 1}
+    keys = [_UNIT.sub("", " ".join(words(re.split(r"[(\[]", name)[0]))) for name in names]
+    keys = [key.replace(" ", "") for key in keys]
+    named = {}
+    for place, (quantity, spelled) in enumerate(spellings.items()):
+        found = [key for key in spelled.split() if key in keys]
+        if place < len(keys) and keys[place] in found:
+            found = [keys[place]]
+        if found and keys.count(found[0]) == 1:
+            named[quantity] = keys.index(found[0])
+    return named
 
 
 def place_columns(named: Mapping[str, int], order: Sequence[str]) -> dict[str, int] | None:
@@ -31,10 +41,13 @@ def place_columns(named: Mapping[str, int], order: Sequence[str]) -> dict[str, i
     return {**named, **usual} if agree and not shifted else None
 
 
-FROM = "from fromnode fromid init initnode tail source start startnode startnodeid u a anode node1"
-TO = "to tonode toid term termnode head target end endnode endnodeid v bnode node2"
+FROM = (
+    "from fromnode fromnodeid fromid init initnode tail source start startnode startnodeid u a "
+    "anode node1"
+)
+TO = "to tonode tonodeid toid term termnode head target end endnode endnodeid v bnode node2"
 NODE_COLUMNS = {
-    "node": "id node nodeid osmid name",
+    "node": "nodeid osmid node id name",
     "x": "x xcoord xcoordinate lon lng long longitude easting",
     "y": "y ycoord ycoordinate lat latitude northing",
 }

@@ -9,7 +9,8 @@ from .cells import is_value
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--"])
 _UNIT = re.compile(
-    r"[\[(]?(?:[km]?wh?|h|hours?|min|s|m|km|utc|%|-|[dmyhs]{2,4}(?:[-/.: ][dmyhs]{2,4})+)[\])]?",
+    r"[\[(]?(?:[kmg]?wh?|h|hours?|min|s|k?m|mi|miles|ft|feet|km/h|[km]ph|utc|%|-"
+    r"|[dmyhs]{2,4}(?:[-/.: ][dmyhs]{2,4})+)[\])]?",
     re.I,
 )
 _HEADING = re.compile(r"start|end|stop|arriv|depart|plug|energ|wh|kw|date|time|hour|load", re.I)

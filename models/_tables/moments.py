@@ -32,6 +32,11 @@ _TIME = (
     r" ?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?"
     r"(?P<after>|[\s,\[(].*|(?<= )[a-z].*)$"
 )
+_INTERVAL = (
+    r"^(?P<start>.*?\d[:h]\d\d.*?|.*?(?<![\d.])\d\d?\.\d\d)"
+    r"(?: - | ?\u2013 ?| to | bis |/(?=\d{4}-)|-(?=\d\d?[:.h]\d\d(?::\d\d)?$|\d\S+ \d))"
+    r"(?P<end>.*\d[:.h]\d\d.*)$"
+)
 _RESPELLINGS = {
     r"^(\d{4})(\d\d)(\d\d)[t ]?([0-2]\d)([0-5]\d)([0-5]\d)": r"\1-\2-\3 \4:\5:\6",
     r"^(\d{4})(\d\d)(\d\d)[t ](\d\d):?(\d\d)": r"\1-\2-\3 \4:\5",
@@ -70,10 +75,13 @@ class Moments:
     offset: Floats
     """Seconds ahead of UTC; NaN without an offset."""
     missing: NDArray[np.bool_]
+    is_swapped: bool = False
+    """Whether day and month have changed places in every date that allows it."""
 
     def seconds(self, order: str) -> Floats:
         """Seconds from 1970 on the clock as written; NaN where the cell is unreadable."""
-        return _days(self.date, order) * DAY + self.time
+        days = _days(self.date, order)
+        return (_swapped(days) if self.is_swapped else days) * DAY + self.time
 
 
 def kind_of(table: Table, column: int, *, numbers: bool) -> Kind:
@@ -113,6 +121,25 @@ def read_moments(table: Table, columns: tuple[int, ...]) -> Moments:
     if {"utc", "gmt"} & {*words(name)} and not re.search(r"(?i:utc|gmt) ?[-+]\d", name):
         offset = np.nan_to_num(offset)
     return Moments(first.date, time, offset, missing)
+
+
+def looks_like_time(table: Table, column: int) -> bool:
+    """Also where `kind_of` cannot read it."""
+    clocks = table.sample(column).str.contains(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d\d")
+    return bool(2 * clocks.sum() > len(clocks)) or kind_of(table, column, numbers=False) != "other"
+
+
+def interval_starts(table: Table, column: int) -> "pd.Series[str] | None":
+    """The first half of each cell, if the column holds intervals as `start - end`."""
+    sample = table.sample(column)
+    ends = sample.str.extract(_INTERVAL)["end"]
+    # `07:00-05:00` could be one time with an offset, but offsets hardly vary.
+    is_offset = not sample.str.contains(r" - |\u2013|to|bis|/\d{4}-").any() and ends.nunique() < 12
+    if 2 * ends.count() <= len(ends) or is_offset:
+        return None
+    cells = table.values(column)
+    starts = cells.str.extract(_INTERVAL)["start"].fillna(cells)
+    return starts.str.replace(r"^(\d\d?)\.(\d\d)$", r"\1:\2", regex=True)
 
 
 def possible_orders(table: Table, columns: list[Moments], given: str | None) -> list[str]:
@@ -203,6 +230,13 @@ def _days(dates: "pd.Series[str]", order: str) -> Floats:
     spelled = pd.Series([_as_iso(text, order) for text in distinct], dtype=object)
     days = pd.to_datetime(spelled, format="%Y-%m-%d", errors="coerce") - pd.Timestamp(0)
     return np.asarray(days.dt.days.to_numpy(float)[codes])
+
+
+def _swapped(days: Floats) -> Floats:
+    dates = pd.DatetimeIndex(np.nan_to_num(days).astype("int64").astype("datetime64[D]"))
+    months = (12 * (dates.year - 1970) + dates.day - 1).to_numpy().astype("datetime64[M]")
+    other = months.astype("datetime64[D]").astype(float) + dates.month.to_numpy() - 1
+    return np.where(np.isfinite(days) & (dates.day <= 12), other, days)
 
 
 def _as_iso(text: str, order: str) -> str:

@@ -13,7 +13,7 @@ from .table import Table
 
 Size = Literal["small", "large"] | None
 
-_CELL = r"^([-+]?[\d.,][\d.,' \u2019]*?(?:e[-+]?\d+)?) ?([km]?wh?)?$"
+_CELL = r"^([-+]?[\d.,][\d.,' \u2019]*?(?:e[-+]?\d+)?) ?([kmg]?wh?|k?m|mi|ft|[km]ph)?$"
 # `1,234` is a thousand and more in one country and just over one in the next.
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _WITH_POINT = r"[-+]?(?:\d*|[1-9]\d{0,2}(?:[, '\u2019]\d{3})+)(?:\.\d*)?(?:e[-+]?\d+)?"

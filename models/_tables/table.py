@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from cvxgame import ModelError
 
 from .._text import MAX_BYTES, FilePath, decode, listed, read_bytes, words
-from .cells import SAMPLE, Rows, is_workbook, split_frame, split_text, split_workbook
+from .cells import SAMPLE, Rows, split_text
 from .header import MISSING, find_header
+from .typed import is_json, is_workbook, split_frame, split_json, split_workbook
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 200_000_000
@@ -36,6 +37,10 @@ class Table:
     notes: list[str] = field(default_factory=list)
     cut_short: bool = False
     """Whether the file stops in the middle of its last row."""
+    titles: list[str] = field(default_factory=list)
+    """The cells above the header."""
+    intervals: set[int] = field(default_factory=set)
+    """Columns that held intervals, and now hold their starts."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -78,15 +83,17 @@ class Table:
             most=20,
         )
 
-    def find(self, wanted: str) -> list[int]:
+    def find(self, wanted: str | int) -> list[int]:
         """The columns with this name, in any letter case, or at this position from 1."""
+        if not isinstance(wanted, str):
+            return [c for c in self.columns if c + 1 == wanted]
         exact = [c for c in self.columns if self.names[c] == wanted.strip()]
         key = "".join(words(wanted))
         loose = [c for c in self.columns if key and "".join(words(self.names[c])) == key]
         placed = [c for c in self.columns if str(c + 1) == wanted.strip()]
         return exact or loose or placed
 
-    def column(self, wanted: str, option: str) -> int:
+    def column(self, wanted: str | int, option: str) -> int:
         """The one column that the user named with `option`."""
         found = self.find(wanted)
         if len(found) > 1:
@@ -99,6 +106,10 @@ class Table:
                 f"it has {self.quoted(list(self.columns))}."
             )
         return found[0]
+
+    def note_unused(self, columns: list[int], kind: str = "Columns") -> None:
+        if filled := [column for column in columns if len(self.sample(column))]:
+            self.notes.append(f"{kind} not used: {self.quoted(filled)}.")
 
     def refuse_overfull(self) -> None:
         """For tables from which no row may be left out."""
@@ -122,7 +133,7 @@ def read_table(
     decimal: str | None = None,
     sheet_option: str = "--sheet",
 ) -> Table:
-    """Read delimited text, an xlsx workbook or a DataFrame."""
+    """Read delimited text, JSON, an xlsx workbook or a DataFrame."""
     if isinstance(source, pd.DataFrame | pd.Series):
         names, rows = split_frame(pd.DataFrame(source))
         return _table("The DataFrame", names, _without_blanks(rows), [])
@@ -146,6 +157,8 @@ def read_table(
         raise ModelError(f"{name} is not a workbook, so {sheet_option} does not apply.")
     else:
         text, notes = decode(raw, name, encoding)
+        if is_json(text):
+            return _table(name, *split_json(text, name), notes)
         rows, ended = split_text(text, name, decimal), text.endswith("\n")
     rows = _without_blanks(rows)
     header, above, start = find_header(rows.cells[:SAMPLE], name)
@@ -153,6 +166,7 @@ def read_table(
         notes.append(f"Skipped {above} row{'s' * (above > 1)} of text above the table.")
     body = Rows(rows.cells[start:], rows.lines[start:], rows.separator)
     table = _table(name, header, body, notes)
+    table.titles = [cell for row in rows.cells[:above] for cell in row if cell.strip()]
     widths = [len(row) for row in body.cells]
     table.cut_short = not ended and widths[-1] < min([len(table.names), *widths[:-1]])
     table.cut_short &= len(widths) > 1

@@ -41,39 +41,41 @@ class BaseLoad:
 def read_base_load(
     source: "Source",
     *,
-    time: str | None = None,
-    load: str | None = None,
+    time: str | int | None = None,
+    load: str | int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     timezone: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     calendar: Calendar | None = None,
+    unit: str | None = None,
+    swap_dates: bool = False,
 ) -> BaseLoad:
     """Read 24 loads from midnight on, or loads with their hours or times, averaged by hour.
 
     With a fleet's `calendar` it gives a load for each step. A table with several dates must
     then cover all steps, and any other is taken for every day.
 
-    `time` and `load` name columns, in place of the ones recognized. The other arguments are
-    those of `read_charges`.
+    `time` and `load` name columns, in place of the ones recognized, and `unit` is the load's,
+    such as "MW" or "kWh". The other arguments are those of `read_charges`.
     """
     # These import pandas, which the paper's base load does not need.
     from .._tables.table import read_table
     from ._left_out import usable_rows
-    from ._load_columns import load_columns, read_loads, upright
+    from ._load_columns import by_starts, load_columns, read_loads, upright
     from ._load_times import read_dates, read_hours
 
     table = read_table(
         source, encoding=encoding, sheet=sheet, decimal=decimal, sheet_option="--base-sheet"
     )
-    table = upright(table)
+    table = by_starts(upright(table))
     when, column = load_columns(table, time, load)
     hour = read_hours(table, when, date_order, timezone)
-    kw = read_loads(table, column, hour, decimal)
+    kw = read_loads(table, column, hour, decimal, unit)
     faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}
     usable, _ = usable_rows(table, faults)
-    dates = calendar and read_dates(table, when, date_order)
+    dates = calendar and read_dates(table, when, date_order, swap_dates)
     if calendar and dates:
         written, offset = (times[usable] for times in dates)
         table.notes.append("The base load is a dated series.")

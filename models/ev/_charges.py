@@ -39,10 +39,10 @@ class Charges:
 def read_charges(
     source: "Source",
     *,
-    start: str | None = None,
-    end: str | None = None,
-    energy: str | None = None,
-    feeder: str | None = None,
+    start: str | int | None = None,
+    end: str | int | None = None,
+    energy: str | int | None = None,
+    feeder: str | int | None = None,
     charger_limit: float = 7.4,
     energy_unit: str | None = None,
     date_order: str | None = None,
@@ -53,8 +53,9 @@ def read_charges(
     from_date: Day | None = None,
     to_date: Day | None = None,
     step: int | None = None,
+    swap_dates: bool = False,
 ) -> Charges:
-    """Read delimited text, an xlsx workbook or a DataFrame with one charge in each row.
+    """Read delimited text, JSON, an xlsx workbook or a DataFrame with one charge in each row.
 
     Each row with both times, an end after its start and positive energy becomes a vehicle on
     a cyclic day. Partly covered hours count pro rata, a stay of over a day has the whole day,
@@ -63,9 +64,9 @@ def read_charges(
     With `from_date`, `to_date` (both included) or `step` (minutes; 60 by default), the charges
     that start on those days lie on the real calendar instead, until the last of them ends.
 
-    `start`, `end` and `energy` name columns, in place of the ones recognized; `"Date+Time"`
-    joins two. The other arguments settle what a file leaves open, and a `ModelError` asks for
-    one when it is needed.
+    `start`, `end` and `energy` name columns, or number them from 1, in place of the ones
+    recognized; `"Date+Time"` joins two. The other arguments settle what a file leaves open, and
+    a `ModelError` or a warning asks for one when it is needed.
     """
     # These import pandas, which a generated fleet does not need.
     from .._tables.table import read_table
@@ -77,7 +78,7 @@ def read_charges(
     is_dated = any(given is not None for given in (from_date, to_date, step))
     period = Period(from_date, to_date, step) if is_dated else None
     table = read_table(source, encoding=encoding, sheet=sheet)
-    stays = read_stays(table, start, end, date_order, timezone, is_dated)
+    stays = read_stays(table, start, end, date_order, timezone, is_dated, swap_dates)
     column = energy_column(table, energy, stays.columns)
     need = _read_energy(table, column, energy_unit, decimal)
     faults = {
@@ -123,28 +124,19 @@ def read_charges(
 
 def _read_energy(table: "Table", column: int, given: str | None, decimal: str | None) -> Floats:
     """The column in kWh."""
-    from .._tables.numbers import read_numbers, units_in_cells
-    from ._columns import KWH, energy_unit
+    from .._tables.numbers import read_numbers
+    from ._columns import KWH
 
-    if given is not None and given.lower() not in KWH:
-        raise ModelError(f"The unit of energy is 'Wh', 'kWh' or 'MWh', not {given!r}.")
-    in_cells = sorted(units_in_cells(table, column) & {*KWH})
-    stated = given.lower() if given else energy_unit(table, column) or next(iter(in_cells), None)
-    unit = stated or "kwh"
-    need = read_numbers(
-        table,
-        column,
-        decimal=decimal,
-        units={**KWH, "": KWH[unit]},
-        size="large" if unit == "wh" else "small",
-    )
+    stated = KWH.find(table, column, given)
+    unit = stated or KWH.usual
+    size: Any = "large" if unit == "Wh" else "small"
+    need = read_numbers(table, column, decimal=decimal, units=KWH.of_cells(unit), size=size)
     name, positive = table.quoted([column]), need[need > 0]
     if stated is None and positive.size and np.median(positive) > _LARGEST_LIKELY_KWH:
         raise ModelError(
             f"{table.source}: {name} has no unit, and its median of {np.median(positive):,.0f} "
             "is too much for kWh; give the unit with --energy-unit."
         )
-    spelled = {"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[unit]
-    how = f"in {spelled}" if stated else "taken to be in kWh (--energy-unit sets another)"
+    how = f"in {unit}" if stated else "taken to be in kWh (--energy-unit sets another)"
     table.notes.append(f"Energy: {name}, {how}.")
     return need

@@ -1,18 +1,21 @@
 """Recognize the columns of a table of charges, from their names and their contents."""
 
 import re
+from typing import Any
+from zoneinfo import available_timezones
 
 from cvxgame import ModelError
 
 from .._tables.moments import Kind, kind_of
 from .._tables.numbers import is_numeric, units_in_cells
 from .._tables.table import Table
+from .._tables.units import Units
 from .._text import words
 
 When = tuple[int, ...]
 """One column, or a column of dates and a column of times."""
 
-KWH = {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3}
+KWH = Units({"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}, "--energy-unit", "j kj mj gj joule joules ah gwh")
 
 # Matched against a name's words, joined by spaces.
 _START = re.compile(
@@ -43,7 +46,9 @@ def _name(table: Table, column: int) -> str:
     return " ".join(words(table.names[column]))
 
 
-def time_columns(table: Table, start: str | None, end: str | None) -> tuple[When, When, bool]:
+def time_columns(
+    table: Table, start: str | int | None, end: str | int | None
+) -> tuple[When, When, bool]:
     """The columns of the start and the end, and whether anything tells which is which."""
     roles = [_role(_name(table, column)) for column in table.columns]
     # A plain number is a date only under a name that says so, or ids would pass for dates.
@@ -120,8 +125,10 @@ def _only(table: Table, options: list[When], role: str) -> When:
     return options[0]
 
 
-def _given(table: Table, wanted: str, role: str, dates: list[int]) -> When:
-    parts = [wanted] if table.find(wanted) else re.split(r"[+,]", wanted, maxsplit=1)
+def _given(table: Table, wanted: str | int, role: str, dates: list[int]) -> When:
+    parts: list[Any] = [wanted]
+    if isinstance(wanted, str) and not table.find(wanted):
+        parts = re.split(r"[+,]", wanted, maxsplit=1)
     when = tuple(table.column(part, f"--{role}") for part in parts)
     kinds = [kind_of(table, column, numbers=True) for column in when]
     if kinds == ["time"] and len(dates) == 1:
@@ -140,7 +147,7 @@ def describe(table: Table, when: When) -> str:
     return " + ".join(table.quoted([column]) for column in when)
 
 
-def energy_column(table: Table, given: str | None, times: When) -> int:
+def energy_column(table: Table, given: str | int | None, times: When) -> int:
     if given is not None:
         return table.column(given, "--energy")
     numeric = [c for c in table.columns if c not in times and is_numeric(table, c)]
@@ -151,7 +158,9 @@ def energy_column(table: Table, given: str | None, times: When) -> int:
         and not re.search(r"/ ?k?wh", table.names[c], re.I)
     ]
     named = [
-        c for c in possible if _ENERGY.search(_name(table, c)) or units_in_cells(table, c) & {*KWH}
+        c
+        for c in possible
+        if _ENERGY.search(_name(table, c)) or KWH.named(" ".join(units_in_cells(table, c)))
     ]
     # Readings of a meter at the start and at the end are not amounts.
     amounts = [c for c in named if not re.search(r"\b(?:start|stop|end)\b", _name(table, c))]
@@ -171,18 +180,15 @@ def energy_column(table: Table, given: str | None, times: When) -> int:
     return found[0]
 
 
-def energy_unit(table: Table, column: int) -> str | None:
-    """The unit that the column's name gives."""
-    name = re.sub(r"kilo ?watt ?hours?|\bkw h\b", "kwh", _name(table, column))
-    name = re.sub(r"mega ?watt ?hours?", "mwh", name)
-    name = re.sub(r"watt ?hours?|(?<=energy)wh\b", " wh", name)
-    unit = next((word for word in name.split() if word in KWH), None)
-    if unit is None and re.search(r"\b(?:[kmg] ?j|j|joules?|ah|gwh)\b", name):
-        raise ModelError(
-            f"{table.source}: {table.quoted([column])} is not in Wh, kWh or MWh; convert it, or "
-            "give its unit with --energy-unit."
-        )
-    return unit
+def stated_zone(table: Table) -> str | None:
+    """The one IANA zone in a column of zones, which ACN-Data gives beside its times in GMT."""
+    for column in table.columns:
+        if re.search(r"zone\b|\btz\b", _name(table, column)):
+            zones = set(table.text(column)) - {""}
+            if len(zones) == 1 and "/" in min(zones) and zones <= available_timezones():
+                table.notes.append(f"Time zone: from {table.quoted([column])}.")
+                return min(zones)
+    return None
 
 
 def id_column(table: Table, taken: When) -> int | None:

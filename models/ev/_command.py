@@ -25,8 +25,8 @@ _PRESET_CAPS = {"figure": 0.5, "printed": 0.55}
 # Options, by the input that they are for.
 _GENERATED = ["agents", "seed", "preset", "feeders"]
 _CHARGES = ["start", "end", "energy", "energy_unit", "feeder", "charger_limit", "sheet"]
-_CHARGES += ["from_date", "to_date", "step"]
-_BASE = ["base_time", "base_column", "base_sheet", "base_total"]
+_CHARGES += ["from_date", "to_date", "step", "swap_dates"]
+_BASE = ["base_time", "base_column", "base_sheet", "base_total", "base_unit", "base_swap_dates"]
 _EITHER_FILE = ["date_order", "decimal", "timezone", "encoding"]
 
 
@@ -36,7 +36,7 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="CHARGES",
-        help="a CSV or xlsx table with a start, an end and an energy in each row "
+        help="a CSV, JSON or xlsx table with a start, an end and an energy in each row "
         "(default: the paper's fleet)",
     )
     add = parser.add_argument_group("the game").add_argument
@@ -69,6 +69,8 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--feeder", metavar="COLUMN", help="the column that names each charge's feeder")
     add("--charger-limit", type=float, metavar="KW", help="default: 7.4")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    swap = "swap day and month back in dates up to the 12th"
+    add("--swap-dates", action="store_true", default=None, help=swap)
 
     add = parser.add_argument_group("the real calendar, in place of one cyclic day").add_argument
     add("--from", dest="from_date", metavar="DATE", help="the first day, such as 2019-03-04")
@@ -80,7 +82,9 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--base-total", action="store_true", default=None, help="it is the whole fleet's load")
     add("--base-time", metavar="COLUMN")
     add("--base-column", metavar="COLUMN")
+    add("--base-unit", metavar="UNIT", help="W, kW, MW or GW, or Wh to GWh in each interval")
     add("--base-sheet", metavar="NAME")
+    add("--base-swap-dates", action="store_true", default=None, help=swap)
 
     add = parser.add_argument_group("either file").add_argument
     add("--date-order", type=str.lower, choices=["dmy", "mdy", "ymd"])
@@ -148,6 +152,8 @@ def _base_load(options: argparse.Namespace, fleet: Fleet, notes: list[str]) -> F
         load=options.base_column,
         sheet=options.base_sheet,
         calendar=fleet.calendar,
+        unit=options.base_unit,
+        swap_dates=bool(options.base_swap_dates),
         **_given(options, _EITHER_FILE),
     )
     notes += base.notes

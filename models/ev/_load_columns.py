@@ -9,14 +9,21 @@ import pandas as pd
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._tables.moments import kind_of
+from .._tables.moments import interval_starts, kind_of, looks_like_time
 from .._tables.numbers import is_numeric, read_numbers, units_in_cells
 from .._tables.table import Table
+from .._tables.units import Units
 from .._text import words
 from ._calendar import HOURS
 from ._load_times import ROWS_OF_A_DAY, counted_hours
 
-_KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3, "gw": 1e6}
+_KW = {"kW": 1.0, "W": 1e-3, "MW": 1e3, "GW": 1e6}
+_UNITS = Units(
+    _KW | {f"{unit}h": factor for unit, factor in _KW.items()},
+    "--base-unit",
+    "va kva mva kvar mvar tw twh kj mj gj",
+)
+_WORDS_OF_TIME = {"time", "timestamp", "datetime", "date", "hour", "minute", "day", "month"}
 _TIME = re.compile(r"\b(?:hours?|hr|h|he|t|stunde|heure|hora|uur|timme|period)\b|time|zeit|dat")
 _LOAD = re.compile(r"load|demand|power|consum|\bbase|last\b|leistung|forbruk|\b[kmg]?wh?\b")
 
@@ -35,7 +42,18 @@ def upright(table: Table) -> Table:
     )
 
 
-def load_columns(table: Table, time: str | None, load: str | None) -> tuple[int | None, int]:
+def by_starts(table: Table) -> Table:
+    """The table with each interval, such as ENTSO-E's `start - end`, cut to its start."""
+    for column in table.columns:
+        if (starts := interval_starts(table, column)) is not None:
+            table.cells[column] = starts
+            table.intervals.add(column)
+    return table
+
+
+def load_columns(
+    table: Table, time: str | int | None, load: str | int | None
+) -> tuple[int | None, int]:
     """The column of times, if there is one, and the column of loads."""
     names = [" ".join(words(name)) for name in table.names]
     column = None if load is None else table.column(load, "--base-column")
@@ -63,6 +81,22 @@ def load_columns(table: Table, time: str | None, load: str | None) -> tuple[int 
             remedy = ", or give --decimal , if the commas are decimal marks" * split
             raise ModelError(f"{table.source}: {cause} {among}; choose with --base-column{remedy}.")
         column = found[0]
+    unread = [
+        c
+        for c in table.columns
+        if c not in (column, *when)
+        and (looks_like_time(table, c) or _WORDS_OF_TIME & {*names[c].split()})
+        and table.values(c).nunique() > 1
+        and not _LOAD.search(names[c])
+    ]
+    if unread and not when:
+        raise ModelError(
+            f"{table.source}: {table.quoted(unread[:1])} looks like time, but "
+            f"{table.text(unread[0]).iloc[0]!r} gives no time of day; write times such as 01:00 "
+            "or 2024-02-14 01:00 in it, or remove it."
+        )
+    dates = [c for c in unread if kind_of(table, c, numbers=False) == "date"]
+    table.note_unused([c for c in unread if [c] != dates], "Other columns of times,")
     return (when[0] if when else None), column
 
 
@@ -79,19 +113,18 @@ def _holds_hours(table: Table, column: int, name: str) -> bool:
     return not _LOAD.search(name) and found in ({*range(HOURS)}, {*range(1, HOURS + 1)})
 
 
-def read_loads(table: Table, column: int, hour: Floats, decimal: str | None) -> Floats:
+def read_loads(
+    table: Table, column: int, hour: Floats, decimal: str | None, given: str | None
+) -> Floats:
     """The column in kW. An energy is spread over the interval from one row to the next."""
-    units = {**_KW, **{f"{unit}h": factor for unit, factor in _KW.items()}}
-    named = [word for word in words(table.names[column]) if word in units]
-    stated = next(iter(named or sorted(units_in_cells(table, column))), None)
-    unit = stated or "kw"
-    spelled = {"w": "W", "k": "kW", "m": "MW", "g": "GW"}[unit[0]]
-    how, per_hour = f"in {spelled}" if stated else "taken to be in kW", 1.0
+    stated = _UNITS.find(table, column, given)
+    unit = stated or _UNITS.usual
+    how, per_hour = f"in {unit}" if stated else "taken to be in kW (--base-unit sets another)", 1.0
     if unit.endswith("h"):
         minutes = _interval(table, column, hour)
-        how, per_hour = f"in {spelled}h for each {minutes:g} minutes", 60 / minutes
+        how, per_hour = f"in {unit} for each {minutes:g} minutes", 60 / minutes
     table.notes.append(f"Load: {table.quoted([column])}, {how}.")
-    return per_hour * read_numbers(table, column, decimal=decimal, units={**units, "": units[unit]})
+    return per_hour * read_numbers(table, column, decimal=decimal, units=_UNITS.of_cells(unit))
 
 
 def _interval(table: Table, column: int, hour: Floats) -> float:

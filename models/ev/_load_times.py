@@ -13,22 +13,18 @@ from .._tables.moments import DAY, Moments, kind_of, possible_orders, read_momen
 from .._tables.table import Table
 from .._text import words
 from ._calendar import HOURS
+from ._swapped_dates import check_swap
 
 ROWS_OF_A_DAY = (HOURS, 2 * HOURS, 4 * HOURS)
 
 _COUNT = r"^(\d{1,4}(?:[.,]\d+)?) ?h?(?: ?(?:-|\u2013|to) ?\d\d?)?$"
-_SPAN = r"^(\d\d?)[:.](\d\d) ?(?:-|\u2013|to) ?\d\d?[:.]\d\d$"
 
 
 def counted_hours(table: Table, column: int) -> Floats:
-    """Cells such as `7`, `7.5`, `07h`, `7-8` or `07:00-08:00`; NaN for others."""
+    """Cells such as `7`, `7.5`, `07h` or `7-8`; NaN for others."""
     cells = table.values(column)
-    counts = pd.to_numeric(cells.str.extract(_COUNT)[0].str.replace(",", ".")).to_numpy(float)
-    hour, minute = cells.str.extract(_SPAN).to_numpy(float).T
-    # `07:00-05:00` could be one time with an offset, but offsets hardly vary.
-    if len(cells.str[-5:].unique()) < HOURS / 2:
-        return counts
-    return np.where(np.isnan(counts), hour + minute / 60, counts)
+    counts = pd.to_numeric(cells.str.extract(_COUNT)[0].str.replace(",", "."))
+    return np.asarray(counts.to_numpy(float))
 
 
 def read_hours(
@@ -52,7 +48,7 @@ def read_hours(
 
 
 def read_dates(
-    table: Table, column: int | None, date_order: str | None
+    table: Table, column: int | None, date_order: str | None, swap_dates: bool
 ) -> tuple[Floats, Floats] | None:
     """When each row's interval starts as written, and its offset. None unless it spans days."""
     if column is None:
@@ -68,11 +64,13 @@ def read_dates(
     else:
         return None
     orders = possible_orders(table, [moments], date_order)
-    written = moments.seconds(orders[0])
+    moments = replace(moments, is_swapped=swap_dates)
+    written = np.round(moments.seconds(orders[0]))
     written -= np.nanmedian((written - into_day) % DAY)  # a label may be the interval's end
     if not np.nanmax(written) - np.nanmin(written) >= DAY:
         return None
     _refuse_open_order(table, moments, orders)
+    check_swap(table, orders[0], "--base-swap-dates", moments)
     return written, moments.offset
 
 
@@ -96,13 +94,14 @@ def _from_times(table: Table, column: int, date_order: str | None, timezone: str
     # A day that runs to 24:00 and has no 00:00 is labelled by the ends of its intervals.
     ends = bool({"end", "ending"} & {*words(table.names[column])})
     ends |= bool((seconds == DAY).any() and not (seconds == 0).any())
+    ends &= column not in table.intervals
     if timezone is not None and np.isfinite(moments.offset).any():
         seconds = _with_dates(table, column, date_order)
     elif (moments.date != "").any():
         seconds = np.where(moments.date.str.contains(r"\d"), seconds, np.nan)
     which = "end" if ends else "start"
     table.notes.append(f"Time: {table.quoted([column])}, the {which} of each row's interval.")
-    seconds, note = on_one_clock(seconds, moments.offset, timezone)
+    seconds, note = on_one_clock(np.round(seconds), moments.offset, timezone)
     table.notes.append(note)
     if ends:
         distinct = np.unique(seconds[np.isfinite(seconds)] % DAY)

@@ -9,9 +9,10 @@ from cvxgame import ModelError
 
 from .._arrays import Flags, Floats
 from .._tables.clock import Clock, on_one_clock
-from .._tables.moments import DAY, ORDERS, Moments, possible_orders, read_moments
+from .._tables.moments import DAY, ORDERS, Moments, looks_like_time, possible_orders, read_moments
 from .._tables.table import Table
-from ._columns import When, describe, time_columns
+from ._columns import When, describe, stated_zone, time_columns
+from ._swapped_dates import check_swap
 
 _ANY_DAY = "2000-01-01"
 
@@ -36,15 +37,18 @@ class DatedStays(NamedTuple):
 
 def read_stays(
     table: Table,
-    start: str | None,
-    end: str | None,
+    start: str | int | None,
+    end: str | int | None,
     date_order: str | None,
     timezone: str | None,
-    on_calendar: bool = False,
+    on_calendar: bool,
+    swap_dates: bool,
 ) -> Stays:
     """Read the stays, and add each choice that was made to the table's notes."""
     starts, ends, told_apart = time_columns(table, start, end)
-    first, last = read_moments(table, starts), read_moments(table, ends)
+    first, last = (replace(read_moments(table, c), is_swapped=swap_dates) for c in (starts, ends))
+    if timezone is None and np.isfinite(first.offset).any() and (first.date != "").any():
+        timezone = stated_zone(table)
     undated = [(moments.date == "").all() for moments in (first, last)]
     if undated[0] != undated[1]:
         raise ModelError(
@@ -66,6 +70,9 @@ def read_stays(
         if (lengths < 0).sum() > (lengths > 0).sum():
             starts, ends, first, last = ends, starts, last, first
     table.notes.append(f"Start: {describe(table, starts)}. End: {describe(table, ends)}.")
+    unused = [c for c in table.columns if c not in starts + ends and looks_like_time(table, c)]
+    table.note_unused(unused, "Other columns of times,")
+    check_swap(table, orders[0], "--swap-dates", first, last)
     if on_calendar and len(orders) > 1:
         raise ModelError(
             f"{table.at(0)}: {first.date.iloc[0]!r} could be {ORDERS[orders[0]]} or "

@@ -19,13 +19,19 @@ from ._queue import CAPACITY, PEAK
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FOR_FILES = ["classes", "main_classes", "crop", "encoding", "decimal", "sheet"]
+_FOR_FILES = ["classes", "main_classes", "crop", "encoding", "decimal", "sheet", "length_unit"]
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("nodes", nargs="?", type=Path, metavar="NODES", help="rows of `id x y`")
-    add("edges", nargs="?", type=Path, metavar="EDGES", help="rows of `id from to length`")
+    add(
+        "edges",
+        nargs="?",
+        type=Path,
+        metavar="EDGES",
+        help="rows of `id from to length`; or GMNS or OSMnx tables",
+    )
 
     add = parser.add_argument_group("the game").add_argument
     add("--agents", type=int, default=60, metavar="M", help="the number of drivers (default: 60)")
@@ -52,6 +58,7 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--crop", nargs=4, type=float, metavar=("X0", "X1", "Y0", "Y1"), help="keep this rectangle")
     add("--classes", type=Path, metavar="FILE", help="rows of `edge-id class`")
     add("--main-classes", nargs="+", metavar="CLASS", help="those with 50 km/h (default: 0 1 2)")
+    add("--length-unit", metavar="UNIT", help="m, km, mi or ft (default: the header's, or m)")
     add("--encoding", metavar="NAME", help="of files that are neither UTF-8 nor UTF-16")
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
@@ -105,9 +112,8 @@ def _roads(options: argparse.Namespace) -> tuple[Any, list[str]]:
         raise ModelError("--main-classes needs the file of --classes.")
     graph = read_roads(options.nodes, options.edges, **given)
     notes = list(graph.graph["notes"])
-    if not options.classes:
-        notes.append("All roads allow 30 km/h (--classes names the main roads).")
-    if cut_off := len(graph) - max(map(len, nx.connected_components(graph))):
+    parts = nx.strongly_connected_components(graph.to_directed(as_view=True))
+    if cut_off := len(graph) - max(map(len, parts)):
         notes.append(f"Nodes cut off from the largest part, and so without trips: {cut_off:,}.")
     return graph, notes
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict, deque
 from decimal import Decimal
+from itertools import compress
 from math import fsum
 
 import numpy as np
@@ -31,11 +32,12 @@ _LINK_COLUMNS = {
     "toll": "toll tolls",
 }
 _FLOW_COLUMNS = {"from": FROM, "to": TO, "volume": "volume flow"}
+_INFINITE = re.compile(r"\+?(?:inf(?:inity)?|\u221e)", re.I)
 _ORIGIN = re.compile(r"origin[\s:;]*([^\s;]+)(.*)", re.I)
 
 
 def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
-    """The links of a `*_net.tntp` file, in its order."""
+    """The links of a `*_net.tntp` file, in its order, but for those of infinite time."""
     file = TntpFile(path, encoding)
     links, nodes = file.count("NUMBER OF LINKS"), file.count("NUMBER OF NODES")
     file.count("NUMBER OF ZONES")
@@ -55,6 +57,16 @@ def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
             rows[row].line,
             f"node {ends[row].max()} is unknown: the header announces {nodes:,} nodes, and the "
             f"links join {len(np.unique(ends)):,}",
+        )
+    is_closed = np.array([bool(_INFINITE.fullmatch(row.cells["free_flow_time"])) for row in rows])
+    closed, ends = [(tail, head) for tail, head in ends[is_closed].tolist()], ends[~is_closed]
+    rows = list(compress(rows, ~is_closed))
+    if not rows:
+        raise ModelError(f"{file.name} has no open link: every free_flow_time is infinite.")
+    if closed:
+        file.notes.append(
+            f"{file.name}: links of infinite time are closed, and left out: "
+            f"{listed([f'{tail} to {head}' for tail, head in closed])}."
         )
     capacity, free_time, b, power, length, toll = (
         np.array([file.number(row.line, row.cells.get(name, "0"), f"the {name}") for row in rows])
@@ -79,7 +91,9 @@ def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
             )
     tails, heads = ends.T
     notes = tuple(file.notes)
-    return Network(tails, heads, capacity, free_time, b, power, length, toll, first_thru, notes)
+    network = Network(tails, heads, capacity, free_time, b, power, length, toll, first_thru, notes)
+    network._closed = frozenset(closed)
+    return network
 
 
 def read_trips(
@@ -113,7 +127,10 @@ def read_trips(
             trips[pair] = demand
             if demand and known is not None and not known.issuperset(pair):
                 at, node = (line, pair[1]) if origin in known else (origin_line, origin)
-                raise file.error(at, f"node {node} has trips, but is on no link of the network")
+                open_ = "open " * bool(network and network._closed)
+                raise file.error(
+                    at, f"node {node} has trips, but is on no {open_}link of the network"
+                )
     if origin is None:
         raise ModelError(f"{file.name} has no `Origin` line. Is it a TNTP trips file?")
     _check_total(file, fsum(trips.values()), ends_cleanly=last_entry.rstrip().endswith(";"))
@@ -159,11 +176,18 @@ def read_flows(path: FilePath, network: Network, *, encoding: str | None = None)
     volumes = np.zeros(len(network))
     for row in file.rows(_FLOW_COLUMNS, list(_FLOW_COLUMNS), 3, "flow"):
         tail, head = ends = _ends(file, row, "from", "to")
+        volume = file.number(row.line, row.cells["volume"], "the volume")
+        if ends in network._closed and not volume:
+            continue
         if not waiting.get(ends):
             further = "further " * (ends in waiting)
             raise file.error(row.line, f"the network has no {further}link from {tail} to {head}")
-        volumes[waiting[ends].popleft()] = file.number(row.line, row.cells["volume"], "the volume")
-    if missing := [f"{tail} to {head}" for (tail, head), links in waiting.items() if links]:
+        volumes[waiting[ends].popleft()] = volume
+    if missing := [
+        f"{tail} to {head}"
+        for (tail, head), links in waiting.items()
+        if links and (tail, head) not in network._closed
+    ]:
         raise ModelError(f"{file.name} may be cut short: it has no volume from {listed(missing)}.")
     return volumes
 

@@ -56,6 +56,8 @@ class TntpFile:
         return ModelError(f"{self.name}, line {line}: {fault}.")
 
     def number(self, line: int, cell: str, what: str, *, signed: bool = False) -> float:
+        if not cell:
+            raise self.error(line, f"{what} is empty")
         if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell)):
             hint = "; write a decimal point and no thousands separator" if "," in cell else ""
             raise self.error(line, f"{what} is {cell[:40]!r}, not a finite number{hint}")
@@ -97,6 +99,7 @@ class TntpFile:
             for number, text in self.lines[first:]
             if (cells := _cells(without_comment(text)))
         ]
+        split = self._with_empty_cells(first, split)
         top, width = split[0][0], len(split[0][1])
         if width < needed:
             raise self.error(
@@ -114,6 +117,22 @@ class TntpFile:
                 )
         columns = self._columns(first, width, spellings, order, needed)
         return [Row(n, {name: cells[at] for name, at in columns.items()}) for n, cells in split]
+
+    def _with_empty_cells(
+        self, first: int, split: list[tuple[int, list[str]]]
+    ) -> list[tuple[int, list[str]]]:
+        """Two tabs or commas in a row may only align. They hold a cell if the row needs it."""
+        texts, width = dict(self.lines), max(len(cells) for _, cells in split)
+        header = _delimited(self.lines[first - 1].text.lstrip("~#")) if first else []
+        top = _delimited(without_comment(texts[split[0][0]]))
+        if all(header) and len(header) == len(top) > width:
+            width = len(header)
+
+        def widened(number: int, cells: list[str]) -> list[str]:
+            spaced = _delimited(without_comment(texts[number]))
+            return spaced if len(spaced) == width and [*filter(None, spaced)] == cells else cells
+
+        return [(n, cells if len(cells) == width else widened(n, cells)) for n, cells in split]
 
     def _is_row(self, text: str) -> bool:
         """Text above the rows is a title or a header; a row, even a damaged one, is numbers."""
@@ -148,6 +167,11 @@ class TntpFile:
 
 def without_comment(text: str) -> str:
     return re.split(r"[~#]", text, maxsplit=1)[0]
+
+
+def _delimited(text: str) -> list[str]:
+    text = re.sub(r"\t?;\s*$", "", text.lstrip())
+    return [cell.strip() for cell in text.split("\t" if "\t" in text else ",")]
 
 
 def _cells(text: str) -> list[str]:

@@ -32,6 +32,7 @@ class Network:
     toll: Floats
     first_thru_node: int | None
     notes: tuple[str, ...]
+    _closed = frozenset[tuple[int, int]]()  # the ends of links that a reader left out
 
     def __init__(
         self,

@@ -1,0 +1,112 @@
+"""Find a column's unit, wherever in the header it stands."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from cvxgame import ModelError
+
+from .._text import listed, words
+from .moments import looks_like_time
+from .numbers import is_numeric, units_in_cells
+from .table import Table
+
+_RESPELLINGS = {
+    r"\b(k|m|g)(?:ilo|ega|iga) ?(?=watt)": r"\1",
+    r"\b([kmg]?)watts?\b": r"\1w",
+    r"\b([kmg]?)(?:watt ?hours?|w h(?:ours?)?)\b": r"\1wh",
+    r"\b([kmg]?w)h per h\b": r"\1",
+    r"\bkilomet(?:er|re)s?\b": "km",
+    r"\bmet(?:ers|res?)\b|(?<=length )meter\b": "m",
+    r"\bmiles?\b": "mi",
+    r"\b(?:feet|foot)\b": "ft",
+    r"\bkm (?:per )?h(?:r|our)?\b|\bk(?:mh|mph)\b": "kph",
+    r"\bmi (?:per )?h(?:r|our)?\b": "mph",
+    r"\bm (?:per )?s\b": "mps",
+    r"\bsec(?:onds?|s)?\b": "s",
+    r"\bmin(?:utes?|s)\b": "min",
+    r"\b(?:hours?|hrs?)\b": "h",
+    r"(?<=energy)wh\b": " wh",
+    r"\bper \w+": "",  # what divides, as in a price, is no unit of the column
+}
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units of one quantity."""
+
+    factors: Mapping[str, float]
+    """By their proper spelling. The first is assumed where none is stated."""
+    option: str | None = None
+    foreign: str = ""
+    """Words that show a unit which is not among them."""
+
+    @property
+    def usual(self) -> str:
+        return next(iter(self.factors))
+
+    @property
+    def _rising(self) -> list[str]:
+        return sorted(self.factors, key=self.factors.__getitem__)
+
+    def of_cells(self, unit: str) -> dict[str, float]:
+        """The factor for each unit that may follow a number, and for none."""
+        return {name.lower(): f for name, f in self.factors.items()} | {"": self.factors[unit]}
+
+    def named(self, text: str) -> list[str]:
+        spelled = {name.lower(): name for name in self.factors}
+        return [spelled[word] for word in unit_words(text) if word in spelled]
+
+    def given(self, unit: str) -> str:
+        if not (isinstance(unit, str) and len(unit_words(unit)) == 1 and self.named(unit)):
+            known = listed([repr(name) for name in self._rising], "or")
+            raise ModelError(f"The unit for {self.option} is {known}, not {unit!r}.")
+        return self.named(unit)[0]
+
+    def beside(self, table: Table, column: int) -> str | None:
+        """The unit in the column's own name or cells."""
+        name = table.names[column]
+        stated = self.named(name) or self.named(" ".join(sorted(units_in_cells(table, column))))
+        if not stated and {*unit_words(name)} & {*self.foreign.split()}:
+            remedy = f", or give its unit with {self.option}" * bool(self.option)
+            raise ModelError(
+                f"{table.source}: {table.quoted([column])} is not in "
+                f"{listed(self._rising, 'or')}; convert it{remedy}."
+            )
+        return next(iter(stated), None)
+
+    def find(self, table: Table, column: int, given: str | None) -> str | None:
+        """A unit alone in the corner or a title is the column's. Any other is asked about."""
+        if stated := self.beside(table, column) if given is None else self.given(given):
+            return stated
+        others = [c for c in table.columns if c != column]
+        labels = [c for c in others if len(table.sample(c)) and not is_numeric(table, c)]
+        corners = [table.names[c] for c in labels if c == 0 or looks_like_time(table, c)]
+        for texts in (corners, table.titles):
+            alone = {unit: text for text in texts for unit in self._alone(text)}
+            if len(alone) == 1:
+                ((unit, text),) = alone.items()
+                table.notes.append(f"Took the unit of {table.quoted([column])} from {text!r}.")
+                return unit
+        for text in [*table.titles, *(table.names[c] for c in others)]:
+            # One letter may be anything, as in "Building W".
+            units = [unit for unit in self.named(text) if unit[1:]] + self._alone(text)
+            if {*units} - {self.usual}:
+                raise ModelError(
+                    f"{table.source}: {table.quoted([column])} has no unit, and the header has "
+                    f"{text!r}; give the unit with {self.option}."
+                )
+        return None
+
+    def _alone(self, text: str) -> list[str]:
+        """Units as a whole cell, in brackets, or after "in" or a colon."""
+        parts = [text, *re.findall(r"(?:[\[(:]|\bin\b) *([^\[\]():,;.]+)", text, re.I)]
+        return [unit for part in parts if len(unit_words(part)) == 1 for unit in self.named(part)]
+
+
+def unit_words(text: str) -> list[str]:
+    """The words of a name, with each unit in its short form."""
+    plain = " ".join(words(text.replace("/", " per ")))
+    for pattern, spelling in _RESPELLINGS.items():
+        plain = re.sub(pattern, spelling, plain)
+    return plain.split()

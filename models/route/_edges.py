@@ -1,0 +1,108 @@
+"""The lengths, speeds, times and directions in a table of edges, as GMNS and OSMnx give them."""
+
+import csv
+import io
+import os
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from cvxgame import ModelError
+
+from .._arrays import Flags, Floats
+from .._tables.units import Units
+from .._text import decode, read_bytes, words
+from ._columns import Columns
+
+_MILE = 1609.344
+_METRES = Units(
+    {"m": 1.0, "km": 1e3, "mi": _MILE, "ft": 0.3048}, "--length-unit", "mm cm yd yard yards"
+)
+_KPH = Units({"kph": 1.0, "mph": _MILE / 1e3, "mps": 3.6}, foreign="knots kn")
+_SECONDS = Units({"s": 1.0, "min": 60.0, "h": 3600.0}, foreign="ms days")
+_WAYS = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "false": 0, "no": 0, "0": 0, "0.0": 0, "-1": -1}
+
+
+def measures(lines: Columns, source: object, length_unit: str | None) -> dict[str, Floats]:
+    """`length`, `speed_kph` and `travel_time` where the table has them. NaN is an empty cell."""
+    table, columns = lines.table, lines.columns
+    config = _gmns_config(source) if _is_gmns(lines) else {}
+    found, unit = {}, None
+    if "length" in columns:
+        unit = _METRES.find(table, columns["length"], length_unit)
+        unit = unit or next(iter(_METRES.named(config.get("long_length", ""))), None)
+        if unit != "m" and table.has_header:
+            how = f"in {unit}" if unit else "taken to be in metres (--length-unit sets another)"
+            table.notes.append(f"Length: {table.quoted([columns['length']])}, {how}.")
+        found["length"] = lines.numbers("length", _METRES.of_cells(unit or "m"))
+    if "speed" in columns:
+        stated = _KPH.beside(table, columns["speed"])
+        stated = stated or next(iter(_KPH.named(config.get("speed", ""))), None)
+        speed = stated or ("mph" if unit in ("mi", "ft") else "kph")
+        how = (
+            f"in {speed}" if stated else f"taken to be in {speed} (a unit in its name sets another)"
+        )
+        table.notes.append(f"Speed: {table.quoted([columns['speed']])}, {how}.")
+        found["speed_kph"] = speeds = lines.numbers("speed", _KPH.of_cells(speed), may_lack=True)
+        if (speeds == 0).any():
+            raise ModelError(
+                f"{table.at(int((speeds == 0).argmax()))}: the speed is 0; give one, leave the "
+                "cell empty, or remove the road."
+            )
+    if "time" in columns:
+        name, stated = table.names[columns["time"]], _SECONDS.beside(table, columns["time"])
+        if stated is None and words(name) != ["travel", "time"]:
+            raise ModelError(
+                f"{table.source}: {name!r} has no unit; call it '{name} (s)' or '{name} (min)'."
+            )
+        table.notes.append(f"Time on an empty road: {name!r}, in {stated or 's'}.")
+        units = _SECONDS.of_cells(stated or "s")
+        found["travel_time"] = lines.numbers("time", units, may_lack="length" in columns)
+    return found
+
+
+def directions(lines: Columns, tails: list[int], heads: list[int]) -> tuple[Flags, Flags] | None:
+    """Whether each row gives an edge forward, and one back. None if the table does not say."""
+    table, columns = lines.table, lines.columns
+    if "directed" in columns:
+        columns.pop("oneway", None)
+    column = columns.get("directed", columns.get("oneway"))
+    if column is None:
+        if not _is_gmns(lines):
+            return None
+        table.notes.append("Each link is one-way, as there is no column 'directed'.")
+        return np.ones(len(table), dtype=bool), np.zeros(len(table), dtype=bool)
+    way = table.values(column).map(_WAYS | {"": int("directed" in columns)}).to_numpy(float)
+    if np.isnan(way).any():
+        row = int(np.isnan(way).argmax())
+        raise ModelError(
+            f"{table.at(row)}: {table.quoted([column])} is {table.text(column).iloc[row]!r}; "
+            "write true for one way, false for both, or -1 for the way back alone."
+        )
+    forward, back = way >= 0, way <= 0
+    if "oneway" in columns:  # OSMnx lists a two-way street once in each direction
+        unpaired = Counter((tails[row], heads[row]) for row in np.flatnonzero(way == 0))
+        for row in np.flatnonzero(way == 0).tolist():
+            unpaired[heads[row], tails[row]] -= 1
+            back[row] = unpaired[heads[row], tails[row]] < 0
+    table.notes.append(
+        f"Direction: {table.quoted([column])}, by which {(way != 0).sum():,} of {len(way):,} "
+        "rows are one-way."
+    )
+    return forward, back
+
+
+def _is_gmns(lines: Columns) -> bool:
+    return words(lines.table.names[lines.columns["from"]]) == ["from", "node", "id"]
+
+
+def _gmns_config(source: object) -> dict[str, str]:
+    """GMNS keeps its units in a file beside the links."""
+    if not isinstance(source, str | os.PathLike):
+        return {}
+    path = Path(source).with_name("config.csv")
+    if not path.is_file():
+        return {}
+    rows = csv.DictReader(io.StringIO(decode(read_bytes(path), str(path))[0]), restval="")
+    return next(rows, {})
