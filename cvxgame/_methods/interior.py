@@ -32,7 +32,7 @@ from cvxgame._solvers.interior.steps import (
 )
 from cvxgame._solvers.linear import solver_for
 
-_PATIENCE = 8  # rounds in which the gap or the residual must halve
+_PATIENCE = 20  # rounds in which the gap or the residual must halve; steep costs need a dozen
 _LONGEST_PATH = 150  # rounds: twice what linear costs with many ties take
 _ASTRAY = 1e3  # a rise of the residual from which whole steps do not come back
 _MOST_HALVINGS = 20  # of a step that leaves a cost's domain

@@ -18,6 +18,7 @@ from cvxgame._base.errors import ModelError
 from cvxgame._compile.domain import Side, denominators
 from cvxgame._methods.newton.prices import PriceSearch
 from cvxgame._methods.options import DEFAULT_TOL
+from cvxgame._problems.inside import point_inside
 
 MOST_APPROACHES = 40  # each goes most of the way to a domain's edge, so these get within rounding
 _PASSES_EACH = 5  # on average: a search that needs more is not being brought in by the prices
@@ -40,6 +41,8 @@ def find_start(
         iterate = next(filter(None, (oracle.assess(reply, duals) for reply in placed)), None)
         if iterate is None and side is not Side.SHARED_BEYOND and oracle.aggregate_size:
             iterate = _enter_domain(oracle, oracle.place(None, 1.0, False, side), duals)
+        if iterate is None and side is Side.ZERO and has_poles:
+            iterate = _from_inside(oracle, duals)
         if iterate is not None:
             oracle.executor.call(BatchSolver.check_signs)
             return iterate
@@ -59,6 +62,19 @@ def approach(oracle: AgentOracle, reply: Reply, duals: Array, signal: Array) -> 
         if oracle.assess(reply, duals, signal + length * way, outside=True):
             return oracle.assess(reply, duals, signal + _SHORT_OF_EDGE * length * way, outside=True)
     return None
+
+
+def _from_inside(oracle: AgentOracle, duals: Array) -> Iterate | None:
+    """No price can bring in an agent whose own variable stands in a denominator."""
+    model = oracle.instance.model
+    if any(own.has_new_variables for own in model.lowered) or not (
+        found := point_inside(model.declaration)
+    ):
+        return None
+    values: list[Array | None] = [None] * len(oracle.instance.batches)
+    for batch, rows in zip(oracle.instance.players, found, strict=True):
+        values[batch.group] = batch.as_scaled(batch.packed(rows))
+    return oracle.assess(oracle.place(values, 1.0, False, Side.ZERO), duals)
 
 
 def _enter_domain(oracle: AgentOracle, reply: Reply, duals: Array) -> Iterate | None:

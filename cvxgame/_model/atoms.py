@@ -148,6 +148,16 @@ def log_power(atom: Expression) -> LogPower | None:
     return None
 
 
+def denominators(cost: Expression) -> list[Expression]:
+    found = []
+    for node in nodes(cost):
+        if type(node) is DIVIDE:
+            found.append(node.args[1])
+        elif (power := log_power(node)) and (power.exponent.value < 0).any():
+            found.append(power.base)
+    return found
+
+
 def excess_expression(comparison: Constraint) -> Expression:
     """What must not be positive, or for an equality must be zero."""
     return -comparison.expr if type(comparison) is cp.NonNeg else comparison.expr

@@ -185,7 +185,9 @@ class Deviation:
         """NaN outside the cost's domain, and past a pole, where a price looks like a bargain."""
         if any((at.violation(c) > self.here.violation(c)).any() for c in domain(self._cost)):
             return np.nan
-        if any((at(below) * self.here(below) < 0).any() for below in _denominators(self._cost)):
+        if any(
+            (at(below) * self.here(below) < 0).any() for below in atoms.denominators(self._cost)
+        ):
             return np.nan
         value = sum(np.sum(w * at(part)) for w, part in [(1.0, self._cost), *self._tolls])
         value += self._effect.on_others({v: at(v) - self.here(v) for v in self._effect.counted})
@@ -241,13 +243,3 @@ def _parts_without(expression: Expression, own: Point) -> list[Expression]:
 def _unit(sizes: Any) -> Array:
     steps = np.round(np.log(sizes) / np.log(_UNIT))
     return np.asarray(_UNIT ** np.where(np.abs(steps) < _MOST_UNITS, steps, 0.0))
-
-
-def _denominators(cost: Expression) -> list[Expression]:
-    found = []
-    for node in atoms.nodes(cost):
-        if type(node) is atoms.DIVIDE:
-            found.append(node.args[1])
-        elif (power := atoms.log_power(node)) and (power.exponent.value < 0).any():
-            found.append(power.base)
-    return found

@@ -4,30 +4,25 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import MethodError, NotInResult
-from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration, check_concept
 from cvxgame._model.groups import Group, Population
 from cvxgame._model.substitution import Substitution
-from cvxgame._model.symbols import Aggregate, Constraint, Expression, Shared
+from cvxgame._model.symbols import Aggregate, Constraint, Expression
 from cvxgame._problems.convex import convex_constraint, total
-from cvxgame._problems.expansion import flat
-from cvxgame._problems.member import Member, members
+from cvxgame._problems.everyone import Everyone, added_up, check_quick
 from cvxgame._problems.objective import Objective
 from cvxgame._problems.parameters import Freezer, Lifter
 from cvxgame._problems.solving import flat_values, solve_tightly
 from cvxgame._problems.spellings import NoConvexForm
 
 MOST_AGENTS = 10_000  # each has expressions of its own, and CVXPY's time grows faster than they do
-# Up to these, CVXPY compiles and solves the problem in seconds, so that checks may use it unasked.
-_QUICK_NODES, _QUICK_VARIABLES = 10_000, 100_000
 _BELOW_ZERO = 1e-6  # relative: what a conic solver's error cannot explain
 
 
-class Potential:
+class Potential(Everyone):
     """`problem` is a `cp.Problem` whose minimum is the equilibrium.
 
     `potential[group]`, `potential[variable]` and `aggregate` are CVXPY expressions, shaped as on
@@ -44,37 +39,13 @@ class Potential:
                 f"`potential_problem` writes out every agent, and takes at most {MOST_AGENTS:,}; "
                 f"this game has {declaration.size:,}. Use fewer agents, or `game.verify`."
             )
-        self._declaration, self._concept, freeze = declaration, concept, Freezer()
-        self._members: dict[Group, list[Member]] = {}
-        for group, name in zip(declaration.groups, declaration.names, strict=True):
-            self._members[group] = members(group, name, range(group.size))
-        everyone = [member for each in self._members.values() for member in each]
-        stack, only = declaration.stack, declaration.aggregate
-        is_alone = only is not None and len(stack.counts) == 1
-        self._stack = Shared(stack.size or (), "aggregates")
-        if only is not None and is_alone:
-            self._stack = Shared(only.shape, declaration.describe(only))
-        self._aggregates: dict[Expression, Expression] = {
-            s: self._part(np.r_[stack.entries[s]], s) for s in stack.aggregates
-        }
-        self.aggregate, constraints = self._aggregates.get(only), []
-        for member in everyone:
-            suffix = f"_{member.index}" if isinstance(member.group, Population) else ""
-            view, places = member.group._view, member.group._view.places_of(member.index)
-            heard = {symbol: self._part(places[at], symbol) for symbol, at in view.entries.items()}
-            member.copy_variables(None, suffix, heard)
-            with member.blamed():
-                own = (member(c) for c in member.group.constraints if all(a.size for a in c.args))
-                constraints += [convex_constraint(constraint, freeze) for constraint in own]
+        super().__init__(declaration)
+        self._concept, everyone, freeze = concept, self._everyone, self._freeze
         # An agent that is alone bears all of its effect on the aggregate.
         if concept == "nash" and len(everyone) == 1 == everyone[0].weight == everyone[0].conduct:
             concept = "social"
-        share = stack.share(only) if is_alone else 1.0
-        added = [self._added(member, share) for member in everyone] if stack.size else []
-        objective = Objective(everyone, self._stack, added, share, concept, freeze)
-        constraints += objective.constraints
-        if added:
-            constraints.append(self._stack / share == _sum(added))
+        objective = Objective(everyone, self._stack, self._parts, self._share, concept, freeze)
+        constraints = [*self._own, *objective.constraints, *self._adding_up]
         self._sums = self._stand_for_symbols()
         self._clipped = objective.clipped
         constraints += self._coupling(freeze)
@@ -106,27 +77,6 @@ class Potential:
     def __repr__(self) -> str:
         return f"Potential(concept={self._concept!r}, size={self._declaration.size})"
 
-    def _part(self, places: Array, symbol: Expression) -> Expression:
-        """Those entries of the stacked aggregate, in the symbol's shape."""
-        part, first = self._stack, int(places[0])
-        if not np.array_equal(places, first + np.arange(len(places))):
-            part = flat(part)[places]
-        elif len(places) < part.size:
-            part = part[first : first + len(places)] if symbol.shape else part[first]
-        return _in_shape(part, symbol.shape)
-
-    def _added(self, member: Member, share: float) -> Expression:
-        """What the agent adds to the stacked aggregate, over that share."""
-        view, stack, found = member.group._view, self._stack, []
-        for symbol, term in view.terms.items():
-            added, places = member(term), view.places_of(member.index)[view.entries[symbol]]
-            if len(self._declaration.stack.counts) > 1:
-                shares = np.full(len(places), view.shares[symbol] / share)
-                at = (places, np.arange(len(places)))
-                added = sp.csr_array((shares, at), (stack.size, len(places))) @ flat(added)
-            found.append(_in_shape(added, stack.shape))
-        return _sum(found) if found else cp.Constant(np.zeros(stack.shape))
-
     def _stacked(self, group: Group, expression: Expression) -> Expression:
         each = [member(expression) for member in self._members[group]]
         if not isinstance(group, Population):
@@ -141,7 +91,7 @@ class Potential:
         declaration = self._declaration
         found = dict(self._aggregates)
         for group, each in self._members.items():
-            found.update((s, _sum([m(s.term) for m in each])) for s in declaration.sums(group))
+            found.update((s, added_up([m(s.term) for m in each])) for s in declaration.sums(group))
             if not isinstance(group, Population):
                 found.update(zip(group._variables, each[0].variables, strict=True))
         return found
@@ -171,8 +121,7 @@ class Minimum:
                 raise MethodError("The minimum lies below zero, where the potential is not convex.")
 
     def values(self, group: Group, expressions: list[Expression]) -> Array:
-        """Of some expressions of a group, in one flat row for each agent."""
-        return np.array([flat_values(map(m, expressions)) for m in self._potential._members[group]])
+        return self._potential._values(group, expressions)
 
     def of_sums(self, symbols: list[Expression]) -> Array:
         return flat_values(self._potential._sums[symbol] for symbol in symbols)
@@ -187,20 +136,5 @@ class Minimum:
 
 
 def quick_potential(declaration: Declaration, concept: str) -> Potential:
-    """The potential, or MethodError also if CVXPY would take long over it."""
-    nodes = variables = 0
-    for group in declaration.groups:
-        parts = [group.strategy, group.cost, *group.constraints]
-        nodes += group.size * sum(1 for part in parts for _ in atoms.nodes(part))
-        variables += group.size * sum(variable.size for variable in group._variables)
-    if nodes > _QUICK_NODES or variables > _QUICK_VARIABLES:
-        raise MethodError("The game is too large for CVXPY to compile and solve in seconds.")
+    check_quick(declaration)
     return Potential(declaration, concept)
-
-
-def _in_shape(expression: Expression, shape: tuple[int, ...]) -> Expression:
-    return expression if expression.shape == shape else cp.reshape(expression, shape, order="C")
-
-
-def _sum(terms: list[Expression]) -> Expression:
-    return atoms.ADD(terms) if len(terms) > 1 else terms[0]

@@ -1,5 +1,6 @@
 """Clarabel and OSQP, set up once for many agents and then given each agent's numbers."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array, Matrices, Sparse, spread
 from cvxgame._base.errors import MethodError, is_panic
 from cvxgame._base.sets import Cones
-from cvxgame._base.stopping import aside, checkpoint, is_due, osqp_turn, solver_seconds
+from cvxgame._base.stopping import apart, aside, checkpoint, is_due, osqp_turn, solver_seconds
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 SOLVERS = ("CLARABEL", "OSQP")
@@ -19,6 +20,7 @@ TIGHT = 1e-11  # the least tolerance that a solver reaches on most problems
 _PROVED = 1e-9  # OSQP's own tolerance calls thin sets empty
 _MOST_OSQP_STEPS = 100_000  # and its own limit stops short of a tight answer
 _LONG = 5_000  # entries of a problem, from which one solve may take a noticeable time
+_LONG_SET_UP = 500_000  # and from which Clarabel's ordering, which nothing stops, takes seconds
 
 
 class _Columns:
@@ -38,9 +40,11 @@ class _Columns:
 
 
 def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solutions:
-    is_long = problems.P.values.shape[1] + problems.A.values.shape[1] > _LONG
-    run = partial(_run_clarabel, problems, tolerance, options, is_long)
-    return aside(run) if is_long else run()
+    entries = problems.P.values.shape[1] + problems.A.values.shape[1]
+    run = partial(_run_clarabel, problems, tolerance, options, entries > _LONG)
+    if entries > _LONG_SET_UP and sys.executable:
+        return apart(run)
+    return aside(run) if entries > _LONG else run()
 
 
 def _run_clarabel(
