@@ -29,9 +29,12 @@ import cvxgame as cg
 CAP = 0.5  # kW per vehicle, as in the data of the paper's Figure 1
 DRIVERS = 60
 DISTRICT = (4700, 5300, 4600, 5400)  # the paper's 175 nodes, in the public file's coordinates
+# Constant steps, as in the paper, which states no values. The marginal cost has the Lipschitz
+# constant 1.1, and the dual step is this one divided by M, the squared norm of a row of A.
+DUAL_STEP = 0.5
 ALGORITHMS: dict[str, dict[str, Any]] = {
     "Algorithm 1": {"method": "optimal_response", "inner_weight": "harmonic"},
-    "Algorithm 2": {"method": "asymmetric_projection"},
+    "Algorithm 2": {"method": "asymmetric_projection", "step": 0.9},
 }
 
 Drawn = tuple[Figure, pd.DataFrame]
@@ -86,15 +89,20 @@ def charging_distance(setting: Setting) -> Drawn:
 
 def update_counts(setting: Setting) -> Drawn:
     rows = []
-    for size in setting.choose([50, 100, 200], range(50, 201, 10)):
-        for seed in range(3 if setting.quick else 10):
+    for size in setting.choose([50, 200], range(50, 201, 10)):
+        for seed in range(2 if setting.quick else 10):
             game = ev.charging_game(ev.generate_fleet(size, seed=seed), cost="quadratic", cap=CAP)
+            # The stopping rule watches the multiplier, which for a cap on the total is the toll.
+            (mean,) = game.coupling[0].variables()
+            game = cg.Game(game.groups, [size * mean <= size * CAP])
             exact = game.solve("wardrop")["cars"]
             for name, options in ALGORITHMS.items():
                 with warnings.catch_warnings():
                     # The paper's rule may stop short of the residual test, so measure the error.
                     warnings.simplefilter("ignore", cg.ConvergenceWarning)
-                    eq = game.solve("wardrop", stop="change", tol=1e-4, **options)
+                    eq = game.solve(
+                        "wardrop", stop="change", tol=1e-4, dual_step=DUAL_STEP / size, **options
+                    )
                 error = np.abs(eq["cars"] - exact).max()
                 rows.append((name, size, eq.primal_updates, eq.dual_updates, error))
     runs = pd.DataFrame(rows, columns=["algorithm", "M", "primal", "dual", "error"])

@@ -15,14 +15,15 @@ def named_columns(names: Sequence[str], spellings: Mapping[str, str]) -> dict[st
     """The position of each quantity that a name stands for. A unit is no part of a name.
 
     `spellings` lists a quantity's names, best first, in lower case and without spaces or
-    underscores. Of several columns, one in the format's own place is taken, or else the best.
+    underscores. Of several columns the best is taken, unless the table begins as the format does.
     """
     keys = [_UNIT.sub("", " ".join(words(re.split(r"[(\[]", name)[0]))) for name in names]
     keys = [key.replace(" ", "") for key in keys]
-    named = {}
+    named, known = {}, [spelled.split() for spelled in spellings.values()]
+    is_usual = all(key in fitting for key, fitting in zip(keys[:3], known, strict=False))
     for place, (quantity, spelled) in enumerate(spellings.items()):
         found = [key for key in spelled.split() if key in keys]
-        if place < len(keys) and keys[place] in found:
+        if is_usual and place < len(keys) and keys[place] in found:
             found = [keys[place]]
         if found and keys.count(found[0]) == 1:
             named[quantity] = keys.index(found[0])

@@ -177,3 +177,17 @@ def test_buyers_with_a_constant_elasticity_of_substitution(r):
     wanted = (tastes / prices) ** (1 / (1 - r))
     right = wanted * (np.array(data[budget]) / (wanted @ prices))[:, None]
     assert_allclose(certified(cg.Game([buyers]), "nash")[buyers], right, atol=1e-5)
+
+
+def test_rivals_find_a_start_in_a_narrow_gap_between_poles():
+    """Two links, full but for a thousandth. Equal delays and equal rivals give the split."""
+    capacity, flows = np.array([0.3, 1.702]), [cp.Variable(2, nonneg=True) for _ in range(2)]
+    delay = 1 / (capacity - sum(flows))
+    game = cg.Game([cg.Agent(x, delay @ x, [cp.sum(x) == 1]) for x in flows])
+
+    def imbalance(first):
+        own = np.array([first, 1 - first])
+        return np.subtract(*((capacity - own) / (capacity - 2 * own) ** 2))
+
+    first = brentq(imbalance, 0.149 + 1e-9, 0.15 - 1e-9, xtol=1e-14)
+    assert_allclose(game.solve("nash")[flows[0]], [first, 1 - first], atol=1e-7)

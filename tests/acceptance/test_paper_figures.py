@@ -45,7 +45,7 @@ def test_each_algorithm_saves_one_kind_of_update(table):
     assert (second.primal < first.primal).all()
     assert rows.largest_error.max() < 1e-2
     for counts in (first.primal, second.primal):
-        assert counts[200] < 1.25 * counts[100]
+        assert counts.max() < 1.1 * counts.min()
 
 
 def test_the_cap_moves_the_queue(table):

@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
+from cvxgame._base import stopping
 from cvxgame._executors import cluster as cluster_module
 from cvxgame._executors.cluster import ClusterExecutor, connect
 
@@ -269,3 +270,32 @@ def test_without_dask_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(cg.GameError, match=r"cvxgame\[cluster\]"), connect(""):
         pass
+
+
+def test_an_adaptive_cluster_is_made_to_scale_up():
+    x = cp.Variable()
+    group = cg.Population(x, (x - 3) ** 2, size=10)
+    with local_cluster(0) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=30)
+        assert_allclose(cg.Game([group]).solve("nash", client=client)[group], 3, atol=1e-6)
+
+
+def test_a_stop_reaches_the_workers(client):
+    class Endless:
+        def __init__(self, part):
+            self.name = part.program.name
+
+        def work(self):
+            while True:
+                stopping.checkpoint()
+                time.sleep(0.01)
+
+        def answer(self):
+            return self.name
+
+    x = cp.Variable()
+    game = cg.Game([cg.Population(x, x**2, size=2, name="two")])
+    with closing(ClusterExecutor(game._model.instance("nash").batches, Endless, client)) as agents:
+        with pytest.raises(stopping.OutOfTime):
+            stopping.within(0.5, lambda: agents.call(Endless.work))
+        assert agents.call(Endless.answer) == ["two"]

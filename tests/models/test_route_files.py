@@ -84,3 +84,71 @@ def test_nothing_is_left_out_silently(read):
 def test_faults_cite_their_line(read, change, message):
     with pytest.raises(cg.ModelError, match=message):
         read(**change)
+
+
+def seconds(graph):
+    model = route.RouteChoice(graph, route.Drivers([0], [1]))
+    return sorted(
+        (*edge[:2], round(t, 3)) for edge, t in zip(model.edges, model.free_time, strict=True)
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "expected"),
+    [
+        ("length (km)", "0.5", 60),
+        ("length_miles", "1", 193.121),
+        ("Length [ft]", "1000", 36.576),
+        ("length", "0.5 km", 60),
+        ("length,speed_kph", "500,90", 20),
+        ("length,speed (m/s)", "500,25", 20),
+        ("length (mi),free_speed", "1,60", 60),
+        ("length,speed_kph,travel_time", "500,90,25", 25),
+        ("free_flow_time (min)", "0.5", 30),
+        ("length,geometry", '500,"LINESTRING (9.1 50.1, 9.2 50.2, 9.3 50.3, 9.4 50.4)"', 60),
+    ],
+)
+def test_units_speeds_and_times(read, header, row, expected):
+    graph = read(edges=f"from,to,{header}\n0,1,{row}\n", classes="0 9\n")
+    assert seconds(graph) == [(0, 1, expected), (1, 0, expected)]
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "expected"),
+    [
+        ("u,v,oneway", "0,1,True 1,2,False 2,1,False", "01 12 21"),
+        ("u,v,oneway", "1,0,-1 1,2,no 1,2,no 2,1,no", "01 12 12 21 21"),
+        ("from_node_id,to_node_id,directed", "0,1,1 1,2,0 2,1,1", "01 12 21 21"),
+        ("from_node_id,to_node_id", "0,1 1,2", "01 12"),
+    ],
+)
+def test_directions(read, header, rows, expected):
+    edges = f"{header},length\n" + "".join(f"{row},500\n" for row in rows.split())
+    found = seconds(read(edges=edges, classes="0 9\n"))
+    assert found == [(int(tail), int(head), 60) for tail, head in expected.split()]
+
+
+def test_gmns_units_and_unused_columns(read, tmp_path):
+    (tmp_path / "config.csv").write_text("dataset_name,long_length,speed\ngenerated,mile,kph\n")
+    nodes = "name,node_id,x_coord,y_coord\nElm,0,9.1,50.1\nOak,1,9.12,50.1\n"
+    edges = "link_id,from_node_id,to_node_id,length,free_speed,lanes\n7,0,1,1,36,2\n"
+    graph = read(nodes, edges, "7 9\n")
+    assert seconds(graph) == [(0, 1, 160.934)] and graph.graph["crs"] == "EPSG:4326"
+    unused = [note.split(": ")[-1] for note in graph.graph["notes"] if "not used" in note]
+    assert unused == ["'name'.", "'lanes'."]
+    assert seconds(read(nodes, edges, "7 9\n", length_unit="km")) == [(0, 1, 100)]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("length (yd)", "5", "not in ft, m, km or mi"),
+        ("length,width (ft)", "5,12", "--length-unit"),
+        ("length,time", "5,2", "'time' has no unit"),
+        ("length,speed", "5,0", "line 2: the speed is 0"),
+        ("length,oneway", "5,T", "line 2: 'oneway' is 'T'"),
+    ],
+)
+def test_what_a_road_table_leaves_open_is_named(read, header, row, message):
+    with pytest.raises(cg.ModelError, match=message):
+        read(edges=f"from,to,{header}\n0,1,{row}\n", classes="0 9\n")

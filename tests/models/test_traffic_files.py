@@ -155,3 +155,26 @@ def test_flows_are_matched_to_links_in_any_order(saved):
         traffic.read_flows(saved(flows[:-10]), network)
     with pytest.raises(cg.ModelError, match="line 5: the network has no link from 2 to 1"):
         traffic.read_flows(saved(flows + "2 1 5 1"), network)
+
+
+def test_a_link_of_infinite_time_is_closed(saved):
+    network = traffic.read_network(saved(NET.replace("1500.5\t2\t3", "0\t2\tInf")))
+    assert network.free_time.tolist() == [5, 7]
+    assert "closed, and left out: 1 to 70" in network.notes[0]
+    flows = saved("from to volume\n1 70 0\n1 70 9\n70 2 9\n")
+    assert traffic.read_flows(flows, network).tolist() == [9, 9]
+
+
+@pytest.mark.parametrize(("cells", "line"), [("2\t3\t", 8), ("4\t5\t", 9)])
+@pytest.mark.parametrize("separator", ["\t", ","])
+def test_an_empty_cell_is_named(saved, cells, line, separator):
+    text = NET.replace(cells, f"{cells[0]}\t\t").replace("\n\t", "\n").replace("\t;", "")
+    with pytest.raises(cg.ModelError, match=f"line {line}: the free_flow_time is empty"):
+        traffic.read_network(saved(text.replace("\t", separator)))
+
+
+def test_an_empty_column_that_is_not_needed_shifts_nothing(saved):
+    text = NET
+    for before in ("\t4", "\t4.5", "\t7\t0\t0"):
+        text = text.replace(f"{before}\t0\t", f"{before}\t\t")
+    assert traffic.read_network(saved(text)).toll.tolist() == [25, 0, 0]

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -251,3 +252,30 @@ def test_a_file_of_format_2_still_opens():
     expected[0, 3], expected[1, 40:42] = 2, [1, 2]
     np.testing.assert_allclose(eq["cars"], expected, atol=1e-6)
     np.testing.assert_allclose(eq.toll("cars")[:, 40], [0, 4], atol=1e-5)
+
+
+def test_a_damaged_file_loads_whole_or_not_at_all(tmp_path):
+    x, wish = cp.Variable(2), cp.Parameter()
+    crowd = cg.Population(x, cp.sum_squares(x - wish), data={wish: np.linspace(1, 2, 3000)})
+    eq, path = cg.Game([crowd], [crowd.sum(x) <= 4000]).solve("nash"), tmp_path / "result.npz"
+    eq.save(path)
+    raw, random = path.read_bytes(), np.random.default_rng(0)
+
+    def contents():
+        cg.load(path).save(tmp_path / "again.npz")
+        with np.load(tmp_path / "again.npz") as arrays:
+            return {name: (held.shape, held.tobytes()) for name, held in arrays.items()}
+
+    whole, refused = contents(), 0
+    # Most bytes are numbers, so half of the damage is aimed at what describes them.
+    marks = [found.start() for found in re.finditer(rb"PK[\x01\x03\x05]|\x93NUMPY", raw)]
+    aimed = random.choice(marks, 400) + random.integers(0, 70, 400)
+    for place in np.r_[aimed, random.integers(0, len(raw), 400)].clip(max=len(raw) - 1):
+        flipped = bytes([raw[place] ^ 1 << random.integers(8)])
+        rests = [flipped + raw[place + 1 :]] * 4 + [raw[place + random.integers(1, 9) :], b""]
+        path.write_bytes(raw[:place] + rests[random.integers(len(rests))])
+        try:
+            assert contents() == whole
+        except cg.ModelError:
+            refused += 1
+    assert 400 < refused < 800

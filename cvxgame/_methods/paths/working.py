@@ -5,12 +5,11 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, Array, Sparse, row_largest, spread
 from cvxgame._base.sets import Sets
-from cvxgame._methods.options import DEFAULT_TOL
 from cvxgame._methods.paths.forest import Forest
 from cvxgame._solvers.network import Network
 
 _PATIENCE = 1  # rounds for which an idle arc is kept
-_UNUSED = 1e-3  # of `tol`: a flow this small does not show in the residual
+_UNUSED = 1e-9  # relative: a flow that an interior-point solver may leave on an idle arc
 _OVERRUN, _AT_BOUND = 1e-9, 1e-14  # relative: beyond a solver's error, and within rounding
 _MARKS = 2**52  # random ones of this range tell rows apart
 
@@ -46,7 +45,7 @@ class WorkingArcs:
         The flows are exactly optimal for `costs` less that error.
         """
         network, costs = self._network, spread(costs, self._count)
-        near = _UNUSED * min(self._tol, DEFAULT_TOL) * self._size(flows)
+        near = min(_UNUSED, self._tol) * self._size(flows)
         is_used, has_room = flows - self._lower > near, self._upper - flows > near
         self._idle = np.where(is_used, 0, self._idle + 1)
         forest = Forest(network, self._idle <= _PATIENCE + 1, np.where(is_used, flows, -1.0))
