@@ -75,3 +75,11 @@ def test_a_workbook(tmp_path):
     hours = pd.date_range("2024-03-14", periods=24, freq="h")
     pd.DataFrame({"time": hours, "kW": np.arange(24)}).to_excel(tmp_path / "load.xlsx", index=False)
     assert_allclose(ev.read_base_load(tmp_path / "load.xlsx").kw, np.arange(24))
+
+
+def test_a_geometric_mean_and_a_proof():
+    x = cp.Variable(2)
+    buyer = cg.Agent(x, -cp.geo_mean(x), [np.array([1, 4]) @ x <= 8])
+    assert_allclose(cg.Game([buyer]).solve("nash")[buyer], [4, 1], atol=1e-5)
+    report = ev.charging_game(ev.generate_fleet(5)).analyze()
+    assert "proved     Strongly monotone" in str(report)

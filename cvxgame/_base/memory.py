@@ -13,6 +13,7 @@ _REMEDIES = (
     "that they are left out, or solve on a Dask cluster with `client=`."
 )
 _CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+_GB, _KIB = 1e9, 1024
 _ALWAYS_FITS = 1e8  # bytes: less than Python and CVXPY take themselves
 
 
@@ -23,8 +24,8 @@ class TooLarge(GameError, MemoryError):
 def check_memory(needed: float, what: str) -> None:
     if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
         raise TooLarge(
-            f"This game cannot fit in memory: {what} need at least {needed / 1e9:,.1f} GB, and "
-            f"this process may have {limit / 1e9:,.1f} GB. {_REMEDIES}"
+            f"This game cannot fit in memory: {what} need at least {needed / _GB:,.1f} GB, and "
+            f"this process may have {limit / _GB:,.1f} GB. {_REMEDIES}"
         )
 
 
@@ -33,7 +34,7 @@ def memory_limit() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):  # each system lacks some of these
         limits[0] = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        limits[0] += 1024 * int(Path("/proc/meminfo").read_text().split("SwapTotal:")[1].split()[0])
+        limits[0] += _KIB * int(Path("/proc/meminfo").read_text().split("SwapTotal:")[1].split()[0])
     for name in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))

@@ -152,6 +152,8 @@ class _Numeric:
             arg if isinstance(arg, cp.Constant) else atoms.like(arg, cp.Parameter(arg.shape))
             for arg in atom.args
         ]
+        ends = np.cumsum([0, *(arg.size for arg in atom.args)]).tolist()
+        self._parts = [(slice(*ends[k : k + 2]), arg.shape) for k, arg in enumerate(atom.args)]
         try:
             self._atom = atoms.with_args(atom, blanks)
             with np.errstate(all="ignore"):
@@ -165,8 +167,7 @@ class _Numeric:
     def __call__(self, flat: Array) -> Array:
         if not np.isfinite(flat).all():
             return np.full(self._atom.size, np.nan)
-        parts = np.split(flat, np.cumsum([arg.size for arg in self._atom.args])[:-1])
-        values = [p.reshape(a.shape) for p, a in zip(parts, self._atom.args, strict=True)]
+        values = [flat[entries].reshape(shape) for entries, shape in self._parts]
         if type(self._atom) is cp.tr_inv:  # infinite off the symmetric matrices, so without slopes
             values = [(values[0] + values[0].T) / 2]
         try:
