@@ -376,7 +376,7 @@ class Coordinator:
             _settings=self._settings,
             **point,
         )
-        if converged and needs_certificate(oracle.instance, iterate, self._method):
+        if converged and needs_certificate(oracle, iterate, self._method):
             given = (self._certified, result, self._options.tol, self._client)
             stop = self._status if self._status in (_INTERRUPTED, _OUT_OF_TIME) else None
             try:

@@ -1,7 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+# The test processes already fill the cores, and their BLAS threads would only wait for each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that the collector does not go through thousands of tests again and again
 
 
 @pytest.fixture(scope="session")

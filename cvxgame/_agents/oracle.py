@@ -259,7 +259,9 @@ def _check_fit(instance: Instance, is_interior: bool, is_on_cluster: bool) -> No
     elif is_interior:
         rows = sum(len(b) * len(b.program.form.cones.kinds) for b in instance.batches)
         floats += _FLOATS_OF_ROW * rows
-    check_memory(np.dtype(float).itemsize * floats, f"its {agents:,} agents and {variables:,} variables")
+    check_memory(
+        np.dtype(float).itemsize * floats, f"its {agents:,} agents and {variables:,} variables"
+    )
 
 
 def _interior_solver(factored: frozenset[int], batch: BatchData, setup: Setup) -> BatchSolver:

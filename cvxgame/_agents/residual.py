@@ -24,6 +24,7 @@ _ROUNDING = 2e-15  # of the force: the error that a marginal cost has anyway
 _FLAT = 1e-2  # cones can hide curvature, so a cost that shows none is held to more
 _FAINT_PRICE = 1e-7  # of the force: a weaker effect of the aggregate is not resolved
 _HIDDEN = 1e-11  # of the force: curvature that rounding would hide is none
+_LOPSIDED = 1e5  # times a variable's force: with `_UNUSED` and `_FLAT`, up to here it is resolved
 _LEEWAY = 10.0  # by which a scale may exceed the force that it stands for
 _SOFTEST = 1e-3  # of a Hessian's diagonal: what is counted on where the rest could undo it all
 
@@ -87,6 +88,17 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
         sizes = agents.sizes(y)
         mean = max(float((sizes / scales).mean()), NEGLIGIBLE)
     return np.maximum(sizes, _IDLE * mean * scales), typical, growth
+
+
+def is_lopsided(agents: AgentBatch, here: Linearization) -> bool:
+    """Whether one variable is so stiff that its force could hide the error of another."""
+    own, sizes = agents.program.own, agent_sizes(agents, here.y)[0]
+    curvature = here.in_own.diagonal()[:, :own]
+    faint = row_largest(curvature) / _LOPSIDED
+    if (curvature > faint).all():
+        return False
+    force = np.where(curvature > 0, curvature, 0.0) * sizes + np.abs(here.marginal[:, :own])
+    return bool(((force > 0) & (force < faint * sizes)).any())
 
 
 def optimality(

@@ -18,7 +18,7 @@ import numpy as np
 from cvxgame._agents.best_response import optimal_responses
 from cvxgame._agents.linearization import Externality, Linearization, Linearizer
 from cvxgame._agents.norms import softening, step_norms, typical_stiffness
-from cvxgame._agents.residual import Move, agent_sizes, optimality
+from cvxgame._agents.residual import Move, agent_sizes, is_lopsided, optimality
 from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, batch_result
 from cvxgame._agents.start import first_guess
@@ -208,6 +208,9 @@ class BatchSolver:
         )
 
     # Calls that change nothing
+
+    def is_lopsided(self, serial: int) -> bool:
+        return is_lopsided(self.agents, self._held(serial))
 
     def curvature(self, rho: float) -> Matrices:
         """H + rho W."""

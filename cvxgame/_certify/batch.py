@@ -118,18 +118,18 @@ class BatchVerifier:
         self._s_size = s_size
         self._s, scope = s, agents.at(y, s)
         marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
-        stakes = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
+        stakes, forces = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
         if externality is not None and program.adds:
             imposed = agents.effect_matrix.T.times(agents.in_aggregate.pick(externality))
             marginal = marginal + imposed
-            stakes = stakes + np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
+            borne = np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
+            stakes, forces = stakes + borne, forces + borne
         self._slopes = spread(marginal * lengths, self._count)
         self._undefined = spread(~np.isfinite(scope(program.cost)), self._count)[:, 0]
         self._undefined = self._undefined | ~np.isfinite(y).all(axis=1)
         if program.y.size > program.own:
             self._kept = spread(sizes.kept_curvature(program, scope, lengths), self._count)
-        self._typical = sizes.typical_stake(stakes, y, lengths)
-        self._stakes = np.maximum(stakes, self._typical)
+        self._typical, self._stakes = sizes.judged_stakes(stakes, forces, y, lengths)
         rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
         spans = np.broadcast_to(lengths * used, y.shape)
         squares = Matrices(rows.pattern, rows.values**2)
@@ -226,10 +226,9 @@ class BatchVerifier:
         y, strategic = self.y if y is None else y, self._concept != "wardrop"
         given = (agents, y, lengths, self._s, self._s_size, strategic)
         slopes = agents.at(y, self._s)(self._program.marginal(strategic, as_written=True).value)
-        first_order = (
-            sizes.stakes(*given, "s") + finite(np.abs(slopes * lengths))[:, : self._program.own]
-        )
-        stakes = self._stakes if y is self.y else np.maximum(sizes.stakes(*given), self._tolled)
+        stakes, forces = sizes.stakes(*given)
+        first_order = forces + finite(np.abs(slopes * lengths))[:, : self._program.own]
+        stakes = self._stakes if y is self.y else np.maximum(stakes, self._tolled)
         return np.asarray((REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes).sum(axis=1))
 
     def weights(self) -> Array:

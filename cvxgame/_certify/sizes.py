@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, finite, row_dot, row_largest, spread
+from cvxgame._base.arrays import LAST_DIGITS, Array, finite, row_dot, row_largest, spread
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
@@ -16,6 +16,7 @@ from cvxgame._solvers.problems import NEGLIGIBLE
 IDLE = 1e-2  # what no agent uses has this share of the size that their lengths would give it
 _LONG, _SHORT = 0.3, 0.01  # secants, of a length: a cost may be undefined at the first's end
 _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a linear cost has
+_STIFF = 1e3  # by which a stake may be raised: an error of a hundredth still shows
 _OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
@@ -53,13 +54,12 @@ def stakes(
     s: Array,
     s_size: Array,
     strategic: bool,
-    moving: str = "ys",
-) -> Array:
+) -> tuple[Array, Array]:
     """For each of the modeler's variables, the cost that rides on moving it by its length.
 
     An error in the strategies shows as a change in the marginal cost, so that is the yardstick:
     its change when the agent or the aggregate moves. Secants stay finite where slopes do not.
-    `moving` says which of the two move.
+    The second array is the part that is not the variable's own curvature.
     """
     program = agents.program
     node = program.marginal(strategic, as_written=True).value
@@ -67,21 +67,22 @@ def stakes(
     random = np.random.default_rng(0)
     own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
     shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
-    total = _LEVEL * finite(np.abs(here))
+    parts = {"y": np.zeros(1), "s": np.zeros(1)}
 
     def secant(leaf: str, step: float) -> Array:
         ends = (y + (step * own_move) * lengths, s) if leaf == "y" else (y, s + step * shared_move)
         return np.asarray(np.abs((agents.at(*ends)(node) - here) / step))
 
     is_affine = program.is_quadratic and program.y.size == program.own
-    for leaf in set(moving) & node.inputs:
+    for leaf in parts.keys() & node.inputs:
         change = secant(leaf, _LONG)
         if not is_affine:
             change = np.fmin(change, secant(leaf, _SHORT))
             if not np.isfinite(change).all():  # at the end of the domain, look back
                 change = np.where(np.isfinite(change), change, secant(leaf, -_SHORT))
-        total = total + finite(change)
-    return spread(total * lengths, agents.count)[:, : program.own]
+        parts[leaf] = finite(change)
+    forces = spread((_LEVEL * finite(np.abs(here)) + parts["s"]) * lengths, agents.count)
+    return (forces + parts["y"] * lengths)[:, : program.own], forces[:, : program.own]
 
 
 def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
@@ -94,8 +95,17 @@ def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
     return np.asarray(curvature[:, program.own :])
 
 
-def typical_stake(stakes: Array, y: Array, lengths: Array) -> Array:
-    """Each agent's stake in the variables that it uses. A dear option left unused adds nothing."""
-    use = (np.abs(y) / lengths)[:, : stakes.shape[1]]
-    typical = row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0)
-    return np.asarray(np.maximum(typical[:, None], NEGLIGIBLE * row_largest(stakes)))
+def judged_stakes(stakes: Array, forces: Array, y: Array, lengths: Array) -> tuple[Array, Array]:
+    """Each agent's stake in the variables that it uses, and each variable's, raised toward that.
+
+    A dear option left unused adds nothing. Nor may one stiff variable excuse the others' errors:
+    curvature counts up to a multiple of the `forces` that act, and of each other curvature.
+    """
+    use, most = (np.abs(y) / lengths)[:, : stakes.shape[1]], row_largest(stakes)
+    mean = (row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]
+    mean = np.maximum(mean, NEGLIGIBLE * most)
+    typical = np.minimum(mean, np.maximum(_STIFF * row_largest(forces), LAST_DIGITS * most))
+    if (stakes >= mean / _STIFF).all():
+        return typical, np.maximum(stakes, mean)
+    least = np.where(stakes > 2 * forces, np.minimum(mean, _STIFF * stakes), typical)
+    return typical, np.maximum(stakes, np.where(stakes > 0, least, mean))

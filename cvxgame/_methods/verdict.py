@@ -7,7 +7,6 @@ from cvxgame._agents.residual import Iterate
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._base.arrays import Array
 from cvxgame._compile.domain import denominators
-from cvxgame._compile.model import Instance
 from cvxgame._diagnose.convexity import convexity_doubt, seems_monotone
 from cvxgame._diagnose.unbounded import FAR, FARTHER
 from cvxgame._methods.monitor import DIVERGED, NOT_MONOTONE, NUMERICAL, refuse_unbounded
@@ -36,13 +35,14 @@ def verdict(
     return False, status.replace(NOT_MONOTONE, NUMERICAL) if is_monotone else status
 
 
-def needs_certificate(instance: Instance, iterate: Iterate, method: str) -> bool:
+def needs_certificate(oracle: AgentOracle, iterate: Iterate, method: str) -> bool:
     """Whether the residual could miss something, or the certificate costs next to nothing.
 
     It rests on the agents' answers, for which a solver's word may be all that vouches, and on
     slopes, which say little beside a kink, a pole or a far softer direction.
     """
-    if iterate.assessment.is_rough or iterate.assessment.growth > FAR:
+    instance = oracle.instance
+    if instance.is_small or iterate.assessment.is_rough or iterate.assessment.growth > FAR:
         return True
     for batch in instance.players:
         program = batch.program
@@ -50,7 +50,7 @@ def needs_certificate(instance: Instance, iterate: Iterate, method: str) -> bool
         has_edges = program.has_kinked_price or program.is_steep or denominators(program).size
         if has_edges or batch.has_units or (is_mixed and method in FIRST_ORDER):
             return True
-    return instance.is_small
+    return any(oracle.executor.call(BatchSolver.is_lopsided, iterate.serial))
 
 
 def _outside_domain(oracle: AgentOracle, iterate: Iterate) -> str | None:

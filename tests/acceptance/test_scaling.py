@@ -117,3 +117,26 @@ def test_the_smallest_of_unlike_agents_is_as_exact_as_the_largest(method):
     assert_allclose(game.solve("wardrop", method=method)[crowd], right, rtol=1e-5)
     right[0] = sizes[0] * np.array([0.6, 0.4])
     assert not game.verify({crowd: right}, "wardrop").ok
+
+
+@pytest.mark.parametrize("noise", [0, 1e-30, np.cos(np.pi / 2), 1e-15, 1e-13])
+@pytest.mark.parametrize("weight", [1, 1e10, 1e20])
+def test_a_target_of_zero_or_of_rounding_error_sets_no_unit(noise, weight):
+    x, target = cp.Variable(3), np.array([noise, noise, 0.5])
+    game = cg.Game([cg.Agent(x, np.array([weight, weight, 1]) @ cp.square(x - target))])
+    assert_allclose(game.solve("nash")[x], target, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::cvxgame.ConvergenceWarning")
+@pytest.mark.parametrize("size", [1, 400])
+@pytest.mark.parametrize("weight", [1e6, 1e10, 1e14])
+@pytest.mark.parametrize("soft", [lambda v: (v - 1) ** 2, lambda v: -v], ids=["curved", "linear"])
+def test_a_stiff_variable_hides_no_error_in_another(soft, weight, size):
+    x = cp.Variable(2)
+    group = cg.Population(x, weight * (x[0] - 1) ** 2 + soft(x[1]), [x >= 0, x[1] <= 1], size=size)
+    game = cg.Game([group])
+    assert game.verify({group: np.ones((size, 2))}, "nash").ok
+    assert not game.verify({group: np.tile([1, 0.7], (size, 1))}, "nash").ok
+    eq = game.solve("nash", max_iters=60)
+    assert eq.converged or weight > 1e10
+    assert eq.converged == np.allclose(eq[x], 1, atol=1e-4)

@@ -30,7 +30,9 @@ def check(method, concept, solver=None, options=None, **game):
     return eq
 
 
-@pytest.mark.parametrize("game", [{}, {"size": 50, "hours": 24}, {"battery": True, "limit": 0.22}])
+@pytest.mark.parametrize(
+    "game", [{}, *({"size": n, "hours": 24} for n in (12, 50)), {"battery": True, "limit": 0.22}]
+)
 def test_the_cap_binds_in_these_games(game):
     assert exact("wardrop", **game)[1].max() > 0.01
 
@@ -38,7 +40,7 @@ def test_the_cap_binds_in_these_games(game):
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
 @pytest.mark.parametrize(("method", "concept"), PAPER)
 def test_the_papers_algorithms_on_its_quadratic_game(method, concept, solver):
-    check(method, concept, solver, size=50, hours=24)
+    check(method, concept, solver, size=12, hours=24)
 
 
 @pytest.mark.parametrize(

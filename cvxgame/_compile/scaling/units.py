@@ -68,15 +68,18 @@ def _units(sample: Sample, alike: float) -> Array:
     own, rows = sample.program.own, _rows(sample)
     if own == 1 or (rows.piece.size and rows.is_level(alike**0.5) and rows.joins(own)):
         return sample.unit
-    slopes, lengths = _probed(sample)
+    slopes, lengths, curvatures = _probed(sample)
     extents = _extents(sample.sets, sample.origin)
     # Beside an infinite slope, a marginal cost changes within no length that means anything.
     reach = np.where(np.isfinite(slopes) | np.isnan(extents), np.fmin(lengths, extents), extents)
     found = [_Evidence.of(np.zeros(own, int), np.arange(own), v) for v in (1 / reach, slopes)]
+    # A variable whose cost is least at the origin has neither, and only its curvature can speak.
+    bends = _Evidence.of(np.zeros(own, int), np.arange(own), np.sqrt(curvatures))
+    found += [bends] * bool((curvatures[slopes == 0] > 0).any() and not bends.is_level(ALIKE**2))
     if all(evidence.is_level(alike) for evidence in (rows, *found)):
         return sample.unit
     habit = _Evidence(np.zeros(own, int), np.arange(own), np.ones(own))
-    votes = zip((rows, *found, habit), (_ROWS, _REACH, _SLOPE, _HABIT), strict=True)
+    votes = zip((rows, habit, *found), (_ROWS, _HABIT, _REACH, _SLOPE, _SLOPE), strict=False)
     return powers_of_two(_equilibrated(list(votes), own), alike)[None]
 
 
@@ -140,8 +143,11 @@ def _rows(sample: Sample) -> _Evidence:
     return _Evidence.of(*np.divmod(places, program.own), sizes)
 
 
-def _probed(sample: Sample) -> tuple[Array, Array]:
-    """Each marginal cost at the origin, and the move of its variable that changes it by as much."""
+def _probed(sample: Sample) -> tuple[Array, Array, Array]:
+    """Each marginal cost at the origin, and the move of its variable that changes it by as much.
+
+    Also its curvature, if the cost is quadratic. A slope that the shortest move outgrows is zero.
+    """
     program, count = sample.program, len(sample)
     own, upper = program.own, sample.sets.upper[0, : program.own]
     kinds = int(np.clip(_PROBED // (count * len(LENGTHS) * program.y.size), 1, own))
@@ -154,7 +160,9 @@ def _probed(sample: Sample) -> tuple[Array, Array]:
     at_origin, first, *_ = series = marginal[:, :, kind, np.arange(own)].swapaxes(0, 1)
     has_changed = ~(np.abs(series[2:] - first) <= np.abs(first))
     is_known = has_changed.any(axis=0) & ~has_changed[0]
-    return at_origin, np.where(is_known, LENGTHS[2:][has_changed.argmax(axis=0)], np.nan)
+    lengths = np.where(is_known, LENGTHS[2:][has_changed.argmax(axis=0)], np.nan)
+    curvatures = np.abs(series[-1] - first) / LENGTHS[-1] if program.is_quadratic else 0 * first
+    return np.where(has_changed[0] & np.isfinite(at_origin), 0.0, at_origin), lengths, curvatures
 
 
 def _extents(sets: Sets, origin: Array) -> Array:
