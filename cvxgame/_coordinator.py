@@ -106,15 +106,11 @@ class Coordinator:
         self._judged: Equilibrium | None = None  # the result at the present point, once it is made
         self._progress: Any = None
         self._close = weakref.finalize(self, lambda: None)
-        self._limit = time_limit or np.inf
+        self._concept, self._limit, self._has_point = concept, time_limit or np.inf, False
         try:
             self._within(self._limit + _GRACE, self._set_up, concept, options, start, verbose)
         except OutOfTime:
-            self._status, seconds = _OUT_OF_TIME, time.perf_counter() - began
-            self._judged = Equilibrium(
-                concept, self._method, False, self._status, np.nan,
-                seconds=seconds, history=History([]), **no_point(game._batched),
-            )  # fmt: skip
+            self._status = _OUT_OF_TIME
         except BaseException:
             self.close()
             raise
@@ -186,7 +182,7 @@ class Coordinator:
         """The present point. A run that has ended short of an equilibrium warns."""
         if self._final is not None:
             return self._final
-        if not self._close.alive:
+        if self._has_point and not self._close.alive:
             raise GameError("This Coordinator was closed before it gave a result. Make a new one.")
         try:
             with np.errstate(all="ignore"), memory_errors():
@@ -241,14 +237,14 @@ class Coordinator:
         self._close = weakref.finalize(self, self._oracle.executor.close)
 
     def _reopen(self) -> None:
-        old = self._oracle
+        old, self._has_point = self._oracle, False
         self._close()
         self._open()
         for name in ("passes", "dual_updates"):
             setattr(self._oracle, name, getattr(old, name))
 
     def _begin(self, duals: Any) -> None:
-        self._method, self._iterates = self._methods[0], None
+        self._method, self._iterates, self._has_point = self._methods[0], None, False
         try:
             self._iterate = find_start(
                 self._oracle, self._values, duals, self._method in ROUGH_START
@@ -261,6 +257,7 @@ class Coordinator:
             self._hand_over(duals)  # a term that has no slope anywhere may still have a cone
         except BatchesLost:
             self._recover(duals)
+        self._has_point = True
 
     def _hand_over(self, duals: Any) -> None:
         del self._methods[0]
@@ -360,7 +357,15 @@ class Coordinator:
             any(iterate.residual <= DEFAULT_TOL for iterate in islice(iterates, _ROUNDS))
 
     def _equilibrium(self) -> Equilibrium:
-        began, oracle, iterate = time.perf_counter(), self._oracle, self._iterate
+        stop = self._status if self._status in (_INTERRUPTED, _OUT_OF_TIME) else None
+        if not self._has_point:
+            return Equilibrium(
+                self._concept, self._method, False, stop or _INTERRUPTED, np.nan,
+                seconds=self._seconds, history=History(self._history),
+                **no_point(self._game._batched),
+            )  # fmt: skip
+        began, oracle = time.perf_counter(), self._oracle
+        iterate = self._iterate = oracle.after_stop(self._iterate) if stop else self._iterate
         point, self._held = gather(oracle, iterate)
         converged, status = verdict(
             oracle, iterate, self._held, self._status or "running", self._options.tol
@@ -378,7 +383,6 @@ class Coordinator:
         )
         if converged and needs_certificate(oracle, iterate, self._method):
             given = (self._certified, result, self._options.tol, self._client)
-            stop = self._status if self._status in (_INTERRUPTED, _OUT_OF_TIME) else None
             try:
                 if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
                     return result

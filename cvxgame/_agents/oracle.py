@@ -159,6 +159,12 @@ class AgentOracle:
         kept = replace(found.assessment, optimality=max(found.parts[0], iterate.parts[0]))
         return replace(found, assessment=kept, weights=iterate.weights, remark=iterate.remark)
 
+    def after_stop(self, iterate: Iterate) -> Iterate:
+        """In the middle of a round agents may have left that point. Then, the one they are at."""
+        if all(self.executor.call(BatchSolver.holds, iterate.serial)):
+            return iterate
+        return self.assess(self.executor.total(BatchSolver.fall_back), iterate.duals) or iterate
+
     def accept(self) -> None:
         self.executor.call(BatchSolver.accept)
 

@@ -112,6 +112,9 @@ class BatchSolver:
         center = self.prox_center.y
         return self.adopt((center + fraction * (self.trial - center), self._move))
 
+    def fall_back(self) -> Reply:
+        return self.adopt((self.prox_center.y, None))
+
     def uncircle(self, serial: int, duals: Array) -> tuple[Reply, bool]:
         """That point without flow that circles at no cost, and whether it had any."""
         here, toll = self._held(serial), self.agents.tolls(duals)
@@ -208,6 +211,9 @@ class BatchSolver:
         )
 
     # Calls that change nothing
+
+    def holds(self, serial: int) -> bool:
+        return self._held(serial).serial == serial
 
     def is_lopsided(self, serial: int) -> bool:
         return is_lopsided(self.agents, self._held(serial))

@@ -140,3 +140,10 @@ def test_a_stiff_variable_hides_no_error_in_another(soft, weight, size):
     eq = game.solve("nash", max_iters=60)
     assert eq.converged or weight > 1e10
     assert eq.converged == np.allclose(eq[x], 1, atol=1e-4)
+
+
+def test_rounding_error_in_a_row_or_a_slope_sets_no_unit():
+    x, noise = cp.Variable(2), np.cos(np.pi / 2)
+    rules = [x >= 0, x <= 3, np.array([noise, 1]) @ x <= 1]
+    game = cg.Game([cg.Agent(x, noise * x[0] + (x[1] - 2) ** 2, rules)])
+    assert game.solve("nash")[x][1] == pytest.approx(1, abs=1e-6)

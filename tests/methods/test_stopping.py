@@ -1,5 +1,6 @@
 """Stops are tested by what gets done after them, and not by the clock."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxgame.models import route
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
@@ -141,3 +143,26 @@ def test_loops_are_compiled_where_no_cache_can_be_written(tmp_path):
         [sys.executable, tmp_path / "loop.py"], env=environment, capture_output=True, text=True
     )
     assert done.stdout == "42\n", done.stderr
+
+
+@pytest.mark.parametrize("method", ["newton", "paths"])
+def test_a_stop_anywhere_gives_one_whole_point(monkeypatch, method):
+    town = route.generate_town(2)
+    game = route.RouteChoice(town, route.random_drivers(town, 3), peak=9).game
+    seconds_left = stopping.seconds_left
+
+    def stopped_at(look):
+        looks = itertools.count()
+
+        def left():
+            if next(looks) == look:
+                stopping._watches.get()[0].halt()
+            return seconds_left()
+
+        monkeypatch.setattr(stopping, "seconds_left", left)
+        return game.solve("wardrop", method=method)
+
+    for look in range(12, 36):
+        eq = stopped_at(look)
+        assert eq.status == "time_limit reached"
+        assert_allclose(eq["drivers"].mean(axis=0), eq.aggregate, atol=1e-12)

@@ -25,6 +25,7 @@ _SAME = 4.0  # and rounding to powers of two leaves this
 # A variable's votes. Its rows outvote any one other kind; no one of those beats another and habit,
 # which says that the modeler's units are alike.
 _ROWS, _REACH, _SLOPE, _HABIT = 1.5, 1.0, 0.7, 0.6
+_NOISE = 1e-13  # of the largest term in a piece: rounding error in the data, and no unit
 _PROBED = 200_000  # entries in all probes: a long vector moves several variables at once
 _REWEIGHTINGS, _SMOOTHING = 30, 0.05  # of least squares toward the 1-norm; binary digits
 
@@ -41,9 +42,12 @@ class _Evidence(NamedTuple):
         """`sizes` has a row for each agent. A piece with one term says nothing."""
         agent, entry = np.nonzero(np.isfinite(sizes) & (sizes != 0))
         each = agent * (pieces.max(initial=0) + 1) + pieces[entry]
-        kept = np.bincount(each)[each] > 1
+        terms, top = np.abs(sizes[agent, entry]), np.zeros(each.max(initial=0) + 1)
+        np.maximum.at(top, each, terms)
+        kept = terms > _NOISE * top[each]
+        kept &= np.bincount(each, kept)[each] > 1
         piece = np.unique(each[kept], return_inverse=True)[1]
-        return _Evidence(piece, variables[entry[kept]], np.abs(sizes[agent, entry][kept]))
+        return _Evidence(piece, variables[entry[kept]], terms[kept])
 
     def is_level(self, alike: float) -> bool:
         top = np.zeros(len(self.piece))
