@@ -2,7 +2,7 @@
 
     python benchmarks/networks.py DATA_DIR
 
-DATA_DIR holds `tntp/` and `oldenburg/` (see docs/networks.md). Times run from data in memory to
+DATA_DIR holds `tntp/` and `oldenburg/` (see docs/performance.md). Times run from data in memory to
 the answer, so they include building the model; only Clarabel is timed on its solve alone.
 The exit status is 1 if a run of cvxgame does not converge, or disagrees with the central solve.
 """
@@ -62,17 +62,19 @@ def assign(network, trips, weights, options):
 def aequilibrae(network, trips, iterations):
     """Volumes by bi-conjugate Frank-Wolfe, with its iterations and its own relative gap."""
     import pandas as pd
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.matrix import from_dict
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.vdf import bpr
 
     ids = np.arange(1, len(network) + 1)
-    graph = Graph()
-    graph.network = pd.DataFrame(
+    links = pd.DataFrame(
         {
             "link_id": ids,
             "a_node": network.tails,
             "b_node": network.heads,
             "direction": 1,
+            "modes": "c",
             "capacity": network.capacity,
             "b": network.b,
             # It refuses times of 0, and powers below 1 even where b = 0.
@@ -82,27 +84,25 @@ def aequilibrae(network, trips, iterations):
     )
     first_thru = network.first_thru_node or 1
     zones = np.union1d(list(trips), np.arange(1, first_thru))
-    graph.prepare_graph(zones)
-    graph.set_graph("free_time")
-    graph.set_blocked_centroid_flows(first_thru > 1)
-
-    demand = AequilibraeMatrix()
-    demand.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
-    demand.index[:], demand.matrices[:] = zones, 0.0
-    origins, destinations = np.searchsorted(zones, list(trips)).T
-    demand.matrices[origins, destinations, 0] = list(trips.values())
-    demand.computational_view(["trips"])
-
-    assignment = TrafficAssignment()
-    assignment.set_classes([TrafficClass("cars", graph, demand)])
-    assignment.set_vdf("BPR")
-    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("free_time")
-    assignment.set_algorithm("bfw")
-    assignment.max_iter, assignment.rgap_target = iterations, 1e-10
-    assignment.execute()
-    volume = assignment.results()["PCE_tot"].reindex(ids).fillna(0.0).to_numpy()
+    demand = np.zeros((len(zones), len(zones)))
+    demand[tuple(np.searchsorted(zones, list(trips)).T)] = list(trips.values())
+    cars = TrafficClass(
+        mode="c",
+        cost="free_time",
+        demand=from_dict({"trips": demand}, zones),
+        graph_options={"block_centroid_flows": first_thru > 1},
+    )
+    assignment = TrafficAssignment(
+        network=Network(links, centroids=zones),
+        classes=[cars],
+        time_field="free_time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm="bfw",
+    )
+    volume = assignment.execute(max_iterations=iterations, rgap=1e-10)["PCE_tot"]
+    volume = volume.reindex(ids).fillna(0.0).to_numpy()
     return volume, assignment.assignment.iter, assignment.assignment.rgap
 
 
@@ -131,7 +131,7 @@ def traffic_assignment(options):
     if with_peer:
         os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
         logging.disable(logging.CRITICAL)
-        quietly(importlib.import_module, "aequilibrae.paths")
+        quietly(importlib.import_module, "aequilibrae.traffic")
     names = ["Rounds", "Relative gap", "Objective", "Largest volume error", "Objective error"]
     table("Traffic assignment", "Network", "Tool", "Seconds", *names)
     passed = True
