@@ -37,7 +37,11 @@ _INTERVAL = (
     r"(?: - | ?\u2013 ?| to | bis |/(?=\d{4}-)|-(?=\d\d?[:.h]\d\d(?::\d\d)?$|\d\S+ \d))"
     r"(?P<end>.*\d[:.h]\d\d.*)$"
 )
+_ZONE = re.compile(r"zone\b|\btz\b|utc offset")
+_UTC = re.compile(r"(?:utc|gmt)(?: ?([-+])(\d\d?)(?::?(\d\d))?)?")
+_REGION = re.compile(r"\b[CEW]ET\b|\d\) *\w")  # beside which UTC+1 is only the winter's offset
 _RESPELLINGS = {
+    r"^(\d{4}-\d\d-\d\d)t(\d\d)$": r"\1 \2:00",
     r"^(\d{4})(\d\d)(\d\d)[t ]?([0-2]\d)([0-5]\d)([0-5]\d)": r"\1-\2-\3 \4:\5:\6",
     r"^(\d{4})(\d\d)(\d\d)[t ](\d\d):?(\d\d)": r"\1-\2-\3 \4:\5",
     r"(?<=\d )(?:klo?\.? )?(\d\d?)\.(\d\d)(\.\d\d)?$": r"\1:\2\3",
@@ -117,10 +121,34 @@ def read_moments(table: Table, columns: tuple[int, ...]) -> Moments:
             cells = cells.str.replace(r"^(\d\d?)\.([0-5]\d)$", r"\1:\2", regex=True)
         second = _split(cells, numbers=True)
         time, offset, missing = second.time, second.offset, first.missing | second.missing
-    name = table.names[columns[-1]]
-    if {"utc", "gmt"} & {*words(name)} and not re.search(r"(?i:utc|gmt) ?[-+]\d", name):
-        offset = np.nan_to_num(offset)
+    if (np.isfinite(time) & np.isnan(offset)).any():
+        offset = np.where(np.isnan(offset), _stated_offset(table, columns[-1]), offset)
     return Moments(first.date, time, offset, missing)
+
+
+def zone_columns(table: Table) -> list[int]:
+    return [c for c in table.columns if _ZONE.search(" ".join(words(table.names[c])))]
+
+
+def _stated_offset(table: Table, column: int) -> Floats | float:
+    """From the nearest column of zones, else from the column's name, else from a title."""
+    # A zone alone may be a grid's, such as WEST.
+    zones = [c for c in zone_columns(table) if re.search("(?i)time|zeit|tz|utc", table.names[c])]
+    for other in sorted(set(zones) - {column}, key=lambda c: (c < column, abs(c - column)))[:1]:
+        offsets = _split("00:00 " + table.values(other), numbers=False).offset
+        if np.isfinite(offsets).any():
+            table.notes.append(f"Offsets of {table.quoted([column])}: {table.quoted([other])}.")
+            return offsets
+    titles = [t for t in table.titles if re.search(r"(?i)time|zeit|zone", t)]
+    # A time in a title, such as that of the export, says nothing about the rows.
+    for text in [table.names[column], *(t for t in titles if not re.search(r"\d{4}", t))]:
+        found = _UTC.search(text.lower())
+        if found and {"utc", "gmt"} & {*words(re.sub(r"[-+]", " ", text))}:
+            if found[1] and _REGION.search(text):
+                break
+            table.notes.append(f"Offset of {table.quoted([column])}: from {text!r}.")
+            return float(f"{found[1] or ''}{3600 * int(found[2] or 0) + 60 * int(found[3] or 0)}")
+    return np.nan
 
 
 def looks_like_time(table: Table, column: int) -> bool:

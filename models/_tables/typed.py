@@ -75,16 +75,23 @@ def split_json(text: str, name: str) -> tuple[list[str], Rows]:
         )
     except (ValueError, RecursionError) as error:
         raise ModelError(f"{name} is not valid JSON, and may be cut short ({error}).") from None
-    lists = [
-        records
-        for records in (found.values() if isinstance(found, dict) else [found])
-        if isinstance(records, list) and records and all(isinstance(r, dict) for r in records)
-    ]
+    lists = _lists_of_records(found)
     if len(lists) != 1:
         raise ModelError(f"{name} has {len(lists)} lists of records; give a file with one.")
     frame = pd.json_normalize(lists[0], max_level=2)
     names, rows = split_frame(frame.map(lambda cell: None if isinstance(cell, list) else cell))
     return names, Rows(rows.cells, [line + 1 for line in rows.lines])
+
+
+def _lists_of_records(found: object) -> list[list[Any]]:
+    """Those that are nested least deeply."""
+    level = [found]
+    while level:
+        lists = [x for x in level if isinstance(x, list) and x]
+        if records := [x for x in lists if all(isinstance(r, dict) for r in x)]:
+            return records
+        level = [value for x in level if isinstance(x, dict) for value in x.values()]
+    return []
 
 
 def split_frame(frame: pd.DataFrame) -> tuple[list[str], Rows]:

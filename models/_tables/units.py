@@ -26,9 +26,12 @@ _RESPELLINGS = {
     r"\bsec(?:onds?|s)?\b": "s",
     r"\bmin(?:utes?|s)\b": "min",
     r"\b(?:hours?|hrs?)\b": "h",
+    r"\bamp(?:ere)?s?\b|(?<=current )a\b": "amp",
     r"(?<=energy)wh\b": " wh",
     r"\bper \w+": "",  # what divides, as in a price, is no unit of the column
 }
+_MULTIPLE = re.compile(r"(?:\b1[,. ]?000|'000|thousands?(?: of)?|millions?(?: of)?) *(\w+)", re.I)
+_UNIT_COLUMN = re.compile(r"\b(?:units?|uom|einheit|unite|enhet)\b")
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,14 @@ class Units:
         return self.named(unit)[0]
 
     def beside(self, table: Table, column: int) -> str | None:
-        """The unit in the column's own name or cells."""
-        name = table.names[column]
-        stated = self.named(name) or self.named(" ".join(sorted(units_in_cells(table, column))))
-        if not stated and {*unit_words(name)} & {*self.foreign.split()}:
+        """The unit in the column's own name or cells, or else in a column of units."""
+        name, cells = table.names[column], " ".join(sorted(units_in_cells(table, column)))
+        # Physicists write a quantity over its unit.
+        stated = self.named(name) or self.named(cells) or self.named(name.partition("/")[2])
+        is_multiple = any(map(self.named, _MULTIPLE.findall(name)))
+        if not stated and (spelled := self._in_column(table, column)):
+            name, stated = spelled, self.named(spelled)
+        if is_multiple or (not stated and self._is_foreign(name)):
             remedy = f", or give its unit with {self.option}" * bool(self.option)
             raise ModelError(
                 f"{table.source}: {table.quoted([column])} is not in "
@@ -96,6 +103,26 @@ class Units:
                     f"{table.source}: {table.quoted([column])} has no unit, and the header has "
                     f"{text!r}; give the unit with {self.option}."
                 )
+        return None
+
+    def _is_foreign(self, text: str) -> bool:
+        return bool({*unit_words(text)} & {*self.foreign.split()})
+
+    def _in_column(self, table: Table, column: int) -> str | None:
+        """What the nearest column of such units holds."""
+        named = [c for c in table.columns if _UNIT_COLUMN.search(" ".join(words(table.names[c])))]
+        for other in sorted(set(named) - {column}, key=lambda c: (c < column, abs(c - column))):
+            spelled = sorted(set(table.values(other)) - {""})
+            if spelled and all(self._alone(text) or self._is_foreign(text) for text in spelled):
+                if len({tuple(unit_words(text)) for text in spelled}) > 1:
+                    raise ModelError(
+                        f"{table.source}: {table.quoted([other])} has the units "
+                        f"{listed(spelled)}; convert {table.quoted([column])} to one of them."
+                    )
+                table.notes.append(
+                    f"Took the unit of {table.quoted([column])} from {table.quoted([other])}."
+                )
+                return str(spelled[0])
         return None
 
     def _alone(self, text: str) -> list[str]:

@@ -63,30 +63,29 @@ def read_base_load(
     # These import pandas, which the paper's base load does not need.
     from .._tables.table import read_table
     from ._left_out import usable_rows
-    from ._load_columns import by_starts, load_columns, read_loads, upright
-    from ._load_times import read_dates, read_hours
+    from ._load_columns import load_columns, read_loads
+    from ._load_layouts import tidied
+    from ._load_times import read_dates, read_hours, warn_of_repeats
 
     table = read_table(
         source, encoding=encoding, sheet=sheet, decimal=decimal, sheet_option="--base-sheet"
     )
-    table = by_starts(upright(table))
+    table = tidied(table)
     when, column = load_columns(table, time, load)
     hour = read_hours(table, when, date_order, timezone)
     kw = read_loads(table, column, hour, decimal, unit)
     faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}
     usable, _ = usable_rows(table, faults)
-    dates = calendar and read_dates(table, when, date_order, swap_dates)
-    if calendar and dates:
-        written, offset = (times[usable] for times in dates)
+    warn_of_repeats(table, when, column)
+    if calendar and (readings := read_dates(table, when, date_order, swap_dates)):
         table.notes.append("The base load is a dated series.")
-        return _read(
-            calendar._from_series(written, offset, kw[usable], table.source), table, usable
-        )
+        by_step = calendar._from_series(readings, np.where(usable, kw, np.nan), table.source)
+        return _read(by_step, table, usable)
     hours = hour[usable].astype(int)
     counts = np.bincount(hours, minlength=HOURS)
     if not counts.all():
         lacking = listed([f"{h:02}:00" for h in np.flatnonzero(counts == 0)])
-        cause = f" ({table.row_word} {table.lines[~usable][0]} is unreadable)" * (not usable.all())
+        cause = "".join(f" ({table.row_word} {k} is unreadable)" for k in table.lines[~usable][:1])
         raise ModelError(f"{table.source} has no load for {lacking}{cause}.")
     if calendar:
         table.notes.append("The base load is a daily profile, which follows the local clock.")

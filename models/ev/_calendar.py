@@ -5,9 +5,10 @@ from __future__ import annotations
 import datetime
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from cvxgame import ModelError
@@ -26,6 +27,15 @@ HOURS = 24
 MAX_STEPS = 600_000  # a year of minutes
 MAX_DAYS = 7_500  # twenty years
 _MINUTE, _DAY = 60, 86_400
+_NEIGHBOURS = 13  # rows that show a series' resolution, which a few gaps among them cannot sway
+
+
+class Stamps(NamedTuple):
+    """A reading of a series: each interval starts `later` real seconds after the written time."""
+
+    written: Floats
+    offset: Floats
+    later: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +78,23 @@ class Calendar:
         found = means[latest].reshape(len(self), -1)
         return np.asarray(found[:, 0] + (found - found[:, :1]).mean(axis=1))  # exact where level
 
-    def _from_series(self, written: Floats, offset: Floats, values: Floats, source: str) -> Floats:
-        """Each value holds from its time on, for as long as rows usually lie apart."""
-        is_dated = np.isfinite(written)
-        written, offset, values = written[is_dated], offset[is_dated], values[is_dated]
-        is_repeat = np.ones(len(written), dtype=bool)
-        is_repeat[np.unique(written, return_index=True)[1]] = False
-        starts, means = _averaged(self._clock.even(written, offset, is_repeat), values)
+    def _from_series(self, readings: list[Stamps], values: Floats, source: str) -> Floats:
+        """Each value holds from its time on, for as long as the rows around it lie apart.
+
+        The readings differ only where the clock changes. The most regular one is taken.
+        """
+        times = min(map(self._instants, readings), key=_irregularity)
+        is_known = np.isfinite(times + values)
+        starts, means = _averaged(times[is_known], values[is_known])
+        stamped = np.unique(times[np.isfinite(times)])
+        apart = np.diff(stamped)
+        padded = np.pad(apart, _NEIGHBOURS, "reflect" if len(apart) > 1 else "edge")
+        usual = np.median(sliding_window_view(padded, _NEIGHBOURS), axis=1)
+        place = np.searchsorted(stamped, starts)
+        lasts = np.maximum(usual[place], usual[place + _NEIGHBOURS])
         minutes = self._minutes()
         latest = np.searchsorted(starts, minutes, "right") - 1
-        is_missing = (latest < 0) | (minutes - starts[latest] > np.median(np.diff(starts)))
+        is_missing = (latest < 0) | (minutes - starts[latest] > lasts[latest])
         if is_missing.any():
             first = int(is_missing.argmax())
             length = int(np.r_[is_missing[first:], False].argmin())
@@ -90,6 +107,14 @@ class Calendar:
                 f"or choose other days{hint}."
             )
         return np.asarray(means[latest].reshape(len(self), -1).mean(axis=1))
+
+    def _instants(self, stamps: Stamps) -> Floats:
+        """Of two rows with one time, the later is the one nearer to the series' newest end."""
+        steps = np.diff(stamps.written)
+        order = slice(None, None, -1 if (steps < 0).sum() > (steps > 0).sum() else 1)
+        is_repeat = np.ones(len(stamps.written), dtype=bool)
+        is_repeat[order][np.unique(stamps.written[order], return_index=True)[1]] = False
+        return self._clock.even(stamps.written, stamps.offset, is_repeat) + stamps.later
 
     def _minutes(self) -> Floats:
         """The middle of each."""
@@ -190,6 +215,10 @@ def _date(day: float) -> str:
 
 def _as_times(seconds: Floats) -> NDArray[np.datetime64]:
     return (seconds // _MINUTE).astype(np.int64).astype("datetime64[m]")
+
+
+def _irregularity(times: Floats) -> int:
+    return int(np.count_nonzero(np.diff(np.sort(times[np.isfinite(times)]), 2)))
 
 
 def _averaged(times: Floats, values: Floats) -> tuple[Floats, Floats]:

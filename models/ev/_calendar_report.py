@@ -64,6 +64,7 @@ def add_calendar_findings(
         "on_arrival_kw": at_once,
         "cap_kw": np.full(len(calendar), np.nan) if cap is None else cap * count,
         "toll": toll,
+        "step": np.arange(len(calendar)),
     }
     report.tables["vehicles.csv"] = lambda: vehicle_columns(eq, fleet, charges, paid)
     used = kw.tocoo()
@@ -71,6 +72,7 @@ def add_calendar_findings(
         "vehicle": used.row,
         "time": times[used.col],
         "kw": used.data,
+        "step": used.col,
     }
     if feeders:
         report.tables["feeders.csv"] = lambda: feeder_columns(feeders, "time", times)

@@ -6,7 +6,7 @@ from zoneinfo import available_timezones
 
 from cvxgame import ModelError
 
-from .._tables.moments import Kind, kind_of
+from .._tables.moments import Kind, kind_of, zone_columns
 from .._tables.numbers import is_numeric, units_in_cells
 from .._tables.table import Table
 from .._tables.units import Units
@@ -56,6 +56,11 @@ def time_columns(
         kind_of(table, c, numbers=bool(roles[c] or re.search("dat|time", _name(table, c))))
         for c in table.columns
     ]
+    if "time" not in kinds and "moment" in kinds:  # then a role's only date may be at midnight
+        for c in table.columns:
+            is_alone = roles[c] and kinds[c] == "date" and roles.count(roles[c]) == 1
+            if is_alone and table.sample(c).str.contains("0:00").all():
+                kinds[c] = "moment"
     usable = [
         c
         for c in table.columns
@@ -131,6 +136,8 @@ def _given(table: Table, wanted: str | int, role: str, dates: list[int]) -> When
         parts = re.split(r"[+,]", wanted, maxsplit=1)
     when = tuple(table.column(part, f"--{role}") for part in parts)
     kinds = [kind_of(table, column, numbers=True) for column in when]
+    if kinds == ["date"] and table.sample(when[0]).str.contains("0:00").all():
+        return when
     if kinds == ["time"] and len(dates) == 1:
         return (dates[0], *when)
     if kinds == ["time", "date"]:
@@ -155,7 +162,7 @@ def energy_column(table: Table, given: str | int | None, times: When) -> int:
         c
         for c in numeric
         if not _NOT_ENERGY.search(_name(table, c))
-        and not re.search(r"/ ?k?wh", table.names[c], re.I)
+        and not re.search(r"(?<!energy)(?<!energy )/ ?k?wh", table.names[c], re.I)
     ]
     named = [
         c
@@ -182,12 +189,11 @@ def energy_column(table: Table, given: str | int | None, times: When) -> int:
 
 def stated_zone(table: Table) -> str | None:
     """The one IANA zone in a column of zones, which ACN-Data gives beside its times in GMT."""
-    for column in table.columns:
-        if re.search(r"zone\b|\btz\b", _name(table, column)):
-            zones = set(table.text(column)) - {""}
-            if len(zones) == 1 and "/" in min(zones) and zones <= available_timezones():
-                table.notes.append(f"Time zone: from {table.quoted([column])}.")
-                return min(zones)
+    for column in zone_columns(table):
+        zones = set(table.text(column)) - {""}
+        if len(zones) == 1 and "/" in min(zones) and zones <= available_timezones():
+            table.notes.append(f"Time zone: from {table.quoted([column])}.")
+            return min(zones)
     return None
 
 

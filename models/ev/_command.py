@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame import ModelError, cli
+from cvxgame import InfeasibleError, ModelError, cli
 
 from .._arrays import Floats, one_each
 from .._text import listed
@@ -106,11 +106,26 @@ def _run(options: argparse.Namespace) -> cli.Report:
         feeder_caps = {label: calendar._by_hour(kw) for label, kw in feeder_caps.items()}
     cap = mean_cap(fleet, cap, site_cap)
     game = charging_game(fleet, cost=options.cost, base_load=base, cap=cap, feeder_caps=feeder_caps)
-    report = cli.solve(game, options)
+    try:
+        report = cli.solve(game, options)
+    except InfeasibleError as error:
+        raise InfeasibleError(f"{error} {_about_caps(options, fleet)}") from None
     report.notes += notes
     findings = add_findings if fleet.calendar is None else add_calendar_findings
     findings(report, fleet, charges, base, cap, feeder_caps)
     return report
+
+
+def _about_caps(options: argparse.Namespace, fleet: Fleet) -> str:
+    """What the game's words mean on the command line."""
+    caps = _given(options, ["cap", "site_cap", "feeder_cap"]) or ["cap"]
+    steps = "hours of the day"
+    if fleet.calendar is not None:
+        steps = f"steps of {fleet.calendar.step_minutes} minutes from {fleet.calendar.times[0]}"
+    return (
+        f"Entries count {steps}, and mean_charge is the total kW over {len(fleet):,} vehicles. "
+        f"Raise {listed(['--' + name.replace('_', '-') for name in caps], 'or')}."
+    )
 
 
 def _given(options: argparse.Namespace, names: list[str]) -> dict[str, Any]:

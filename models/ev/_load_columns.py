@@ -1,54 +1,29 @@
 """Recognize the columns of a table of base loads, and read the load."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._tables.moments import interval_starts, kind_of, looks_like_time
+from .._tables.moments import kind_of, looks_like_time
 from .._tables.numbers import is_numeric, read_numbers, units_in_cells
 from .._tables.table import Table
 from .._tables.units import Units
 from .._text import words
 from ._calendar import HOURS
-from ._load_times import ROWS_OF_A_DAY, counted_hours
+from ._load_times import STARTS, counted_hours
 
 _KW = {"kW": 1.0, "W": 1e-3, "MW": 1e3, "GW": 1e6}
 _UNITS = Units(
     _KW | {f"{unit}h": factor for unit, factor in _KW.items()},
     "--base-unit",
-    "va kva mva kvar mvar tw twh kj mj gj",
+    "va kva mva kvar mvar tw twh kj mj gj amp",
 )
 _WORDS_OF_TIME = {"time", "timestamp", "datetime", "date", "hour", "minute", "day", "month"}
 _TIME = re.compile(r"\b(?:hours?|hr|h|he|t|stunde|heure|hora|uur|timme|period)\b|time|zeit|dat")
 _LOAD = re.compile(r"load|demand|power|consum|\bbase|last\b|leistung|forbruk|\b[kmg]?wh?\b")
-
-
-def upright(table: Table) -> Table:
-    """A day that is written across one row, as a column."""
-    if len(table) > 1 or len(table.names) not in ROWS_OF_A_DAY:
-        return table
-    size = len(table.names)
-    return replace(
-        table,
-        names=["the row"],
-        cells=pd.DataFrame(table.cells.to_numpy().T, dtype=object),
-        lines=table.lines.repeat(size),
-        overfull=table.overfull.repeat(size),
-    )
-
-
-def by_starts(table: Table) -> Table:
-    """The table with each interval, such as ENTSO-E's `start - end`, cut to its start."""
-    for column in table.columns:
-        if (starts := interval_starts(table, column)) is not None:
-            table.cells[column] = starts
-            table.intervals.add(column)
-    return table
 
 
 def load_columns(
@@ -63,7 +38,7 @@ def load_columns(
         free = [c for c in table.columns if c != column]
         when = [c for c in free if _holds_times(table, c, names[c])]
         when = when or [c for c in free if len(names) > 1 and _holds_hours(table, c, names[c])]
-        when = [c for c in when if re.search(r"start|begin|\bfrom", names[c])] or when
+        when = [c for c in when if STARTS.search(names[c])] or when
         when = [c for c in when if _TIME.search(names[c])] or when
         if len(when) > 1:
             raise ModelError(
@@ -107,6 +82,8 @@ def _holds_times(table: Table, column: int, name: str) -> bool:
 
 def _holds_hours(table: Table, column: int, name: str) -> bool:
     hours = counted_hours(table, column)
+    if kind_of(table, column, numbers=False) == "date":
+        return False
     if _TIME.search(name):
         return bool(np.isfinite(hours).mean() >= 0.5)
     found = set(hours[np.isfinite(hours)])

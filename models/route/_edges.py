@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cvxgame import ModelError
 
@@ -50,6 +51,9 @@ def measures(lines: Columns, source: object, length_unit: str | None) -> dict[st
                 f"{table.at(int((speeds == 0).argmax()))}: the speed is 0; give one, leave the "
                 "cell empty, or remove the road."
             )
+    elif named := table.find("maxspeed"):
+        columns["speed"], found["speed_kph"] = named[0], _limits(table.values(named[0]))
+        table.notes.append(f"Speed: {table.quoted(named[:1])}, in kph unless a cell says mph.")
     if "time" in columns:
         name, stated = table.names[columns["time"]], _SECONDS.beside(table, columns["time"])
         if stated is None and words(name) != ["travel", "time"]:
@@ -62,16 +66,29 @@ def measures(lines: Columns, source: object, length_unit: str | None) -> dict[st
     return found
 
 
+def _limits(cells: "pd.Series[str]") -> Floats:
+    """OpenStreetMap's: `50`, `30 mph`, a word, or a list, of which OSMnx takes the mean."""
+    limits = cells.str.extractall(r"(?<![\w:.])([1-9]\d*(?:\.\d+)?) ?(mph)?")
+    kph = limits[0].astype(float) * limits[1].map(_KPH.factors).astype(float).fillna(1.0)
+    return np.asarray(kph.groupby(level=0).mean().reindex(cells.index).to_numpy(float))
+
+
 def directions(lines: Columns, tails: list[int], heads: list[int]) -> tuple[Flags, Flags] | None:
     """Whether each row gives an edge forward, and one back. None if the table does not say."""
     table, columns = lines.table, lines.columns
     if "directed" in columns:
         columns.pop("oneway", None)
+    elif "oneway" not in columns:  # as AequilibraE and TransCAD have it, and not a compass point
+        for named in table.find("direction") + table.find("dir"):
+            if set(table.values(named)) <= {"1", "0", "-1"}:
+                columns["directed"] = named
     column = columns.get("directed", columns.get("oneway"))
     if column is None:
-        if not _is_gmns(lines):
+        pairs = {(tail, head) for tail, head in zip(tails, heads, strict=True) if tail != head}
+        is_osmnx = table.find("key") and any(pair[::-1] in pairs for pair in pairs)
+        if not (_is_gmns(lines) or is_osmnx):
             return None
-        table.notes.append("Each link is one-way, as there is no column 'directed'.")
+        table.notes.append("Each row is one-way, as no column gives directions.")
         return np.ones(len(table), dtype=bool), np.zeros(len(table), dtype=bool)
     way = table.values(column).map(_WAYS | {"": int("directed" in columns)}).to_numpy(float)
     if np.isnan(way).any():

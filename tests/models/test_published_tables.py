@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from cvxgame.models import ev
+from cvxgame.models import ev, route
 from numpy.testing import assert_allclose
 
 from cvxgame import ModelError
@@ -180,3 +180,152 @@ def test_columns_by_number_and_a_unit_in_the_title():
     assert ev.read_charges(io.StringIO(text), start=1, end=2, energy=3).fleet.need.tolist() == [9.5]
     with pytest.raises(ModelError, match="no column 4 for --energy"):
         ev.read_charges(io.StringIO(text), energy=4)
+
+
+QUARTERS = pd.date_range("2024-02-14", periods=192, freq="15min")
+
+
+def table(header, row, times):
+    return "\n".join([header, *map(row, times)]) + "\n"
+
+
+def one_day(day, step=60, timezone=None):
+    stay = pd.DataFrame({"start": [f"{day} 10:00"], "end": [f"{day} 23:59"], "kWh": [5]})
+    return ev.read_charges(stay, step=step, timezone=timezone).fleet.calendar
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Start,Usage,Units", lambda t: f"{t:%Y-%m-%d,%H:%M},{KW[t.hour] / 4},kWh"),
+        ("Time,Value,Unit", lambda t: f"{t},{KW[t.hour] / 1000:.5f},MW"),
+        ("Time,P/W", lambda t: f"{t},{KW[t.hour] * 1000}"),
+        ("Bis,kW", lambda t: f"{t + HOUR / 4},{KW[t.hour]}"),
+        ("Time,kW", lambda t: f"{t + HOUR / 4:%H:%M},{KW[t.hour]}"),
+        ("Datum von,Datum bis,kW", lambda t: f"{t},{t + HOUR / 4},{KW[t.hour]}"),
+        ("Hour,Minute,kWh", lambda t: f"{t.hour},{t.minute},{KW[t.hour] / 4}"),
+        ("Hour,Minute,kWh", lambda t: f"{t.hour + 1},{t.minute + 15},{KW[t.hour] / 4}"),
+        ("Date,Period,kW", lambda t: f"{t.date()},{4 * t.hour + t.minute // 15 + 1},{KW[t.hour]}"),
+        ("Time,kW", lambda t: f"{t.to_julian_date() - 2415018.5:.4f},{KW[t.hour]}"),
+        ("Time,kW", lambda t: f"{t - (t - QUARTERS[0]) * 1e-4:%Y-%m-%d %H:%M:%S},{KW[t.hour]}"),
+    ],
+)
+def test_layouts_of_quarter_hours(header, row):
+    text = table(header, row, QUARTERS)
+    assert_allclose(load(text).kw, KW)
+    assert_allclose(load(text, calendar=one_day("2024-02-15", 15)).kw, KW.repeat(4))
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "message"),
+    [
+        ("Load (1000 kW)", "2", "is not in W"),
+        ("Current (A)", "2", "is not in W"),
+        ("Value,Unit", "2,MVA", "is not in W"),
+        ("Value,Unit", "2,{}", "has the units kw and mw"),
+    ],
+)
+def test_a_unit_that_cannot_be_used_is_named(header, cell, message):
+    with pytest.raises(ModelError, match=message):
+        load(by_hour(f"Time,{header}", lambda h, _: f"{h}:00," + cell.format("kM"[h % 2] + "W")))
+
+
+def test_a_missing_hour_is_named():
+    with pytest.raises(ModelError, match=r"has no load for 03:00\.$"):
+        load(table("Time,kW", lambda h: f"{h:02}:00,5", [h for h in range(24) if h != 3]))
+
+
+def test_zones_in_one_table_are_not_averaged_silently():
+    with pytest.warns(UserWarning, match="told apart by 'Name'"):
+        found = load(table("Time,Name,kW", lambda t: f"{t},north,1\n{t},south,5", TWO_DAYS))
+    assert_allclose(found.kw, 3)
+
+
+def test_a_date_in_three_columns_makes_a_series():
+    text = table("Year,Month,Day,Hour,kW", lambda t: f"{t:%Y,%m,%d,%H},{t.day}", TWO_DAYS)
+    assert_allclose(load(text, calendar=one_day("2024-02-15")).kw, 15)
+
+
+@pytest.mark.parametrize("day", ["2023-03-26", "2023-10-29"])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        ("Time", lambda t: f"{t:%Y-%m-%d %H:%M}"),
+        ("Interval end", lambda t: f"{t + HOUR:%Y-%m-%d %H:%M}"),
+        ("Hour ending", lambda t: f"{t.tz_localize(None) + HOUR}"),
+        ("Date,Hour", lambda t: f"{t.date()},{(t - t.normalize()) // HOUR + 1}"),
+        ("Date,Hour", lambda t: f"{t.date()},{t.hour + 1}"),
+        ("Time (UTC+1)", lambda t: f"{t.tz_convert('Etc/GMT-1'):%Y-%m-%d %H:%M}"),
+        ("Time,Time zone", lambda t: f"{t:%Y-%m-%d %H:%M,%Z}"),
+    ],
+)
+def test_a_series_keeps_its_order_when_the_clock_changes(day, order, header, stamp):
+    zone = "Europe/Berlin"
+    midnight = pd.Timestamp(day, tz=zone)
+    times = pd.date_range(midnight - 24 * HOUR, periods=96, freq="h")[::order]
+    text = table(f"{header},kW", lambda t: f"{stamp(t)},{100 + (t - midnight) / HOUR}", times)
+    calendar = one_day(day, timezone=zone)
+    found = load(text, timezone=zone, calendar=calendar)
+    assert_allclose(found.kw, 100 + np.arange(len(calendar)))
+
+
+def test_a_day_of_25_hours_does_not_shift_the_profile():
+    times = pd.date_range("2023-10-28", periods=73, freq="h", tz="Europe/Berlin")
+    rows = [f"{t.date()},{(t - t.normalize()) // HOUR + 1},{KW[t.hour]}" for t in times]
+    assert_allclose(load("\n".join(["Date,Hour,kW", *rows])).kw, KW)
+
+
+def test_a_series_may_change_its_resolution():
+    times = TWO_DAYS[:24].append(QUARTERS[96:])
+    text = table("Time,kW", lambda t: f"{t},{KW[t.hour]}", times)
+    for day in ("2024-02-14", "2024-02-15"):
+        assert_allclose(load(text, calendar=one_day(day)).kw, KW)
+
+
+def test_records_may_lie_deep_in_json():
+    rows = [{"period": f"{t:%Y-%m-%dT%H}", "value": KW[t.hour]} for t in TWO_DAYS]
+    assert_allclose(load(json.dumps({"response": {"data": rows}})).kw, KW)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Start,End,kWh,Time Zone\n2023-05-14 16:00,2023-05-14 19:00,20,UTC",
+        "All times in UTC\nStart,End,kWh\n2023-05-14 16:00,2023-05-14 19:00,20",
+        "Export time 2023-06-01 UTC\nStart,End,kWh\n2023-05-14 18:00,2023-05-14 21:00,20",
+        "Start,Start TZ,End,End TZ,kWh\n2023-05-14 09:00,PDT,2023-05-14 19:00,UTC,20",
+        "Start,End,Energy,Unit\n2023-05-14 18:00,2023-05-14 21:00,20000,Wh",
+        "Start,End,Energy/Wh\n2023-05-14 18:00,2023-05-14 21:00,20000",
+    ],
+)
+def test_zones_and_units_of_charges_count_wherever_they_stand(text):
+    fleet = ev.read_charges(io.StringIO(text), timezone="Europe/Berlin").fleet
+    assert np.flatnonzero(fleet.rate[0]).tolist() == [18, 19, 20]
+    assert_allclose(fleet.need, 20)
+
+
+@pytest.mark.parametrize("start", [None, "start"])
+def test_all_charges_may_start_at_midnight(start):
+    text = "start,end,kWh\n2023-05-01 00:00,2023-05-01 03:00,20\n"
+    fleet = ev.read_charges(io.StringIO(text), start=start).fleet
+    assert np.flatnonzero(fleet.rate[0]).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("edges", "speeds"),
+    [
+        ({"u": [1, 2, 3], "v": [2, 3, 2], "key": 0}, [30, 30, 30]),
+        ({"a_node": [1, 2], "b_node": [2, 3], "direction": [1, 0]}, [30, 30, 30]),
+        (
+            {"u": [1, 2, 3], "v": [2, 3, 2], "key": 0, "maxspeed": ["25 mph", "['40', '60']", "-"]},
+            [25 * 1.609344, 50, 30],
+        ),
+    ],
+)
+def test_directions_and_limits_of_roads(edges, speeds):
+    nodes = pd.DataFrame({"id": [1, 2, 3], "x": [0, 900, 0], "y": [0, 0, 900]})
+    graph = route.read_roads(nodes, pd.DataFrame(edges | {"length": 900}))
+    found = sorted(graph.edges(data="speed_kph"))
+    assert [edge[:2] for edge in found] == [(1, 2), (2, 3), (3, 2)]
+    assert_allclose([edge[2] for edge in found], speeds)
