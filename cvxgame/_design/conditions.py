@@ -37,7 +37,9 @@ class Conditions:
             externality = program.externality[0]
         slack = graph.concatenate([part.rhs - part.matrix.times(y) for part in rows])
         self.nodes = Nodes(graph.add(forces), slack, program.coupling, program.effect, externality)
+        self._as_written = program.marginal(concept == "nash", as_written=True).value
         self._slopes: dict[str, list[Matrix]] = {}
+        self._written_slopes: dict[str, Matrix] = {}
 
     @staticmethod
     def of(program: Program, concept: str) -> "Conditions":
@@ -51,3 +53,9 @@ class Conditions:
         if leaf.detail not in self._slopes:
             self._slopes[leaf.detail] = [jacobian(node, leaf) for node in self.nodes]
         return self._slopes[leaf.detail]
+
+    def written_slopes(self, leaf: Node) -> Matrix:
+        """Of the marginal cost with its atoms, and no bounds in their place."""
+        if leaf.detail not in self._written_slopes:
+            self._written_slopes[leaf.detail] = jacobian(self._as_written, leaf)
+        return self._written_slopes[leaf.detail]

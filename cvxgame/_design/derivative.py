@@ -43,9 +43,9 @@ class Derivative:
                 where = f" (entry {entry})" * (parameter.size > 1)
                 raise GameError(
                     f"The equilibrium has no derivative in `{self._game.describe(parameter)}`"
-                    f"{where}: any change makes it jump between tied choices, or leaves no "
-                    "feasible point. Add a small quadratic cost, or leave out a constraint that "
-                    "repeats."
+                    f"{where}: any change makes it jump between tied choices, leaves no feasible "
+                    "point, or gives weight to a term whose slope is infinite. Add a small "
+                    "quadratic cost or weight, or leave out a constraint that repeats."
                 )
             moves.append(move._replace(z=move.z[first:]))
             self.is_smooth &= is_smooth

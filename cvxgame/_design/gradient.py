@@ -20,13 +20,15 @@ from cvxgame._result.equilibrium import Equilibrium
 
 
 class Adjoint:
-    """On the piece where all weak rows come loose."""
+    """On the piece where all weak rows come loose, unless it `holds` them all."""
 
-    def __init__(self, at: Linearized, eq: Equilibrium, outcome: Outcome) -> None:
+    def __init__(
+        self, at: Linearized, eq: Equilibrium, outcome: Outcome, holds: bool = False
+    ) -> None:
         self._at, self._game = at, at.instance.model.declared
         self._direct = outcome.slopes(eq)
         self._slopes = self._in_moves(eq, self._direct)
-        self._piece = Piece(at, np.zeros(0, dtype=int))
+        self._piece = Piece(at, np.arange(at.weak.shape[0] * holds))
         if not all(np.isfinite(part).all() for part in self._slopes):
             raise GameError("The outcome has no finite slope here. Look for a root or a logarithm.")
         if (free := self._piece.free_move) is not None:
@@ -118,4 +120,5 @@ class Gradient(dict[Expression, Array]):
         text = "smooth" if self.is_smooth else ONE_SIDED
         if any(np.isnan(rows).any() for rows in self.values()):
             text += "; NaN where a change of that entry alone would break a tie or a balance"
+            text += ", or meet an infinite slope"
         return text

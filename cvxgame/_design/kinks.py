@@ -38,6 +38,8 @@ class Pieces:
     def sides(self, entry: int) -> tuple[Move | None, bool]:
         """The derivative for a rise of that entry, or else for a fall; and whether both agree."""
         push = self._slopes.column(entry)
+        if np.isnan(push.stationarity).any():
+            return None, False
         move = self.follow(self.loose, push)
         if move is not None and largest(self._opening(move, push)) <= SAME * self._size(move, push):
             return move, True

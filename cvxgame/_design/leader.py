@@ -3,13 +3,14 @@
 import numbers
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, largest
+from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array, largest
 from cvxgame._base.errors import (
     ConvergenceWarning,
     GameError,
@@ -20,6 +21,7 @@ from cvxgame._base.errors import (
 )
 from cvxgame._compile.model import Model
 from cvxgame._design.gradient import Adjoint
+from cvxgame._design.kinks import SAME
 from cvxgame._design.linearized import Linearized
 from cvxgame._design.outcome import Outcome
 from cvxgame._design.point import at_values, check_parameter
@@ -36,6 +38,8 @@ _FIRST_STEP = 0.25  # of a parameter's range, or of its size
 _SETTLED, _WORTH_RESTARTING = 1e-9, 1e-6
 _LEVEL = 1e-5  # of the steepest slope so far: one that is not worth another run either
 _MOST_DENSE = 300  # numbers with bounds alone, from which SLSQP's dense steps outlast the solves
+_SHRINKING = 30.0  # of a step that gains nothing
+_POLLED, _POLLS = 6, 4  # numbers whose slopes say nothing, and the steps tried for each
 _KEPT = 4  # of the best equilibria, in case the certificate rejects one
 _LOCAL = "converged to a local optimum"
 
@@ -145,11 +149,53 @@ class Leader:
         while True:
             size, gradient = max(abs(here.value), first.value - here.value), self._gradient(here)
             slope = largest(gradient * self._units[: self._region.size])
-            if slope <= _LEVEL * (steepest := max(steepest, slope)):
+            before, least = here, _WORTH_RESTARTING * size
+            if slope > _LEVEL * (steepest := max(steepest, slope)):
+                here = self._optimized(here, gradient, size)
+            if before.value - here.value > least:
+                continue
+            if (better := self._polled(here, least, steepest)) is None:
                 return
-            before, here = here, self._optimized(here, gradient, size)
-            if before.value - here.value <= _WORTH_RESTARTING * size:
-                return
+            # The first step was of the wrong length, and this one is known to gain.
+            moved = largest((better.point - here.point) / self._units[: self._region.size])
+            here, steepest, self._units = better, 0.0, self._units * moved
+
+    def _polled(self, here: _Seen, least: float, steepest: float) -> _Seen | None:
+        """A point that is better by `least`, where an optimizer finds none."""
+        for ray in self._rays(here, least, steepest):
+            last = np.inf
+            for point in ray:
+                if (found := self._evaluate(point)) is None:
+                    continue
+                if found.value < here.value - least and self._region.holds(point):
+                    return found
+                # A rise that shrinks only as the step does is a slope, and no overshoot.
+                rise, last = last, found.value - here.value
+                if 1 / 2 < rise / _SHRINKING / max(last, TINY) < 2:
+                    break
+        return None
+
+    def _rays(self, here: _Seen, least: float, steepest: float) -> Iterator[Iterator[Array]]:
+        """Down the slope on either side of a kink, and both ways where there is no slope."""
+        units = self._units[: self._region.size]
+
+        def along(way: Array, slopes: Array | None) -> Iterator[Array]:
+            lengths = _SHRINKING ** -np.arange(-np.log(LAST_DIGITS) / np.log(_SHRINKING))
+            for length in lengths[: _POLLS if slopes is None else None]:
+                point = self._region.nearest(here.point + length * way * units)
+                is_idle = slopes is not None and slopes @ (here.point - point) <= least
+                if is_idle or largest((point - here.point) / units) < length / _SHRINKING:
+                    return
+                yield point
+
+        loose, held = self._sides(here)
+        is_same = np.allclose(loose * units, held * units, SAME, _LEVEL * steepest, equal_nan=True)
+        for slopes in map(np.nan_to_num, [loose] if is_same else [loose, held]):
+            if slopes.any():
+                yield along(-slopes * units / largest(slopes * units), slopes)
+        for entry in np.flatnonzero(np.isnan(loose) | (steepest == 0))[:_POLLED]:
+            for sign in (1.0, -1.0):
+                yield along(sign * (np.arange(len(units)) == entry), None)
 
     def _optimized(self, start: _Seen, gradient: Array, size: float) -> _Seen:
         from scipy.optimize import minimize
@@ -234,10 +280,25 @@ class Leader:
         return seen
 
     def _gradient(self, seen: _Seen) -> Array:
+        with self._linearized(seen) as at:
+            return np.nan_to_num(self._slopes(Adjoint(at, seen.eq, self._outcome), False))
+
+    def _sides(self, seen: _Seen) -> tuple[Array, Array]:
+        """The gradient if weak rows come loose, and if they hold. NaN where there is none."""
+        with self._linearized(seen) as at:
+            loose = held = self._slopes(Adjoint(at, seen.eq, self._outcome), True)
+            if at.weak.shape[0]:
+                with suppress(GameError):  # the outcome need not be unique on that side
+                    held = self._slopes(Adjoint(at, seen.eq, self._outcome, holds=True), False)
+        return loose, held
+
+    @contextmanager
+    def _linearized(self, seen: _Seen) -> Iterator[Linearized]:
         with at_values(self._region.values(seen.point)), np.errstate(all="ignore"):
-            at = Linearized(self._game._batched.instance(self._concept), seen.eq)
-            adjoint = Adjoint(at, seen.eq, self._outcome)
-            rows = [adjoint.gradient(p, is_strict=False).ravel()[-p.size :] for p in self._over]
+            yield Linearized(self._game._batched.instance(self._concept), seen.eq)
+
+    def _slopes(self, adjoint: Adjoint, is_strict: bool) -> Array:
+        rows = [adjoint.gradient(p, is_strict).ravel()[-p.size :] for p in self._over]
         return np.asarray(self._sign * np.concatenate(rows))
 
     def _result(self, status: str) -> Design:

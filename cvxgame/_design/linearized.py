@@ -159,11 +159,40 @@ class Linearized:
 
     def _slopes(self, leaf: Node, is_data: bool) -> Iterator[tuple[AgentBatch, list[Matrices]]]:
         """Unless `is_data`, they are zero in a group that has the parameter as data."""
-        for agents, scope in zip(self.batches, self.scopes, strict=True):
+        for k, (agents, scope) in enumerate(zip(self.batches, self.scopes, strict=True)):
             is_other = not is_data and leaf.detail in agents.batch.data
             conditions = Conditions.of(agents.program, self._concept)
-            slopes = conditions.slopes(graph.leaf("none", leaf.size) if is_other else leaf)
-            yield agents, [Matrices(m.pattern, finite(scope(m.values))) for m in slopes]
+            mine = graph.leaf("none", leaf.size) if is_other else leaf
+            pushes, *others = (m.at(scope) for m in conditions.slopes(mine))
+            found = [Matrices(m.pattern, finite(m.values)) for m in (pushes, *others)]
+            if not np.isfinite(pushes.values).all():  # a weight of zero on a term at its edge
+                is_off = scope(mine)[:, pushes.pattern.cols] == 0
+                is_steep = is_off & ~np.isfinite(pushes.values)
+                found[0] = Matrices(pushes.pattern, np.where(is_steep, np.nan, found[0].values))
+            if agents.program.y.size > agents.program.own:
+                found[0] = self._switching_on(k, mine, *found[:2])
+            yield agents, found
+
+    def _switching_on(self, k: int, leaf: Node, slopes: Matrices, in_rows: Matrices) -> Matrices:
+        """The bound on an atom with no weight floats, and passes no push on to the variables.
+
+        An entry that is such a weight pushes them through the atom itself; or is NaN at its edge.
+        """
+        agents, scope = self.batches[k], self.scopes[k]
+        rows, cols = slopes.pattern.rows, slopes.pattern.cols
+        program, forces = agents.program, self.forces[self.starts[k] : self.starts[k + 1]]
+        weights = scope(program.marginal(self._concept == "nash").value)
+        floats = np.abs(weights) <= ZERO * forces.reshape(agents.count, -1)
+        pushes = floats[:, rows] * (rows >= program.own) * (slopes.values != 0)
+        if not pushes.any():
+            return slopes
+        is_weight = Matrices(slopes.pattern, pushes * 1.0).T.row_norms() > 0
+        is_weight &= in_rows.T.row_norms() == 0  # or the rows would count its effect again
+        written = Conditions.of(program, self._concept).written_slopes(leaf).at(scope)
+        values = np.where(np.isfinite(written.values), written.values, np.nan)
+        return slopes * ~is_weight[:, cols] + Matrices(
+            written.pattern, np.where(is_weight[:, written.pattern.cols], values, 0.0)
+        )
 
     def _of_bound(self, leaf: Node) -> Sparse:
         return jacobian(self.instance.model.coupling.bound, leaf).at(self._shared).first

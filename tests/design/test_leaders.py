@@ -162,3 +162,59 @@ def test_bad_designs_are_refused():
         with pytest.raises(kind, match=words):
             call()
         assert_allclose(p.value, 0.1)
+
+
+def duopoly(extra, money=1.0, nonneg=True):
+    """Without the extra cost, the total is 6. A marginal cost of one more takes off 2 / 3."""
+    total, x, unit_cost = cg.Total(), cp.Variable(nonneg=nonneg), cp.Parameter()
+    cost = money * (unit_cost + total - 12) * x + extra(x)
+    return cg.Population(x, cost, data={unit_cost: [2, 4]}), total
+
+
+@pytest.mark.parametrize(("money", "most"), [(1, 1e5), (1, 1e9), (1e-5, np.inf), (1e6, np.inf)])
+def test_neither_a_far_bound_nor_a_unit_stops_a_design(money, most):
+    tax = cp.Parameter(nonneg=True, value=0.0)
+    firms, total = duopoly(lambda x: tax * x, money)
+    design = cg.Game([firms]).design(cp.Maximize(tax * total), tax, [tax <= most])
+    assert_allclose([design[tax], design.value], money * np.array([4.5, 13.5]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("start", [0.0, 6.0])
+def test_a_design_leaves_a_cap_that_shuts_or_just_binds(start):
+    cap, (firms, total) = cp.Parameter(value=start), duopoly(lambda _: 0)
+    game = cg.Game([firms], [limit := total <= cap])
+    design = game.design(cp.Maximize(cg.Multiplier(limit) * total), cap, [cap >= 0, cap <= 6])
+    assert_allclose([design[cap], design.value], [3, 13.5], rtol=1e-4)
+
+
+def test_a_design_leaves_a_stationary_worst_point():
+    tax = cp.Parameter(value=0.0)
+    firms, total = duopoly(lambda x: tax * x)
+    design = cg.Game([firms]).design(cp.Maximize((total - 6) ** 2), tax, [cp.abs(tax) <= 1])
+    assert_allclose(design.value, 4 / 9, rtol=1e-4)
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-7])
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        (cp.abs, -2 / 3),
+        (lambda x: cp.exp(x / 4), -(np.e + np.e**0.5) / 12),
+        (lambda x: -cp.log(x), 1 / 4),
+    ],
+)
+def test_the_slope_in_a_weight_of_zero(value, term, slope):
+    weight = cp.Parameter(nonneg=True, value=value)
+    firms, total = duopoly(lambda x: weight * term(x), nonneg=False)
+    eq = (game := cg.Game([firms])).solve("nash")
+    found = [game.derivative(eq, weight)[total], game.gradient(eq, total)[weight]]
+    assert_allclose(found, slope, rtol=1e-4)
+
+
+def test_a_share_of_zero_has_no_slope_of_zero():
+    total, x, shares = cg.Total(2), cp.Variable(2, nonneg=True), cp.Parameter(2, nonneg=True)
+    cost = -cp.log(cp.prod(cg.power(x, shares)))
+    buyers = cg.Population(x, cost, data={shares: [[0.5, 0.5], [0, 1]]})
+    game = cg.Game([buyers], [supply := total <= 1])
+    found = game.gradient(game.solve("nash"), cg.Multiplier(supply)[0])[shares]
+    assert_allclose(found[:, 0], [1, np.nan], rtol=1e-4)
