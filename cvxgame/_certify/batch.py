@@ -17,7 +17,7 @@ from cvxgame._certify.stationarity import (
     without_infinite_slopes,
 )
 from cvxgame._certify.violation import Violation, own_violation, worst
-from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._solvers.problems import Status
 
 _STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
@@ -102,7 +102,8 @@ class BatchVerifier:
         if self._given is not y:
             finite = np.where(np.isfinite(self._given), self._given, y)
             given = places.total_times(matrix, finite) + places.total(offset)
-        gross = places.total_times(matrix.magnitudes, np.abs(y)) + places.total(np.abs(offset))
+        constant = places.total(np.abs(offset)) * (OF_STOCK if agents.batch.has_origins else 1.0)
+        gross = places.total_times(matrix.magnitudes, np.abs(y)) + constant
         reach = places.total_times(matrix.magnitudes, np.broadcast_to(strict, y.shape))
         return violation, Sums(given, inside, gross, reach)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgame._base.arrays import LAST_DIGITS, Array, finite, row_dot, row_largest, spread
-from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.batch import OF_STOCK, AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
 from cvxgame._solvers.problems import NEGLIGIBLE
@@ -16,8 +16,10 @@ from cvxgame._solvers.problems import NEGLIGIBLE
 IDLE = 1e-2  # what no agent uses has this share of the size that their lengths would give it
 _LONG, _SHORT = 0.3, 0.01  # secants, of a length: a cost may be undefined at the first's end
 _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a linear cost has
+# That term is at most this multiple of the marginal cost's change, so that an error of a thousandth
+# shows; but keeps this share, at which the default `tol` asks for a marginal cost's 13th digit.
+_MOST_LEVEL, _LEAST_LEVEL = 1e2, 1e-6
 _STIFF = 1e3  # by which a stake may be raised: an error of a hundredth still shows
-_OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
 
@@ -43,7 +45,7 @@ def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float
         least = np.maximum(row_largest(y[:, slot.entries]), private * length)
         lengths[:, slot.entries] = np.where(strategic[slot.entries], length, least)
     leaves, own = agents.scope.leaves, lengths[:, : program.own]
-    np.maximum(own, _OF_STOCK * np.abs(leaves["origin"] / leaves["unit"]), out=own)
+    np.maximum(own, OF_STOCK * np.abs(leaves["origin"] / leaves["unit"]), out=own)
     return np.asarray(lengths)
 
 
@@ -81,7 +83,11 @@ def stakes(
             if not np.isfinite(change).all():  # at the end of the domain, look back
                 change = np.where(np.isfinite(change), change, secant(leaf, -_SHORT))
         parts[leaf] = finite(change)
-    forces = spread((_LEVEL * finite(np.abs(here)) + parts["s"]) * lengths, agents.count)
+    level, change = _LEVEL * finite(np.abs(here)), parts["y"] + parts["s"]
+    if change.any():  # a charge that every choice bears must not hide the differences between them
+        most = np.maximum(_MOST_LEVEL * row_largest(change), _LEAST_LEVEL * level)
+        level = np.where(change > 0, np.minimum(level, most), level)
+    forces = spread((level + parts["s"]) * lengths, agents.count)
     return (forces + parts["y"] * lengths)[:, : program.own], forces[:, : program.own]
 
 

@@ -29,6 +29,7 @@ from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
+OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
 _PLACES = ("window", "places")  # data of agents with windows, which no graph reads
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
@@ -59,7 +60,11 @@ class BatchData:
 
     @property
     def is_rescaled(self) -> bool:
-        return bool(self.has_units or "origin" in self.data or self.shared["origin"].any())
+        return self.has_units or self.has_origins
+
+    @property
+    def has_origins(self) -> bool:
+        return bool("origin" in self.data or self.shared["origin"].any())
 
     @property
     def is_at_hand(self) -> bool:

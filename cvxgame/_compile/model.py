@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, join
+from cvxgame._base.arrays import ROUNDING, Array, finite, join
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError
 from cvxgame._compile.audit import audit_group, check_limits
-from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
@@ -97,12 +97,20 @@ class Instance:
         is_slack = (has_room & ~self.is_equality) | ~np.isfinite(self.bound)
         return np.where(is_slack, 0.0, np.where(self.is_equality, duals, np.maximum(duals, 0.0)))
 
+    @cached_property
+    def _limits(self) -> Array:
+        """In magnitude, and net of the stocks that the agents' origins put into the rows."""
+        bound, stocks = finite(self.bound), np.zeros(len(self.bound))
+        for agents in (AgentBatch(batch) for batch in self.players if batch.has_origins):
+            stocks += agents.in_coupling.total(agents.contribution[1][:, agents.program.s.size :])
+        return np.asarray(np.clip(np.abs(bound - stocks), OF_STOCK * np.abs(bound), np.abs(bound)))
+
     def row_sizes(self, terms: Array, reach: Array, idle: float) -> Array:
         """A coupling row is measured by its terms' magnitudes, and by its limit.
 
         Only one whose limit is zero needs a floor: the share `idle` of what its agents could add.
         """
-        limits = np.where(np.isfinite(self.bound), np.abs(self.bound), 0.0)
+        limits = self._limits
         floor = np.where(limits > ROUNDING * reach, _LEAST_ROW, idle) * reach
         return np.asarray(np.maximum(np.maximum(terms, limits), floor))
 

@@ -48,7 +48,7 @@ def needs_certificate(oracle: AgentOracle, iterate: Iterate, method: str) -> boo
         program = batch.program
         is_mixed = not program.marginal(False).in_own.pattern.is_diagonal
         has_edges = program.has_kinked_price or program.is_steep or denominators(program).size
-        if has_edges or batch.has_units or (is_mixed and method in FIRST_ORDER):
+        if has_edges or batch.is_rescaled or (is_mixed and method in FIRST_ORDER):
             return True
     return any(oracle.executor.call(BatchSolver.is_lopsided, iterate.serial))
 

@@ -147,3 +147,57 @@ def test_rounding_error_in_a_row_or_a_slope_sets_no_unit():
     rules = [x >= 0, x <= 3, np.array([noise, 1]) @ x <= 1]
     game = cg.Game([cg.Agent(x, noise * x[0] + (x[1] - 2) ** 2, rules)])
     assert game.solve("nash")[x][1] == pytest.approx(1, abs=1e-6)
+
+
+def selling_from(stock, spelling):
+    """Firms with the costs 2 and 4 sell 2.5 and 0.5 under a cap of 3, whose price is 4.5."""
+    total, left, cost = cg.Total(), cp.Variable(nonneg=True), cp.Parameter()
+    if spelling == "rivals":
+        sold = [stock - left, stock / 3 - cp.Variable(nonneg=True)]
+        pairs = zip((2, 4), sold, strict=True)
+        firms = [cg.Agent(q, (c + sum(sold) - 12) * q, [q >= 0]) for c, q in pairs]
+        return cg.Game(firms, [sum(sold) <= 3]), lambda eq: [eq[firm] for firm in firms]
+    own = cp.Parameter()
+    sold, data = own - left, {cost: [2, 4], own: [stock, stock / 3]}
+    paid = (cost - 9) * sold + sold**2 / 2 if spelling == "sum" else (cost + total - 12) * sold
+    adds = {total: sold} if spelling == "adds" else None
+    strategy = sold if spelling == "strategy" else left
+    firms = cg.Population(strategy, paid, [sold >= 0], data, adds=adds)
+    limit = (firms.sum(sold) if spelling == "sum" else total) <= 3
+    return cg.Game([firms], [limit]), lambda eq: data[own] - eq[left]
+
+
+@pytest.mark.parametrize("stock", [1e5, 1e9])
+@pytest.mark.parametrize("spelling", ["strategy", "adds", "sum", "rivals"])
+def test_a_stock_that_is_a_constant(stock, spelling):
+    game, sold = selling_from(stock, spelling)
+    eq = game.solve("nash")
+    assert_allclose([*sold(eq), eq.multiplier(0)], [2.5, 0.5, 4.5], atol=1e-5)
+    assert game.verify(eq).ok
+    wrong = {group: eq[group] + 0.01 * np.array([1, -1])[: group.size] for group in game.groups}
+    assert not game.verify(wrong, "nash").ok
+
+
+def test_a_constant_that_is_no_stock():
+    total, x, cost = cg.Total(), cp.Variable(), cp.Parameter()
+    firms = cg.Population(1e7 + x, (cost + total - 2e7 - 12) * x, data={cost: [2, 4]})
+    assert_allclose(cg.Game([firms]).solve("nash")[x], [4, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("charge", [1e5, 1e9])
+def test_a_charge_on_every_route_excuses_no_error(charge):
+    total, q = cg.Total(3), cp.Variable(3, nonneg=True)
+    drivers = cg.Population(q, (np.arange(3) + charge + total) @ q, [cp.sum(q) == 1], size=2)
+    game = cg.Game([drivers])
+    assert_allclose(game.solve("wardrop")[total], [1.5, 0.5, 0], atol=1e-5)
+    assert game.verify({drivers: [[0.75, 0.25, 0]] * 2}, "wardrop").ok
+    assert not game.verify({drivers: [[0.7, 0.3, 0]] * 2}, "wardrop").ok
+
+
+@pytest.mark.parametrize("beyond", [5e-2, 1e-4])
+def test_the_price_just_past_a_step_in_the_merit_order(beyond):
+    q, cost, most = cp.Variable(nonneg=True), cp.Parameter(), cp.Parameter()
+    data = {cost: [0, 20, 45, 300], most: [3e4, 1e4, 2e4, 500]}
+    plants = cg.Population(q, cost * q, [q <= most], data)
+    eq = cg.Game([plants], [plants.sum(q) >= 6e4 + beyond]).solve("nash")
+    assert_allclose(eq.multiplier(0), 300, rtol=1e-5)

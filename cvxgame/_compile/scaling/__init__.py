@@ -14,7 +14,7 @@ from cvxgame._base.arrays import Array, largest, row_largest
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.scaling.sample import Sample, outliers
 from cvxgame._compile.scaling.sizes import guess_sizes, medians, nearest_limit
-from cvxgame._compile.scaling.stocks import origins, stock_entries
+from cvxgame._compile.scaling.stocks import from_origins, origins
 from cvxgame._compile.scaling.units import ALIKE, aggregate_units, powers_of_two, variable_units
 
 _LIKE_SIZE = 30.0  # an agent within this factor of its group takes the group's scale
@@ -58,8 +58,7 @@ def _limits(bound: Array, copies: int) -> Array:
 
 
 def _moved(samples: Sequence[Sample]) -> tuple[Array, list[Sample]]:
-    moved = [sample.moved(origins(sample, stock_entries(sample))) for sample in samples]
-    return aggregate_units(variable_units(moved))
+    return aggregate_units(variable_units(from_origins(samples)))
 
 
 def _of_players(batch: BatchData, sample: Sample, scale: float) -> BatchData:

@@ -10,8 +10,8 @@ import numpy as np
 from cvxgame._base.arrays import Array, row_largest, rows_of
 from cvxgame._base.sets import Sets
 from cvxgame._base.sparse_rows import SparseRows
-from cvxgame._compile.batch import BatchData
-from cvxgame._compile.graph import Scope
+from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.program import Program
 
 _TYPICAL = 3  # agents, whose median outvotes an odd one
@@ -28,6 +28,8 @@ class Sample:
     origin: Array
     unit: Array
     curved_limit: float = np.nan  # an agent's share of what nonlinear coupling allows
+    zeroed: Node | None = None  # what is zero at the origin, if it is not at y = 0
+    used: Array | None = None  # of the coupling rows, with all at their origins, if that is known
 
     @staticmethod
     def typical(batch: BatchData, agents: int, limits: Array) -> Sample:
@@ -47,6 +49,11 @@ class Sample:
     def sets(self) -> Sets:
         return self.program.form.at(Scope(self.leaves))
 
+    @property
+    def is_added(self) -> Array:
+        """The entries of s to which these agents add."""
+        return np.isin(np.arange(self.program.s.size), self.program.terms_matrix.pattern.rows)
+
     def of(self, who: Array) -> Sample:
         """These agents of the group."""
         return replace(self, leaves={k: rows_of(v, who) for k, v in self.batch.leaves().items()})
@@ -58,16 +65,27 @@ class Sample:
     def moved(self, origin: Array, who: Array | slice = slice(None)) -> Sample:
         return self if origin is self.origin else replace(self, origin=rows_of(origin, who))
 
+    def hearing(self, sums: Array) -> Sample:
+        """With those as the aggregate and the coupling rows while all are at their origins."""
+        stack, used = np.split(sums, [self.program.wiring.stack_size])
+        batch = self.batch.with_leaves(at_rest=AgentBatch(self.batch).in_aggregate.pick(stack))
+        return replace(self, batch=batch, leaves=batch.sample(_TYPICAL).leaves(), used=used)
+
     def at(self, moves: Array) -> Scope:
         """Each agent after each move from its origin, and the aggregate if all did the same."""
         program, each = self.program, np.repeat(np.arange(len(self)), len(moves))
         y = np.zeros((len(each), program.y.size))
         y[:, : program.own] = rows_of(self.origin, each) + np.tile(moves, (len(self), 1))
         here = Scope({name: rows_of(rows, each) for name, rows in self.leaves.items()}).at(y=y)
-        terms, is_added = here(program.terms), np.zeros(program.s.size, dtype=bool)
-        is_added[program.terms_matrix.pattern.rows] = True
-        if not (program.is_quadratic or is_added.all()):  # whose prices may have no value at zero
-            terms = np.where(is_added, terms, here(program.strategy).mean(axis=1, keepdims=True))
+        terms = here(program.terms)
+        if (rest := self.leaves.get("at_rest")) is not None:
+            still = np.zeros(y.shape)
+            still[:, : program.own] = rows_of(self.origin, each)
+            change = terms - here.at(y=still)(program.terms)
+            return here.at(s=rows_of(rest, each) + change * program.wiring.together)
+        if not (program.is_quadratic or self.is_added.all()):  # prices may have no value at zero
+            mean = here(program.strategy).mean(axis=1, keepdims=True)
+            terms = np.where(self.is_added, terms, mean)
         return here.at(s=terms * program.wiring.together)
 
 

@@ -74,6 +74,8 @@ def _guessed(sample: Sample) -> Array:
     least, most = _limits(excess, is_equality.astype(bool), program)
     shared = scope.at(y=scope(program.tightened))(program.coupling) * sample.agents - sample.limits
     shared = by_length(shared) if shared.size else marginal[:, :, :0]
+    if sample.used is not None:
+        shared = shared - shared[..., :1] + (sample.used - sample.limits)[:, None]
     of_coupling, is_unmet = np.fmin(*_crossing(shared)), shared[0, ..., 0] > 0
     needed = np.fmax(least, medians(of_coupling * is_unmet)[:, None])
     strategic = np.isin(np.arange(own), program.strategy_matrix.pattern.cols)

@@ -3,26 +3,76 @@
 A level of 1e9 that falls by 1 is measured from there, so that its size hides no error in the flow.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, finite, join, largest, spread
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.scaling.sample import Sample
+from cvxgame._compile.scaling.sizes import guess_sizes, medians
 from cvxgame._compile.scaling.units import ALIKE
 
 _CORRECTIONS = 3  # of a least-squares fit, whose normal equations lose half of the digits
 
 
-def stock_entries(sample: Sample) -> Array:
+def from_origins(samples: Sequence[Sample]) -> list[Sample]:
+    """A constant beside a variable may be a stock, as in `stock - left`, or not, as in `base + x`.
+
+    It is one if the agent stays near the point at which the two cancel.
+    """
+    trials = [_cancelling(sample) for sample in samples]
+    has_rivals = not all(sample.is_added.all() for sample in samples)
+    hears = has_rivals and any(trials) and all(sample.batch.is_at_hand for sample in samples)
+    if hears:
+        sums = _sums([[*options, s][0] for options, s in zip(trials, samples, strict=True)])
+        trials = [[trial.hearing(sums) for trial in options] for options in trials]
+    found = []
+    for sample, options in zip(samples, trials, strict=True):
+        near = (t for t in options if ALIKE * medians(guess_sizes(t)) < largest(t.origin))
+        if (moved := next(near, None)) is None and sample.program.has_private_freedom:
+            moved = sample.moved(origins(sample, _stock_entries(sample)))
+        found.append(sample if moved is None else moved)
+    if hears and any(sample.zeroed is not None for sample in found):
+        sums = _sums(found)
+        return [sample.hearing(sums) for sample in found]
+    return found
+
+
+def _cancelling(sample: Sample) -> list[Sample]:
+    """From each origin at which the strategy, or what it adds to a sum, is zero."""
+    program, found = sample.program, []
+    at_zero = Scope(sample.leaves).at(y=np.zeros((1, program.y.size)))
+    for node in dict.fromkeys([program.strategy, program.terms, program.coupling]):
+        if at_zero(node).any():
+            trial = replace(sample, zeroed=node)
+            found.append(trial.moved(origins(trial, _stock_entries(trial))))
+    return [trial for trial in found if trial.origin.any()]
+
+
+def _sums(samples: Sequence[Sample]) -> Array:
+    """The aggregate and the coupling rows, while all agents are at their origins."""
+    total = np.zeros(samples[0].program.wiring.stack_size + len(samples[0].limits))
+    for sample in samples:
+        agents = AgentBatch(sample.batch)
+        entries = np.asarray(sample.origin.any(axis=0))
+        origin = origins(sample.of(np.arange(agents.count)), entries)
+        (matrix, offset), places = agents.contribution, agents.in_sums
+        total += places.total_times(matrix, agents.padded(origin)) + places.total(offset)
+    return total
+
+
+def _stock_entries(sample: Sample) -> Array:
     """The variables that can meet their own equations alone, with the strategy at rest.
 
     Where two can, as a level and a spill may, the one that stays the larger is the stock.
     """
     program, found = sample.program, np.zeros(sample.program.own, dtype=bool)
-    if not program.has_private_freedom:
-        return found
     candidates = []
     for slot in program.slots:
         entries = np.zeros(program.own, dtype=bool)
@@ -43,11 +93,15 @@ def origins(sample: Sample, entries: Array) -> Array:
 
 
 def _equations(sample: Sample) -> tuple[Matrices, Array]:
-    """The equalities, and that the strategy stays as it is at zero."""
-    sets, strategy = sample.sets, sample.program.strategy_matrix.at(Scope(sample.leaves))
+    """The equalities, and that what is `zeroed` is so, or else the strategy stays as at y = 0."""
+    sets, program, scope = sample.sets, sample.program, Scope(sample.leaves)
+    node = sample.zeroed
+    strategy = (program.strategy_matrix if node is None else jacobian(node, program.y)).at(scope)
     zero, (height, width) = sets.cones.zero, strategy.shape
+    at_zero = scope.at(y=np.zeros((1, width)))
+    offset = np.zeros((1, height)) if node is None else at_zero(node)
     parts = [(sets.matrix.of_rows(np.arange(zero)), 0, 0), (strategy, zero, 0)]
-    rhs = join([sets.rhs[:, :zero], np.zeros((1, height))])
+    rhs = join([sets.rhs[:, :zero], -offset])
     return Matrices.assemble(parts, (zero + height, width)), finite(rhs)
 
 

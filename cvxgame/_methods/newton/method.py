@@ -14,6 +14,7 @@ import numpy as np
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
+from cvxgame._base.arrays import ROUNDING
 from cvxgame._methods.backtrack import backtrack
 from cvxgame._methods.monitor import NEAR, Monitor
 from cvxgame._methods.newton.prices import PriceSearch
@@ -27,7 +28,8 @@ _AFTER_FAILURE, _AFTER_POOR_MODEL = 10.0, 3.0  # the factors by which rho rises
 _GOOD_MODEL = 0.25  # of the change that it foresaw: a squared error that lets rho fall
 # A point within `tol` gets so many more rounds, to this share of it, if the game is small or
 # a round leaves that share of its violation.
-_SPARE_ROUNDS, _SHARPER, _CREEPING = 3, 1e-2, 0.05
+_SPARE_ROUNDS, _SHARPER, _CREEPING = 8, 1e-2, 0.05
+_STUCK = 1e-2  # of a violation: a round that changes it by less has met no response, and no noise
 _MATTERS = 0.1  # of `tol`: a weight moves only while its own error is larger
 # A solve in at most so many passes lets the weights move by this factor.
 _BOLDNESS = ((2, 100.0), (4, 20.0), (12, 5.0), (np.inf, 2.0))
@@ -57,21 +59,30 @@ def newton(
             weights.after_failure()
             yield replace(iterate, step_length=0.0, weights=used)
         else:
-            # Between rows that are nearly parallel, a small violation is a large error.
-            least = max(_SHARPER * options.tol, _CREEPING * iterate.infeasibility)
-            is_rough = is_small and reached.residual > _SHARPER * options.tol
+            is_stuck = _is_stuck(iterate, reached)
+            is_rough = is_stuck or _is_rough(iterate, reached, options.tol, is_small)
             iterate = reached
-            if (
-                (is_rough or iterate.infeasibility > least)
-                and iterate.residual <= options.tol
-                and spare
-            ):
+            if is_rough and iterate.residual <= options.tol and spare:
                 spare, weights.tol = spare - 1, _SHARPER * options.tol
+                if is_stuck:
+                    weights.after_standstill(iterate.infeasibility)
             else:
                 yield replace(iterate, weights=used)
             slopes = oracle.recenter()
             weights.update(iterate, search.passes)  # (7)
         monitor.check(iterate)
+
+
+def _is_rough(last: Iterate, reached: Iterate, tol: float, is_small: bool) -> bool:
+    """Between rows that are nearly parallel, a small violation is a large error."""
+    is_creeping = reached.infeasibility > max(_SHARPER * tol, _CREEPING * last.infeasibility)
+    return is_creeping or (is_small and reached.residual > _SHARPER * tol)
+
+
+def _is_stuck(last: Iterate, reached: Iterate) -> bool:
+    """A row that no agent answers may be all but met, while its toll is far off."""
+    change = abs(reached.infeasibility - last.infeasibility)
+    return reached.infeasibility > ROUNDING and change < _STUCK * reached.infeasibility
 
 
 class _Weights:
@@ -82,6 +93,10 @@ class _Weights:
     def after_failure(self) -> None:
         """After a round that found no step."""
         self._set(self.rho * _AFTER_FAILURE, self.gamma / _AFTER_FAILURE)
+
+    def after_standstill(self, infeasibility: float) -> None:
+        self.tol = min(self.tol, _SHARPER * infeasibility)
+        self._set(self.rho, self.gamma / _SHARPER)
 
     def update(self, iterate: Iterate, passes: int) -> None:
         rho, gamma, tol, found = self.rho, self.gamma, self.tol, iterate.assessment
