@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array, largest
+from cvxgame._base.arrays import ROUNDING, TINY, Array, largest
 from cvxgame._base.errors import (
     ConvergenceWarning,
     GameError,
@@ -21,10 +21,10 @@ from cvxgame._base.errors import (
 )
 from cvxgame._compile.model import Model
 from cvxgame._design.gradient import Adjoint
-from cvxgame._design.kinks import SAME
 from cvxgame._design.linearized import Linearized
 from cvxgame._design.outcome import Outcome
 from cvxgame._design.point import at_values, check_parameter
+from cvxgame._design.polling import SHRINKING, Poll
 from cvxgame._design.region import Region
 from cvxgame._design.result import Design, Trial, Trials
 from cvxgame._model.declaration import check_concept, present_value
@@ -38,8 +38,6 @@ _FIRST_STEP = 0.25  # of a parameter's range, or of its size
 _SETTLED, _WORTH_RESTARTING = 1e-9, 1e-6
 _LEVEL = 1e-5  # of the steepest slope so far: one that is not worth another run either
 _MOST_DENSE = 300  # numbers with bounds alone, from which SLSQP's dense steps outlast the solves
-_SHRINKING = 30.0  # of a step that gains nothing
-_POLLED, _POLLS = 6, 4  # numbers whose slopes say nothing, and the steps tried for each
 _KEPT = 4  # of the best equilibria, in case the certificate rejects one
 _LOCAL = "converged to a local optimum"
 
@@ -123,12 +121,13 @@ class Leader:
         return self._result(status)
 
     def _units_at(self, point: Array) -> Array:
-        """For each number, its range; or the size of its parameter; or one."""
+        """For each number, its range; or its size, or else that of its parameter; or one."""
         region, units = self._region, np.ones(len(self._region.lower))
         for at in region.layout.entries.values():
             ranges, size = (region.upper - region.lower)[at], largest(point[at])
             is_known = (ranges > 0) & (ranges < np.inf)
-            units[at] = np.where(is_known, ranges, size or 1.0)
+            sizes = np.where(np.abs(point[at]) > ROUNDING * size, np.abs(point[at]), size or 1.0)
+            units[at] = np.where(is_known, ranges, sizes)
         units[region.size :] = units[: region.size].max()
         return np.asarray(_FIRST_STEP * units)
 
@@ -154,48 +153,26 @@ class Leader:
                 here = self._optimized(here, gradient, size)
             if before.value - here.value > least:
                 continue
-            if (better := self._polled(here, least, steepest)) is None:
+            if (better := self._polled(here, least, here.point - point, _LEVEL * steepest)) is None:
                 return
-            # The first step was of the wrong length, and this one is known to gain.
-            moved = largest((better.point - here.point) / self._units[: self._region.size])
-            here, steepest, self._units = better, 0.0, self._units * moved
+            here, steepest = better, 0.0
 
-    def _polled(self, here: _Seen, least: float, steepest: float) -> _Seen | None:
-        """A point that is better by `least`, where an optimizer finds none."""
-        for ray in self._rays(here, least, steepest):
+    def _polled(self, here: _Seen, least: float, travel: Array, level: float) -> _Seen | None:
+        """A point that is better by `least`. The units then take the length of the step to it."""
+        units = self._units[: self._region.size]
+        poll = Poll(self._region, here.point, units, least)
+        for tested, ray in poll.rays(*self._sides(here), travel, level):
             last = np.inf
-            for point in ray:
-                if (found := self._evaluate(point)) is None:
-                    continue
-                if found.value < here.value - least and self._region.holds(point):
+            for found in filter(None, map(self._evaluate, ray)):
+                if found.value < here.value - least and self._region.holds(found.point):
+                    units[tested] *= largest(((found.point - here.point) / units)[tested])
+                    self._units[len(units) :] = units.max()
                     return found
                 # A rise that shrinks only as the step does is a slope, and no overshoot.
                 rise, last = last, found.value - here.value
-                if 1 / 2 < rise / _SHRINKING / max(last, TINY) < 2:
+                if 1 / 2 < rise / SHRINKING / max(last, TINY) < 2:
                     break
         return None
-
-    def _rays(self, here: _Seen, least: float, steepest: float) -> Iterator[Iterator[Array]]:
-        """Down the slope on either side of a kink, and both ways where there is no slope."""
-        units = self._units[: self._region.size]
-
-        def along(way: Array, slopes: Array | None) -> Iterator[Array]:
-            lengths = _SHRINKING ** -np.arange(-np.log(LAST_DIGITS) / np.log(_SHRINKING))
-            for length in lengths[: _POLLS if slopes is None else None]:
-                point = self._region.nearest(here.point + length * way * units)
-                is_idle = slopes is not None and slopes @ (here.point - point) <= least
-                if is_idle or largest((point - here.point) / units) < length / _SHRINKING:
-                    return
-                yield point
-
-        loose, held = self._sides(here)
-        is_same = np.allclose(loose * units, held * units, SAME, _LEVEL * steepest, equal_nan=True)
-        for slopes in map(np.nan_to_num, [loose] if is_same else [loose, held]):
-            if slopes.any():
-                yield along(-slopes * units / largest(slopes * units), slopes)
-        for entry in np.flatnonzero(np.isnan(loose) | (steepest == 0))[:_POLLED]:
-            for sign in (1.0, -1.0):
-                yield along(sign * (np.arange(len(units)) == entry), None)
 
     def _optimized(self, start: _Seen, gradient: Array, size: float) -> _Seen:
         from scipy.optimize import minimize
@@ -230,7 +207,9 @@ class Leader:
                 gradient, known = self._gradient(here), here
             return np.pad(gradient * units[:count] / scale, (0, len(u) - count))
 
-        constraints, accuracy = region.constraints(units), _SETTLED * max(size / scale, 1.0)
+        # A large constant in the outcome must not end the run at once.
+        accuracy = np.clip(_SETTLED * size / scale, _SETTLED, _WORTH_RESTARTING)
+        constraints = region.constraints(units)
         is_dense = constraints or len(units) <= _MOST_DENSE
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")

@@ -218,3 +218,27 @@ def test_a_share_of_zero_has_no_slope_of_zero():
     game = cg.Game([buyers], [supply := total <= 1])
     found = game.gradient(game.solve("nash"), cg.Multiplier(supply)[0])[shares]
     assert_allclose(found[:, 0], [1, np.nan], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("constant", "start", "most"), [(1e10, 1.0, 6.0), (0.0, 9.5, 1e12)])
+def test_neither_a_constant_nor_a_bound_in_the_way_stops_a_design(constant, start, most):
+    tax = cp.Parameter(nonneg=True, value=start)
+    firms, total = duopoly(lambda x: tax * x)
+    design = cg.Game([firms]).design(cp.Maximize(tax * total + constant), tax, [tax <= most])
+    assert_allclose(design[tax], 4.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("start", "unit"), [(0.0, 1e6), (1.0, 1e6), (1.0, 1e-6)])
+def test_parameters_in_unlike_units(start, unit):
+    units, total, x = np.array([1, unit]), cg.Total(2), cp.Variable(2, nonneg=True)
+    levy = cp.Parameter(2, nonneg=True, value=start * units)
+    game = cg.Game([cg.Population(x, (levy / units + total - np.array([4, 10])) @ x, size=2)])
+    design = game.design(cp.Maximize((levy / units) @ total), levy)
+    assert_allclose(design.value, 58 / 3, rtol=1e-4)
+
+
+def test_a_design_leaves_a_saddle():
+    aid, total, x = cp.Parameter(2, nonneg=True, value=[0, 0]), cg.Total(2), cp.Variable(2)
+    game = cg.Game([cg.Population(x, (total - aid) @ x, size=2)])
+    design = game.design(cp.Maximize(total[0] * total[1]), aid, [aid <= 3])
+    assert_allclose(design.value, 4, rtol=1e-4)
