@@ -53,6 +53,9 @@ def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
         elif rest.size and stationary and verifier.count > _LEADERS:
             allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
             solve_leaders(gains - room - allowed / weights)
+            # Beside an infinite slope, any gain looks tolerable until the move has been made.
+            if any(batch.program.is_steep for batch in verifier.instance.players):
+                solve_leaders(np.where(solved, 0.0, gains - room))
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
     value, is_exact = float(gains[first]), solved[first] and not noise[first]
     agent = verifier.label(first) if value else None

@@ -35,7 +35,7 @@ _ATOMS = (
 )
 
 _DEGREE_ONE = (
-    *atoms.GEO_MEANS, *atoms.PNORMS, cp.abs, cp.cummax, cp.kl_div, cp.lambda_max,
+    *atoms.PNORMS, cp.abs, cp.cummax, cp.kl_div, cp.lambda_max,
     cp.lambda_sum_largest, cp.max, cp.maximum, cp.min, cp.minimum, cp.norm1, cp.normNuc,
     cp.norm_inf, cp.rel_entr, cp.sigma_max, cp.sum_largest,
 )  # fmt: skip
@@ -238,7 +238,13 @@ class Epigraph:
         """Bound the atom of arguments of size near one: cones are not indifferent to units."""
         kind, power = type(atom), exponent(atom)
         unit = self._magnitude(args[0])
-        if not atoms.is_elementwise(atom) or len(args) > 1:
+        if kind in atoms.GEO_MEANS:  # which is homogeneous in each entry
+            argument = self._off_the_edge(args[0] / unit, atom)
+            mean = self._translate.combine(atom, lambda _: unit)
+            return self._bounded(atom, [argument], sense, text) * mean
+        if kind in (cp.kl_div, cp.rel_entr) and args[0].size == args[1].size:
+            unit = graph.maximum([unit, self._magnitude(args[1])])
+        elif not atoms.is_elementwise(atom) or len(args) > 1:
             unit = graph.greatest(graph.concatenate([self._magnitude(arg) for arg in args]))
         if power is not None:
             # CVXPY's default replaces the exponent by a nearby fraction.

@@ -201,3 +201,38 @@ def test_the_price_just_past_a_step_in_the_merit_order(beyond):
     plants = cg.Population(q, cost * q, [q <= most], data)
     eq = cg.Game([plants], [plants.sum(q) >= 6e4 + beyond]).solve("nash")
     assert_allclose(eq.multiplier(0), 300, rtol=1e-5)
+
+
+@pytest.mark.parametrize("most", [np.inf, 1e9])
+@pytest.mark.parametrize(
+    "term",
+    [lambda y: -cp.log(y), cp.inv_pos, lambda y: -2 * cp.sqrt(y), lambda y: -cp.entr(y) - 2 * y],
+)
+def test_steep_costs_in_variables_ten_decades_apart(term, most):
+    """No row shows the units. Each term has the slope -1 at 1."""
+    units, x = np.array([1e-5, 1, 1e5]), cp.Variable(3, nonneg=True)
+    y = cp.multiply(1 / units, x)
+    group = cg.Population(x, cp.sum(term(y) + y), [x <= most], size=3)
+    game = cg.Game([group])
+    assert_allclose(game.solve("nash")[group] / units, 1, rtol=1e-5)
+    assert not game.verify({group: [units * [1.1, 1, 1]] * 3}, "nash").ok
+
+
+@pytest.mark.parametrize("term", [cp.log, lambda x: 2 * cp.sqrt(x)])
+@pytest.mark.parametrize("tiny", [1e-12, 1e-20, 1e-40])
+def test_one_agent_among_many_at_a_steep_edge_is_found(term, tiny):
+    x, point = cp.Variable(2, nonneg=True), np.ones((2000, 2))
+    group = cg.Population(x, cp.sum(x - term(x)), size=len(point))
+    game = cg.Game([group])
+    assert game.verify({group: point}, "nash").ok
+    point[1234] = tiny
+    assert not game.verify({group: point}, "nash").ok
+
+
+@pytest.mark.parametrize(
+    "cost", [lambda x, _: -cp.geo_mean(x), lambda x, units: cp.sum(cp.kl_div(x, 2 * units) / units)]
+)
+def test_one_cone_of_variables_ten_decades_apart(cost):
+    units, x = np.array([1e-5, 1, 1e5]), cp.Variable(3, nonneg=True)
+    group = cg.Population(x, cost(x, units), [(1 / units) @ x <= 3], size=3)
+    assert_allclose(cg.Game([group]).solve("nash")[group] / units, 1, rtol=1e-5)

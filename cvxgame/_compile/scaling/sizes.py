@@ -31,7 +31,7 @@ def nearest_limit(sample: Sample) -> float:
     ray = LENGTHS[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, sample.program.own)
     excess = np.hstack([sample.at(side * ray)(sample.program.excess) for side in (1, -1)])
     excess = spread(excess, len(ray)).T
-    return float(np.fmin(medians(_crossing(excess)), medians(_halfway(excess))))
+    return float(np.fmin(medians(crossing(excess)), medians(_halfway(excess))))
 
 
 def medians(lengths: Array) -> Array:
@@ -60,7 +60,7 @@ def _guessed(sample: Sample) -> Array:
     # One that falls ever faster is pushed by other variables, so this ray misses its minimum.
     is_pushed = (marginal[..., -_UNTRUSTED:] / marginal[..., 1:2] > 2).all(axis=3)
     endless = np.where(is_pushed, _halfway(marginal), np.inf)
-    wanted = np.fmin(_crossing(marginal), np.where(falls, endless, np.nan))
+    wanted = np.fmin(crossing(marginal), np.where(falls, endless, np.nan))
     is_equality = np.repeat(
         [e for *_, e in program.excesses], [n.size for _, n, _ in program.excesses]
     )
@@ -76,7 +76,7 @@ def _guessed(sample: Sample) -> Array:
     shared = by_length(shared) if shared.size else marginal[:, :, :0]
     if sample.used is not None:
         shared = shared - shared[..., :1] + (sample.used - sample.limits)[:, None]
-    of_coupling, is_unmet = np.fmin(*_crossing(shared)), shared[0, ..., 0] > 0
+    of_coupling, is_unmet = np.fmin(*crossing(shared)), shared[0, ..., 0] > 0
     needed = np.fmax(least, medians(of_coupling * is_unmet)[:, None])
     strategic = np.isin(np.arange(own), program.strategy_matrix.pattern.cols)
     # What wants no end is stopped by its own limit, unless the coupling or a stock comes first.
@@ -97,7 +97,7 @@ def _guessed(sample: Sample) -> Array:
 
 def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array, Array]:
     """How far each variable must go; and how far it may go, in each direction."""
-    pattern, crossings = program.excess_pattern, _crossing(excess)
+    pattern, crossings = program.excess_pattern, crossing(excess)
     rows, cols = (side[pattern.cols < program.own] for side in (pattern.rows, pattern.cols))
     at_origin, is_alone = excess[:1, ..., :1], np.bincount(rows, minlength=len(is_equality)) == 1
     is_forced = np.where(is_equality, at_origin[0, ..., 0] != 0, at_origin[0, ..., 0] > 0)
@@ -120,7 +120,7 @@ def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array,
     typical = np.repeat(np.array([medians(part) for part in parts]), [*widths, 0], axis=0).T
     least = by_variable(np.fmax, np.where(is_forced, typical, np.nan), np.nan)
     # A set that lies off the origin, as a ball may, has ended where its excess has doubled.
-    beyond = np.where(is_equality, np.nan, np.maximum(*_crossing(excess - 2 * at_origin)))
+    beyond = np.where(is_equality, np.nan, np.maximum(*crossing(excess - 2 * at_origin)))
     limits = np.where(is_closed, 0.0, np.where(is_forced, beyond, crossings))
     most = by_variable(np.fmin, limits, np.inf)
     if not program.has_private_freedom:  # with one side closed, a demand limits the other
@@ -131,17 +131,17 @@ def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array,
 
 def _without_rounding(lines: Array) -> Array:
     """A straight line that has not moved well on the way to its zero began at a rounding error."""
-    is_on_the_way = _ON_THE_WAY * np.fmin(*_crossing(lines))[..., None] <= LENGTHS
+    is_on_the_way = _ON_THE_WAY * np.fmin(*crossing(lines))[..., None] <= LENGTHS
     is_rounding = ((lines == lines[..., :1]) & is_on_the_way).any(axis=(0, -1), keepdims=True)
     return np.where(is_rounding, lines - lines[..., :1], lines)
 
 
 def _halfway(values: Array) -> Array:
     """The first length at which each series has changed by half of its first value, or NaN."""
-    return _crossing(2 * np.abs(values - values[..., :1]) - np.abs(values[..., :1]))
+    return crossing(2 * np.abs(values - values[..., :1]) - np.abs(values[..., :1]))
 
 
-def _crossing(values: Array) -> Array:
+def crossing(values: Array) -> Array:
     """The first length at which each series changes sign, or NaN."""
     before, after = values[..., :-1], values[..., 1:]
     # A true change lasts. One that rounding makes of cancelling terms rarely does.

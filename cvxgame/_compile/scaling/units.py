@@ -18,7 +18,7 @@ from cvxgame._base.arrays import ROUNDING, Array, Matrices, rows_of, spread
 from cvxgame._base.sets import Sets
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.scaling.sample import Sample
-from cvxgame._compile.scaling.sizes import LENGTHS, medians
+from cvxgame._compile.scaling.sizes import LENGTHS, crossing, medians
 
 ALIKE = 100.0  # every method copes with units that are within this factor, so those are left alone
 _SAME = 4.0  # and rounding to powers of two leaves this
@@ -73,9 +73,7 @@ def _units(sample: Sample, alike: float) -> Array:
     if own == 1 or (rows.piece.size and rows.is_level(alike**0.5) and rows.joins(own)):
         return sample.unit
     slopes, lengths, curvatures = _probed(sample)
-    extents = _extents(sample.sets, sample.origin)
-    # Beside an infinite slope, a marginal cost changes within no length that means anything.
-    reach = np.where(np.isfinite(slopes) | np.isnan(extents), np.fmin(lengths, extents), extents)
+    reach = np.fmin(lengths, _extents(sample.sets, sample.origin))
     found = [_Evidence.of(np.zeros(own, int), np.arange(own), v) for v in (1 / reach, slopes)]
     # A variable whose cost is least at the origin has neither, and only its curvature can speak.
     bends = _Evidence.of(np.zeros(own, int), np.arange(own), np.sqrt(curvatures))
@@ -165,6 +163,8 @@ def _probed(sample: Sample) -> tuple[Array, Array, Array]:
     has_changed = ~(np.abs(series[2:] - first) <= np.abs(first))
     is_known = has_changed.any(axis=0) & ~has_changed[0]
     lengths = np.where(is_known, LENGTHS[2:][has_changed.argmax(axis=0)], np.nan)
+    # From an infinite slope, only the way to zero means anything.
+    lengths = np.where(np.isfinite(at_origin), lengths, crossing(np.moveaxis(series, 0, -1)))
     curvatures = np.abs(series[-1] - first) / LENGTHS[-1] if program.is_quadratic else 0 * first
     return np.where(has_changed[0] & np.isfinite(at_origin), 0.0, at_origin), lengths, curvatures
 
