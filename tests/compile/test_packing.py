@@ -52,6 +52,8 @@ OWN = {
     "ramp": lambda x, rate: (0, [cp.abs(cp.diff(x)) <= 1.2]),
     "bends": lambda x, rate: (cp.sum_squares(cp.diff(x, 2)), []),
     "running total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x) <= 7]),
+    "final total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x)[-1] <= 7, cp.diff(x) <= 2]),
+    "ends": lambda x, rate: (cp.square(cp.diff(x)[-1]) + 2 * cp.cumsum(x)[0], [x[-1] <= 0.5]),
     "cone": lambda x, rate: (0, [cp.norm(x) <= 3]),
     "peak": lambda x, rate: (cp.max(x), [x <= 2]),
     "wish": lambda x, rate: (cp.sum_squares(x - rate / 2) + cp.norm1(x - rate / 3), []),
@@ -197,3 +199,13 @@ def test_twenty_thousand_prices():
     assert eq.method == "newton"
     assert_allclose(eq.aggregate, np.tile([1.6, 1.4], count), atol=1e-5)
     assert_allclose(eq.multiplier(0), np.tile([0.6, 0.0], count), atol=1e-4)
+
+
+def test_a_warm_start_drops_the_tolls_of_steps_that_all_have_left():
+    x, present, total = cp.Variable(STEPS), cp.Parameter(STEPS), cg.Total(STEPS)
+    stays = [np.tile(np.arange(STEPS) // 4 == k, (COUNT, 1)) * 1.0 for k in (2, 9)]
+    cost = cp.sum_squares(x) + (total / COUNT - 5) @ x
+    cars = cg.Population(x, cost, [x >= 0, x <= 3 * present], {present: sp.csr_array(stays[0])})
+    before = (game := cg.Game([cars], [total <= COUNT])).solve("wardrop")
+    cars.update({present: sp.csr_array(stays[1])})
+    assert_allclose(game.solve("wardrop", start=before).multiplier(0), 2 * stays[1][0], atol=1e-5)

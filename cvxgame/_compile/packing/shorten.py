@@ -93,6 +93,8 @@ class Shortened:
             return cp.promote(args[0], (part.size - self._horizon + self._length,)), kinds[0]
         if type(part) is atoms.INDEXING[0] and part.shape:
             return self._sliced(part, args[0]), kinds[0]
+        if type(part) is atoms.INDEXING[0] and kinds[0] is not Outside.VARYING:
+            return self._end(part, args[0]), Outside.LEVEL
         if atoms.is_elementwise(part) or type(part) in atoms.WRAPS:
             return atoms.with_args(part, args), _entry_by_entry(part, kinds)
         if type(part) is cp.cumsum and kinds == [Outside.ZERO]:
@@ -127,6 +129,14 @@ class Shortened:
             raise NotShortened
         self.margin = max(self.margin, self._horizon - part.size)
         return arg[key.start : arg.size - (whole - key.start - part.size)]
+
+    def _end(self, part: Expression, arg: Expression) -> Expression:
+        """The first or last entry, such as a final charge. The window's own end is the same."""
+        start, whole = part.key[0].start, part.args[0].size
+        if start not in (0, whole - 1):
+            raise NotShortened
+        self.margin = max(self.margin, self._horizon - whole + 1)
+        return arg[-1 if start else 0]
 
 
 def _signs(part: Expression) -> dict[str, bool]:

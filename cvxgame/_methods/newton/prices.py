@@ -66,7 +66,10 @@ class PriceSearch:
 
     def run(self) -> Prices | None:
         """None if Newton's method does not get there; a larger proximal weight then will."""
-        prices: Prices | None = self._ask(np.zeros(len(self._priced)), self._center.duals)
+        # No step moves the toll of a row that no agent is in, which a warm start may bring.
+        is_empty = ~self._rows & (self._oracle.excess(self._center.total) < 0)
+        duals = self._oracle.instance.admissible(self._center.duals, has_room=is_empty)
+        prices: Prices | None = self._ask(np.zeros(len(self._priced)), duals)
         least = np.inf
         while prices is not None and not self._is_close(prices):
             least = min(least, self._error(prices))
