@@ -2,7 +2,8 @@
 
 Some atoms are no function of their arguments alone. A perspective holds an expression, and a
 support function or an indicator holds constraints. CVXPY's own canonicalization turns each into
-new variables and constraints on them, which become the agent's private ones.
+new variables and constraints on them, which become the agent's private ones. So does a long
+`cumsum`, whose matrix would be half full.
 """
 
 from dataclasses import dataclass
@@ -12,12 +13,15 @@ import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.respelling import respelled
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atoms
 from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
 from cvxgame._model.symbols import Constraint, Expression, own_variables
+
+_LONG_SUM = 200  # entries, from which a `cumsum` costs more as a matrix than as variables
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,11 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
         return (cp.max if part.is_convex() else cp.min)(level)
 
     typed = [visit(part) for part in [group.cost, *group.constraints]]
-    cost, *constraints = spelled = [respelled(part) if respells else part for part in typed]
+    spelled = typed
+    # An agent in a window has short sums, and needs the same variables over its whole horizon.
+    if respells and not any(isinstance(rows, SparseRows) for rows in group._data.values()):
+        spelled = _with_running_totals(typed, added, say)
+    cost, *constraints = spelled = [respelled(part) if respells else part for part in spelled]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
     written += _edges([bounded_part(cost), *constraints], say)
     new = [variable for constraint, _ in added for variable in own_variables(constraint)]
@@ -60,6 +68,35 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
     is_respelled = any(new is not old for new, old in zip(spelled, typed, strict=True))
     kept, texts = [c for c, _ in written], [text for _, text in written]
     return Lowered(variables, cost, kept, texts, bool(added), is_respelled)
+
+
+def _with_running_totals(
+    parts: list[Any], added: list[tuple[Constraint, str]], say: Describer
+) -> list[Any]:
+    """In the constraints, and in the cost's convex atoms. A product could lose its convexity."""
+    totals: dict[Expression, Expression] = {}
+
+    def visit(part: Any, may_change: bool) -> Any:
+        if not any(map(_is_long_sum, atoms.nodes(part))):
+            return part
+        if not (may_change and _is_long_sum(part)):
+            may_change = may_change or (
+                degree(part) > 1 and not uses_aggregate(part) and part.is_convex()
+            )
+            return atoms.with_args(part, [visit(arg, may_change) for arg in part.args])
+        if part not in totals:
+            steps, total = visit(part.args[0], True), cp.Variable(part.size, say(part))
+            added.append((cp.hstack([total[:1], cp.diff(total)]) == steps, say(part)))
+            totals[part] = total
+        return totals[part]
+
+    cost, *constraints = parts
+    return [visit(cost, False), *(visit(constraint, True) for constraint in constraints)]
+
+
+def _is_long_sum(atom: Expression) -> bool:
+    is_long = type(atom) is cp.cumsum and atom.args[0].ndim == 1 and atom.size >= _LONG_SUM
+    return is_long and degree(atom) == 1 and not uses_aggregate(atom)
 
 
 def _edges(parts: list[Any], say: Describer) -> list[tuple[Constraint, str]]:

@@ -135,7 +135,14 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
     for position, (batch, rows) in enumerate(
         zip(instance.players, model.stacked(found), strict=True)
     ):
-        if rows is not None and rows.shape == (len(batch), model.programs[position].own):
+        own = model.programs[position].own
+        typed = sum(variable.size for variable in model.groups[position]._variables)
+        # The variables that the compiler adds differ between its forms of one group.
+        is_known = not known.keys().isdisjoint(tags(model.groups[position]))
+        is_other_form = rows is not None and rows.shape[1] != own
+        if is_other_form and (rows.shape[1] == typed or is_known):
+            rows = np.pad(np.asarray(rows)[:, :typed], [(0, 0), (0, own - typed)])
+        if rows is not None and rows.shape == (len(batch), own):
             values[position] = batch.as_scaled(np.nan_to_num(batch.packed(rows)))
     if all(rows is None for rows in values):
         raise ModelError(

@@ -6,7 +6,7 @@ from cvxgame._agents.interior import shares_factors
 from cvxgame._agents.oracle import AgentOracle, kernel_name
 from cvxgame._agents.residual import Iterate
 from cvxgame._base.errors import MethodError
-from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
 from cvxgame._diagnose.symmetry import check_potential
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
@@ -43,6 +43,8 @@ _TINY = 100  # variables, of which any method is done before another has been se
 _FEWEST_INTERIOR, _INTERIOR_SHARE = 1_000, 0.02
 _FEWEST_CENTRAL, _CENTRAL_SHARE = 200, 0.2
 _FOR_EACH_PRICE = 10  # variables, with fewer of which the dense system in the prices costs the most
+_STORE_SHARE = 1 / 3  # of the variables: so many private ones are levels, and no elastic demand
+_FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _MOST_CENTRAL = 600_000  # variables, which one factorization takes in seconds
 
 
@@ -109,7 +111,7 @@ def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[li
     slow = [batch for batch in instance.batches if not kernel_name(batch)]
     # A central model needs a convex price, and rivals' slopes have no diagonal.
     has_model = not (on_cluster or instance.model.stack.has_rivals)
-    if slow and has_model and _is_flow(instance):
+    if slow and has_model and _is_flow(instance) and any(map(_needs_paths, slow)):
         return ["paths", last], "every agent routes flow"
     is_central = has_model and variables <= _MOST_CENTRAL
     if is_central and prices > WIDE:
@@ -145,6 +147,13 @@ def _in_windows(instance: Instance, options: Options, on_cluster: bool) -> list[
         + ["central"] * (not on_cluster)
         + ["newton"]
     )
+
+
+def _needs_paths(batch: BatchData) -> bool:
+    """Levels of a store are flows too, but use every arc; and a small network factors cheaply."""
+    program = batch.program
+    is_store = program.own - program.strategy.size >= _STORE_SHARE * program.own
+    return not (is_store or (program.own <= _FEW_ARCS and len(batch) >= _MANY_ROUTERS))
 
 
 def _is_flow(instance: Instance) -> bool:

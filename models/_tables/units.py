@@ -123,6 +123,7 @@ class Units:
                     f"Took the unit of {table.quoted([column])} from {table.quoted([other])}."
                 )
                 return str(spelled[0])
+        table.note_unused([c for c in named if c != column])
         return None
 
     def _alone(self, text: str) -> list[str]:

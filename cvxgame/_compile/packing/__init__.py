@@ -49,6 +49,8 @@ class Packer:
             self._data, self._found = data, self._shortened()
         if self._found is None or not (batch.is_at_hand and program.contribution_offset.is_zero):
             return None
+        if program.own > sum(variable.size for variable in self._group._variables):
+            return None
         is_affine = (program.coupling_matrix.pattern.cols < program.own).all()
         if not (is_affine and program.strategy_matrix.values.inputs.isdisjoint(batch.data)):
             return None
