@@ -84,11 +84,11 @@ def _with_running_totals(
                 degree(part) > 1 and not uses_aggregate(part) and part.is_convex()
             )
             return atoms.with_args(part, [visit(arg, may_change) for arg in part.args])
-        if part not in totals:
-            steps, total = visit(part.args[0], True), cp.Variable(part.size, say(part))
+        if (summed := part.args[0]) not in totals:
+            steps, total = visit(summed, True), cp.Variable(part.size, say(part))
             added.append((cp.hstack([total[:1], cp.diff(total)]) == steps, say(part)))
-            totals[part] = total
-        return totals[part]
+            totals[summed] = total
+        return totals[summed]
 
     cost, *constraints = parts
     return [visit(cost, False), *(visit(constraint, True) for constraint in constraints)]

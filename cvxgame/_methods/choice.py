@@ -43,7 +43,8 @@ _TINY = 100  # variables, of which any method is done before another has been se
 _FEWEST_INTERIOR, _INTERIOR_SHARE = 1_000, 0.02
 _FEWEST_CENTRAL, _CENTRAL_SHARE = 200, 0.2
 _FOR_EACH_PRICE = 10  # variables, with fewer of which the dense system in the prices costs the most
-_STORE_SHARE = 1 / 3  # of the variables: so many private ones are levels, and no elastic demand
+_CROWDED = 50  # variables for each price, from which that system pays even at twice `WIDE`
+_STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _MOST_CENTRAL = 600_000  # variables, which one factorization takes in seconds
 
@@ -114,9 +115,10 @@ def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[li
     if slow and has_model and _is_flow(instance) and any(map(_needs_paths, slow)):
         return ["paths", last], "every agent routes flow"
     is_central = has_model and variables <= _MOST_CENTRAL
-    if is_central and prices > WIDE:
-        return ["central", last], f"it has {prices:,} prices and tolls"
     unaided, methods = sum(batch.variables for batch in slow), [last]
+    is_crowded = prices <= 2 * WIDE and unaided >= _CROWDED * prices
+    if is_central and prices > WIDE and not is_crowded:
+        return ["central", last], f"it has {prices:,} prices and tolls"
     if (
         is_central
         and not options.is_warm
@@ -150,12 +152,18 @@ def _in_windows(instance: Instance, options: Options, on_cluster: bool) -> list[
 
 
 def _needs_paths(batch: BatchData) -> bool:
-    """Levels of a store are flows too, but use every arc; and a small network factors cheaply."""
-    program = batch.program
+    """Stores and daily quotas are flows too, but use every arc. A small network factors cheaply."""
+    program, network = batch.program, _network(batch)
+    if network is None or (program.own <= _FEW_ARCS and len(batch) >= _MANY_ROUTERS):
+        return False
     is_store = program.own - program.strategy.size >= _STORE_SHARE * program.own
-    return not (is_store or (program.own <= _FEW_ARCS and len(batch) >= _MANY_ROUTERS))
+    outside = (network.tails == network.nodes - 1) | (network.heads == network.nodes - 1)
+    return not (is_store or outside.mean() >= _STORE_SHARE)
 
 
 def _is_flow(instance: Instance) -> bool:
-    samples = (AgentBatch(batch.first_few()) for batch in instance.batches)
-    return all(Network.of(agents.sets) is not None for agents in samples)
+    return all(_network(batch) is not None for batch in instance.batches)
+
+
+def _network(batch: BatchData) -> Network | None:
+    return Network.of(AgentBatch(batch.first_few()).sets)

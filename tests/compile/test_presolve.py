@@ -68,3 +68,13 @@ def test_stores_without_losses_are_not_taken_for_traffic():
     eq = game.solve("nash")
     assert eq.method == "interior"
     assert_allclose(eq.aggregate, game.solve("nash", method="paths").aggregate, atol=1e-5)
+
+
+def test_daily_quotas_are_not_taken_for_traffic():
+    x, need, mean = cp.Variable(240, nonneg=True), cp.Parameter(), cg.Average(240)
+    by_day = cp.sum(cp.reshape(x, (10, 24), order="C"), axis=1)
+    needs = np.linspace(1, 2, 20)
+    group = cg.Population(x, mean @ x, [by_day == need], {need: needs})
+    eq = cg.Game([group]).solve("nash")
+    assert eq.method != "paths"
+    assert_allclose(eq[group], np.outer(needs / 24, np.ones(240)), atol=1e-5)
