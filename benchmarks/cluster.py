@@ -85,8 +85,12 @@ class Meter:
 
 def metered(problem, client):
     """The rounds of a solve, without the setup before them and the gathering after them."""
+
+    def end(coordinator, _):  # the last round would also gather the result
+        coordinator._status = "converged"
+
     with cg.Coordinator(problem, "nash", client=client) as coordinator:
-        with Meter().running() as meter:
+        with Meter().running() as meter, mock.patch.object(cg.Coordinator, "_conclude", end):
             started = time.perf_counter()
             rounds = list(coordinator)
             meter.seconds = time.perf_counter() - started

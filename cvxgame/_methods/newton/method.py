@@ -59,7 +59,9 @@ def newton(
             weights.after_failure()
             yield replace(iterate, step_length=0.0, weights=used)
         else:
-            is_stuck = _is_stuck(iterate, reached)
+            # If the tolls have not moved, only more rounds tell, which a large game is spared.
+            is_tried = is_small or not np.array_equal(iterate.duals, reached.duals)
+            is_stuck = is_tried and _is_stuck(iterate, reached)
             is_rough = is_stuck or _is_rough(iterate, reached, options.tol, is_small)
             iterate = reached
             if is_rough and iterate.residual <= options.tol and spare:
