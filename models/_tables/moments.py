@@ -134,7 +134,7 @@ def _stated_offset(table: Table, column: int) -> Floats | float:
     """From the nearest column of zones, else from the column's name, else from a title."""
     # A zone alone may be a grid's, such as WEST.
     zones = [c for c in zone_columns(table) if re.search("(?i)time|zeit|tz|utc", table.names[c])]
-    for other in sorted(set(zones) - {column}, key=lambda c: (c < column, abs(c - column)))[:1]:
+    for other in table.beside(column, zones)[:1]:
         offsets = _split("00:00 " + table.values(other), numbers=False).offset
         if np.isfinite(offsets).any():
             table.notes.append(f"Offsets of {table.quoted([column])}: {table.quoted([other])}.")

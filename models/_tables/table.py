@@ -107,6 +107,11 @@ class Table:
             )
         return found[0]
 
+    @staticmethod
+    def beside(column: int, among: list[int]) -> list[int]:
+        """Those columns, by how likely each is to describe this one: the next after it first."""
+        return sorted(set(among) - {column}, key=lambda c: (c < column, abs(c - column)))
+
     def note_unused(self, columns: list[int], kind: str = "Columns") -> None:
         if filled := [column for column in columns if len(self.sample(column))]:
             self.notes.append(f"{kind} not used: {self.quoted(filled)}.")

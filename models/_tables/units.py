@@ -111,7 +111,7 @@ class Units:
     def _in_column(self, table: Table, column: int) -> str | None:
         """What the nearest column of such units holds."""
         named = [c for c in table.columns if _UNIT_COLUMN.search(" ".join(words(table.names[c])))]
-        for other in sorted(set(named) - {column}, key=lambda c: (c < column, abs(c - column))):
+        for other in table.beside(column, named):
             spelled = sorted(set(table.values(other)) - {""})
             if spelled and all(self._alone(text) or self._is_foreign(text) for text in spelled):
                 if len({tuple(unit_words(text)) for text in spelled}) > 1:

@@ -59,7 +59,7 @@ def time_columns(
     if "time" not in kinds and "moment" in kinds:  # then a role's only date may be at midnight
         for c in table.columns:
             is_alone = roles[c] and kinds[c] == "date" and roles.count(roles[c]) == 1
-            if is_alone and table.sample(c).str.contains("0:00").all():
+            if is_alone and _spells_midnight(table, c):
                 kinds[c] = "moment"
     usable = [
         c
@@ -91,6 +91,10 @@ def time_columns(
     if found["start"] == found["end"]:
         raise ModelError(f"{table.source}: --start and --end name the same column.")
     return found["start"], found["end"], True
+
+
+def _spells_midnight(table: Table, dates: int) -> bool:
+    return bool(table.sample(dates).str.contains("0:00").all())
 
 
 def _role(name: str) -> str:
@@ -136,7 +140,7 @@ def _given(table: Table, wanted: str | int, role: str, dates: list[int]) -> When
         parts = re.split(r"[+,]", wanted, maxsplit=1)
     when = tuple(table.column(part, f"--{role}") for part in parts)
     kinds = [kind_of(table, column, numbers=True) for column in when]
-    if kinds == ["date"] and table.sample(when[0]).str.contains("0:00").all():
+    if kinds == ["date"] and _spells_midnight(table, when[0]):
         return when
     if kinds == ["time"] and len(dates) == 1:
         return (dates[0], *when)
