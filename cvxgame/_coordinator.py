@@ -7,15 +7,12 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
 from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelError
@@ -26,21 +23,14 @@ from cvxgame._diagnose.convexity import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
 from cvxgame._methods.assembly import gather, no_point, shaped_aggregate, start_from
-from cvxgame._methods.choice import METHODS, PACKING, ROUGH_START, candidates, check_applies
-from cvxgame._methods.monitor import (
-    NEAR,
-    NOT_MONOTONE,
-    refuse_unbounded,
-    unsolved_text,
-)
-from cvxgame._methods.newton.method import newton
-from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, Options, Stop, solver_name
-from cvxgame._methods.start import find_start
+from cvxgame._methods.choice import FALLBACK, Method, candidates, check_applies, diagnose
+from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, unsolved_text
+from cvxgame._methods.options import DEFAULT_TOL, MOST_ROUNDS, Options, Stop, solver_name
 from cvxgame._methods.verdict import needs_certificate, verdict
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
-_ROUNDS, _FIRST_ORDER_ROUNDS = 500, 100_000  # by default: far more than a run that ends takes
+_FIRST_ORDER_ROUNDS = 100_000  # by default: far more than a run that ends takes
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
@@ -99,7 +89,9 @@ class Coordinator:
         options = Options(
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
-        self._game, self._client, self._method = game, client, method
+        self._game, self._client = game, client
+        self._method_name = method
+        self._handovers: list[str] = []  # why each method that gave up did so
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
@@ -126,11 +118,10 @@ class Coordinator:
         game, method, is_on_cluster = self._game, options.method, self._client is not None
         is_typed = options.is_literal or options.solver == "OSQP"
         model = game._batched.as_typed if is_typed else game._batched
-        packs = method in PACKING and not options.is_literal
-        instance = model.instance(concept, not options.is_literal, packs)
-        self._certified = game._batched.instance(concept, packs=True) if is_typed else instance
+        instance = model.instance(concept, not options.is_literal)
+        self._certified = game._batched.instance(concept) if is_typed else instance
         self._settings = model.declared.settings()
-        refuse_nonconvex(instance.whole)
+        refuse_nonconvex(instance)
         check_applies(instance, options, is_on_cluster)
         if isinstance(options.step, str):
             options = replace(options, step=game._theory_step(instance, method))
@@ -139,11 +130,10 @@ class Coordinator:
         self._goal, self._is_warm = options.tol, start is not None
         self._instance = instance
         self._methods, reason = candidates(instance, self._options, is_on_cluster)
-        log.info("%s by %s: %s", concept, self._methods[0], reason)
-        self._open()
+        log.info("%s by %s: %s", concept, self._methods[0].name, reason)
         self._iterates: Iterator[Iterate] | None = None
         self._restarts = 0
-        self._begin(instance.admissible(duals))
+        self._open(instance.admissible(duals))
         self._earlier, self._is_examined = self._iterate, False
 
     def __iter__(self) -> Iterator[Round]:
@@ -197,14 +187,20 @@ class Coordinator:
                 "%s ended after %d rounds: %s", result.method, result.iterations, result.status
             )
             self.close()
+            if self._options.method not in ("auto", result.method):
+                message = (
+                    f"method={self._options.method!r} gave up ({self._handovers[0]}), so this "
+                    f"result is by {result.method!r}."
+                )
+                warnings.warn(message, stacklevel=CALLER)
             if not result.converged:
                 held = f"the last point, whose residual is {result.residual:.1e}"
                 held = "NaN, as no start was found in time" if np.isnan(result.residual) else held
                 message = f"No equilibrium was reached ({result.status}). The result holds {held}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=CALLER)
             else:
-                iterate, instance = self._iterate, self._oracle.instance
-                point = (instance.unpack(self._held), iterate.aggregate, iterate.duals)
+                iterate, instance = self._iterate, self._run.instance
+                point = (self._held, iterate.aggregate, iterate.duals)
                 with np.errstate(all="ignore"):
                     warn_of_implied_bounds(instance.whole, *point, self._options.tol)
         return result
@@ -222,59 +218,43 @@ class Coordinator:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open(self) -> None:
-        """The agents, in the form and the batches that suit the first method."""
-        instance, options, is_interior = (
-            self._instance,
-            self._options,
-            self._methods[0] == "interior",
-        )
-        if is_interior:
-            instance = instance.differentiated
-        self._oracle = AgentOracle(
-            instance, options.solver, self._client, options.backend, is_interior
-        )
-        self._close = weakref.finalize(self, self._oracle.executor.close)
-
-    def _reopen(self) -> None:
-        old, self._has_point = self._oracle, False
+    def _open(self, duals: Any, counts: tuple[int, int] = (0, 0)) -> None:
+        """Begin a run of the first of the remaining methods, with these counts of updates."""
         self._close()
-        self._open()
-        for name in ("passes", "dual_updates"):
-            setattr(self._oracle, name, getattr(old, name))
+        self._method, self._has_point = self._methods[0], False
+        self._method_name = self._method.name
+        self._run = self._method.open(self._instance, self._options, self._client)
+        self._run.passes, self._run.dual_updates = counts
+        self._close = weakref.finalize(self, self._run.close)
+        self._begin(duals)
 
     def _begin(self, duals: Any) -> None:
-        self._method, self._iterates, self._has_point = self._methods[0], None, False
+        self._iterates, self._has_point = None, False
         try:
-            self._iterate = find_start(
-                self._oracle, self._values, duals, self._method in ROUGH_START
-            )
+            with np.errstate(all="ignore"):
+                self._iterate = self._run.start(self._values, duals)
         except Unsolved as failure:
             raise GameError(f"No start was found: {unsolved_text(failure)}.") from None
-        except ModelError:
-            if self._method != "interior":
-                raise
-            self._hand_over(duals)  # a term that has no slope anywhere may still have a cone
+        except Stop as stop:
+            self._hand_over(str(stop), self._methods[1:], duals)
         except BatchesLost:
             self._recover(duals)
         self._has_point = True
 
-    def _hand_over(self, duals: Any) -> None:
-        del self._methods[0]
-        log.info("%s takes over", self._methods[0])
-        if self._method == "interior":
-            self._reopen()
-        self._begin(duals)
+    def _hand_over(self, reason: str, methods: list[Method], duals: Any) -> None:
+        log.info("%s gave up: %s. %s takes over", self._method_name, reason, methods[0].name)
+        self._methods = methods
+        self._handovers.append(reason)
+        self._open(duals, (self._run.passes, self._run.dual_updates))
 
     def _recover(self, duals: Any = None) -> None:
         self._restarts += 1
         if self._restarts > _MOST_RESTARTS:
             raise GameError(f"Workers died {self._restarts} times in one run. Check their memory.")
-        self._oracle.forget()
         self._begin(self._iterate.duals if duals is None else duals)
 
     def _advance(self, origin: float) -> None:
-        options, oracle = self._options, self._oracle
+        options = self._options
         try:
             with np.errstate(all="ignore"):
                 iterate = self._next_iterate()
@@ -283,8 +263,8 @@ class Coordinator:
             self._status = str(stop)
             return
         seconds = time.perf_counter() - origin
-        aggregate, index = shaped_aggregate(oracle.instance, iterate), len(self._history) + 1
-        counts = (oracle.passes, oracle.dual_updates, seconds)
+        aggregate, index = shaped_aggregate(self._run.instance, iterate), len(self._history) + 1
+        counts = (self._run.passes, self._run.dual_updates, seconds)
         self._iterate = iterate
         point = (iterate.residual, aggregate, iterate.duals.copy())
         weights = tuple((name, float(value)) for name, value in iterate.weights.items())
@@ -293,7 +273,7 @@ class Coordinator:
         )
         log.debug("round %d: %s", index, self._history[-1]._numbers())
         self._show()
-        limit = _FIRST_ORDER_ROUNDS if self._method in FIRST_ORDER else _ROUNDS
+        limit = _FIRST_ORDER_ROUNDS if self._method.is_first_order else MOST_ROUNDS
         has_rounds = index < (options.max_iters or limit)
         if iterate.residual <= self._goal and options.stop == "residual":
             self._conclude(has_rounds)
@@ -316,79 +296,72 @@ class Coordinator:
             return
         if self._judged.status == _INACCURATE and has_rounds and self._goal == self._options.tol:
             self._status, self._judged, self._goal = None, None, _TIGHTER * self._goal
-            if self._method not in FIRST_ORDER:
-                was_interior, self._methods = self._method == "interior", ["newton"]
+            if not self._method.is_first_order:
                 self._values, self._is_warm = list(self._held), True
-                if was_interior:
-                    self._reopen()
-                self._begin(self._iterate.duals)
+                reason = "the certificate rejected its point"
+                self._hand_over(reason, [FALLBACK], self._iterate.duals)
 
     def _next_iterate(self) -> Iterate:
         while True:
             try:
                 if self._iterates is None:
                     options = replace(self._options, tol=self._goal, is_warm=self._is_warm)
-                    self._iterates = METHODS[self._method](self._oracle, self._iterate, options)
+                    self._iterates = self._run.iterates(self._iterate, options)
                 found = next(self._iterates)
                 is_done = found.residual <= self._goal and self._options.stop == "residual"
-                return self._oracle.without_circulation(found, self._goal) if is_done else found
+                return self._run.without_circulation(found, self._goal) if is_done else found
             except BatchesLost:
                 self._recover()
             except (Stop, Unsolved) as stop:
                 reason = str(stop) if isinstance(stop, Stop) else unsolved_text(stop)
-                log.info("%s gave up: %s", self._method, reason)
                 if len(self._methods) == 1:
                     raise Stop(reason) from None
-                self._hand_over(0 * self._iterate.duals)
+                self._hand_over(reason, self._methods[1:], 0 * self._iterate.duals)
 
     def _examine(self) -> None:
-        """Only Newton's method can tell an infeasible or unbounded game from a slow one."""
+        """A first-order method cannot tell an infeasible or unbounded game from a slow one."""
         is_near = self._iterate.residual <= NEAR * self._options.tol
-        if self._method not in FIRST_ORDER or is_near or self._is_examined:
-            return
-        self._is_examined = True
-        oracle = AgentOracle(self._oracle.instance, None, self._client)
-        with (
-            closing(oracle.executor),
-            suppress(Stop, Unsolved, BatchesLost),
-            np.errstate(all="ignore"),
-        ):
-            iterates = newton(oracle, find_start(oracle, None, 0 * self._iterate.duals), Options())
-            any(iterate.residual <= DEFAULT_TOL for iterate in islice(iterates, _ROUNDS))
+        if self._method.is_first_order and not (is_near or self._is_examined):
+            self._is_examined = True
+            diagnose(self._run.instance, self._client)
 
     def _equilibrium(self) -> Equilibrium:
         stop = self._status if self._status in (_INTERRUPTED, _OUT_OF_TIME) else None
         if not self._has_point:
             return Equilibrium(
-                self._concept, self._method, False, stop or _INTERRUPTED, np.nan,
+                self._concept, self._method_name, False, stop or _INTERRUPTED, np.nan,
                 seconds=self._seconds, history=History(self._history),
                 **no_point(self._game._batched),
             )  # fmt: skip
-        began, oracle = time.perf_counter(), self._oracle
-        iterate = self._iterate = oracle.after_stop(self._iterate) if stop else self._iterate
-        point, self._held = gather(oracle, iterate)
+        began, run = time.perf_counter(), self._run
+        iterate = self._iterate = run.after_stop(self._iterate) if stop else self._iterate
+        point = gather(run, iterate)
+        self._held = point.values
         converged, status = verdict(
-            oracle, iterate, self._held, self._status or "running", self._options.tol
+            run, iterate, point, self._status or "running", self._options.tol
         )
         result = Equilibrium(
-            concept=oracle.instance.concept,
-            method=self._method,
+            concept=self._concept,
+            method=self._method_name,
             converged=converged,
             status=self._game._batched.in_own_words(status),
             residual=iterate.residual,
             seconds=self._seconds + time.perf_counter() - began,
             history=History(self._history),
             _settings=self._settings,
-            **point,
+            **point.fields,
         )
-        if converged and needs_certificate(oracle, iterate, self._method):
-            given = (self._certified, result, self._options.tol, self._client)
+        is_in_doubt = not point.violation <= self._options.tol
+        if converged and (
+            is_in_doubt or needs_certificate(run, iterate, self._method.is_first_order)
+        ):
+            given = (self._certified.packed, result, self._options.tol, self._client)
             try:
                 if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
                     return result
             except OutOfTime:
                 return replace(result, converged=False, status=stop or _OUT_OF_TIME)
-            refuse_unbounded(oracle, iterate, iterate)
+            run.refuse_unbounded(iterate)
             return replace(result, converged=False, status=_INACCURATE)
         return result
 
@@ -398,7 +371,9 @@ class Coordinator:
         if self._progress is None:
             from tqdm import tqdm
 
-            self._progress = tqdm(desc=self._method, unit=" rounds", total=self._options.max_iters)
+            self._progress = tqdm(
+                desc=self._method_name, unit=" rounds", total=self._options.max_iters
+            )
         last = self._history[-1]
         note = f"residual {last.residual:.1e}, {last.primal_updates} passes"
         self._progress.set_postfix_str(note, refresh=False)

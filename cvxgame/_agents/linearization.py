@@ -15,12 +15,12 @@ from cvxgame._base.arrays import (
     largest,
     row_largest,
 )
+from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import Side, denominators, home_sides, sides
 from cvxgame._compile.graph import Scope
 from cvxgame._solvers.convexity import convexifying_shift
-from cvxgame._solvers.problems import NEGLIGIBLE
 
 _MANY = 500  # agents, from which a shared D is worth looking for
 # A move relative to an agent's size, and by what a slope may exceed its secant, as the moves of
@@ -202,6 +202,8 @@ class Linearizer:
             values = np.where(moves[:, pattern.rows] & moves[:, pattern.cols], values, 0.0)
         if not np.isfinite(values.sum()):
             y, s, scale = scope.leaves["y"], scope.leaves["s"], self._agents.batch.scale
-            nearby = self._agents.at(y + NEGLIGIBLE * scale, s + NEGLIGIBLE * (largest(s) or scale))
+            nearby = self._agents.at(
+                y + RESIDUAL.negligible * scale, s + RESIDUAL.negligible * (largest(s) or scale)
+            )
             values = np.where(np.isfinite(values), values, finite(nearby(slopes.values)))
         return Matrices(slopes.pattern, values)

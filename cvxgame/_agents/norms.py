@@ -5,12 +5,12 @@ import numpy as np
 from cvxgame._agents.linearization import Linearization
 from cvxgame._agents.sums import Norms
 from cvxgame._base.arrays import Array, Matrices, Pattern, agent_sum, largest, row_largest, rows_of
+from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import AgentBatch
 
 _SAMPLED = 16  # agents, whose slopes stand for the batch's
 _LINEAR = 0.1  # of slope / size: the stiffness of a linear cost, at which a step is ten sizes
 _FAINT = 1e-3  # of slope / size: less curvature than this would let a step go too far
-_LEAST_LEFT = 1e-6  # of the own curvature: agents who follow the aggregate wholly keep this
 
 
 def typical_stiffness(agents: AgentBatch, here: Linearization, size: float) -> float:
@@ -47,7 +47,7 @@ def softening(agents: AgentBatch, here: Linearization) -> Array | None:
     followed = Matrices(each, products).times(np.ones((1, len(mine))))
     own = here.in_own.diagonal()
     left = 1 + followed * program.wiring.together / np.where(own > 0, own, np.inf)
-    return np.asarray(np.clip(np.abs(left), _LEAST_LEFT, 1.0))
+    return np.asarray(np.clip(np.abs(left), RESIDUAL.least_left, 1.0))
 
 
 def step_norms(agents: AgentBatch, here: Linearization, stiffness: float) -> Norms:

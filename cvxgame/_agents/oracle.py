@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._agents.interior import InteriorSolver, shares_factors
 from cvxgame._agents.linearization import Externality
 from cvxgame._agents.literal import LiteralSolver
-from cvxgame._agents.residual import Iterate
-from cvxgame._agents.responding import RespondingSolver
+from cvxgame._agents.residual import Iterate, infeasibility, row_sizes
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Assessment, Reply, SlopeSums
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, largest
-from cvxgame._base.errors import InfeasibleError
 from cvxgame._base.memory import check_memory
 from cvxgame._base.stopping import checkpoint
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.domain import Side
 from cvxgame._compile.model import Instance
-from cvxgame._diagnose.empty_sets import EmptySets
+from cvxgame._diagnose.empty_sets import EmptySets, refuse_groups
 from cvxgame._executors import open_executor, thread_count
 from cvxgame._executors.base import Executor, combined
 from cvxgame._executors.threads import ThreadExecutor
@@ -32,14 +29,12 @@ from cvxgame._solvers.kernels import kernel_for
 from cvxgame._solvers.problems import SOLVER_BATCH
 
 _KERNEL_BATCH = 300_000  # variables: larger batches leave the cache, smaller ones wait for the GIL
-_INTERIOR_BATCH = 100_000  # the same, as each variable has several rows
 _WORTH_SPLITTING = 0.4  # of a full batch: less is done before a second thread would have begun
 _MOST_INVERTED = 3_000  # entries of the aggregate, whose dense inverse takes seconds
 # Numbers that a run holds at once: somewhat under the fewest measured, so that no game that fits
-# is refused. Rows count for the interior-point method.
-_FLOATS_OF_VARIABLE, _FLOATS_OF_AGENT, _FLOATS_OF_ROW = 5, 2, 4
+# is refused.
+_FLOATS_OF_VARIABLE, _FLOATS_OF_AGENT = 5, 2
 _IDLE_AGGREGATE = 1e-3  # of its reach: the size of an aggregate that is zero
-_IDLE_ROW = 1e-4  # the same for a coupling row whose limit is zero too
 _SLACK_ROW = 1e-5  # a row with this relative room is not one that a central solver left active
 
 log = logging.getLogger("cvxgame")
@@ -54,7 +49,6 @@ class AgentOracle:
         solver: str | None,
         client: Any = None,
         backend: str = "compiled",
-        is_interior: bool = False,
     ) -> None:
         self.instance, self.aggregate_size = instance, instance.aggregate_size
         self.passes = self.dual_updates = self._serial = 0
@@ -63,24 +57,18 @@ class AgentOracle:
         self._cost_unit: float | None = None
         concept, size = instance.concept, instance.model.size
         self.executor: Executor[BatchSolver]
-        _check_fit(instance, is_interior, client is not None)
+        _check_fit(instance, client is not None)
         if backend == "cvxpy":  # which is not made for threads
             literal = partial(LiteralSolver, model=instance.model, solver=solver)
             setup = Setup(literal, concept, "CLARABEL", size)
             self.executor = ThreadExecutor(instance.batches, setup, threads=1)
         else:
-            threads, batches = thread_count(client), instance.batches
-            factored = frozenset(
-                b.group for b in batches if is_interior and shares_factors(b, concept)
-            )
-            parts = [p for b in batches for p in _parts(b, solver, threads, b.group in factored)]
-            kind = partial(_interior_solver, factored) if is_interior else BatchSolver
-            self.executor = open_executor(parts, Setup(kind, concept, solver, size), client)
+            threads = thread_count(client)
+            parts = [part for batch in instance.batches for part in _parts(batch, solver, threads)]
+            self.executor = open_executor(parts, Setup(BatchSolver, concept, solver, size), client)
         for batch in instance.batches if log.isEnabledFor(logging.INFO) else ():
             is_free = solver is None and backend != "cvxpy"
             means = (is_free and kernel_name(batch)) or f"{solver or 'CLARABEL'} ({backend})"
-            if is_interior and batch.group in factored:
-                means = "one shared factorization"
             log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
 
     def place(
@@ -91,7 +79,8 @@ class AgentOracle:
         own = [part.rows_in(values) if values else None for part in parts]
         replies = self.executor.each(BatchSolver.place, own, multiple, roughly, side)
         pairs = zip(parts, replies, strict=True)
-        self._refuse([(part.group, r) for part, r in pairs if isinstance(r, EmptySets)])
+        errors = [(part.group, r) for part, r in pairs if isinstance(r, EmptySets)]
+        refuse_groups(errors, len(self.instance.players))
         return combined([reply for reply in replies if isinstance(reply, Reply)])
 
     def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
@@ -136,12 +125,8 @@ class AgentOracle:
         if found is None:
             return None
         inconsistency = largest(aggregate - signal) / self.aggregate_scale(found)
-        excess = self.excess(reply.total) / self.row_sizes(found)
-        is_tight = self.instance.is_equality | (duals > 0)
-        infeasibility = largest(np.where(is_tight, excess, np.maximum(excess, 0.0)))
-        return Iterate(
-            self._serial, signal, reply.total, duals, found, inconsistency, infeasibility
-        )
+        unmet = infeasibility(self.instance, reply.total, duals, found)
+        return Iterate(self._serial, signal, reply.total, duals, found, inconsistency, unmet)
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
         """The same iterate, unless one with less flow meets the same prices and the coupling."""
@@ -207,9 +192,7 @@ class AgentOracle:
         return max(largest(sizes), _IDLE_AGGREGATE * largest(reach)) or 1.0
 
     def row_sizes(self, found: Assessment) -> Array:
-        rows = slice(self.aggregate_size, None)
-        sizes = self.instance.row_sizes(found.row_sizes[rows], found.row_reach[rows], _IDLE_ROW)
-        return np.where(sizes > 0, sizes, 1.0)
+        return row_sizes(self.instance, found)
 
     def price_slope(self, summed: Sparse) -> Sparse:
         """P: the matrix that best explains the agents' slopes in the aggregate as D = B'P."""
@@ -237,14 +220,6 @@ class AgentOracle:
         # As it would be if the strategies added up to the signal, like every other price.
         return Externality(first + slope @ (signal - aggregate), slope + second)
 
-    def _refuse(self, errors: list[tuple[int, EmptySets]]) -> None:
-        for group, first in errors:
-            if group >= len(self.instance.players):
-                conflict = first.conflict.split(": ", 1)[1]
-                raise InfeasibleError(f"The coupling cannot be met: {conflict}")
-            agents = np.concatenate([error.agents for k, error in errors if k == group])
-            raise InfeasibleError(str(EmptySets(first.conflict, agents, first.among)))
-
 
 def kernel_name(batch: BatchData) -> str | None:
     """Of the kernel that fits a sample of the agents. Each batch still decides for itself."""
@@ -256,34 +231,22 @@ def kernel_name(batch: BatchData) -> str | None:
     return None if kernel is None else type(kernel).__name__
 
 
-def _check_fit(instance: Instance, is_interior: bool, is_on_cluster: bool) -> None:
+def _check_fit(instance: Instance, is_on_cluster: bool) -> None:
     variables = sum(batch.variables for batch in instance.batches)
     agents = sum(len(batch) for batch in instance.players)
     floats = _FLOATS_OF_VARIABLE * variables + _FLOATS_OF_AGENT * agents
     if is_on_cluster:  # which leaves only the result here
         floats = sum(len(batch) * (batch.program.own + 1) for batch in instance.batches)
-    elif is_interior:
-        rows = sum(len(b) * len(b.program.form.cones.kinds) for b in instance.batches)
-        floats += _FLOATS_OF_ROW * rows
     check_memory(
         np.dtype(float).itemsize * floats, f"its {agents:,} agents and {variables:,} variables"
     )
 
 
-def _interior_solver(factored: frozenset[int], batch: BatchData, setup: Setup) -> BatchSolver:
-    return (InteriorSolver if batch.group in factored else RespondingSolver)(batch, setup)
-
-
-def _parts(
-    batch: BatchData, solver: str | None, threads: int, is_factored: bool
-) -> list[BatchData]:
+def _parts(batch: BatchData, solver: str | None, threads: int) -> list[BatchData]:
     """A like number of like batches for each thread."""
     if batch.variables < _WORTH_SPLITTING * SOLVER_BATCH:
         return [batch]
-    if is_factored:
-        most = _INTERIOR_BATCH
-    else:
-        most = _KERNEL_BATCH if solver is None and kernel_name(batch) else SOLVER_BATCH
+    most = _KERNEL_BATCH if solver is None and kernel_name(batch) else SOLVER_BATCH
     if batch.variables < _WORTH_SPLITTING * most:
         return [batch]
     count = threads * -(-batch.variables // (most * threads))

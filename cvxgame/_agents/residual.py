@@ -14,19 +14,11 @@ import numpy as np
 from cvxgame._agents.linearization import Linearization
 from cvxgame._agents.sums import Assessment
 from cvxgame._base.arrays import TINY, Array, largest, row_largest
+from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._solvers.problems import NEGLIGIBLE
+from cvxgame._compile.model import Instance
 
 STEP_WEIGHT = 1e-3  # of the last step: an agent that still moves far has not arrived
-_IDLE = 1e-2  # of the typical agent's size: the least that an agent is judged by
-_UNUSED = 1e-3  # of an agent's size: the least that one of its variables is judged by
-_ROUNDING = 2e-15  # of the force: the error that a marginal cost has anyway
-_FLAT = 1e-2  # cones can hide curvature, so a cost that shows none is held to more
-_FAINT_PRICE = 1e-7  # of the force: a weaker effect of the aggregate is not resolved
-_HIDDEN = 1e-11  # of the force: curvature that rounding would hide is none
-_LOPSIDED = 1e5  # times a variable's force: with `_UNUSED` and `_FLAT`, up to here it is resolved
-_LEEWAY = 10.0  # by which a scale may exceed the force that it stands for
-_SOFTEST = 1e-3  # of a Hessian's diagonal: what is counted on where the rest could undo it all
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +63,26 @@ class Move:
     violation: Array | float = 0.0  # of the agents' own rows, where the solve left one
 
 
+def row_sizes(instance: Instance, found: Assessment) -> Array:
+    """The size by which each coupling row's violation is measured."""
+    rows = slice(instance.aggregate_size, None)
+    sizes = instance.row_sizes(found.row_sizes[rows], found.row_reach[rows], RESIDUAL.idle_row)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def infeasibility(instance: Instance, total: Array, duals: Array, found: Assessment) -> float:
+    """The largest relative violation of the coupling, or room in a row that has a toll."""
+    excess = total[instance.aggregate_size :] - instance.bound
+    excess = np.where(np.isfinite(instance.bound), excess, 0.0) / row_sizes(instance, found)
+    is_tight = instance.is_equality | (duals > 0)
+    return largest(np.where(is_tight, excess, np.maximum(excess, 0.0)))
+
+
 def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
     """Each agent's size, the typical one, and the largest over the first guess at it."""
     sizes, scales = agents.largest_variables(y), agents.scales
     multiples = sizes / scales
-    mean = max(float(multiples.mean()), NEGLIGIBLE)
+    mean = max(float(multiples.mean()), RESIDUAL.negligible)
     typical = (
         mean * agents.batch.scale if len(scales) == 1 else max(sizes.mean(), mean * scales.min())
     )
@@ -86,15 +93,15 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
     )
     if agents.may_cancel:
         sizes = agents.sizes(y)
-        mean = max(float((sizes / scales).mean()), NEGLIGIBLE)
-    return np.maximum(sizes, _IDLE * mean * scales), typical, growth
+        mean = max(float((sizes / scales).mean()), RESIDUAL.negligible)
+    return np.maximum(sizes, RESIDUAL.idle * mean * scales), typical, growth
 
 
 def is_lopsided(agents: AgentBatch, here: Linearization) -> bool:
     """Whether one variable is so stiff that its force could hide the error of another."""
     own, sizes = agents.program.own, agent_sizes(agents, here.y)[0]
     curvature = here.in_own.diagonal()[:, :own]
-    faint = row_largest(curvature) / _LOPSIDED
+    faint = row_largest(curvature) / RESIDUAL.lopsided
     if (curvature > faint).all():
         return False
     force = np.where(curvature > 0, curvature, 0.0) * sizes + np.abs(here.marginal[:, :own])
@@ -120,26 +127,28 @@ def optimality(
     stiffest = largest(curvature) * sizes
     force = np.maximum(row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion))
     if (stiffest > force).any():
-        reach = np.maximum(np.abs(here.y), _UNUSED * sizes)
+        reach = np.maximum(np.abs(here.y), RESIDUAL.unused * sizes)
         force = np.maximum(force, row_largest(curvature * reach))
     force = np.maximum(force, max(least_force, TINY))
-    flat = np.where(congestion > 0, np.maximum(congestion, _FAINT_PRICE * force), force)
-    gradient_scale = _FLAT * flat
+    flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
+    gradient_scale = RESIDUAL.flat * flat
     if stiffest.any():
         own = curvature * sizes if softening is None else (curvature * softening) * sizes
-        if (stiffest > _LEEWAY * force).any():  # next to an infinite slope, curvature says little
-            own = np.minimum(own, _LEEWAY * force)
+        if (
+            stiffest > RESIDUAL.leeway * force
+        ).any():  # next to an infinite slope, curvature says little
+            own = np.minimum(own, RESIDUAL.leeway * force)
         if not here.in_own.pattern.is_diagonal:  # Gershgorin's bound
             own = own * np.fmax(
-                2 - here.in_own.row_norms() / here.in_own.diagonal().clip(TINY), _SOFTEST
+                2 - here.in_own.row_norms() / here.in_own.diagonal().clip(TINY), RESIDUAL.softest
             )
-        is_curved = curvature * sizes.min() > _HIDDEN * force.max()
+        is_curved = curvature * sizes.min() > RESIDUAL.hidden * force.max()
         if not is_curved.all():
-            is_curved = curvature * sizes > _HIDDEN * force
+            is_curved = curvature * sizes > RESIDUAL.hidden * force
         gradient_scale = own if is_curved.all() else np.where(is_curved, own, gradient_scale)
     error = np.abs(error)
     # A heavy weight can shrink a step to nothing, and so hide the error that asked for it.
-    error += move.resolution * move.proximal * sizes - _ROUNDING * force
+    error += move.resolution * move.proximal * sizes - RESIDUAL.rounding * force
     error /= gradient_scale
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
     if STEP_WEIGHT * largest(step) > residual * sizes.min():

@@ -4,65 +4,97 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, spread
-from cvxgame._base.sparse_rows import SparseRows
+from cvxgame._base.sparse_rows import SparseRows, compact, stacked
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch, BatchData
-from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.packing.rows import charges
 
 
 @dataclass(frozen=True, eq=False)
 class BatchResult:
-    values: Array
-    strategies: Array | None  # None where they are the values
-    tolls: Array
+    """Rows are `SparseRows` where they are long and mostly zero."""
+
+    group: int
+    span: slice  # of the batch's agents in their group
+    values: Any
+    strategies: Any  # None where they are the values
+    tolls: Any  # one row if all agents pay the same
     costs: Array
-
-    @staticmethod
-    def joined(parts: Sequence[BatchResult]) -> BatchResult:
-        strategies = [part.strategies for part in parts if part.strategies is not None]
-        tolls = parts[0].tolls
-        if any(len(part.tolls) > 1 or (part.tolls != tolls).any() for part in parts):
-            tolls = np.concatenate([spread(part.tolls, len(part.values)) for part in parts])
-        return BatchResult(
-            _stacked([part.values for part in parts]),
-            _stacked(strategies) if strategies else None,
-            tolls,
-            np.concatenate([part.costs for part in parts]),
-        )
+    undefined_cost: str | None  # the words for a cost whose domain the point has left
+    multipliers: Array | None = None  # of the batch's rows after the presolve, if they are known
+    violation: float = 0.0  # of the declared constraints, if the method worked on others
 
 
-def _stacked(parts: Sequence[Array]) -> Array:
-    """Row by row, as users expect, and without -0.0."""
-    rows = np.empty((sum(map(len, parts)), parts[0].shape[1]))
-    return np.asarray(np.add(np.concatenate(parts, out=rows), 0.0, out=rows))
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """The prices that the coupling's multipliers put on the shared variables."""
+
+    shared: Array
+    direct: Sequence[Array]  # for each group, the part that falls on the strategy itself
 
 
-def batch_result(
-    agents: AgentBatch, y: Array, aggregate: Array, duals: Array, direct: Array
-) -> BatchResult:
-    """`direct` is the toll on the aggregates to which the strategy itself is added."""
-    program = agents.program
-    values, strategies = agents.batch.as_declared(y[:, : program.own]), agents.strategies(y)
-    scope = agents.at(y, aggregate)
-    shown = None if np.array_equal(values, strategies) else strategies
-    costs, rows = spread(scope(program.cost), agents.count)[:, 0], agents.coupling_matrix
-    if agents.is_packed:  # whose tolls reach beyond their windows
-        return BatchResult(values, shown, np.zeros((1, 0)), costs)
-    if program.y.size > program.own and (rows.pattern.cols >= program.own).any():
-        as_written = graph.substitute(program.coupling, {"y": program.tightened})
-        rows = jacobian(as_written, program.y).at(scope)
-    charged, tolls = rows.T.times(duals[None]), direct[None]
-    rest = charged - agents.strategy_matrix.T.times(tolls)
-    if largest(rest) > ROUNDING * largest(charged):
-        tolls = tolls + _per_unit(agents.strategy_matrix, rest)
-    return BatchResult(values, shown, tolls / agents.scope.leaves["weight"], costs)
+def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices) -> BatchResult:
+    """It raises ModelError if an atom is used against its curvature at this point."""
+    program, batch, scope = agents.program, agents.batch, agents.at(y, aggregate)
+    if program.signs:
+        agents.check_signs(agents.at(agents.tightened(y), aggregate))
+    values, strategies = batch.as_declared(y[:, : program.own]), agents.strategies(y)
+    is_same = values.shape == strategies.shape and np.array_equal(values, strategies)
+    # The tolls of agents in windows reach beyond those windows.
+    tolls = np.zeros((1, 0)) if agents.is_packed else _tolls(agents, scope, prices)
+    # A term in the aggregate alone has no marginal cost, so no method has looked at its domain.
+    wrong = [] if program.is_quadratic else np.flatnonzero(np.isnan(scope(program.smooth)))
+    return BatchResult(
+        batch.group,
+        batch.span,
+        batch.unpacked(values) if agents.is_packed else compact(values),
+        None
+        if is_same
+        else batch.unpacked(strategies)
+        if agents.is_packed
+        else compact(strategies),
+        tolls,
+        spread(scope(program.cost), agents.count)[:, 0],
+        f"the cost `{program.cost_text}` of {agents.label(int(wrong[0]))}" if len(wrong) else None,
+    )
+
+
+def joined(parts: Sequence[BatchResult]) -> tuple[Any, Any, Any, Array]:
+    """The values, strategies, tolls and costs of a whole group."""
+    counts = [len(part.costs) for part in parts]
+    values = strategies = stacked([part.values for part in parts], counts)
+    if any(part.strategies is not None for part in parts):
+        each = [part.values if part.strategies is None else part.strategies for part in parts]
+        strategies = stacked(each, counts)
+    tolls = parts[0].tolls
+    if any(len(p.tolls) > 1 or not np.array_equal(p.tolls, tolls) for p in parts):
+        tolls = stacked([part.tolls for part in parts], counts)
+    return values, strategies, tolls, np.concatenate([part.costs for part in parts])
+
+
+def _tolls(agents: AgentBatch, scope: Scope, prices: Prices) -> Array | SparseRows:
+    """What the coupling adds to the price of a unit of each agent's strategy."""
+    program, direct = agents.program, prices.direct[agents.batch.group][None]
+    weights, matrix = agents.scope.leaves["weight"], program.shared_matrix
+    charge = graph.total(program.shared * graph.leaf("prices", program.shared.size))
+    if (matrix.pattern.cols >= program.own).any():  # an epigraph variable follows its atom
+        charge = graph.substitute(charge, {"y": program.tightened})
+    charged = scope.at(prices=agents.in_shared.pick(prices.shared))(gradient(charge, program.y))
+    rest = charged - agents.strategy_matrix.T.times(direct)
+    if not largest(rest) > ROUNDING * largest(charged):
+        return np.asarray(direct / weights + 0.0)
+    own = compact(_per_unit(agents.strategy_matrix, rest) / weights)
+    if isinstance(own, SparseRows) and len(weights) == 1:
+        return SparseRows(own.matrix, direct[0] / weights.item())
+    return np.asarray(np.asarray(own) + direct / weights)
 
 
 def whole_tolls(batch: BatchData, duals: Array, common: Array) -> Array | SparseRows:

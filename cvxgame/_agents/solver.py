@@ -9,7 +9,7 @@ The symbols are those of docs/newton.md. A batch holds three points, and each ca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -20,7 +20,7 @@ from cvxgame._agents.linearization import Externality, Linearization, Linearizer
 from cvxgame._agents.norms import softening, step_norms, typical_stiffness
 from cvxgame._agents.residual import Move, agent_sizes, is_lopsided, optimality
 from cvxgame._agents.responder import Responder
-from cvxgame._agents.results import BatchResult, batch_result
+from cvxgame._agents.results import BatchResult, Prices, batch_result
 from cvxgame._agents.start import first_guess
 from cvxgame._agents.sums import Assessment, Norms, Reply, SlopeSums
 from cvxgame._base.arrays import Array, Matrices, Sparse, inner, largest, spread
@@ -267,17 +267,8 @@ class BatchSolver:
             tight = self.agents.tightened(self.candidate.y)
             self.agents.check_signs(self.agents.at(tight, self.candidate.s))
 
-    def undefined_cost(self, serial: int) -> str | None:
-        agents, held, program = self.agents, self._held(serial), self.agents.program
-        if program.is_quadratic:
-            return None
-        for wrong in np.flatnonzero(np.isnan(agents.at(held.y, held.s)(program.smooth))):
-            return f"the cost `{program.cost_text}` of {agents.label(int(wrong))}"
-        return None
-
-    def result(self, serial: int, s: Array, duals: Array, direct: Sequence[Array]) -> BatchResult:
-        toll = direct[self.agents.batch.group]
-        return batch_result(self.agents, self._held(serial).y, s, duals, toll)
+    def result(self, serial: int, s: Array, prices: Prices) -> BatchResult:
+        return batch_result(self.agents, self._held(serial).y, s, prices)
 
     def _signals(self) -> Matrices:
         """[D A']: how (u, lambda) enter the marginal cost at the center."""

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Sparse
-from cvxgame._executors.base import WORST
+from cvxgame._base.arrays import WORST, Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)

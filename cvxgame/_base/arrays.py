@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
+WORST = {"combine": np.maximum}  # marks a record's field whose largest value counts, not its sum
 TINY = 1e-300  # stands for zero in a denominator, and leaves room for a factor
 ROUNDING = 1e-12  # relative: what a long sum of doubles can be off by
 LAST_DIGITS = 1e-15  # relative: what a few operations can be off by
@@ -50,6 +51,16 @@ def join(parts: list[Array]) -> Array:
     """Concatenate along the second axis, spreading shared parts where others are not."""
     count = max(len(part) for part in parts)
     return np.concatenate([spread(part, count) for part in parts], axis=1)
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The ranges with these starts and lengths, one after the other."""
+    if (lengths == 1).all():
+        return starts
+    ends = np.cumsum(lengths)
+    found: Array = np.repeat(starts - ends + lengths, lengths)
+    found += np.arange(len(found))
+    return found
 
 
 def agent_sum(array: Array, count: int) -> Array:

@@ -21,6 +21,10 @@ class Places:
     def of_agents(self, agents: Array) -> Places:
         return Places(None if self.index is None else self.index[agents], self.size, len(agents))
 
+    def of(self, agents: Array, entries: Array) -> Array:
+        """The places of chosen agents' entries."""
+        return entries if self.index is None else np.asarray(self.index[agents, entries])
+
     def pick(self, vector: Array, who: Array | slice = slice(None)) -> Array:
         return vector[None] if self.index is None else vector[rows_of(self.index, who)]
 

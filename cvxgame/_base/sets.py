@@ -117,7 +117,8 @@ class Sets:
         return cut.matrix.rows_scaled(factors), rhs, cut.cones
 
     def row_duals(self, duals: Array) -> Array:
-        """The multipliers of the linear rows of `matrix`, from those of `as_rows`."""
+        """The multipliers of the rows of `matrix`, from those of `as_rows`."""
         zero, norms = self.cones.zero, self.matrix.row_norms()
+        norms = np.where(np.arange(norms.shape[1]) < self.cones.linear, norms, 1.0)
         bounds = np.arange(zero, zero + duals.shape[1] - self.matrix.shape[0])
         return np.asarray(np.delete(duals, bounds, axis=1) / np.where(norms > 0, norms, np.inf))

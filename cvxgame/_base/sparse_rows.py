@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.arrays import Array, Sparse, spread
+
+# Entries in a row and in all, and their share that is not zero. Less is as quick when dense.
+LONG, _LARGE, _MOSTLY_ZERO = 48, 50_000, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +69,35 @@ def entries_at(rows: Array | SparseRows, places: Array) -> Array:
 def stored(rows: Array | SparseRows) -> Array:
     """The entries that need not be zero."""
     return rows.matrix.data if isinstance(rows, SparseRows) else rows
+
+
+def compact(rows: Array) -> Array | SparseRows:
+    """The rows without their zeros, if they are long and mostly zero."""
+    if rows.shape[1] < LONG or rows.size < _LARGE or len(rows) == 1:
+        return rows
+    is_used = rows != 0
+    if np.count_nonzero(is_used) > _MOSTLY_ZERO * rows.size:
+        return rows
+    places = np.divmod(np.flatnonzero(is_used), rows.shape[1])
+    return SparseRows(sp.csr_array((rows[places], places), rows.shape))
+
+
+def stacked(parts: Sequence[Array | SparseRows], counts: Sequence[int]) -> Array | SparseRows:
+    """The rows of several batches of so many agents. A batch may give one row for all.
+
+    They stay sparse if some are. Dense ones lie row by row, as users expect, and have no -0.0.
+    """
+    sparse = [part for part in parts if isinstance(part, SparseRows)]
+    if sparse and all(np.array_equal(part.common, sparse[0].common) for part in sparse):
+        common = sparse[0].common
+        matrices = [
+            part.matrix
+            if isinstance(part, SparseRows)
+            else sp.csr_array(spread(part - (0.0 if common is None else common), count))
+            for part, count in zip(parts, counts, strict=True)
+        ]
+        return SparseRows(sp.vstack(matrices, format="csr"), common)
+    rows = np.empty((sum(counts), parts[0].shape[1]))
+    for part, mine in zip(parts, np.split(rows, np.cumsum(counts)[:-1]), strict=True):
+        np.add(np.asarray(part), 0.0, out=mine)
+    return rows

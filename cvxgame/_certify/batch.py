@@ -160,9 +160,7 @@ class BatchVerifier:
         slopes = piece.slopes
         if duals.any():
             slopes = slopes + self.agents.tolls(duals) * self.scaling.lengths
-        found = stationarity_of(
-            piece.sets, slopes, piece.stakes, piece.own, self._tol, self._program.count
-        )
+        found = stationarity_of(piece.sets, slopes, piece.stakes, piece.own, self._tol)
         if self._given is not self.y:
             clipped = np.abs(self._given - self.y) / self.scaling.lengths
             loosened = np.maximum(loosened, clipped[:, : piece.own].max(axis=1))

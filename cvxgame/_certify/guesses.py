@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, row_dot
 from cvxgame._base.sets import Sets
-from cvxgame._solvers.problems import NEGLIGIBLE
+from cvxgame._base.settings import RESIDUAL
 
 FEW_ROWS, _ASCENTS = 8, 4  # so many sweeps over so many rows still cost less than a solver
 _MOST_SWEEPS = 500  # arcs on a path, in the largest networks
@@ -23,7 +23,7 @@ def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
     fitted = -row_dot(weights, slopes) / np.maximum(row_dot(weights, row), TINY)
     if not sets.cones.zero:
         fitted = np.where(
-            sets.rhs[:, 0] <= NEGLIGIBLE * np.abs(row).sum(axis=1), fitted.clip(0.0), 0.0
+            sets.rhs[:, 0] <= RESIDUAL.negligible * np.abs(row).sum(axis=1), fitted.clip(0.0), 0.0
         )
     return np.asarray(fitted[:, None])
 
@@ -109,6 +109,6 @@ def potentials(
             distances[end] = np.minimum(distances[end], distances[start] + cost)
         change = (before - distances).max(axis=0) / unit
         calm = np.where(change <= 1.0, calm + 1, 0)
-        if ((change <= NEGLIGIBLE) | (calm > _CALM)).all():
+        if ((change <= RESIDUAL.negligible) | (calm > _CALM)).all():
             break
     return np.asarray((distances[:-1] - distances[-1]).T / np.abs(sets.matrix.values).max())

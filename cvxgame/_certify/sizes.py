@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgame._base.arrays import LAST_DIGITS, Array, finite, row_dot, row_largest, spread
+from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import OF_STOCK, AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
-from cvxgame._solvers.problems import NEGLIGIBLE
 
 IDLE = 1e-2  # what no agent uses has this share of the size that their lengths would give it
 _LONG, _SHORT = 0.3, 0.01  # secants, of a length: a cost may be undefined at the first's end
@@ -25,7 +25,7 @@ _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical s
 
 def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float]:
     """For each group, from its agents' sizes and the scale that its declaration suggests."""
-    real = [s[s > NEGLIGIBLE * scale] for s, scale in zip(sizes, scales, strict=True)]
+    real = [s[s > RESIDUAL.negligible * scale] for s, scale in zip(sizes, scales, strict=True)]
     if not any(found.size for found in real):
         return [_SMALLEST * scale for scale in scales]
     game = float(np.median(np.concatenate(real)))
@@ -109,7 +109,7 @@ def judged_stakes(stakes: Array, forces: Array, y: Array, lengths: Array) -> tup
     """
     use, most = (np.abs(y) / lengths)[:, : stakes.shape[1]], row_largest(stakes)
     mean = (row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]
-    mean = np.maximum(mean, NEGLIGIBLE * most)
+    mean = np.maximum(mean, RESIDUAL.negligible * most)
     typical = np.minimum(mean, np.maximum(_STIFF * row_largest(forces), LAST_DIGITS * most))
     if (stakes >= mean / _STIFF).all():
         return typical, np.maximum(stakes, mean)

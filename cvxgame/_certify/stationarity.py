@@ -15,8 +15,8 @@ from cvxgame._base.arrays import ROUNDING, Array, Matrices, row_dot, row_largest
 from cvxgame._base.sets import Sets
 from cvxgame._certify import guesses
 from cvxgame._certify.moves import problems
+from cvxgame._interior.uncoupled import solve_together
 from cvxgame._solvers.exact import solve_exactly
-from cvxgame._solvers.interior.uncoupled import solve_together
 from cvxgame._solvers.problems import Status
 
 REACH = 100.0  # in lengths: how far an agent may follow a slope that is within the tolerance
@@ -37,13 +37,11 @@ class Stationarity:
             values[agents] = getattr(other, name)
 
 
-def stationarity_of(
-    sets: Sets, slopes: Array, stakes: Array, own: int, tol: float, count_in_group: int
-) -> Stationarity:
+def stationarity_of(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
     """The sets hold u = 0. After the first `own` variables, `stakes` is true curvature."""
     count, height = len(slopes), sets.matrix.shape[0]
     if own < slopes.shape[1] or not sets.cones.is_polyhedral:
-        return _by_solver(sets, slopes, stakes, own, tol, count_in_group)
+        return _by_solver(sets, slopes, stakes, own, tol)
     if not height:
         return _by_duality(sets, slopes, stakes, np.zeros((count, 0)), tol)
     if height == 1:
@@ -53,7 +51,7 @@ def stationarity_of(
     elif network := guesses.as_network(sets):
         first = guesses.potentials(sets, *network, slopes, stakes.min(axis=1, keepdims=True), tol)
     else:
-        return _by_solver(sets, slopes, stakes, own, tol, count_in_group)
+        return _by_solver(sets, slopes, stakes, own, tol)
     found = _by_duality(sets, slopes, stakes, first, tol)
     rest = np.flatnonzero(~(found.residual <= (_CHEAP_RETRY if height == 1 else 0.5) * tol))
     if rest.size:
@@ -61,7 +59,7 @@ def stationarity_of(
         if height == 1:
             found.put(rest, _by_duality(*left, guesses.row_by_row(*left), tol))
         else:
-            found.put(rest, _by_solver(*left, own, tol, count_in_group))
+            found.put(rest, _by_solver(*left, own, tol))
     return found
 
 
@@ -75,11 +73,9 @@ def _by_duality(sets: Sets, slopes: Array, stakes: Array, duals: Array, tol: flo
     return _bounded(residual, row_dot(duals, slack), pull, sets.lower, sets.upper, tol)
 
 
-def _by_solver(
-    sets: Sets, slopes: Array, stakes: Array, own: int, tol: float, count_in_group: int
-) -> Stationarity:
+def _by_solver(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
     posed = problems(Matrices.from_diagonal(stakes), slopes, sets)
-    moves, solved = solve_together(posed, count_in_group)
+    moves, solved, _ = solve_together(posed)
     error, rest = np.zeros(len(moves)), np.flatnonzero(~solved)
     if rest.size:
         left = problems(posed.curvature.of_agents(rest), slopes[rest], sets.of_agents(rest))

@@ -15,6 +15,7 @@ from cvxgame._base.arrays import (
     Array,
     Matrices,
     finite,
+    join,
     largest,
     row_largest,
     rows_of,
@@ -80,9 +81,10 @@ class BatchData:
         origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
         return np.asarray(origin + unit * y) if self.is_rescaled else y
 
-    def as_scaled(self, values: Array) -> Array:
+    def as_scaled(self, values: Any) -> Any:
+        """The inverse of `as_declared`. Sparse rows stay sparse if there is nothing to do."""
         origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
-        return np.asarray((values - origin) / unit) if self.is_rescaled else values
+        return (np.asarray(values) - origin) / unit if self.is_rescaled else values
 
     def unpacked(self, rows: Array) -> Array | SparseRows:
         """Strategies or variables of all these agents, over the whole horizon."""
@@ -178,6 +180,13 @@ class AgentBatch:
         if index is not None and self.is_packed:
             self.in_coupling = replace(self.in_coupling, index=index[:, entries:] - stack)
 
+    @cached_property
+    def in_shared(self) -> Places:
+        """Among the shared variables: the aggregate's entries, and then the coupling's sums."""
+        own, sums = self.in_aggregate, np.arange(self.program.sums.size)
+        index = None if own.index is None else join([own.index, own.size + sums[None]])
+        return Places(index, own.size + len(sums), self.count)
+
     def label(self, agent: int) -> str:
         return self.program.agent(self.batch.indices[agent])
 
@@ -237,11 +246,13 @@ class AgentBatch:
         """The matrix and offset of what each agent adds to the aggregate and the coupling."""
         matrix = self.program.contribution_matrix.at(self.scope)
         offset = self.scope(self.program.contribution_offset)
-        for values in (matrix.values, offset):
-            self._refuse(
-                ~np.isfinite(values), "the strategy, a term that it adds or a coupling constraint"
-            )
+        self.refuse_undefined_terms(matrix.values, offset)
         return matrix, offset
+
+    def refuse_undefined_terms(self, *coefficients: Array) -> None:
+        text = "the strategy, a term that it adds or a coupling constraint"
+        for values in coefficients:
+            self._refuse(~np.isfinite(np.atleast_2d(values)), text)
 
     @cached_property
     def coupling_matrix(self) -> Matrices:

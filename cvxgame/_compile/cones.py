@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Matrices, join, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, join, spread
 from cvxgame._base.sets import Cones, Sets
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, jacobian
@@ -33,10 +33,21 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Argument:
+    """A constraint's excess, a piece of that, or a cone's argument, as it enters the rows."""
+
+    states: str  # the constraint's key
+    shape: tuple[int, ...]
+    columns: Array  # of each entry, in the `coefficients` of the form
+
+
+@dataclass(frozen=True)
 class ConeForm:
     rows: tuple[Rows, ...]
     cones: Cones
     size: int
+    arguments: tuple[Argument, ...] = ()
+    coefficients: Sparse = None  # of those arguments in minus each row
 
     def at(self, scope: Scope, without: Collection[str] = ()) -> Sets:
         """The agents' sets, leaving out the linear rows of the constraints in `without`."""
@@ -57,6 +68,47 @@ class ConeForm:
         stacked = Matrices.assemble(matrices, (sum(heights.values()), self.size))
         cones = replace(self.cones, zero=heights["zero"], nonneg=heights["nonneg"])
         return Sets(lower, upper, stacked, join(rhs), cones)
+
+    def with_bound_multipliers(
+        self, scope: Scope, z: Array, y: Array, costs: Array, near: Array
+    ) -> Array:
+        """The multipliers of all `rows`, from the z of those in the sets and the reduced costs.
+
+        A variable's reduced cost goes to the first bound that is `near` it and can balance it.
+        """
+        found, first, costs = [np.zeros((len(y), 0))], 0, np.array(costs)
+        for rows in self.rows:
+            if not rows.is_bound:
+                found.append(z[:, first : (first := first + rows.rhs.size)])
+                continue
+            slopes, cols = scope(rows.matrix.values), rows.matrix.pattern.cols
+            takes = (slopes != 0) & (costs[:, cols] != 0)
+            if rows.kind == "nonneg":
+                slack = scope(rows.rhs) - slopes * y[:, cols]
+                takes &= (slack <= np.abs(slopes) * near[:, cols]) & (costs[:, cols] * slopes < 0)
+            agents, entries = np.nonzero(takes)
+            firsts = np.unique(agents * self.size + cols[entries], return_index=True)[1]
+            agents, entries = agents[firsts], entries[firsts]
+            found.append(np.zeros(takes.shape))
+            found[-1][agents, entries] = (-costs[:, cols] / slopes)[agents, entries]
+            costs[agents, cols[entries]] = 0.0
+        return np.hstack(found)
+
+    def dual_values(self, z: Array, constraint: tuple[str, tuple[int, ...] | None]) -> list[Array]:
+        """A constraint's dual variables as CVXPY has them, with a leading axis of agents.
+
+        The constraint is given by its key, and by its shape if it is a comparison. A comparison has
+        one, which is the sum over its pieces. A cone has one for each argument.
+        """
+        name, shape = constraint
+        mine = [argument for argument in self.arguments if argument.states == name]
+        parts = [(z @ self.coefficients[:, a.columns]).reshape(len(z), *a.shape) for a in mine]
+        if shape is None:
+            return [-part for part in parts]
+        size, total = int(np.prod(shape)), np.zeros((len(z), *shape))
+        for part in parts:
+            total += part.reshape(len(z), size, -1).sum(axis=2).reshape(total.shape)
+        return [total]
 
 
 class ConicProblem:
@@ -83,12 +135,14 @@ class ConicProblem:
         starts = data["param_prob"].var_id_to_col
         self._source = np.full(self._matrix.shape[1], len(stand_ins))
         self._entry = np.zeros(self._matrix.shape[1], dtype=int)
+        self._columns: dict[int, Array] = {}  # of each stand-in's entries, in row-major order
         for position, stand_in in enumerate(stand_ins):
             variable = stand_in.variable
             if variable.id in starts:
                 cols = slice(starts[variable.id], starts[variable.id] + variable.size)
                 self._source[cols] = position
                 self._entry[cols] = np.arange(variable.size).reshape(variable.shape).ravel("F")
+                self._columns[position] = cols.start + np.argsort(self._entry[cols])
         added = self._source == len(stand_ins)
         self.extra = int(added.sum())
         self._entry[added] = np.arange(self.extra)
@@ -117,7 +171,13 @@ class ConicProblem:
             slack = self._slack(rows, nodes)
             at_zero = graph.substitute(slack, {y.detail: graph.zeros(y.size)})
             found.append(Rows(kind, jacobian(slack, y) * -1.0, at_zero, text, stated))
-        return ConeForm(tuple(found), self._cones, y.size)
+        order = np.concatenate([rows for _, rows, _, _ in sections])
+        arguments = tuple(
+            Argument(each.states, each.variable.shape, self._columns[position])
+            for position, each in enumerate(self._stand_ins)
+            if each.states is not None
+        )
+        return ConeForm(tuple(found), self._cones, y.size, arguments, self._matrix[order])
 
     def _slack(self, rows: Array, nodes: list[Node]) -> Node:
         entries = self._matrix[rows].tocoo()

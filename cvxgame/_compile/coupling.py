@@ -5,13 +5,13 @@ no cost, chooses a copy of each sum within those constraints, and is tied to the
 So every method meets affine coupling only.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.entries import Entries
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
@@ -30,7 +30,7 @@ COUPLING_AGENT = "the coupling"
 _SHOWN_ENTRIES = 12  # half a day of hours
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Link:
     """An affine coupling constraint, and the rows that it takes."""
 
@@ -45,7 +45,7 @@ class Coupling:
     def __init__(self, declaration: Declaration) -> None:
         self.constraints, self.names = declaration.coupling, declaration.coupling_names
         self.texts, self._say = declaration.coupling_texts, declaration.describe
-        self._owners = dict(declaration.owners)
+        self._owners, self._stack = dict(declaration.owners), declaration.stack
         self.links: list[Link] = []
         self.curved: list[Constraint] = []
         self.size = 0
@@ -74,6 +74,12 @@ class Coupling:
         self._excesses = [Translator()(link.excess) for link in self.links]
         at_rest = {key(v): graph.zeros(v.size) for k in self.links for v in k.excess.variables()}
         self.bound = -graph.substitute(graph.concatenate(self._excesses), at_rest)
+        self._jacobians = {
+            (link, variable): jacobian(excess, graph.leaf(key(variable), variable.size))
+            for link, excess in zip(self.links, self._excesses, strict=True)
+            for variable in link.excess.variables()
+        }
+        self._lay_out_sums()
 
     @property
     def is_affine(self) -> bool:
@@ -105,35 +111,73 @@ class Coupling:
             alone[link.rows] = len(link.excess.variables()) == 1
         return jacobian(graph.concatenate(self._excesses), leaf).at(scope).first, alone
 
-    def terms(self, group: Group, epigraph: Epigraph, translate: Translator) -> Node:
-        """What one agent of the group adds to each row."""
-        parts, view = [], group._view
-        for position, link in enumerate(self.links):
-            values, curved = {}, False
+    def terms(self, group: Group, epigraph: Epigraph, translate: Translator) -> tuple[Node, Node]:
+        """What one agent of the group adds to each row, and to each of the coupling's sums."""
+        rows, view = [], group._view
+        sums = {name: graph.zeros(at.stop - at.start) for name, at in self.sums.items()}
+        for link in self.links:
+            parts, is_curved = [graph.zeros(link.excess.size)], False
             for variable in link.excess.variables():
                 if isinstance(variable, Aggregate) and variable in view.terms:
-                    values[key(variable)] = translate(view.terms[variable]) * view.shares[variable]
+                    term = translate(view.terms[variable]) * view.shares[variable]
                 elif isinstance(variable, GroupSum) and variable.group is group._declared:
-                    values[key(variable)] = epigraph.term(variable.term, link.text)
-                    curved |= structure.degree(variable.term) > 1
+                    term = epigraph.term(variable.term, link.text)
+                    is_curved |= structure.degree(variable.term) > 1
                 elif self._owners.get(variable) is group:
-                    values[key(variable)] = translate(variable)
-            if not values:
-                parts.append(graph.zeros(link.excess.size))
-                continue
-            parts.append(self._linear_part(position, values))
-            if curved:
-                epigraph.uses.append(Use(parts[-1], 0 if link.is_equality else 1, link.text))
-        return graph.concatenate(parts)
+                    term = translate(variable)
+                else:
+                    continue
+                # By the Jacobian, since a difference would lose digits to a large constant.
+                parts.append(self._jacobians[link, variable].times(term))
+                if not self._stays_a_sum(link, variable):
+                    sums[link] += parts[-1]
+                elif variable in sums:
+                    sums[variable] = term
+            rows.append(graph.add(parts))
+            if is_curved:
+                epigraph.uses.append(Use(rows[-1], 0 if link.is_equality else 1, link.text))
+        return graph.concatenate(rows), graph.concatenate(list(sums.values()))
 
-    def _linear_part(self, position: int, values: Mapping[str, Node]) -> Node:
-        # By its slopes, since a difference would lose digits to a large or infinite constant.
-        excess = self._excesses[position]
-        terms = [
-            jacobian(excess, graph.leaf(name, value.size)).times(value)
-            for name, value in values.items()
-        ]
-        return graph.add(terms)
+    def matrix(self, scope: Scope, aggregate_unit: Array) -> Sparse:
+        """C: the rows' coefficients on the shared variables, which are s and then the `sums`."""
+        stack, parts = self._stack, [Entries.none()]
+        for (link, variable), slopes in self._jacobians.items():
+            if self._stays_a_sum(link, variable):
+                is_own = variable in self.sums
+                first = self.sums[variable].start if is_own else stack.entries[variable].start
+                entries = Entries.tiled(slopes.at(scope), 1)
+                parts.append(entries.moved(link.rows.start, first + is_own * stack.size))
+        for link in self.links:
+            if link in self.sums:
+                rows, cols = np.r_[link.rows], stack.size + np.r_[self.sums[link]]
+                parts.append(Entries(rows, cols, np.ones(len(rows))))
+        units = np.r_[aggregate_unit, np.ones(self.sums_size)]
+        entries = Entries.joined(parts).scaled(np.ones(self.size), units)
+        return entries.where(entries.values != 0).by_rows((self.size, len(units)))
+
+    def _stays_a_sum(self, link: Link, variable: Expression) -> bool:
+        """Whether the rows act on this sum as a shared variable, which keeps them sparse.
+
+        Otherwise the agents add to the rows directly. That suits an Agent's own variable, a term
+        that is not affine, and rows that merely add up entries of the sum.
+        """
+        if not isinstance(variable, Aggregate | GroupSum):
+            return False
+        if isinstance(variable, GroupSum) and structure.degree(variable.term) > 1:
+            return False
+        cols = self._jacobians[link, variable].pattern.cols
+        return link.excess.size >= variable.size or len(np.unique(cols)) < len(cols)
+
+    def _lay_out_sums(self) -> None:
+        """`sums` has the entries of each GroupSum, and of each link to which agents add directly."""
+        self.sums: dict[Expression | Link, slice] = {}
+        self.sums_size = 0
+        for link, variable in self._jacobians:
+            name = variable if self._stays_a_sum(link, variable) else link
+            if name not in self.sums and not isinstance(name, Aggregate):
+                size = link.excess.size if name is link else variable.size
+                self.sums[name] = slice(self.sums_size, self.sums_size + size)
+                self.sums_size += size
 
     def _link(self, constraint: Constraint, text: str) -> None:
         excess = atoms.excess_expression(constraint)

@@ -67,7 +67,7 @@ class StandIn:
     variable: Expression
     node: Node
     text: str
-    states: str | None  # the key of the comparison whose excess, or a piece of it, this is
+    states: str | None  # the key of the constraint whose excess, piece or argument this is
 
 
 class Epigraph:
@@ -112,10 +112,15 @@ class Epigraph:
                 excesses = structure.pieces(*constraint.args)
             for excess in excesses:
                 node = self._used(excess, 0 if equal else 1)
-                stand_in = self._stand_in(node, (excess.size,), states=key(constraint))
+                if excess.size < constraint.size:  # so that each entry has a multiplier
+                    node = broadcast(node, excess.shape, constraint.shape)
+                stand_in = self._stand_in(node, (node.size,), states=key(constraint))
                 self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
         elif kind in atoms.CONES:
-            args = [self._stand_in(self._used(arg, 0), arg.shape) for arg in constraint.args]
+            args = [
+                self._stand_in(self._used(arg, 0), arg.shape, key(constraint))
+                for arg in constraint.args
+            ]
             self.constraints.append(atoms.with_args(constraint, args))
         elif kind is cp.FiniteSet:
             raise self._error("is a finite set, which is not convex. Use an interval")

@@ -13,7 +13,6 @@ import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
-from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.respelling import respelled
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atoms
@@ -21,7 +20,7 @@ from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
 from cvxgame._model.symbols import Constraint, Expression, own_variables
 
-_LONG_SUM = 200  # entries, from which a `cumsum` costs more as a matrix than as variables
+_LONG_SUM = 48  # entries, from which a `cumsum` costs more as a matrix than as variables
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Lowered:
     cost: Expression
     constraints: list[Constraint]  # with those that the variables' attributes stand for
     texts: list[str]  # of the constraints
+    declared: list[Constraint]  # what has become of each of the group's own, even an empty one
     has_new_variables: bool
     is_respelled: bool
 
@@ -55,8 +55,7 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
 
     typed = [visit(part) for part in [group.cost, *group.constraints]]
     spelled = typed
-    # An agent in a window has short sums, and needs the same variables over its whole horizon.
-    if respells and not any(isinstance(rows, SparseRows) for rows in group._data.values()):
+    if respells:
         spelled = _with_running_totals(typed, added, say)
     cost, *constraints = spelled = [respelled(part) if respells else part for part in spelled]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
@@ -67,7 +66,7 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
     is_respelled = any(new is not old for new, old in zip(spelled, typed, strict=True))
     kept, texts = [c for c, _ in written], [text for _, text in written]
-    return Lowered(variables, cost, kept, texts, bool(added), is_respelled)
+    return Lowered(variables, cost, kept, texts, constraints, bool(added), is_respelled)
 
 
 def _with_running_totals(

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, finite, join
+from cvxgame._base.arrays import ROUNDING, Array, Sparse, finite, join
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
@@ -71,6 +72,19 @@ class Instance:
         """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
         model = self.model if self.unpacked else self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
+
+    @cached_property
+    def packed(self) -> Instance:
+        """The same game, with agents that are idle in most of their horizon in their windows."""
+        data = (rows for batch in self.players for rows in batch.data.values())
+        if not any(isinstance(rows, SparseRows) for rows in data):
+            return self
+        return self.model.instance(self.concept, packs=True)
+
+    @cached_property
+    def coupling_matrix(self) -> Sparse:
+        """C: the coupling rows' coefficients on the shared variables."""
+        return self.model.coupling.matrix(Scope(self.batches[-1].shared), self.aggregate_unit)
 
     @cached_property
     def aggregate_unit(self) -> Array:
@@ -278,7 +292,7 @@ class Model:
         with np.errstate(all="ignore"):
             check_limits(self.coupling, instance.bound)
             return all(
-                audit_group(group, lowered, batch, self.coupling)
+                audit_group(group, lowered, batch, self.coupling, instance.coupling_matrix)
                 for (group, _), lowered, batch in each
             )
 

@@ -84,11 +84,13 @@ class Program:
     cost: Node  # as written
     smooth: Node  # with bounds in place of atoms, and weighted
     bounded: Node  # the part of `smooth` that stands for those atoms
-    coupling: Node
+    coupling: Node  # what the agent adds to each coupling row
+    sums: Node  # and to each of the coupling's sums
     tightened: Node  # y with each bound at its atom's value
     form: ConeForm
     signs: tuple[Sign, ...]
     excesses: tuple[tuple[str, Node, bool], ...]  # text, value, and whether it must be zero
+    constraint_keys: tuple[tuple[str, tuple[int, ...] | None], ...]  # see `ConeForm.dual_values`
     cost_text: str
     has_kinked_price: bool
     is_steep: bool  # whether the cost's slope in the own variables can be infinite
@@ -148,6 +150,11 @@ class Program:
         return jacobian(self.strategy, self.y)
 
     @cached_property
+    def is_in_strategy(self) -> Array:
+        """For each entry of y, whether the strategy depends on it."""
+        return np.bincount(self.strategy_matrix.pattern.cols, minlength=self.y.size) > 0
+
+    @cached_property
     def excess(self) -> Node:
         """Of all constraints, in one vector."""
         return graph.concatenate([node for _, node, _ in self.excesses])
@@ -168,6 +175,15 @@ class Program:
     @cached_property
     def coupling_matrix(self) -> Matrix:
         return jacobian(self.coupling, self.y)
+
+    @cached_property
+    def shared(self) -> Node:
+        """What the agent adds to the shared variables: to s, and then to the coupling's sums."""
+        return graph.concatenate([self.effect, self.sums])
+
+    @cached_property
+    def shared_matrix(self) -> Matrix:
+        return jacobian(self.shared, self.y)
 
     @cached_property
     def contribution_offset(self) -> Node:
@@ -236,7 +252,7 @@ def compile_group(
     name: str,
     wiring: Wiring,
     terms: Sequence[Expression],
-    coupling: Callable[[Epigraph, Translator], Node],
+    coupling: Callable[[Epigraph, Translator], tuple[Node, Node]],
     form: Form,
 ) -> Program:
     """`terms` are what the coupling sums over this group, and `coupling` gives its rows."""
@@ -261,7 +277,7 @@ def compile_group(
     weight = 1.0 if group._weights is None else WEIGHT
     for constraint, text in constraints:
         epigraph.constraint(constraint, text)
-    rows = coupling(epigraph, translate)
+    rows, sums = coupling(epigraph, translate)
     problem = ConicProblem(epigraph.constraints, epigraph.stand_ins)
     as_written = translate.unguarded()
 
@@ -320,6 +336,7 @@ def compile_group(
         smooth=place(smooth) * weight,
         bounded=place(bounded) * weight,
         coupling=place(rows),
+        sums=place(sums),
         tightened=graph.concatenate([*(tight[leaf.detail] for leaf in leaves), extra]),
         # CVXPY's own variables are near one, and are stored at the size of the strategies.
         form=problem.form(y, placed, extra / SCALE if extra.size else extra),
@@ -334,6 +351,9 @@ def compile_group(
         excesses=tuple(
             (text, place(excess(c, as_written)), type(c) in atoms.EQUALITIES)
             for c, text in constraints
+        ),
+        constraint_keys=tuple(
+            (key(c), c.shape if type(c) in atoms.COMPARISONS else None) for c in lowered.declared
         ),
         cost_text=say(group.cost),
         has_kinked_price=structure.has_kinked_price(group.cost),

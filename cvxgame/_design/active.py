@@ -19,11 +19,11 @@ from cvxgame._base.errors import GameError
 from cvxgame._base.sets import Sets
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._design.point import foreign
+from cvxgame._interior.uncoupled import solve_together
+from cvxgame._reduce.flatten import has_known_cones
 from cvxgame._solvers.bordered import DUAL_SHIFT
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.faces import Faces
-from cvxgame._solvers.interior.rows import has_known_cones
-from cvxgame._solvers.interior.uncoupled import solve_together
 from cvxgame._solvers.problems import Problems, Status
 
 # Relative: a slack or a multiplier that the certificate cannot tell from zero; and an error that
@@ -88,7 +88,7 @@ class Active:
         self.z = np.zeros((count, self._height))
         is_open = np.full(count, not has_known_cones(sets.cones))
         if agents.program.y.size > agents.program.known and not is_open.any():
-            steps, is_exact = solve_together(self._proximal(slice(None), agents.sets), count)
+            steps, is_exact, _ = solve_together(self._proximal(slice(None), agents.sets))
             self._check(slice(None), steps)
             self.y, is_open = y + steps, ~is_exact
         if not is_open.all():

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices, agent_sum, finite
+from cvxgame._base.entries import Entries
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
 from cvxgame._diagnose.tangents import along, is_confined, tangents
 from cvxgame._solvers.convexity import curves_down, inverse_root, negative_pivots
-from cvxgame._solvers.entries import Entries
 
 _TOTAL_TOLERANCE = 1e-6  # the elimination divides by it, so its square must exceed rounding
 _GIVE = 1e-8  # in the aggregate's definition, whose rows may depend on each other

@@ -1,5 +1,6 @@
 """Say which agents have an empty set, and which of their constraints conflict."""
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -31,8 +32,28 @@ class EmptySets(InfeasibleError):
         return with_naming_hint(f"{self.conflict} {count} {verb} affected: {listed(self.agents)}.")
 
 
+def refuse_groups(errors: Sequence[tuple[int, EmptySets]], players: int) -> None:
+    """Raise the errors of the first group that has any, as one. The coupling agent comes last."""
+    for group, first in sorted(errors, key=lambda pair: pair[0]):
+        if group >= players:
+            conflict = first.conflict.split(": ", 1)[1]
+            raise InfeasibleError(f"The coupling cannot be met: {conflict}")
+        agents = np.concatenate([error.agents for k, error in errors if k == group])
+        raise InfeasibleError(str(EmptySets(first.conflict, agents, first.among)))
+
+
+def confirmed_empty(agents: AgentBatch, suspects: Array) -> EmptySets | None:
+    """The error for these agents, if a solver agrees that the first one's set is empty."""
+    is_empty = _is_empty(agents.sets.of_agents(suspects[:1]), agents.batch.scale)
+    return _described(agents, suspects) if is_empty else None
+
+
 def refuse_empty(agents: AgentBatch, indices: Array) -> NoReturn:
     """`indices` are the positions in `agents` of those without a feasible strategy."""
+    raise _described(agents, indices)
+
+
+def _described(agents: AgentBatch, indices: Array) -> EmptySets:
     program, first = agents.program, int(indices[0])
     scope = agents.scope_of(np.array([first]))
     texts = list(dict.fromkeys(rows.text for rows in program.form.rows if rows.text))
@@ -55,10 +76,10 @@ def refuse_empty(agents: AgentBatch, indices: Array) -> NoReturn:
     conflict += f" ({', '.join(values)})." if values and not program.is_merged else "."
     conflict = f"{agents.label(first)} has no feasible strategy: {conflict}"
     if program.is_merged or not program.is_population:
-        raise EmptySets(conflict, indices, None)
+        return EmptySets(conflict, indices, None)
     who = np.asarray(agents.batch.indices)[indices]
     names = np.array(program.labels, dtype=object)[who] if program.labels else who
-    raise EmptySets(conflict, names, program.count)
+    return EmptySets(conflict, names, program.count)
 
 
 def _is_empty(sets: Sets, scale: float) -> bool:

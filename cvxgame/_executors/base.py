@@ -16,7 +16,6 @@ A = TypeVar("A")
 B = TypeVar("B")
 R = TypeVar("R")
 P = ParamSpec("P")
-WORST = {"combine": np.maximum}  # marks a record's field of which `combined` takes the largest
 
 
 class BatchesLost(Exception):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from cvxgame._base.stopping import Watch, awaited, watched
-from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import B, Executor, Request, quietly
 
 _KEPT_BY_MALLOC = 30_000_000  # bytes: just under the most for which it does
@@ -21,12 +20,16 @@ def cores() -> int:
 
 
 class ThreadExecutor(Executor[B]):
+    """Unless the number of `threads` is given, the parts must be `BatchData`."""
+
     def __init__(
-        self, parts: Sequence[BatchData], make: Callable[[BatchData], B], threads: int | None = None
+        self, parts: Sequence[Any], make: Callable[[Any], B], threads: int | None = None
     ) -> None:
         self.parts = parts
         threads = threads or min(cores(), sum(part.variables >= _WORTH_A_THREAD for part in parts))
-        self._pool = ThreadPoolExecutor(threads, "cvxgame") if threads > 1 else None
+        self._pool = (
+            ThreadPoolExecutor(threads, "cvxgame") if min(threads, len(parts)) > 1 else None
+        )
         if self._pool is not None:
             # Once glibc has freed a block, it keeps smaller ones and does not fetch fresh pages.
             np.empty(_KEPT_BY_MALLOC, np.uint8)

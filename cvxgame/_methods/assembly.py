@@ -1,21 +1,21 @@
 """From the agents' last point to a result, and from a result back to a start."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
-from cvxgame._agents.results import BatchResult, whole_tolls
-from cvxgame._agents.solver import BatchSolver
+from cvxgame._agents.results import Prices, joined, whole_tolls
 from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import ModelError
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.merging import Merging
 from cvxgame._compile.model import Instance, Model
+from cvxgame._methods.multipliers import OwnMultipliers
+from cvxgame._methods.run import Run
 from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tag, tags
@@ -27,11 +27,19 @@ from cvxgame._result.equilibrium import (
     GroupResult,
     Place,
 )
+from cvxgame._result.multipliers import Deferred, OwnMultiplier
 
 
-def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[Array]]:
-    """The fields of an `Equilibrium` that describe the point, and each batch's variables."""
-    instance, model = oracle.instance, oracle.instance.model
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    fields: dict[str, Any]  # of an `Equilibrium`: those that describe the point
+    values: list[Any]  # the modeler's variables of each batch, over the whole horizon and scaled
+    undefined_cost: str | None  # the words for a cost whose domain the point has left
+    violation: float  # of the agents' declared constraints, as far as the residual has not seen it
+
+
+def gather(run: Run, iterate: Iterate) -> Gathered:
+    instance, model = run.instance, run.instance.model
     scope, aggregates = Scope(instance.batches[-1].shared), []
     stacked, others = iterate.aggregate * instance.aggregate_unit, iterate.duals
     prices: dict[Expression, Array] = {}  # of a unit of each: by all rows, and by its own alone
@@ -47,36 +55,33 @@ def gather(oracle: AgentOracle, iterate: Iterate) -> tuple[dict[str, Any], list[
         )
     members = [*model.groups, *filter(None, [model.coupling.agent])]
     direct, common = zip(*(_direct_tolls(group, prices) for group in members), strict=True)
-    parts = oracle.executor.call(
-        BatchSolver.result, iterate.serial, iterate.aggregate, iterate.duals, direct
-    )
-    results = [
-        BatchResult.joined(
-            [r for r, p in zip(parts, oracle.executor.parts, strict=True) if p.group == k]
-        )
-        for k in range(len(instance.batches))
-    ]
-    groups = []
-    for batch, whole, result in zip(
-        instance.players, instance.whole.players, results, strict=False
-    ):
-        tolls: Array | SparseRows = result.tolls + 0.0
+    charged = Prices(instance.coupling_matrix.T @ iterate.duals, direct)
+    parts = run.results(iterate, charged)
+    parts.sort(key=lambda part: (part.group, part.span.start))
+    groups, held = [], []
+    for batch, whole in zip(instance.batches, instance.whole.batches, strict=True):
+        values, strategies, tolls, costs = joined([p for p in parts if p.group == batch.group])
+        held.append(values)
         if batch.whole is not None:
             tolls = whole_tolls(whole, others, common[batch.group])
-        values = batch.unpacked(result.values)
-        strategies = values if result.strategies is None else batch.unpacked(result.strategies)
-        groups.append(_group(model, batch.group, values, strategies, tolls, result.costs))
-    return {
+        if batch.group < len(model.groups):
+            groups.append(_group(model, batch.group, values, strategies, tolls, costs))
+    scaled = [batch.as_scaled(rows) for batch, rows in zip(instance.batches, held, strict=True)]
+    own = OwnMultipliers(instance.whole, scaled, iterate.aggregate, charged.shared, parts)
+    declared = enumerate(_as_declared(model.merging, groups))
+    fields = {
         "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
-        "_groups": _as_declared(model.merging, groups),
-        "_constraints": _constraints(instance, iterate, results[-1].values[0]),
+        "_groups": tuple(_with_multipliers(model, k, group, own) for k, group in declared),
+        "_constraints": _constraints(instance, iterate, own),
         "_duals": iterate.duals.copy(),
         "_aggregates": tuple(aggregates),
-    }, [b.as_scaled(result.values) for b, result in zip(instance.batches, results, strict=True)]
+    }
+    undefined = next(filter(None, (part.undefined_cost for part in parts)), None)
+    return Gathered(fields, scaled, undefined, float(np.max([part.violation for part in parts])))
 
 
 def no_point(model: Model) -> dict[str, Any]:
-    """The same fields with NaN for every number, for a run that ended before it had a start."""
+    """A result's fields with NaN for every number, for a run that ended before it had a start."""
 
     def unknown(*shape: int) -> Array:
         return np.broadcast_to(np.nan, shape)
@@ -143,7 +148,9 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
         if is_other_form and (rows.shape[1] == typed or is_known):
             rows = np.pad(np.asarray(rows)[:, :typed], [(0, 0), (0, own - typed)])
         if rows is not None and rows.shape == (len(batch), own):
-            values[position] = batch.as_scaled(np.nan_to_num(batch.packed(rows)))
+            values[position] = batch.as_scaled(
+                rows if isinstance(rows, SparseRows) else np.nan_to_num(rows)
+            )
     if all(rows is None for rows in values):
         raise ModelError(
             f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "
@@ -211,10 +218,28 @@ def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tupl
     return tuple(found[position] for position in sorted(found))
 
 
+def _with_multipliers(
+    model: Model, position: int, found: GroupResult, own: OwnMultipliers
+) -> GroupResult:
+    """`position` is that of the declared group."""
+    group = model.declared.groups[position]
+
+    def restored() -> tuple[OwnMultiplier, ...]:
+        batch, agents = model.place_of(position)
+        pairs = zip(group._declared.constraints, own.of(batch), strict=False)
+        return tuple(
+            OwnMultiplier(model.declared.describe(c), tuple(rows[agents] for rows in parts))
+            for c, parts in pairs
+        )
+
+    multipliers = Deferred(restored, lambda: own.is_quick(model.place_of(position)[0]))
+    ids = tuple(map(tag, group._declared.constraints))
+    return replace(found, constraint_ids=ids, multipliers=multipliers)
+
+
 def _constraints(
-    instance: Instance, iterate: Iterate, chosen: Array
+    instance: Instance, iterate: Iterate, own: OwnMultipliers
 ) -> tuple[ConstraintResult, ...]:
-    """`chosen` holds the coupling agent's variables, if there is an coupling agent."""
     coupling, levels = instance.model.coupling, iterate.total[instance.aggregate_size :]
     found: dict[Constraint, tuple[Array, Array | None, Array | None]] = {}
     for link in coupling.links:
@@ -226,16 +251,11 @@ def _constraints(
         earlier = found[link.constraint][0] if link.constraint in found else 0.0
         found[link.constraint] = (np.asarray(multiplier + earlier), level, limit)
     if coupling.curved:
-        from cvxgame._compile.multipliers import curved_multipliers
-
-        slots = {slot.tag: slot for slot in instance.model.programs[-1].slots}
-        copies = {
-            total: chosen[slots[tag(copy)].entries].reshape(copy.shape)
-            for total, copy in coupling.copies.items()
-        }
-        multipliers = curved_multipliers(coupling, copies, iterate.duals)
-        for constraint, multiplier in zip(coupling.curved, multipliers, strict=True):
-            found[constraint] = (np.array(multiplier, dtype=float), None, None)
+        # These are the coupling agent's own. A second-order cone's is that of its first argument.
+        for constraint, parts in zip(coupling.curved, own.of(len(instance.players)), strict=True):
+            is_triple = len(parts) == len(constraint.args) > 2
+            multiplier = np.concatenate(parts) if is_triple else parts[0][0, ...]
+            found[constraint] = (multiplier, None, None)
     return tuple(
         ConstraintResult(tag(c), name, text.split("`")[-2], *found[c])
         for c, name, text in zip(coupling.constraints, coupling.names, coupling.texts, strict=True)

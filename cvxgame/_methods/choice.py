@@ -1,52 +1,77 @@
-"""Which methods a run tries, in order."""
+"""The methods, and which of them a run tries, in order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
 
-from cvxgame._agents.interior import shares_factors
-from cvxgame._agents.oracle import AgentOracle, kernel_name
-from cvxgame._agents.residual import Iterate
+import numpy as np
+
+from cvxgame._agents.oracle import kernel_name
+from cvxgame._agents.responder import Unsolved
 from cvxgame._base.errors import MethodError
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
 from cvxgame._diagnose.symmetry import check_potential
+from cvxgame._executors.base import BatchesLost
+from cvxgame._interior.team import free_share
 from cvxgame._methods.asymmetric_projection import asymmetric_projection
 from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.extragradient import extragradient
-from cvxgame._methods.interior import interior
+from cvxgame._methods.interior import InteriorRun, has_interior_form
 from cvxgame._methods.newton.method import newton
-from cvxgame._methods.newton.prices import MOST_PRICES
 from cvxgame._methods.optimal_response import optimal_response
-from cvxgame._methods.options import Options
+from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, MOST_ROUNDS, Options, Stop
 from cvxgame._methods.paths.method import paths
 from cvxgame._methods.potential import potential
+from cvxgame._methods.run import OracleRun, Run
 from cvxgame._solvers.network import Network
 
-Method = Callable[[AgentOracle, Iterate, Options], Iterator[Iterate]]
-
-METHODS: dict[str, Method] = {
-    "newton": newton,
-    "optimal_response": optimal_response,
-    "asymmetric_projection": asymmetric_projection,
-    "extragradient": extragradient,
-    "potential": potential,
-    "interior": interior,
-    "central": central,
-    "paths": paths,
-}
-PACKING = ("auto", "newton", "interior", "central")  # which can take agents in windows of their own
-# These find a feasible point themselves.
-ROUGH_START = ("interior", "central", "paths")
-
-_TINY = 100  # variables, of which any method is done before another has been set up
-# Variables without a kernel from which a shared factorization is the fastest, and the share of all
-# variables that they must be. Then the same for a central solve, against passes through a solver.
-_FEWEST_INTERIOR, _INTERIOR_SHARE = 1_000, 0.02
-_FEWEST_CENTRAL, _CENTRAL_SHARE = 200, 0.2
-_FOR_EACH_PRICE = 10  # variables, with fewer of which the dense system in the prices costs the most
-_CROWDED = 50  # variables for each price, from which that system pays even at twice `WIDE`
+_TINY = 200  # variables: Newton's method is done with fewer before another method has been set up
+_TINY_IF_WARM = 1_000  # from an earlier result it needs few passes, and `interior` saves none
+_NEGLIGIBLE_SHARE = 0.02  # of the variables: so few may as well go through a conic solver
+_MOSTLY_FIXED = (
+    0.25  # a smaller share of free variables makes the presolve worth more than a kernel
+)
 _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
-_MOST_CENTRAL = 600_000  # variables, which one factorization takes in seconds
+_CENTRALIZED = ("potential", "central", "paths")
+_WITHOUT_RESPONSES = ("interior", "central", "paths")  # these solve no problem of a single agent
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    open: Callable[[Instance, Options, Any], Run]  # also given the Dask client, or None
+
+    @property
+    def is_first_order(self) -> bool:
+        return self.name in FIRST_ORDER
+
+
+def _central(instance: Instance, options: Options, client: Any) -> Run:
+    """One factorization of the whole game: by `interior` if it has the cones, else by Clarabel."""
+    if has_interior_form(instance):
+        return InteriorRun(instance, options, client, keeps_all=True)
+    return OracleRun(central, instance, options, client, packs=True, starts_roughly=True)
+
+
+METHODS = {
+    name: Method(name, opener)
+    for name, opener in {
+        "newton": partial(OracleRun, newton, packs=True),
+        "interior": InteriorRun,
+        "central": _central,
+        "paths": partial(OracleRun, paths, starts_roughly=True),
+        "optimal_response": partial(OracleRun, optimal_response),
+        "asymmetric_projection": partial(OracleRun, asymmetric_projection),
+        "extragradient": partial(OracleRun, extragradient),
+        "potential": partial(OracleRun, potential),
+    }.items()
+}
+FALLBACK = METHODS["newton"]
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:
@@ -55,7 +80,7 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
             "method='optimal_response' (Algorithm 1) finds Wardrop equilibria only, as its agents "
             'take the aggregate as given. Use method="asymmetric_projection" or "auto".'
         )
-    if on_cluster and options.method in ("potential", "central", "paths"):
+    if on_cluster and options.method in _CENTRALIZED:
         raise MethodError(
             f"method={options.method!r} solves one central problem, so it cannot use a cluster. "
             "Leave out `client`, or use another method."
@@ -70,7 +95,7 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
                 "backend='cvxpy' runs the first-order methods, which need affine coupling. Leave "
                 "out `backend`, or check the answer with `potential_problem`."
             )
-    if options.method in ROUGH_START and options.solver is not None:
+    if options.method in _WITHOUT_RESPONSES and options.solver is not None:
         raise MethodError(
             f"method={options.method!r} has no agent problems to send to {options.solver}. Leave "
             'out `solver`, or use method="newton".'
@@ -84,71 +109,56 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
         check_potential(instance)
 
 
-def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
-    """A later one takes over if an earlier one gives up. Also, why the first was chosen."""
-    if options.method != "auto":
-        backup = ["newton"] if options.method in ROUGH_START else []
-        return [options.method, *backup], "it was asked for"
+def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[Method], str]:
+    """A later method takes over if an earlier one gives up. Also, why the first was chosen."""
+    name, reason = options.method, "it was asked for"
+    if name == "auto":
+        name, reason = _chosen(instance, options, on_cluster)
+    methods = [METHODS[name]]
+    if name == "interior" and not (on_cluster or has_interior_form(instance)):
+        methods.append(METHODS["central"])
+    if name == "paths" and has_interior_form(instance):
+        methods.append(METHODS["interior"])
+    return methods + [FALLBACK] * (name in _WITHOUT_RESPONSES), reason
+
+
+def diagnose(instance: Instance, client: Any) -> None:
+    """Run Newton's method, only for the error that it raises in an infeasible or unbounded game."""
+    run, options = OracleRun(newton, instance, Options(), client), Options()
+    with closing(run), suppress(Stop, Unsolved, BatchesLost), np.errstate(all="ignore"):
+        iterates = run.iterates(run.start(None, np.zeros(len(instance.bound))), options)
+        any(iterate.residual <= DEFAULT_TOL for iterate in islice(iterates, MOST_ROUNDS))
+
+
+def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str, str]:
     if options.backend == "cvxpy":
-        return ["extragradient"], "of this back end's methods, it needs only a monotone game"
-    methods, reason = _by_size(instance, options, on_cluster)
-    steep = [batch.group for batch in instance.players if batch.program.is_steep]
-    is_free = options.solver is None and instance.aggregate_size + len(instance.bound) <= WIDE
-    if steep and is_free and not instance.unpacked and methods[0] not in ("interior", "paths"):
-        smooth = instance.differentiated.batches
-        if any(shares_factors(smooth[group], instance.concept) for group in steep):
-            return ["interior", *methods], "a cost is steep at the edge of its domain"
-    return methods, reason
-
-
-def _by_size(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[str], str]:
-    prices = instance.aggregate_size + len(instance.bound)
-    if instance.unpacked:
-        return _in_windows(instance, options, on_cluster), "agents have windows of their own"
-    last = "newton" if prices <= MOST_PRICES or instance.has_windows else "extragradient"
+        return "extragradient", "of this back end's methods, it needs only a monotone game"
+    if options.solver is not None:
+        return "newton", "it sends the agents' problems to the solver that was named"
     variables = sum(batch.variables for batch in instance.batches)
-    if options.solver is not None or variables < _TINY:
-        return [last], "the game is tiny, or for a named solver"
+    is_steep = any(batch.program.is_steep for batch in instance.players)
+    if variables < _TINY and not is_steep:
+        return "newton", "the game is tiny"
+
     slow = [batch for batch in instance.batches if not kernel_name(batch)]
-    # A central model needs a convex price, and rivals' slopes have no diagonal.
+    # A central model needs a convex price, and the Jacobian in rivals' strategies has no diagonal.
     has_model = not (on_cluster or instance.model.stack.has_rivals)
-    if slow and has_model and _is_flow(instance) and any(map(_needs_paths, slow)):
-        return ["paths", last], "every agent routes flow"
-    is_central = has_model and variables <= _MOST_CENTRAL
-    unaided, methods = sum(batch.variables for batch in slow), [last]
-    is_crowded = prices <= 2 * WIDE and unaided >= _CROWDED * prices
-    if is_central and prices > WIDE and not is_crowded:
-        return ["central", last], f"it has {prices:,} prices and tolls"
-    if (
-        is_central
-        and not options.is_warm
-        and unaided >= max(_FEWEST_CENTRAL, _CENTRAL_SHARE * variables)
-    ):
-        methods.insert(0, "central")
-    least = max(_FEWEST_INTERIOR, _INTERIOR_SHARE * variables, _FOR_EACH_PRICE * prices)
-    if unaided >= least and last == "newton":
-        smooth = instance.differentiated.batches
-        factored = sum(
-            b.variables for b in slow if shares_factors(smooth[b.group], instance.concept)
-        )
-        if factored >= max(least, unaided - factored):
-            methods.insert(0, "interior")
-    if len(methods) > 1:
-        return methods, f"{unaided:,} variables have no kernel"
-    return methods, "the agents have kernels or a start, or need a solver"
+    if has_model and variables >= _TINY and _is_flow(instance) and any(map(_needs_paths, slow)):
+        return "paths", "every agent routes flow"
 
+    is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE
+    if is_narrow and not is_steep:
+        free = sum(batch.variables * free_share(batch) for batch in instance.batches)
+        has_kernels = sum(batch.variables for batch in slow) <= _NEGLIGIBLE_SHARE * variables
+        if has_kernels and free >= _MOSTLY_FIXED * variables:
+            return "newton", "the agents have closed-form responses to few prices"
+        if options.is_warm and variables < _TINY_IF_WARM:
+            return "newton", "the game is small, and has a start"
 
-def _in_windows(instance: Instance, options: Options, on_cluster: bool) -> list[str]:
-    if options.solver is not None or (
-        all(map(kernel_name, instance.batches)) and instance.has_windows
-    ):
-        return ["newton"]
-    is_factored = all(shares_factors(batch, instance.concept) for batch in instance.batches)
-    return (
-        ["interior"] * (is_factored and instance.has_windows)
-        + ["central"] * (not on_cluster)
-        + ["newton"]
-    )
+    if has_interior_form(instance):
+        return "interior", "it suits any game whose cones are linear or of second order"
+    is_central = has_model and variables >= _TINY
+    return "central" if is_central else "newton", "the game has cones that only Clarabel takes"
 
 
 def _needs_paths(batch: BatchData) -> bool:

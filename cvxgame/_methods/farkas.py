@@ -8,6 +8,7 @@ from cvxgame._agents.responder import Unsolved
 from cvxgame._agents.solver import BatchSolver
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import InfeasibleError
+from cvxgame._compile.model import Instance
 
 _RADIUS = 1e4  # strategy sizes within which infeasibility is shown
 _MOST_TRIES, _MOST_ROWS = 150, 1_000  # each try is a pass, and a dense fit over all rows
@@ -15,6 +16,15 @@ _NOISE, _MET = 1e-9, 1e-8  # relative: a solver's error, and a violation that it
 _KEPT = 1e-2  # of the violation: what the best escape must leave, or it may only be cut short
 _BLAMED = 1e-3  # of the largest toll: a row with less is not named
 _PERCENT = 100
+
+
+def unmet_coupling(instance: Instance, weights: Array, least: float) -> InfeasibleError:
+    """The error for rows whose relative violations, with these weights, add up to at least so much."""
+    text = instance.model.coupling.text_of(np.flatnonzero(weights > _BLAMED * weights.max()))
+    return InfeasibleError(
+        f"The coupling constraint {text} cannot be met: every choice that the agents' own "
+        f"constraints allow misses it, by {_PERCENT * least / weights.sum():.3g}% or more. Loosen it."
+    )
 
 
 def refuse_infeasible(oracle: AgentOracle, iterate: Iterate, direction: Array) -> Array | None:
@@ -41,14 +51,7 @@ def refuse_infeasible(oracle: AgentOracle, iterate: Iterate, direction: Array) -
     gone = max(largest(escape / np.maximum(reach, sizes)), 1.0)
     noise = _NOISE * gone * float(np.abs(direction) @ np.maximum(reach, sizes))
     if max(_KEPT * shortfall, noise) < least <= shortfall + noise:
-        text = oracle.instance.model.coupling.text_of(
-            np.flatnonzero(weights > _BLAMED * weights.max())
-        )
-        percent = _PERCENT * least / weights.sum()
-        raise InfeasibleError(
-            f"The coupling constraint {text} cannot be met: every choice that the agents' own "
-            f"constraints allow misses it, by {percent:.3g}% or more. Loosen it."
-        )
+        raise unmet_coupling(oracle.instance, weights, least)
     return escape
 
 

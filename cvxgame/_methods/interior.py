@@ -1,226 +1,195 @@
-"""One interior-point method for the whole game. The numbers are those of docs/interior.md.
+"""A run of the interior-point method: reduce, solve, restore and check. See docs/interior.md."""
 
-Newton's system for all agents' perturbed optimality conditions is block diagonal, with a thin
-border for the aggregate and the tolls. Each batch eliminates its own blocks and returns sums. The
-coordinator solves the border, and broadcasts its step.
-"""
-
-from __future__ import annotations
-
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._agents.bands import TooWide
-from cvxgame._agents.interior import InteriorSolver, Linearized
-from cvxgame._agents.oracle import AgentOracle
-from cvxgame._agents.residual import Iterate
-from cvxgame._agents.sums import Reply
-from cvxgame._base.arrays import Array, Sparse, largest
-from cvxgame._executors.base import Executor
+from cvxgame._agents.residual import Iterate, infeasibility, row_sizes
+from cvxgame._agents.results import BatchResult, Prices, batch_result
+from cvxgame._agents.start import START_MULTIPLES
+from cvxgame._agents.sums import Assessment
+from cvxgame._base.arrays import TINY, Array, row_largest
+from cvxgame._base.settings import SETTINGS
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.model import Instance
+from cvxgame._diagnose.empty_sets import refuse_groups
+from cvxgame._diagnose.unbounded import FARTHER
+from cvxgame._interior.border import Border
+from cvxgame._interior.game import GameSystem
+from cvxgame._interior.players import Players
+from cvxgame._interior.system import Stalled
+from cvxgame._interior.team import Team
+from cvxgame._methods.farkas import unmet_coupling
 from cvxgame._methods.options import Options, Stop
-from cvxgame._solvers.interior.conditions import FIRST_GAP
-from cvxgame._solvers.interior.cones import Orthant
-from cvxgame._solvers.interior.steps import (
-    MOST_SETTLING,
-    SETTLING_GAPS,
-    centering_target,
-    step_length,
-)
-from cvxgame._solvers.linear import solver_for
-
-_PATIENCE = 20  # rounds in which the gap or the residual must halve; steep costs need a dozen
-_LONGEST_PATH = 150  # rounds: twice what linear costs with many ties take
-_ASTRAY = 1e3  # a rise of the residual from which whole steps do not come back
-_MOST_HALVINGS = 20  # of a step that leaves a cost's domain
-_TOLL_SHIFT = 1e-12  # relative: it keeps the border regular where coupling rows repeat each other
+from cvxgame._methods.start import SIGNAL_SHARES
+from cvxgame._reduce.flatten import has_known_cones
+from cvxgame._reduce.reduced import ReducedBatch
 
 
-def interior(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
-    try:
-        run = _Run(oracle, iterate)
-        for gap in SETTLING_GAPS:
-            yield from run.follow_path(gap)
-            yield from run.settle()
-        raise Stop("the active set was not found")
-    except np.linalg.LinAlgError:
-        raise Stop("the system in the prices is singular") from None
-    except TooWide:
-        raise Stop("the windows join prices that lie far apart") from None
+def has_interior_form(instance: Instance) -> bool:
+    """Whether all cones are linear or of second order, once smooth costs are differentiated."""
+    return all(has_known_cones(b.program.form.cones) for b in instance.differentiated.batches)
 
 
-class _Run:
-    def __init__(self, oracle: AgentOracle, start: Iterate) -> None:
-        self._oracle, self._agents = oracle, cast("Executor[InteriorSolver]", oracle.executor)
-        self._size = oracle.instance.model.size
-        oracle.recenter()
-        begun = self._agents.total(InteriorSolver.begin)
-        self._border = _Border(oracle, start, begun.pulls, begun.spans)
-        self._degree = begun.degree / self._size + self._border.cones.degree or 1.0
-        self._iterate = self._assessed(Reply(begun.total))
+class InteriorRun:
+    """If it `keeps_all`, the whole game is one sparse matrix, and no agent is eliminated."""
 
-    def follow_path(self, enough: float) -> Iterator[Iterate]:
-        """Mehrotra's predictor and corrector, until the gap is `enough` of a typical curvature."""
-        agents, border, best, waited = self._agents, self._border, np.full(2, np.inf), 0
-        for _ in range(_LONGEST_PATH):
-            sums = self._linearized()
-            gap = (sums.gap / self._size + border.gap) / self._degree
-            ahead = agents.total(InteriorSolver.direct, border.direct(sums.drift))  # (3)
-            foreseen = step_length(max(ahead.fall, border.fall), gap=0.0)
-            bend = (ahead.bend / self._size + border.bend) / self._degree
-            target = float(centering_target(gap, bend, foreseen))  # (4)
-            border.correct(target)
-            change = border.direct(agents.total(InteriorSolver.correct, target))
-            fall = max(agents.total(InteriorSolver.direct, change).fall, border.fall)
-            length = self._advance(float(step_length(fall, gap)))
-            residual = max(sums.residual, border.residual)
-            yield replace(self._iterate, step_length=length, weights={"gap": gap})
-            # A whole step on curved costs leaves about the square of the residual.
-            left = (1 - length) * np.array([gap, residual]) + [length * target, residual * residual]
-            if left[0] * sums.softness <= enough and left[1] ** 2 <= enough:
-                return
-            # The residual may have risen, as Newton's method overshoots on a steep cost.
-            is_better = np.array([gap, residual]) < best / 2
-            best = np.where(is_better, [gap, residual], [best[0], max(best[1], residual)])
-            if (waited := 0 if is_better.any() else waited + 1) == _PATIENCE:
-                break
-        raise Stop("the interior path stalled")
+    def __init__(
+        self, instance: Instance, options: Options, client: Any, keeps_all: bool = False
+    ) -> None:
+        self.instance, self.passes, self.dual_updates = instance.differentiated, 0, 0
+        self._team = Team(self.instance, client, keeps_all) if has_interior_form(instance) else None
+        self._is_lopsided = False
 
-    def settle(self) -> Generator[Iterate, None, None]:
-        """(5): whole steps on the active set. If they do not end the run, go back to the path."""
-        agents, border, oracle = self._agents, self._border, self._oracle
-        border.save()
-        oracle.recenter()  # the residual's units
-        least = np.inf
-        for count in range(MOST_SETTLING):
-            agents.call(InteriorSolver.loosen, count == 0)
-            border.split(exactly=False)
-            change = border.direct(self._linearized().drift)
-            border.advance(1.0)
-            border.split(exactly=True)
-            found = oracle.assess(
-                agents.total(InteriorSolver.settle, change, border.duals), border.duals
+    def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
+        """Newton's step finds the multipliers of an active set at once, so `duals` are not used."""
+        if self._team is None:
+            raise Stop("the game has exponential, power or semidefinite cones in a constraint")
+        instance, team = self.instance, self._team
+        refuse_groups(team.gather(Players.empty_sets, False), len(instance.players))
+        shared = self._first_point(team, values)
+        reach, coupling = team.total(Players.reach), instance.coupling_matrix
+        self._border = Border(coupling, instance.bound, instance.is_equality, reach, shared)
+        self._reach = np.r_[reach.magnitudes[: instance.aggregate_size], self._border.row_reach]
+        team.total(Players.set_units, self._border.units)
+        is_social = instance.concept == "social"
+        self._system = GameSystem(team, self._border, instance.aggregate_size, is_social)
+        self._system.evaluate(is_on_path=True)
+        start = self._unjudged()
+        self._refuse_constant_rows(start)
+        return start
+
+    def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
+        system = self._system
+        if self._is_warm:
+            self._border.given_point = (
+                self._players.total(Players.given_total) / self._border.units.values
             )
-            if found is None or not found.residual < _ASTRAY * least:
-                break
-            self._iterate, least = found, min(least, found.residual)
-            yield replace(found, weights={"gap": 0.0})
-        border.restore()
-        self._iterate = self._assessed(agents.total(InteriorSolver.restore))
+        try:
+            for is_on_active_set in system.iterate(self._is_warm):
+                self.passes += 1
+                self.dual_updates += bool(self._border.rows.size)
+                found = self._judged() if is_on_active_set else self._unjudged()
+                if found.assessment.growth > FARTHER:
+                    raise Stalled("the strategies grow without limit")
+                if system.step_length < SETTINGS.short_step:
+                    self._refuse_infeasible(found)
+                yield replace(found, step_length=system.step_length, weights={"gap": system.gap})
+        except Stalled as reason:
+            self._refuse_infeasible(self._unjudged())
+            raise Stop(str(reason)) from None
 
-    def _linearized(self) -> Linearized:
-        self._oracle.count_pass()
-        self._oracle.dual_updates += bool(self._oracle.limited.any())
-        sums = self._agents.total(InteriorSolver.linearize, self._border.duals)
-        if not np.isfinite(sums.slopes.sum() + sums.drift.sum() + sums.gap):
-            raise Stop("the interior path left the numbers that can be represented")
-        self._border.linearize(sums.slopes, self._iterate.total)
-        return sums
+    def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
+        if not self._players.total(Players.remove_circulation):
+            return iterate
+        if self._system.evaluate(is_on_path=False) and (found := self._judged()).residual <= tol:
+            return replace(found, weights=iterate.weights)
+        self._players.total(Players.restore_circulation)
+        self._system.evaluate(is_on_path=False)
+        return iterate
 
-    def _advance(self, length: float) -> float:
-        """As far as the costs are defined."""
-        move = length
-        for _ in range(_MOST_HALVINGS):
-            self._border.advance(move)
-            reply = self._agents.total(InteriorSolver.advance, move)
-            if found := self._oracle.assess(reply, self._border.duals):
-                self._iterate = found
-                return length
-            length /= 2
-            move = -length
-        raise Stop("the interior path left the domain of a cost")
+    def after_stop(self, iterate: Iterate) -> Iterate:
+        total = self._players.total(Players.total)
+        if np.array_equal(self._in_rows(total), iterate.total):
+            return iterate
+        self._system.total = total
+        return self._unjudged()
 
-    def _assessed(self, reply: Reply) -> Iterate:
-        if (found := self._oracle.assess(reply, self._border.duals)) is None:
-            raise Stop("the interior path would begin outside the domain of a cost")
-        return found
+    def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
+        return self._players.gather(Players.results, partial(_restored, iterate.aggregate, prices))
 
+    def is_lopsided(self, iterate: Iterate) -> bool:
+        return self._is_lopsided
 
-class _Border:
-    """The coupling rows that agents can move, inequalities first, with slacks s and tolls z."""
+    def refuse_unbounded(self, iterate: Iterate) -> None:
+        """A run whose strategies grow hands over, and the next method tells why they do."""
 
-    def __init__(self, oracle: AgentOracle, start: Iterate, pulls: Array, spans: Array) -> None:
-        rows, is_equality = (
-            np.flatnonzero(oracle.limited & (spans > 0)),
-            oracle.instance.is_equality,
-        )
-        self._oracle, self._rows = oracle, rows[np.argsort(is_equality[rows], kind="stable")]
-        self.cones = Orthant(slice(0, int((~is_equality[rows]).sum())))
-        self._row_units = oracle.row_sizes(start.assessment)[self._rows]
-        self._toll_units = pulls[self._rows] / spans[self._rows]
-        self._aggregate_unit = oracle.aggregate_scale(start.assessment)
-        room = -oracle.excess(start.total)[self._rows] / self._row_units
-        self._s, self._z = np.zeros((2, len(rows)))
-        self._s[self.cones.rows] = np.maximum(room, 1.0)[self.cones.rows]
-        self.cones.enter(self._s, self._z, FIRST_GAP)
+    def close(self) -> None:
+        if self._team is not None:
+            self._team.close()
 
     @property
-    def duals(self) -> Array:
-        duals = np.zeros(len(self._oracle.limited))
-        duals[self._rows] = self._z * self._toll_units
-        return duals
+    def _players(self) -> Team:
+        assert self._team is not None
+        return self._team
 
-    @property
-    def gap(self) -> float:
-        return float(self._s @ self._z)
+    def _first_point(self, team: Team, values: Sequence[Any] | None) -> Array:
+        """Place the agents where their costs are defined. Returns the shared variables there.
 
-    @property
-    def bend(self) -> float:
-        return float(self._ds @ self._dz)
+        Those need not add up yet, so a share of the aggregate will do if a pole lies before it.
+        """
+        starts = [(values, 1.0)] * any(rows is not None for rows in values or ())
+        starts += [(None, multiple) for multiple in START_MULTIPLES]
+        for share in (1.0, *SIGNAL_SHARES):
+            for start in starts:
+                shared = team.total(Players.place, *start)
+                shared[: self.instance.aggregate_size] *= share
+                if not team.total(Players.is_undefined, shared[: self.instance.aggregate_size]):
+                    given = start[0] or [None]
+                    self._is_warm = all(rows is not None for rows in given)
+                    return np.asarray(shared)
+        raise Stop("no start was found inside the domain of every cost")
 
-    @property
-    def fall(self) -> float:
-        pairs = ((self._s, self._ds), (self._z, self._dz))
-        return max(float(self.cones.fall(x, dx[self.cones.rows])) for x, dx in pairs)
+    def _in_rows(self, shared: Array) -> Array:
+        """The aggregate and the coupling rows, from the shared variables."""
+        return np.r_[shared[: self.instance.aggregate_size], self.instance.coupling_matrix @ shared]
 
-    @property
-    def residual(self) -> float:
-        return largest(self._excess / (1 + self._s))
+    def _unjudged(self) -> Iterate:
+        """On the path the rows hold only in the limit, so the point has no finite residual."""
+        return self._iterate(Assessment(self._reach, self._reach, self._system.growth))
 
-    def linearize(self, slopes: Array | Sparse, total: Array) -> None:
-        """(2), in the units of the aggregate, the rows and the tolls."""
-        shifts = self._oracle.aggregate_size
-        self._kept = np.r_[:shifts, shifts + self._rows]
-        self._out = np.r_[np.full(shifts, self._aggregate_unit), self._row_units]
-        self._in = np.r_[np.full(shifts, self._aggregate_unit), self._toll_units]
-        self._excess = self._oracle.excess(total)[self._rows] / self._row_units + self._s
-        self._scaling, self._offset = np.zeros(len(self._s)), self._s.copy()
-        self._scaling[self.cones.rows] = self.cones.scale(self._s, self._z)
-        if isinstance(slopes, np.ndarray):
-            scaled = slopes[np.ix_(self._kept, self._kept)] * self._in / self._out[:, None]
-        else:
-            scaled = sp.csr_array(slopes)[self._kept][:, self._kept] * self._in / self._out[:, None]
-        shift = _TOLL_SHIFT * (1 + np.abs(scaled.diagonal()[shifts:]))
-        diagonal = np.r_[np.ones(shifts), self._scaling + shift]
-        self._units = np.maximum(diagonal - scaled.diagonal(), 1.0)  # a slack row's is huge
-        matrix = (np.diag if isinstance(slopes, np.ndarray) else sp.diags_array)(diagonal) - scaled
-        self._solve = solver_for(matrix / self._units[:, None])
+    def _judged(self) -> Iterate:
+        found = self._players.total(Players.optimality, self._border.shared)
+        size, coupling = self.instance.aggregate_size, self.instance.coupling_matrix
+        sizes = np.r_[found.magnitudes[:size], abs(coupling) @ found.magnitudes]
+        self._is_lopsided = found.is_lopsided
+        error = max(found.error, np.finfo(float).eps)
+        return self._iterate(Assessment(sizes, self._reach, self._system.growth, error))
 
-    def correct(self, target: float) -> None:
-        rows = self.cones.rows
-        self._offset[rows] += self.cones.correction(self._z, self._ds[rows], self._dz[rows], target)
+    def _iterate(self, found: Assessment) -> Iterate:
+        total, duals = self._in_rows(self._system.total), self._border.multipliers
+        unmet = infeasibility(self.instance, total, duals, found)
+        return Iterate(0, total[: self.instance.aggregate_size], total, duals, found, 0.0, unmet)
 
-    def direct(self, drift: Array) -> Array:
-        """The change in (u, lambda)."""
-        shifts, rhs = self._oracle.aggregate_size, drift[self._kept] / self._out
-        rhs[shifts:] += self._excess - self._offset
-        step = self._solve(rhs / self._units)
-        self._dz, change = step[shifts:], np.zeros(len(drift))
-        self._ds, change[self._kept] = -self._offset - self._scaling * self._dz, step * self._in
-        return change
+    def _refuse_constant_rows(self, start: Iterate) -> None:
+        """A coupling row that no agent can move holds from the start, or never."""
+        instance, sizes = self.instance, row_sizes(self.instance, start.assessment)
+        excess = np.nan_to_num((start.total[instance.aggregate_size :] - instance.bound) / sizes)
+        excess = np.abs(instance.admissible(excess)) * (self._border.row_reach == 0)
+        if (weights := excess * (excess > SETTINGS.violation)).any():
+            raise unmet_coupling(instance, weights, float(weights @ excess))
 
-    def advance(self, length: float) -> None:
-        self._s += length * self._ds
-        self._z += length * self._dz
+    def _refuse_infeasible(self, iterate: Iterate) -> None:
+        """(7): multipliers that grow without limit tend to a proof that no point is feasible."""
+        instance, team = self.instance, self._players
+        refuse_groups(team.gather(Players.empty_sets, True), len(instance.players))
+        rows, duals = self._border.rows, self._border.multipliers
+        least = team.total(Players.least_payment, self._border.tolls)
+        least -= duals[rows] @ instance.bound[rows]
+        weights = np.abs(duals) * row_sizes(instance, iterate.assessment)
+        if least > SETTINGS.violation * weights.sum() > 0:
+            raise unmet_coupling(instance, weights, least)
 
-    def split(self, exactly: bool) -> None:
-        self.cones.split(self._z - self._s, self._s, self._z, exactly)
 
-    def save(self) -> None:
-        self._saved = self._s.copy(), self._z.copy()
+def _restored(
+    aggregate: Array, prices: Prices, batch: ReducedBatch, x: Array, z: Array
+) -> BatchResult:
+    """The result in the declared form. The declared sets are checked, which no pass has touched."""
+    agents, y = AgentBatch(batch.batch), batch.presolve.invert(x)
+    found = batch_result(agents, y, aggregate, prices)
+    return replace(found, multipliers=z, violation=_violation(agents, y))
 
-    def restore(self) -> None:
-        self._s, self._z = self._saved
+
+def _violation(agents: AgentBatch, y: Array) -> float:
+    """The largest one of a bound or a linear row, relative to the size of its terms."""
+    sets, sizes = agents.sets, np.maximum(row_largest(y), agents.scales)
+    outside = np.maximum(sets.lower - y, y - sets.upper).max(axis=1, keepdims=True)
+    excess, zero = (sets.matrix.times(y) - sets.rhs)[:, : sets.cones.linear], sets.cones.zero
+    np.abs(excess[:, :zero], out=excess[:, :zero])
+    excess /= np.maximum(sets.matrix.row_norms()[:, : sets.cones.linear], TINY)
+    return float(
+        (np.maximum(outside, excess.max(axis=1, keepdims=True, initial=0.0)) / sizes).max()
+    )

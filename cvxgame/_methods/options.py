@@ -9,6 +9,9 @@ from cvxgame._problems.solving import installed_solvers
 from cvxgame._solvers.engines import SOLVERS
 
 DEFAULT_TOL = 1e-6
+MOST_ROUNDS = (
+    500  # by default, of any but a first-order method: far more than a run that ends takes
+)
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
 METHODS = ("auto", "newton", "interior", "central", "paths", *FIRST_ORDER, "potential")
 

@@ -27,7 +27,7 @@ _SHORT_OF_EDGE = 0.8  # of the longest length that is inside
 _RHO_RISE, _RHO_FALL, _LEAST_RHO = 10.0, 3.0, 1e-4  # as in `newton`, but never far from the center
 _NO_TOLLS = 1e-9  # a gamma that leaves the coupling to the method, which can tell if it is met
 # Signals that may be valid: shares of the aggregate, and then even ones at multiples of its size.
-_SHARES, _MULTIPLES = (0.1, 1e-3, 1e-6), (1e-3, 1e-9, 1.0, 1e3, -1e-3, -1.0)
+SIGNAL_SHARES, _MULTIPLES = (0.1, 1e-3, 1e-6), (1e-3, 1e-9, 1.0, 1e3, -1e-3, -1.0)
 
 
 def find_start(
@@ -81,7 +81,7 @@ def _enter_domain(oracle: AgentOracle, reply: Reply, duals: Array) -> Iterate | 
     """Announce a valid aggregate, and move it toward the edge until its prices bring agents in."""
     aggregate = reply.total[: oracle.aggregate_size]
     even = np.full(len(aggregate), largest(aggregate) or 1.0)
-    signals = [*(share * aggregate for share in _SHARES), *(m * even for m in _MULTIPLES)]
+    signals = [*(share * aggregate for share in SIGNAL_SHARES), *(m * even for m in _MULTIPLES)]
     valid = filter(None, (oracle.assess(reply, duals, s, outside=True) for s in signals))
     iterate, rho = next(valid, None), 1.0
     most_passes = oracle.passes + _PASSES_EACH * MOST_APPROACHES

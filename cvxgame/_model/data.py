@@ -10,10 +10,7 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, ModelError
-from cvxgame._base.sparse_rows import SparseRows, stored
-
-# Entries in a row and in all, and their share that is not zero. Less is as quick when dense.
-_LONG, _LARGE, _MOSTLY_ZERO = 48, 50_000, 0.25
+from cvxgame._base.sparse_rows import LONG, SparseRows, compact, stored
 
 
 def is_lazy(values: Any) -> bool:
@@ -55,18 +52,16 @@ def agent_rows(values: Any, shape: tuple[int, ...], what: str) -> Any:
 
 def _if_sparse(values: Any, width: int, what: str) -> SparseRows | None:
     """Long rows that are mostly zero are kept without their zeros."""
-    is_array = type(values) is np.ndarray and values.size >= _LARGE and values.dtype.kind in "fiub"
-    if not (is_array or sp.issparse(values)) or values.shape[1:] != (width,) or width < _LONG:
+    is_array = type(values) is np.ndarray and values.dtype.kind in "fiub"
+    if not (is_array or sp.issparse(values)) or values.shape[1:] != (width,) or width < LONG:
         return None
-    if is_array:
-        is_used = values != 0
-        if np.count_nonzero(is_used) > _MOSTLY_ZERO * values.size:
-            return None
-        places = np.divmod(np.flatnonzero(is_used), width)
-        matrix = sp.csr_array((values[places], places), values.shape)
-    else:
+    if not is_array:
         matrix = sp.csr_array(values, copy=True)
         matrix.sum_duplicates()
+    elif isinstance(found := compact(values), SparseRows):
+        matrix = found.matrix
+    else:
+        return None
     matrix.data = as_numbers(matrix.data, what)
     matrix.eliminate_zeros()
     return SparseRows(matrix)

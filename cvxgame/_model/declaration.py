@@ -36,7 +36,8 @@ class Declaration:
         self.names = _names(groups)
         self.size = sum(group.size for group in groups)
         self.describe = say = _describer(groups, coupling)
-        tell_apart([*groups, *(v for group in groups for v in group._variables), *coupling])
+        own = [part for group in groups for part in (*group._variables, *group.constraints)]
+        tell_apart([*groups, *own, *coupling])
         roles = Roles(dict(zip(groups, self.names, strict=True)), coupling, say)
         self.groups, self.stack = roles.groups, roles.stack
         tell_apart([*self.stack.aggregates, *self.parameters])

@@ -22,6 +22,7 @@ from cvxgame._model.identity import has_tag, this_process
 from cvxgame._model.symbols import Aggregate, Expression
 from cvxgame._result import storage
 from cvxgame._result.history import Frozen, History
+from cvxgame._result.multipliers import Deferred, OwnMultiplier, own_multipliers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +54,8 @@ class GroupResult(Frozen):
     tolls: Array | SparseRows
     costs: Array
     labels: tuple[str | int, ...] = ()
+    constraint_ids: tuple[str, ...] = ()  # the tags of the group's own constraints
+    multipliers: Deferred | tuple[OwnMultiplier, ...] | None = None  # of those, if they are known
 
     def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
         rows = spread(_dense(rows), len(self.values))
@@ -162,12 +165,60 @@ class Equilibrium(Frozen):
             return False
         return True
 
-    def multiplier(self, constraint: Any) -> Array:
-        """What every agent pays per unit of `lhs - rhs` (of `rhs - lhs` for `>=`).
+    def multiplier(self, constraint: Any, group: Group | str | None = None) -> Any:
+        """The multiplier of a coupling constraint, or of an agent's own constraint.
 
-        Give the constraint itself, its name, or its position in the coupling.
+        It is the price per unit of `lhs - rhs`, or of `rhs - lhs` for `>=`.
+
+        Parameters
+        ----------
+        constraint
+            The constraint itself, its name or text, or its position. A position is in the
+            coupling, unless `group` is given.
+        group
+            The group whose own constraint it is. It is needed for a constraint that several
+            groups list, and for an own constraint in a loaded result.
+
+        Returns
+        -------
+        numpy.ndarray
+            For an own constraint, the `dual_value` that CVXPY would give in that agent's problem,
+            with a leading axis of agents for a population. As in CVXPY, an own constraint that is
+            a second-order, exponential or power cone gives a list with an array for each argument.
         """
-        return self._constraints[self._position(constraint)].multiplier
+        is_shared = any(
+            has_tag(constraint, c.id) for c in self._constraints if _is_rule(constraint)
+        )
+        if group is None and (is_shared or not _is_rule(constraint)):
+            return self._constraints[self._position(constraint)].multiplier
+        owner, position = self._own_position(constraint, group)
+        parts = own_multipliers(owner.name, owner.multipliers)[position].parts
+        found = [rows if owner.is_population else rows[0, ...] for rows in parts]
+        return found[0] if len(found) == 1 else found
+
+    def _own_position(self, constraint: Any, group: Group | str | None) -> tuple[GroupResult, int]:
+        owners = self._groups if group is None else (self._group(group),)
+        found = [
+            (owner, matches[0])
+            for owner in owners
+            if (matches := _matches(owner, constraint, group))
+        ]
+        if len(found) > 1:
+            raise NotInResult(
+                f"That constraint is listed by {listed(np.array([o.name for o, _ in found]))}. "
+                "Say whose multiplier you mean, as in `eq.multiplier(constraint, group)`."
+            )
+        if not found:
+            whose = "" if group is None else f"the own constraints of {owners[0].name}"
+            whose = (
+                whose
+                or f"this result's {len(self._constraints)} coupling constraints, nor a group's own"
+            )
+            raise NotInResult(
+                f"That is not one of {whose}. Pass the very object that the game was given, or its "
+                "name or position. Once loaded, a result needs the `group` of an own constraint."
+            )
+        return found[0]
 
     def _position(self, constraint: Any) -> int:
         for position, known in enumerate(self._constraints):
@@ -280,12 +331,28 @@ class Equilibrium(Frozen):
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
     """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
-    kinds = (Place, GroupResult, AggregateResult, ConstraintResult)
+    kinds = (Place, GroupResult, AggregateResult, ConstraintResult, OwnMultiplier)
     found = storage.read(path, {kind.__name__: kind for kind in kinds})
     try:
         return Equilibrium(**_with_aggregates(found))
     except (AttributeError, LookupError, TypeError) as error:
         raise storage.damaged(path) from error
+
+
+def _is_rule(key: Any) -> bool:
+    return isinstance(key, cp.Constraint)
+
+
+def _matches(owner: GroupResult, constraint: Any, group: Group | str | None) -> list[int]:
+    """The positions among a group's own constraints that the key stands for."""
+    if _is_rule(constraint):
+        if owner.token is None and isinstance(group, Group):  # a loaded result has no tags
+            return [k for k, own in enumerate(group.constraints) if own is constraint]
+        return [k for k, known in enumerate(owner.constraint_ids) if has_tag(constraint, known)]
+    known = enumerate(own_multipliers(owner.name, owner.multipliers))
+    if isinstance(constraint, numbers.Integral):
+        return [k for k, _ in known if k == int(constraint)]
+    return [k for k, own in known if isinstance(constraint, str) and constraint == own.text]
 
 
 def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ each field of a round. The tags of variables, groups and constraints are not kep
 no game. Beside "result" there may be "diagnostics", more columns of the history, and "aggregates".
 
 Format 2 adds sparse rows, agents' labels, and results with several aggregates.
+Format 3 adds the multipliers of each group's own constraints.
 """
 
 import json
@@ -20,14 +21,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._base.files import written_whole
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.history import History, Round
+from cvxgame._result.multipliers import Deferred
 
-FORMAT = 2
-_FIRST_FORMAT = 1  # of a result that needs no more, which earlier releases can read too
+FORMAT = 3
 _HISTORY = (
     "index",
     "residual",
@@ -45,22 +46,22 @@ def write(
 ) -> None:
     arrays: dict[str, Any] = {}
     names: dict[int, str] = {}
-    sparse: list[Sparse] = []
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             name = names.setdefault(id(value), f"array{len(names)}")
             arrays[name] = value
             return {"array": name}
+        if isinstance(value, Deferred):
+            return encode(value.if_quick())
         if isinstance(value, SparseRows):
-            sparse.append(matrix := value.matrix)
+            matrix = value.matrix
             parts = (matrix.data, matrix.indices, matrix.indptr, value.shape, value.common)
             return {"sparse": encode(parts)}
         if is_dataclass(value):
             kept = {f.name: getattr(value, f.name) for f in fields(value)}
             kept.update((name, None) for name in ("id", "token") if name in kept)
-            if kept.get("labels") == ():
-                del kept["labels"]
+            kept.pop("constraint_ids", None)
             return {"record": type(value).__name__, "fields": encode(kept)}
         if isinstance(value, dict):
             return {name: encode(item) for name, item in value.items()}
@@ -71,8 +72,7 @@ def write(
     columns = _columns(result["history"])
     history = {name: columns.pop(name) for name in _HISTORY if name in columns}
     header = encode({"result": result | {"history": history}})
-    is_new = sparse or len(aggregates) > 1 or any(group.labels for group in result["_groups"])
-    header = {"cvxgame": FORMAT if is_new else _FIRST_FORMAT, **header}
+    header = {"cvxgame": FORMAT, **header}
     header |= {"diagnostics": encode(columns), "aggregates": encode(aggregates)}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     try:
@@ -93,7 +93,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
             }
         header = json.loads(arrays["header"].tobytes())
         version = header["cvxgame"]
-        if version not in (_FIRST_FORMAT, FORMAT):
+        if version not in range(1, FORMAT + 1):
             raise ModelError(
                 f"{path} has result format {version}, and this cvxgame reads up to {FORMAT}. "
                 "Upgrade cvxgame."

@@ -23,6 +23,11 @@ def without_free_cycles(sets: Sets, y: Array, costs: Array) -> Array:
     return np.maximum(y - circling, sets.lower) if circling.any() else y
 
 
+def conserves_flow(sets: Sets) -> bool:
+    """Whether the equalities are those of a network."""
+    return sets.cones.zero > 1 and Network.of(_conservation(sets)) is not None
+
+
 def _conservation(sets: Sets) -> Sets:
     zero = sets.cones.zero
     rows, origin = sets.matrix.of_rows(np.arange(zero)), np.zeros((1, sets.matrix.shape[1]))

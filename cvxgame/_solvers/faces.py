@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array
+from cvxgame._base.entries import Entries
 from cvxgame._base.sets import Cones
-from cvxgame._solvers.entries import Entries
 from cvxgame._solvers.projections import Projection, on_exponential, on_power
 
 _INSIDE, _BOUNDARY, _APEX = range(3)

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, largest, row_largest, spread
+from cvxgame._base.entries import ByRows, Entries
 from cvxgame._base.places import Places
-from cvxgame._solvers.entries import ByRows, Entries
 from cvxgame._solvers.faces import Equations, Faces
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices, row_largest, rows_of, spread
 from cvxgame._base.sets import Cones, Sets
+from cvxgame._base.settings import RESIDUAL
 
 # Relative to the variables' typical size:
-NEGLIGIBLE = 1e-6  # a point this small is zero but for a solver's error, and tells no size
 FAR_LIMIT = 1e4  # a limit this far away must not set the solver's tolerances
 RUNAWAY = 1e13  # a point this large has left rounding no digits of the data
 SOLVER_BATCH = 20_000  # variables solved at once, whose factors then fit the cache
@@ -39,10 +39,15 @@ class Problems:
     def count(self) -> int:
         return len(self.center)
 
+    def of_agents(self, agents: Array) -> Problems:
+        scale = rows_of(np.atleast_2d(self.scale), agents)
+        given = (rows_of(self.gradient, agents), self.center[agents], self.sets.of_agents(agents))
+        return Problems(self.curvature.of_agents(agents), *given, scale)
+
     def scaled(self) -> Scaled:
         matrix, rhs, cones = self.sets.as_rows
         length = row_largest(self.center)
-        length = np.where(length > NEGLIGIBLE * self.scale, length, self.scale)
+        length = np.where(length > RESIDUAL.negligible * self.scale, length, self.scale)
         # Powers of four leave the data exact, and let agents of like size share one matrix.
         length = np.exp2(2 * np.round(np.log2(length) / 2))
         length = length[:1] if (length == length[0]).all() else length

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxgame as cg
-from cvxgame._solvers import interior
 
 STEPS, COUNT = 60, 14
 RANDOM = np.random.default_rng(0)
@@ -66,17 +65,6 @@ def test_own_terms_that_fit_a_window(name):
     game = declare(OWN[name])
     assert is_packed(game)
     assert assert_right(game)[0].method == "interior" or name in ("nothing", "entropy")
-
-
-def test_the_compiled_loops_place_the_slopes_alike(monkeypatch):
-    game = declare(OWN["ramp"], SHARED["feeders"])
-    monkeypatch.setattr(interior, "_ONCE_LOADED", np.inf)
-    plain = game.solve("nash", method="interior")
-    monkeypatch.setattr(interior, "_ONCE_LOADED", 0)
-    monkeypatch.setattr(interior, "COMPILED_FROM", 0)
-    compiled = game.solve("nash", method="interior")
-    assert compiled.method == "interior" and compiled.iterations == plain.iterations
-    assert_allclose(compiled.history[3].aggregate, plain.history[3].aggregate, atol=1e-8)
 
 
 UNFIT = {

@@ -12,7 +12,7 @@ from random_games import WRONG, draw
 from scipy.special import softmax
 
 import cvxgame as cg
-from cvxgame._solvers import interior as loops_of
+from cvxgame._solvers.kkt import blocks
 
 HOURS, COUNT = 6, 70  # more than one block of lanes
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
@@ -20,10 +20,10 @@ TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
-@pytest.fixture(params=["numpy", "numba"])
-def loops(request, monkeypatch):
-    for name in ("COMPILED_FROM", "_ONCE_LOADED"):
-        monkeypatch.setattr(loops_of, name, 0 if request.param == "numba" else np.inf)
+@pytest.fixture(params=["sparse", "blocks"])
+def back_end(request, monkeypatch):
+    for name in ("_WORTH_LOADING", "_WORTH_USING"):
+        monkeypatch.setattr(blocks, name, 0 if request.param == "blocks" else np.inf)
 
 
 def interior(game, concept, **options):
@@ -55,7 +55,7 @@ KINDS = ["ramp", "storage", "cones", "own matrices", "fixed and open bounds"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_it_meets_the_potential_problem(kind, loops):
+def test_it_meets_the_potential_problem(kind, back_end):
     game = devices(kind)
     eq, potential = interior(game, "nash"), game.potential_problem("nash")
     potential.problem.solve(cp.CLARABEL, **TIGHT)
@@ -81,7 +81,7 @@ def test_bounds_hold_exactly_and_slack_tolls_are_zero():
     assert ((eq.multiplier(0) == 0) == (toll < 1e-7)).all()
 
 
-def test_a_price_that_is_not_symmetric(loops):
+def test_a_price_that_is_not_symmetric(back_end):
     twist, wish = np.array([[1.0, 3.0], [-3.0, 1.0]]), np.array([1.0, 2.0])
     x, total = cp.Variable(2), cg.Total(2)
     cost = cp.sum_squares(x - wish) + (twist @ total) @ x
@@ -100,7 +100,7 @@ def test_random_games_are_right_and_few_need_another_method():
 
 
 @pytest.mark.parametrize("temperature", [1.0, 0.01])
-def test_entropy_gives_the_logit_choice_down_to_zero(temperature, loops):
+def test_entropy_gives_the_logit_choice_down_to_zero(temperature, back_end):
     x, toll, tolls = cp.Variable(4), cp.Parameter(4), np.random.default_rng(0).random((COUNT, 4))
     cost = toll @ x - temperature * cp.sum(cp.entr(x))
     eq = interior(cg.Game([cg.Population(x, cost, [cp.sum(x) == 1], {toll: tolls})]), "nash")
@@ -181,7 +181,7 @@ def test_it_reports_what_the_other_methods_do():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_certificate_tells_nash_from_wardrop_on_these_sets(kind, loops):
+def test_the_certificate_tells_nash_from_wardrop_on_these_sets(kind, back_end):
     game = devices(kind)
     right, wardrop = (interior(game, concept)["devices"] for concept in ("nash", "wardrop"))
     assert not game.verify({"devices": wardrop}, "nash").ok

@@ -62,8 +62,10 @@ def rows_left_out(patch):
 
 
 def a_factor_in_the_coupling(patch):
-    linear_part = Coupling._linear_part
-    patch.setattr(Coupling, "_linear_part", lambda *args: linear_part(*args) * 0.5)
+    terms = Coupling.terms
+    patch.setattr(Coupling, "terms", lambda *args: [node * 0.5 for node in terms(*args)])
+    matrix = Coupling.matrix
+    patch.setattr(Coupling, "matrix", lambda *args: matrix(*args) * 0.5)
     return game, r"coupling `mean\[1\] <= 1.3`"
 
 

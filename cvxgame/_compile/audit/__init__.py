@@ -7,6 +7,7 @@ undefined or excluded.
 
 import numpy as np
 
+from cvxgame._base.arrays import Sparse
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.audit.costs import check_cost
 from cvxgame._compile.audit.coupling import check_contribution, check_limits
@@ -26,8 +27,10 @@ _AGENTS = 2  # of each group
 _NEAR, _FAR = (1.0, -1.0), (1e-2, -1e2, 1e2, 1e-4)
 
 
-def audit_group(group: Group, lowered: Lowered, batch: BatchData, coupling: Coupling) -> bool:
-    """False if the data is bad, which a solve will report."""
+def audit_group(
+    group: Group, lowered: Lowered, batch: BatchData, coupling: Coupling, matrix: Sparse
+) -> bool:
+    """False if the data is bad, which a solve will report. `matrix` is the coupling's."""
     sample, random = batch.sample(_AGENTS), np.random.default_rng(0)
     for row, alone in enumerate(sample.split(1)):
         agent = AgentBatch(alone)
@@ -44,7 +47,7 @@ def audit_group(group: Group, lowered: Lowered, batch: BatchData, coupling: Coup
             scope, at = probe.at(*probe.draw(multiple, is_mixed=multiple == -1))
             if multiple in near:
                 check_constraints(probe, scope, at)
-                check_contribution(probe, coupling, scope, at)
+                check_contribution(probe, coupling, matrix, scope, at)
             if multiple == -1:
                 check_none_is_dropped(probe)
                 check_cones(probe, sets, scope)

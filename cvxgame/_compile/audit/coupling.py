@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.audit.probe import FAULT, SAME, Probe, differ
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._model.symbols import Expression, GroupSum
@@ -28,15 +29,23 @@ def check_limits(coupling: Coupling, bound: Array) -> None:
         )
 
 
-def check_contribution(probe: Probe, coupling: Coupling, scope: Scope, at: Evaluation) -> None:
-    """What the agent adds to each row, as the row's change from a point where no one adds."""
+def check_contribution(
+    probe: Probe, coupling: Coupling, matrix: Sparse, scope: Scope, at: Evaluation
+) -> None:
+    """What the agent adds to each row, as the row's change from a point where no one adds.
+
+    The coupling's `matrix` must make the same of what the agent adds to the shared variables.
+    """
     rows = scope(probe.program.coupling)[0]
+    shared = AgentBatch(probe.batch).in_shared.total(scope(probe.program.shared))
+    by_sums, noise = matrix @ shared, SAME * (abs(matrix) @ np.abs(shared))
     for link in coupling.links:
         # Far out, the row's limit leaves no trace in the result.
         far = {v: FAR_PROBE * _added(probe, v, at) for v in link.excess.variables()}
         excess = probe.freeze(link.excess)
         limit = Evaluation(_zeros(excess))(excess).ravel()
-        if _differs(FAR_PROBE * rows[link.rows] + limit, excess, far):
+        is_apart = (np.abs(by_sums - rows) > noise)[link.rows].any()
+        if is_apart or _differs(FAR_PROBE * rows[link.rows] + limit, excess, far):
             probe.refuse("this agent's part of the coupling", link.constraint)
 
 

@@ -107,12 +107,12 @@ class Packer:
         return found.with_leaves(**leaves)
 
     def _compiled(self, whole: Program, short: Shortened, rows: LocalRows) -> Program:
-        def coupling(_: Epigraph, translate: Translator) -> graph.Node:
+        def coupling(_: Epigraph, translate: Translator) -> tuple[graph.Node, graph.Node]:
             own = graph.concatenate([translate(variable) for variable in short.variables])
             terms = graph.pick(own, rows.pattern.cols) * graph.leaf(
                 "coefficients", len(rows.pattern.cols)
             )
-            return graph.scatter(terms, rows.pattern.rows, rows.pattern.shape[0])
+            return graph.scatter(terms, rows.pattern.rows, rows.pattern.shape[0]), graph.zeros(0)
 
         lowered = lower(short.group, whole.name, self._respells)
         texts = [self._group._describe(constraint) for constraint in all_constraints(self._group)]

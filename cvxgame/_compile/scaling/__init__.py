@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest, row_largest
+from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.scaling.sample import Sample, outliers
 from cvxgame._compile.scaling.sizes import guess_sizes, medians, nearest_limit
@@ -69,7 +70,9 @@ def _of_players(batch: BatchData, sample: Sample, scale: float) -> BatchData:
     is_in_strategy = np.isin(np.flatnonzero(entries), batch.program.strategy_matrix.pattern.cols)
     if is_in_strategy.any() or largest(sample.origin / sample.unit) > ALIKE * scale:
         batch = batch.with_leaves(origin=origins(sample.of(np.arange(len(batch))), entries))
-    if not (who := outliers(batch)).size:
+    # Over a long and mostly idle horizon, the presolve finds each agent's size at far less cost.
+    is_sparse = any(isinstance(rows, SparseRows) for rows in batch.data.values())
+    if is_sparse or not (who := outliers(batch)).size:
         return batch
     own = guess_sizes(sample.of(who).moved(batch.leaves()["origin"], who))
     scales = np.full((len(batch), 1), scale)

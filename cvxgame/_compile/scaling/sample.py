@@ -9,7 +9,6 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, row_largest, rows_of
 from cvxgame._base.sets import Sets
-from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.program import Program
@@ -93,9 +92,7 @@ def outliers(batch: BatchData) -> Array:
     """The agents with some data of an unusual size."""
     found = np.zeros(len(batch), dtype=bool)
     for leaf in batch.checks:
-        rows = batch.data[leaf]
-        is_sparse = isinstance(rows, SparseRows)
-        sizes = abs(rows.matrix).max(axis=1).toarray() if is_sparse else row_largest(rows)[:, 0]
+        sizes = row_largest(batch.data[leaf])[:, 0]
         is_known = (sizes > 0) & (sizes < np.inf)
         if is_known.any():
             known = sizes[is_known]

@@ -143,13 +143,14 @@ def _halfway(values: Array) -> Array:
 
 def crossing(values: Array) -> Array:
     """The first length at which each series changes sign, or NaN."""
-    before, after = values[..., :-1], values[..., 1:]
+    # A kink or a jump at zero has no length, and the longest lengths are not trusted.
+    signs = (values > 0).view(np.int8) - (values < 0).view(np.int8)
+    before, after, later = (signs[..., k : k - _UNTRUSTED - 2] for k in (1, 2, 3))
     # A true change lasts. One that rounding makes of cancelling terms rarely does.
-    later = np.concatenate([after[..., 1:], after[..., -1:]], axis=-1)
-    changes = (np.sign(before) * np.sign(later) < 0) & (np.sign(before) != np.sign(after))
-    share = np.nan_to_num(np.abs(before) / (np.abs(before) + np.abs(after)), nan=0.5)
-    changes[..., 0] = False  # a kink or a jump at zero has no length
-    changes[..., -_UNTRUSTED:] = False
-    lengths = LENGTHS[:-1] + share * np.diff(LENGTHS)
-    first = np.take_along_axis(lengths, changes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
-    return np.where(changes.any(axis=-1), first, np.nan)
+    changes = (before * later < 0) & (before != after)
+    first = 1 + changes.argmax(axis=-1)
+    low, high = (
+        np.abs(np.take_along_axis(values, first[..., None] + k, -1))[..., 0] for k in (0, 1)
+    )
+    lengths = LENGTHS[first] + np.nan_to_num(low / (low + high), nan=0.5) * np.diff(LENGTHS)[first]
+    return np.where(changes.any(axis=-1), lengths, np.nan)

@@ -18,6 +18,9 @@ class Kernel(Protocol):
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
         """Minimize d'(diagonal)d / 2 + gradient'd, where d = y - center and diagonal > 0."""
 
+    def row_force(self) -> Array:
+        """What the multipliers of the rows add to each agent's gradient, at the last solution."""
+
     def sensitivity(
         self, diagonal: Array, outputs: Matrices, inputs: Matrices, places: Places
     ) -> Array | Sparse:

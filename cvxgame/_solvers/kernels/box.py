@@ -118,6 +118,9 @@ class BoxKernel:
             self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y
 
+    def row_force(self) -> Array:
+        return np.asarray(self._multiplier[:, None] * self._box.row)
+
     def sensitivity(
         self, diagonal: Array, outputs: Matrices, inputs: Matrices, places: Places
     ) -> Array | Sparse:

@@ -1,21 +1,21 @@
+"""Multipliers of nonlinear coupling constraints, at points and prices that are planted."""
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxgame._compile.coupling import Coupling
-from cvxgame._compile.multipliers import curved_multipliers
-from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Population
-from cvxgame._model.symbols import Total
+import cvxgame as cg
+from cvxgame import Total
 
 UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6), (1e6, 1e6)]
 
 
 def multipliers(constraints, total, point, price):
-    group = Population(cp.Variable(total.shape), 0.0, size=2)
-    coupling = Coupling(Declaration([group], constraints))
-    duals = np.r_[np.full(coupling.first_copy_row, 7.0), np.ravel(price)]
-    return curved_multipliers(coupling, {total: np.asarray(point, dtype=float)}, duals)
+    """One agent, whose marginal cost at the point is minus the price."""
+    x, point, price = cp.Variable(total.shape), np.asarray(point), np.asarray(price)
+    weight = np.abs(price).max() / np.abs(point).max() or 1.0
+    cost = weight * cp.sum_squares(x - point) - cp.sum(cp.multiply(price, x))
+    return cg.Game([cg.Agent(x, cost)], constraints).solve("nash", tol=1e-8).multipliers
 
 
 def assert_close(found, expected):
@@ -37,7 +37,7 @@ def test_a_ball_has_the_multiplier_of_its_spelling(amount, money):
         (cp.sum_squares(total) <= radius**2, 1 / amount**2),
     ]:
         found = multipliers([total <= 9 * amount, constraint], total, point, price)
-        assert_close(found, [np.full(constraint.shape, money * expected)])
+        assert_close(found[1:], [np.full(constraint.shape, money * expected)])
 
 
 @pytest.mark.parametrize(("amount", "money"), UNITS)
@@ -84,22 +84,19 @@ def test_exponential_and_power_cones_have_a_vector_in_the_dual_cone(amount, mone
 
 def test_several_sums_in_different_units():
     x, total = cp.Variable(), Total()
-    group = Population(x, 0.0, size=2)
+    group = cg.Population(x, cp.square(x - 0.5) - 10 * x, size=2)
     watts = group.sum(1e9 * x)
     constraints = [
         cp.square(total) + cp.square(watts / 1e9) <= 2,
         cp.abs(total - 1) + watts / 1e9 <= 1,
     ]
-    coupling = Coupling(Declaration([group], constraints))
-    is_total = np.array([key is total for key in coupling.copies])
-    copies = dict(zip(coupling.copies, np.where(is_total, 1.0, 1e9), strict=True))
-    first, second = curved_multipliers(coupling, copies, np.where(is_total, 4.0, 6e-9))
-    # At the kink many pairs are valid: the second may tilt either way by its own size.
-    assert 2 * first + second == pytest.approx(6, rel=1e-6)
-    assert abs(4 - 2 * first) <= second * (1 + 1e-6)
+    first, second = cg.Game([group], constraints).solve("nash").multipliers
+    # Both sums are 1, and the price is 10. At the kink, the second may tilt either way.
+    assert min(first, second) >= 0
+    assert 4 * first - 1e-5 <= 10 <= 4 * first + 2 * second + 1e-5
 
 
 def test_a_constraint_with_room_has_none():
     total = Total(2)
     for price in ([0, 0], [1e-14, -1e-14]):
-        assert multipliers([cp.norm(total) <= 9], total, [3, 4], price) == [0]
+        assert multipliers([cp.norm(total) <= 9], total, [3, 4], price) == (0,)

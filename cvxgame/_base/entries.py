@@ -1,7 +1,7 @@
 """Sparse matrices as bare lists of entries.
 
-Polishing builds a few matrices in every step. For small problems SciPy's checks on each would
-cost several times the arithmetic.
+A Newton step assembles a few matrices. For small problems, SciPy's checks on each would cost
+several times the arithmetic.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Matrices, Sparse, spread
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, spread
 
 _MOST_LISTED, _FILL = 5_000, 4  # entries in a product, up to which listing them beats SciPy
 
@@ -24,6 +24,19 @@ class Entries(NamedTuple):
     rows: Array
     cols: Array
     values: Array
+
+    @staticmethod
+    def of(matrix: Sparse) -> Entries:
+        """The stored entries of a matrix in compressed rows or columns."""
+        lines = np.repeat(
+            np.arange(len(matrix.indptr) - 1, dtype=matrix.indices.dtype), np.diff(matrix.indptr)
+        )
+        found = Entries(lines, matrix.indices, matrix.data)
+        return found if matrix.format == "csr" else found.T
+
+    @staticmethod
+    def none() -> Entries:
+        return Entries(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
 
     @staticmethod
     def tiled(matrices: Matrices, count: int) -> Entries:
@@ -42,6 +55,31 @@ class Entries(NamedTuple):
     @property
     def T(self) -> Entries:
         return Entries(self.cols, self.rows, self.values)
+
+    def moved(self, down: int, right: int) -> Entries:
+        return Entries(self.rows + down, self.cols + right, self.values)
+
+    def scaled(self, row_factors: Array, col_factors: Array) -> Entries:
+        return self._replace(values=self.values * row_factors[self.rows] * col_factors[self.cols])
+
+    def diagonal(self, size: int) -> Array:
+        return np.bincount(self.rows, self.values * (self.rows == self.cols), size).astype(float)
+
+    def has_places_of(self, other: Entries) -> bool:
+        return np.array_equal(self.rows, other.rows) and np.array_equal(self.cols, other.cols)
+
+    def is_symmetric(self, size: int, weights: Array) -> bool:
+        """Whether it is up to rounding, with weights on its rows, as a random vector shows."""
+        if np.array_equal(self.rows, self.cols):
+            return True
+        weighted = self._replace(values=self.values * weights[self.rows])
+        probe = np.random.default_rng(0).uniform(1, 2, size)
+        skew = weighted.times(probe, size) - weighted.T.times(probe, size)
+        magnitudes = np.bincount(self.rows, np.abs(weighted.values), size)
+        return bool((np.abs(skew) <= ROUNDING * magnitudes).all())
+
+    def by_rows(self, shape: tuple[int, int]) -> Sparse:
+        return sp.csr_array((self.values, (self.rows, self.cols)), shape=shape)
 
     def where(self, kept: Array) -> Entries:
         return self if kept.all() else Entries(self.rows[kept], self.cols[kept], self.values[kept])

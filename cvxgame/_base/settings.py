@@ -1,0 +1,120 @@
+"""The tolerances of the presolve, the KKT solver, the interior-point method and the residual.
+
+All are relative. They apply in scaled units, in which a typical variable and a typical gradient
+are near one.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Presolve
+
+    fixed_width: float = 1e-12
+    """Bounds that are this near to each other fix their variable."""
+    violation: float = 1e-9
+    """Bounds that cross by more than this mark an empty set. Rounding explains less."""
+    infinity: float = 1e20
+    """A bound that is farther away than this is no bound."""
+    active: float = 1e-6
+    """A constraint with no more slack than this may be given a multiplier."""
+    largest_multiple: float = 1e3
+    """A variable is replaced by at most this multiple of another, so that errors do not grow."""
+
+    # The KKT solver
+
+    shifts: tuple[tuple[float, float], ...] = (
+        (1e-10, 1e-9),
+        (1e-9, 1e-7),
+        (1e-8, 1e-6),
+        (1e-6, 1e-5),
+    )
+    """The regularization of a variable's pivot and of a constraint's. The first pair is far below
+    the curvature of one Nash agent among a million. A factorization that is inaccurate is repeated
+    with the next pair. From the second on, their product exceeds rounding, which makes it stable."""
+    refinement_steps: int = 6
+    """The most steps of iterative refinement. Each must at least halve the error."""
+    step_accuracy: float = 1e-2
+    """The error that a Newton step may have, as a share of the residual that it is to remove."""
+    useful_accuracy: float = 1e-8
+    """A step with this error is good enough. A larger shift would cost more than it gains."""
+    exact: float = 1e-13
+    """An error that rounding alone can cause, and that no refinement is asked to remove."""
+
+    # The central path
+
+    sample: int = 1_000
+    """The number of variables whose median is taken as the typical curvature."""
+    least_cost: float = 1e-6
+    """A cost scale below this share of the prices that an agent pays is replaced by those."""
+    first_room: float = 0.3
+    """A variable starts inside its bounds by this share of its range, or of its size."""
+    to_boundary: float = 0.99
+    """The share of the longest step that is taken. A longer step would block the next one."""
+    trust_radius: float = 2.0
+    """The multiple of a variable's size up to which a curved cost's quadratic model is followed."""
+    patience: int = 20
+    """The iterations within which the gap or the residual must halve. Steep costs need a dozen."""
+    most_iterations: int = 150
+    """Twice the iterations that linear costs with many ties need."""
+    most_halvings: int = 20
+    """How often a step that leaves a cost's domain is halved."""
+    short_step: float = 0.05
+    """After a shorter step, the multipliers are tested for a proof that the game is infeasible."""
+    farkas_radius: float = 1e4
+    """Infeasibility is shown for all points within this multiple of the variables' size."""
+
+    # Active-set refinement
+
+    refinement_gaps: tuple[float, ...] = (1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
+    """The gaps, over a typical curvature, at which the active set is tried. At the first, a few
+    rows in a thousand are still on the wrong side, which Newton steps correct."""
+    curved_gap: float = 1e-3
+    """A curved cost needs this share of those gaps, because its tiny entries converge late."""
+    least_curvature: float = 1e-7
+    """The least curvature by which multipliers are weighed against slacks."""
+    active_set_steps: int = 6
+    """The most Newton steps on active sets. After these, rows are changing sides in a cycle."""
+    longest_correction: float = 0.1
+    """A longer step on an active set shows that the set is wrong, and is not taken."""
+    divergence: float = 2.0
+    """The same holds for a step that is this many times as long as the one before it."""
+    inside: float = 1e-12
+    """The share of its partner's size that the zero of a complementary pair keeps in the KKT
+    matrix, which has to divide by it."""
+
+
+@dataclass(frozen=True)
+class ResidualSettings:
+    """The floors and limits in the residual, which every method shares."""
+
+    negligible: float = 1e-6
+    """A point this small, against the first guess at its size, is zero but for a solver's error."""
+    idle: float = 1e-2
+    """The least size by which an agent is judged, as a share of the typical agent's."""
+    idle_row: float = 1e-4
+    """The size of a coupling row whose terms and limit are zero, as a share of its reach."""
+    unused: float = 1e-3
+    """The least size by which a variable is judged, as a share of its agent's."""
+    least_force: float = 1e-7
+    """Where the answer is zero, every gradient vanishes with the error. None counts as less."""
+    rounding: float = 2e-15
+    """The error that a marginal cost has anyway, as a share of the agent's largest gradient."""
+    flat: float = 1e-2
+    """Cones can hide curvature, so a cost that shows none is held to this share of its gradient."""
+    faint_price: float = 1e-7
+    """A weaker effect of the aggregate, as a share of the largest gradient, is not resolved."""
+    hidden: float = 1e-11
+    """Curvature below this share of the largest gradient is lost in rounding, and counts as none."""
+    lopsided: float = 1e5
+    """With `unused` and `flat`, a variable is resolved beside one that is this much stiffer."""
+    leeway: float = 10.0
+    """The factor by which a curvature may exceed the largest gradient, and still count."""
+    softest: float = 1e-3
+    """The share of a Hessian's diagonal that is counted on where the rest could undo it all."""
+    least_left: float = 1e-6
+    """The share of their curvature that is counted on for agents who follow the aggregate."""
+
+
+SETTINGS, RESIDUAL = Settings(), ResidualSettings()

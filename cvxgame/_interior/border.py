@@ -1,0 +1,109 @@
+"""The shared variables and the coupling rows, as a subsystem of the game's Newton system.
+
+    v = the sum of the agents' terms      with the prices nu
+    C v <= b                              with the multipliers lambda
+
+Each shared variable, each price and each coupling row has a unit, so that all are near one.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.entries import Entries
+from cvxgame._interior.players import Reach, Units
+from cvxgame._interior.subsystem import Subsystem
+from cvxgame._interior.variables import Variables
+from cvxgame._reduce.sparse_set import EQUALITY, INEQUALITY, SparseSet
+
+
+class Border(Subsystem):
+    """`total` is v at the start. Only the `rows` that have a limit and that agents can move count."""
+
+    def __init__(
+        self, coupling: Sparse, bound: Array, is_equality: Array, reach: Reach, total: Array
+    ) -> None:
+        self._height, width = coupling.shape
+        self.row_reach = abs(coupling) @ reach.magnitudes
+        self.rows = np.flatnonzero(np.isfinite(bound) & (self.row_reach > 0))
+        coupling, row_units = coupling[self.rows], self.row_reach[self.rows]
+        self.units, self._toll_units = _units(coupling, reach, total)
+        self._width, values, costs = width, self.units.values, self.units.values * self.units.prices
+
+        every, ones = np.arange(width), np.ones(width)
+        links = Entries(every, every, -ones)
+        coefficients = Entries.of(coupling).scaled(1 / row_units, values).moved(width, 0)
+        matrix, row_costs = Entries.joined([links, coefficients]), row_units * self._toll_units
+        self._limits = bound[self.rows] / row_units
+        kinds = np.where(np.r_[ones, is_equality[self.rows]], EQUALITY, INEQUALITY)
+        owners = (np.zeros(size, dtype=int) for size in (width, len(kinds)))
+        region = SparseSet(
+            -np.inf * ones,
+            np.inf * ones,
+            matrix.by_rows((len(kinds), width)),
+            np.r_[-total / values, self._limits],
+            kinds,
+            *owners,
+            count=1,
+        )
+        pays = matrix.T.scaled(1 / costs, np.r_[costs, row_costs])
+        super().__init__(Variables(region, pays), is_eliminated=False)
+        self._pays = pays.where(pays.cols >= width).moved(0, -width)
+        self.weights = np.r_[costs, np.r_[costs, row_costs][self.variables.order]]
+        first_link = int((kinds == INEQUALITY).sum())
+        self._links = slice(first_link, first_link + width)
+        self.ports = np.r_[every, width + first_link + every]
+        self.variables.start(total / values)
+        self.set_hessian(Entries.none())
+
+    @property
+    def shared(self) -> Array:
+        """v, in its units."""
+        return self.variables.x
+
+    @property
+    def prices(self) -> Array:
+        """nu, in its units."""
+        return self.variables.z[self._links]
+
+    @property
+    def multipliers(self) -> Array:
+        """lambda, of all coupling rows and as declared."""
+        found = np.zeros(self._height)
+        found[self.rows] = self.variables.row_multipliers[self._width :] * self._toll_units
+        return found
+
+    @property
+    def tolls(self) -> Array:
+        """C' lambda, in the units of the prices."""
+        return self._pays.times(self.variables.row_multipliers[self._width :], self._width)
+
+    def set_total(self, total: Array) -> None:
+        self.variables.set_rhs(np.r_[-total / self.units.values, self._limits])
+
+    def set_hessian(self, hessian: Entries) -> None:
+        """Multipliers of the coupling are weighed against slacks as they are."""
+        super().set_hessian(hessian)
+        self._typical_curvature = 1.0
+
+
+def _units(coupling: Sparse, reach: Reach, total: Array) -> tuple[Units, Array]:
+    """The units of the shared variables and their prices, and those of the rows' multipliers.
+
+    A shared variable's unit is its change if all its terms move by their size. A price's unit is
+    the price that puts about their own cost scale on those terms, in the sense of least squares.
+    A row's multiplier gets its unit from the prices likewise.
+    """
+    is_moved, typical = reach.magnitudes > 0, reach.total_cost_scale / max(reach.agents, 1) or 1.0
+    values = np.where(is_moved, reach.magnitudes, np.where(total != 0, np.abs(total), 1.0))
+    prices = _ratio(reach.costs, reach.squares)
+    terms = abs(coupling) @ sp.diags_array(reach.magnitudes)
+    tolls = _ratio(terms @ (values * prices), terms**2 @ (prices > 0))
+    tolls = np.where(tolls > 0, tolls, typical / (terms @ np.ones(len(values))))
+    by_rows = _ratio(abs(coupling).T @ tolls, (coupling != 0).T @ np.ones(len(tolls)))
+    prices = np.where(prices > 0, prices, np.where(by_rows > 0, by_rows, typical / values))
+    return Units(values, prices, reach.is_heard | (by_rows > 0), typical), tolls
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.asarray(top / np.where(bottom > 0, bottom, np.inf))

@@ -1,0 +1,66 @@
+"""The whole game's Newton system: the players' subsystems, and the border that joins them."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import Array, Sparse
+from cvxgame._base.entries import Entries
+from cvxgame._interior.border import Border
+from cvxgame._interior.players import Players
+from cvxgame._interior.system import System
+from cvxgame._interior.team import Team
+
+
+class GameSystem(System):
+    """`total` is what the agents add to the shared variables at the present point.
+
+    Where the aggregate acts on all agents as a price does, D = pays @ P. The unknown
+    d(nu) + P d(v) then replaces d(nu), which makes the matrix symmetric if P is: see (6).
+    """
+
+    def __init__(self, team: Team, border: Border, aggregate_size: int, is_social: bool) -> None:
+        super().__init__([border, *team.kept], team.remote, border.ports)
+        self._team, self._border, self._aggregate_size = team, border, aggregate_size
+        self._price_slope: Sparse | None = None
+        self._may_have_prices = not is_social
+
+    def evaluate(self, is_on_path: bool) -> bool:
+        """Off the path, v and nu are first set to what the agents and the multipliers make them."""
+        team, border = self._team, self._border
+        if not is_on_path:
+            border.shared[:] = team.total(Players.total) / border.units.values
+        s = (border.shared * border.units.values)[: self._aggregate_size]
+        if (found := team.total(Players.evaluate, s)) is None:
+            return False
+        border.gradient, self.growth = found.externality, found.growth
+        if not is_on_path:
+            border.prices[:] = found.externality + border.tolls
+        self.total = team.total(Players.charge, border.prices)
+        border.set_total(self.total)
+        if found.has_new_derivatives:
+            self._connect()
+        return True
+
+    def _connect(self) -> None:
+        team = self._team
+        if self._may_have_prices:
+            fit = team.total(Players.price_fit)
+            is_heard = np.bincount(fit.products.indices, minlength=len(fit.squares)) > 0
+            inverse = is_heard / np.where(fit.squares > 0, fit.squares, np.inf)
+            self._price_slope = sp.csr_array(sp.diags_array(inverse) @ fit.products)
+            self._price_slope.sort_indices()
+            if team.total(Players.misfit, self._price_slope):
+                self._may_have_prices, self._price_slope = False, None
+                self._has_symmetric_border = False
+                if self._remote is not None:
+                    self._remote.forget_pattern()
+        second = team.total(Players.connect, self._may_have_prices)
+        self._border.set_hessian(
+            Entries.of(second if self._price_slope is None else self._price_slope)
+        )
+
+    def _step_from(self, solution: Array) -> Array:
+        if self._price_slope is not None:
+            of_shared, of_prices = np.split(self._ports, 2)
+            solution[of_prices] -= self._price_slope @ solution[of_shared]
+        return solution

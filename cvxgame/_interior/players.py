@@ -1,0 +1,277 @@
+"""Some batches of agents as one subsystem of the game's Newton system.
+
+Each agent works in units of its own size and of its *cost scale*, which is what its cost changes by
+when a variable moves by that size. The ports are the shared variables v and then their prices nu.
+All that leaves this class is a sum over its agents.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from cvxgame._base.arrays import ROUNDING, WORST, Array, Sparse, finite, largest
+from cvxgame._base.entries import Entries
+from cvxgame._base.settings import SETTINGS
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
+from cvxgame._interior.residual import Optimality, optimality
+from cvxgame._interior.subsystem import Subsystem
+from cvxgame._interior.variables import Variables
+from cvxgame._reduce.reduced import ReducedBatch
+from cvxgame._reduce.sparse_set import SparseSet, largest_by
+from cvxgame._solvers.circulation import conserves_flow, without_free_cycles
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """For each shared variable, sums over the variables x that add to it."""
+
+    magnitudes: Array  # of the coefficients
+    squares: Array
+    costs: Array  # of each coefficient's magnitude times its agent's cost scale
+    is_heard: Array  # whether a cost depends on it
+    total_cost_scale: float
+    agents: int
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Of each shared variable."""
+
+    values: Array
+    prices: Array
+    is_used: Array  # by a cost or by a coupling row
+    typical_cost_scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """In the units of the shared variables and of their prices."""
+
+    externality: Array  # the gradient of the total cost, for the social optimum
+    has_new_derivatives: bool = field(metadata=WORST)
+    growth: float = field(metadata=WORST)  # the largest variable, in its agent's unit
+
+
+@dataclass(frozen=True, eq=False)
+class PriceFit:
+    """The normal equations of D = pays @ P, with their matrix taken as diagonal."""
+
+    products: Sparse
+    squares: Array
+
+
+class Players(Subsystem):
+    def __init__(self, batches: Sequence[ReducedBatch], concept: str, is_eliminated: bool) -> None:
+        self.batches, self._is_social = batches, concept == "social"
+        self._starts = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
+        super().__init__(Variables(SparseSet.joined([b.region for b in batches])), is_eliminated)
+        self.is_curved = any(batch.is_curved for batch in batches)
+        self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
+        self._offset = np.sum([batch.offset for batch in batches], axis=0)
+        adds = [b.adds.moved(0, first) for b, first in zip(batches, self._starts, strict=False)]
+        self._adds = Entries.joined(adds).T.by_rows((self.variables.n, len(self._offset))).T
+
+    # The set-up, in this order
+
+    def place(self, values: Sequence[Array | None] | None, multiple: float) -> Array:
+        """Start near the groups' `values`, or else a multiple of each agent's size."""
+        point = np.full(self.variables.n, multiple)
+        for batch, mine in zip(self.batches, self._split(point), strict=True):
+            if values and (rows := batch.batch.rows_in(values)) is not None:
+                given = batch.reduced_point(AgentBatch(batch.batch).lifted(np.asarray(rows)))
+                np.copyto(mine, given, where=np.isfinite(given))
+        self.given_point = point
+        self.variables.start(point)
+        return self.total()
+
+    def is_undefined(self, s: Array) -> bool:
+        """Evaluate the gradients at the aggregate s, and tell whether one is not finite."""
+        self._evaluate(s)
+        return not np.isfinite(self._marginal.sum() + self._externality.sum())
+
+    def reach(self) -> Reach:
+        """Read each agent's cost scale at the start."""
+        region, (own, shared, _) = self.variables.region, self._derivatives()
+        congestion = shared._replace(values=np.abs(shared.values)).times(
+            np.abs(self._s), len(region.lower)
+        )
+        forces = np.maximum(np.abs(self._marginal), np.abs(own.diagonal(len(congestion))))
+        self._cost_scales = largest_by(region.owners, np.maximum(forces, congestion), region.count)
+        magnitudes, ones = abs(self._adds), np.ones(len(congestion))
+        has_cost = self._cost_scales[region.owners] > 0
+        return Reach(
+            magnitudes @ ones,
+            magnitudes**2 @ has_cost,
+            magnitudes @ self._cost_scales[region.owners],
+            np.bincount(shared.cols, minlength=len(self._offset)) > 0,
+            float(self._cost_scales.sum()),
+            int(np.count_nonzero(self._cost_scales)),
+        )
+
+    def set_units(self, units: Units) -> None:
+        """An agent with next to no cost of its own takes its scale from the prices that it pays."""
+        region, adds = self.variables.region, Entries.of(self._adds)
+        adds = adds.where(units.is_used[adds.rows])
+        paid = largest_by(
+            adds.cols, np.abs(adds.values) * units.prices[adds.rows], len(region.lower)
+        )
+        paid = largest_by(region.owners, paid, region.count)
+        scales = np.where(self._cost_scales > SETTINGS.least_cost * paid, self._cost_scales, paid)
+        scales = np.where(scales > 0, scales, units.typical_cost_scale)
+        self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
+        self._units, ones = units, np.ones(len(self._scales))
+        self._outputs = adds.scaled(1 / units.values, ones)
+        self._pays = adds.T.scaled(1 / self._scales, units.prices)
+        self._pays_by_rows = self._pays.by_rows(self._adds.shape[::-1])
+        self._has_derivatives = False
+
+    # Each iteration
+
+    def total(self) -> Array:
+        """What these agents add to the shared variables."""
+        return np.asarray(self._adds @ self.variables.x + self._offset)
+
+    def given_total(self) -> Array:
+        return np.asarray(self._adds @ self.given_point + self._offset)
+
+    def evaluate(self, s: Array) -> Evaluated | None:
+        """Evaluate the costs at the aggregate s. None outside the domain of one."""
+        if self.is_undefined(s):
+            return None
+        is_new = not (self._has_derivatives and self._is_quadratic)
+        if is_new:
+            (own, shared, second), units = self._derivatives(), self._units
+            self.set_hessian(own._replace(values=own.values / self._scales[own.rows]))
+            self._in_shared = shared.scaled(1 / self._scales, units.values)
+            self._second, self._has_derivatives = (
+                second.scaled(1 / units.prices, units.values),
+                True,
+            )
+        externality = np.zeros(len(self._offset))
+        externality[: len(s)] = self._externality
+        return Evaluated(externality / self._units.prices, is_new, largest(self.variables.x))
+
+    def charge(self, prices: Array) -> Array:
+        """Add the prices of the shared variables to the gradient. Returns `total`."""
+        self._tolls = self._pays_by_rows @ prices
+        self.gradient = self._marginal / self._scales + self._tolls
+        return self.total()
+
+    def price_fit(self) -> PriceFit:
+        outputs, width = self._outputs, len(self._offset)
+        squares = np.bincount(outputs.rows, outputs.values * self._pays.values, width)
+        slopes = self._in_shared.by_rows(self._pays_by_rows.shape)
+        return PriceFit(outputs.by_rows(self._adds.shape) @ slopes, squares)
+
+    def misfit(self, price_slope: Sparse) -> int:
+        """1 unless D = pays @ P up to rounding, as a random vector shows."""
+        probe = np.random.default_rng(0).uniform(1, 2, price_slope.shape[0])
+        exact = self._in_shared.times(probe, self.variables.n)
+        error = exact - self._pays_by_rows @ (price_slope @ probe)
+        return int(largest(error) > ROUNDING * largest(exact))
+
+    def connect(self, hears_prices_only: bool) -> Sparse:
+        """Set U and V. Returns the total cost's second derivative in the shared variables."""
+        width = len(self._offset)
+        inputs, outputs = [self._pays.moved(0, width)], [self._outputs.moved(width, 0)]
+        if not hears_prices_only:
+            inputs.append(self._in_shared)
+        if self._is_social:
+            costs = self._units.values * self._units.prices
+            outputs.append(self._in_shared.T.scaled(1 / costs, self._scales))
+        self.set_border(Entries.joined(inputs), Entries.joined(outputs), 2 * width)
+        return self._second.by_rows((width, width))
+
+    # Judging a point
+
+    def optimality(self, shared: Array) -> Optimality:
+        """The agents' part of the residual. `shared` is v in its units."""
+        self.variables.measure(self.gradient)
+        forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
+        slopes = (self.hessian, self._in_shared, self._pays_by_rows)
+        found = optimality(self.variables, forces, *slopes, shared, self._is_strategy)
+        return Optimality(*found, abs(self._adds) @ np.abs(self.variables.x))
+
+    def least_payment(self, prices: Array) -> float:
+        """A lower bound on what these agents can pay for the shared variables at these prices."""
+        bounds = self.variables.farkas_bounds(self._pays_by_rows @ prices)
+        scales = largest_by(self.variables.region.owners, self._scales, len(bounds))
+        return float(bounds @ scales + (prices * self._units.prices) @ self._offset)
+
+    def empty_sets(self, has_multipliers: bool) -> list[tuple[int, EmptySets]]:
+        """The errors, each with its group, of the agents that have no feasible point.
+
+        The suspects come from the presolve, or from multipliers that have grown without limit.
+        """
+        suspects = [batch.presolve.empty for batch in self.batches]
+        if has_multipliers:
+            ends = np.cumsum([batch.region.count for batch in self.batches])
+            is_empty = np.split(self.variables.farkas_bounds(0.0) > 0, ends[:-1])
+            suspects = [np.flatnonzero(part) for part in is_empty]
+        pairs = zip((batch.batch for batch in self.batches), suspects, strict=True)
+        errors = [(b.group, confirmed_empty(AgentBatch(b), who)) for b, who in pairs if who.size]
+        return [(group, error) for group, error in errors if error is not None]
+
+    def remove_circulation(self) -> int:
+        """Take out flow that circles at no cost. Returns the number of batches that had some."""
+        x, changed = self.variables.x.copy(), 0
+        each = zip(self.batches, self._split(x), self._split(self.gradient), strict=True)
+        for batch, mine, gradient in each:
+            if conserves_flow(AgentBatch(batch.batch.first_few()).sets):
+                y, kept = batch.presolve.invert(mine), batch.presolve
+                costs = np.zeros(y.shape)
+                costs[kept.agents, kept.cols] = gradient
+                found = without_free_cycles(AgentBatch(batch.batch).sets, y, costs)
+                mine[:], changed = batch.reduced_point(found), changed + (found is not y)
+        self._before_circulation = self.variables.x
+        self.variables.move_to(x)
+        return changed
+
+    def restore_circulation(self) -> None:
+        self.variables.move_to(self._before_circulation)
+
+    def results(self, report: Callable[[ReducedBatch, Array, Array], R]) -> list[R]:
+        """What `report` makes of each batch, its x, and the multipliers of its reduced rows."""
+        variables, region = self.variables, self.variables.region
+        scales = largest_by(region.owners, self._scales, region.count)
+        units = largest_by(
+            region.owners, np.concatenate([b.presolve.units for b in self.batches]), region.count
+        )
+        z = (
+            variables.row_multipliers
+            * (scales / np.where(units > 0, units, 1.0))[region.row_owners]
+        )
+        ends = np.cumsum([len(batch.region.rhs) for batch in self.batches])
+        return list(map(report, self.batches, self._split(variables.x), np.split(z, ends[:-1])))
+
+    @cached_property
+    def _is_strategy(self) -> Array:
+        return np.concatenate([batch.is_strategy for batch in self.batches])
+
+    def _split(self, x: Array) -> list[Array]:
+        return np.split(x, self._starts[1:-1])
+
+    def _evaluate(self, s: Array) -> None:
+        parts = zip(self.batches, self._split(self.variables.x), strict=True)
+        self._s, self._points = s, [batch.point(x, s) for batch, x in parts]
+        pairs = list(zip(self.batches, self._points, strict=True))
+        self._marginal = np.concatenate([batch.gradient(point) for batch, point in pairs])
+        self._externality = np.sum([batch.externality(point) for batch, point in pairs], axis=0)
+
+    def _derivatives(self) -> tuple[Entries, Entries, Entries]:
+        """H, D and E. An entry that is not finite is left out of the model."""
+        own, shared, second = [], [], []
+        for batch, point, first in zip(self.batches, self._points, self._starts, strict=False):
+            found = batch.derivatives(point)
+            own.append(found.own.moved(first, first))
+            shared.append(found.shared.moved(first, 0))
+            second.append(found.externality)
+        joined = [Entries.joined(parts) for parts in (own, shared, second)]
+        first, middle, last = (each._replace(values=finite(each.values)) for each in joined)
+        return first, middle, last

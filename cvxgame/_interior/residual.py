@@ -1,0 +1,79 @@
+"""The agents' part of the residual on the reduced form: `optimality` in (8) of docs/newton.md.
+
+An error in a gradient is divided by the curvature that resists it, so that it measures the move
+that it asks for. All numbers are in each agent's own units.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxgame._base.arrays import TINY, WORST, Array, Sparse, largest
+from cvxgame._base.entries import Entries
+from cvxgame._base.settings import RESIDUAL
+from cvxgame._interior.variables import Variables
+from cvxgame._reduce.sparse_set import largest_by, with_values
+
+
+@dataclass(frozen=True, eq=False)
+class Optimality:
+    error: float = field(metadata=WORST)
+    is_lopsided: bool = field(metadata=WORST)  # a stiff variable could hide the error of another
+    magnitudes: Array  # for each shared variable, the sum of the magnitudes of its terms
+
+
+def optimality(
+    variables: Variables,
+    forces: Array,
+    hessian: Entries,
+    in_shared: Entries,
+    pays: Sparse,
+    shared: Array,
+    is_strategy: Array,
+) -> tuple[float, bool]:
+    """The first two fields of `Optimality`, at a point that has been measured.
+
+    `forces` has, for each variable, the larger magnitude of its marginal cost and its toll.
+    """
+    owners, count, n = variables.region.owners, variables.region.count, variables.n
+
+    def of_agents(values: Array) -> Array:
+        return largest_by(owners, values, count)
+
+    sizes = of_agents(np.abs(variables.x) * is_strategy)
+    sizes = np.maximum(sizes, RESIDUAL.idle * max(float(sizes.mean()), RESIDUAL.negligible))
+    size, curvature = sizes[owners], hessian.diagonal(n)
+    magnitudes = in_shared._replace(values=np.abs(in_shared.values))
+    congestion = of_agents(magnitudes.times(np.abs(shared), n))
+    reach = np.maximum(np.abs(variables.x), RESIDUAL.unused * size)
+    force = np.maximum(of_agents(np.maximum(forces, curvature * reach)), congestion)
+    force = np.maximum(force, RESIDUAL.least_force)
+    flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
+
+    # Next to an infinite slope, the curvature says little about a move of any length.
+    resisting = np.minimum(curvature * size, RESIDUAL.leeway * force[owners])
+    resisting *= _share_left(hessian, in_shared, pays, curvature)
+    is_curved = curvature * size > RESIDUAL.hidden * force[owners]
+    scale = np.where(is_curved, resisting, RESIDUAL.flat * flat[owners])
+    errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force[owners]) / scale
+    error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
+
+    own = np.maximum(curvature, 0.0) * size + forces
+    is_lopsided = (own > 0) & (RESIDUAL.lopsided * own < (of_agents(curvature) * sizes)[owners])
+    return float(np.nan_to_num(error, nan=np.inf)), bool(is_lopsided.any())
+
+
+def _share_left(hessian: Entries, in_shared: Entries, pays: Sparse, curvature: Array) -> Array:
+    """The share of each variable's curvature that is sure to resist a move.
+
+    Other variables of the agent can undo some, as Gershgorin's bound shows. So can the aggregate,
+    if agents follow it and all move alike.
+    """
+    n, diagonal = len(curvature), np.maximum(curvature, TINY)
+    dominance = 2 - np.bincount(hessian.rows, np.abs(hessian.values), n) / diagonal
+    share = np.fmax(dominance, RESIDUAL.softest)
+    if in_shared.values.min(initial=0.0) < 0 or pays.data.min(initial=0.0) < 0:
+        signs = with_values(pays, np.sign(pays.data))
+        followed = in_shared.by_rows(pays.shape).multiply(signs) @ np.ones(pays.shape[1])
+        share *= np.clip(np.abs(1 + followed / diagonal), RESIDUAL.least_left, 1.0)
+    return np.asarray(share)

@@ -1,0 +1,221 @@
+"""Newton's system over several subsystems, and Mehrotra's method on it.
+
+The numbers in brackets are those of docs/interior.md.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cvxgame._base.arrays import Array
+from cvxgame._base.entries import Entries
+from cvxgame._base.settings import SETTINGS
+from cvxgame._base.stopping import checkpoint
+from cvxgame._executors.base import Executor, combined
+from cvxgame._interior.subsystem import Progress, Subsystem
+from cvxgame._interior.variables import Direction
+from cvxgame._solvers.kkt import KKTSystem, Shifts, Substituted
+
+R = TypeVar("R")
+
+log = logging.getLogger("cvxgame")
+
+
+class Stalled(Exception):
+    """The interior-point method cannot go on. The argument says why."""
+
+
+class _Remote:
+    """The eliminated subsystems, as the KKT system sees them. `ports` are their rows in it."""
+
+    def __init__(self, executor: Executor[Any], ports: Array, size: int) -> None:
+        self._executor, self._ports, self._size = executor, ports, size
+        self._places: Entries | None = None
+
+    def forget_pattern(self) -> None:
+        self._places = None
+
+    def schur_complement(self, shifts: Shifts) -> Entries:
+        if self._places is None:
+            pattern = self._executor.total(Subsystem.schur_pattern)
+            pattern.sort_indices()
+            self._executor.call(Subsystem.set_schur_pattern, pattern)
+            inputs, outputs, values = Entries.of(pattern)
+            self._places = Entries(self._ports[outputs], self._ports[inputs], values)
+        return self._places._replace(values=self._executor.total(Subsystem.factor, shifts))
+
+    def condense(self) -> Array:
+        return self._placed(self._executor.total(Subsystem.condense))
+
+    def substitute(self, change: Array, measures: bool) -> Substituted:
+        found = self._executor.total(Subsystem.substitute, change[self._ports], measures)
+        return Substituted(self._placed(found.pushed), found.error)
+
+    def _placed(self, of_ports: Array) -> Array:
+        found = np.zeros(self._size)
+        found[self._ports] = of_ports
+        return found
+
+
+class System:
+    """`local` subsystems make the coordinator's matrix, and `remote` ones are eliminated.
+
+    `ports` are the rows of that matrix through which the subsystems meet. A subclass supplies
+    `evaluate`.
+    """
+
+    def __init__(
+        self, local: Sequence[Subsystem], remote: Executor[Any] | None, ports: Array
+    ) -> None:
+        self._local, self._executor, self._ports = local, remote, ports
+        self._starts = np.cumsum([0, *(len(each.variables.signs) for each in local)]).tolist()
+        self._remote = None if remote is None else _Remote(remote, ports, self._starts[-1])
+        signs = np.concatenate([np.zeros(0), *(each.variables.signs for each in local)])
+        weights = np.concatenate([np.zeros(0), *(each.weights for each in local)])
+        self._kkt = KKTSystem(signs, weights, self._remote)
+        self.gap = self.step_length = np.nan
+        self._has_symmetric_border = True
+
+    def evaluate(self, is_on_path: bool) -> bool:
+        """Update each subsystem's gradient and derivatives. False outside a cost's domain."""
+        raise NotImplementedError
+
+    def iterate(self, is_warm: bool = False) -> Iterator[bool]:
+        """Take steps from an evaluated point. After each, yield whether it ended on an active set.
+
+        If `is_warm`, the active set of each subsystem's `given_point` is tried first.
+        """
+        try:
+            if is_warm:
+                self._call(Subsystem.go_to_given_point)
+                yield from self._refine_active_set()
+            self._improve_start()
+            for gap in SETTINGS.refinement_gaps:
+                yield from self._follow_path(gap)
+                self._call(Subsystem.leave_path)
+                yield from self._refine_active_set()
+        except np.linalg.LinAlgError:
+            raise Stalled("the KKT matrix is singular") from None
+        raise Stalled("the active set was not found")
+
+    def _improve_start(self) -> None:
+        """Begin again where a whole predictor step ends, which tells the sizes of s and z."""
+        self._factor(is_on_path=True)
+        self._direction(None, np.inf)
+        self._call(Subsystem.restart)
+        if not self.evaluate(is_on_path=True):
+            self._call(Subsystem.restore)
+            self.evaluate(is_on_path=True)
+
+    def _follow_path(self, last_gap: float) -> Iterator[bool]:
+        """Predictor and corrector steps, until the gap is that share of a typical curvature."""
+        best, waited = np.full(2, np.inf), 0
+        for _ in range(SETTINGS.most_iterations):
+            progress = self._factor(is_on_path=True)
+            degree, residual = max(progress.degree, 1), progress.residual
+            self.gap = gap = progress.gap / degree
+            predictor = self._direction(None, np.inf)  # (3)
+            length = 1 / max(predictor.inverse_step, 1.0)
+            left = 1 - length + length**2 * predictor.second_order / (progress.gap or 1.0)
+            target = float(np.clip(left, 0.0, 1.0)) ** 3 * gap  # (4)
+            accuracy = SETTINGS.step_accuracy * min(max(residual, gap), 1.0)
+            corrector = self._direction(target, accuracy)
+            share = SETTINGS.to_boundary if gap else 1.0
+            self.step_length = length = self._advance(share / max(corrector.inverse_step, share))
+            yield False
+
+            # A whole step on curved costs leaves about the square of the residual.
+            gap_left = (1 - length) * gap + length * target
+            residual_left = (1 - length) * residual + residual**2
+            if gap_left * progress.gap_weight <= last_gap and residual_left**2 <= last_gap:
+                return
+            # The residual may have risen, as Newton's method overshoots on a steep cost.
+            is_better = np.array([gap, residual]) < best / 2
+            best = np.where(is_better, [gap, residual], [best[0], max(best[1], residual)])
+            waited = 0 if is_better.any() else waited + 1
+            if waited == SETTINGS.patience:
+                break
+        raise Stalled("the interior path stalled")
+
+    def _refine_active_set(self) -> Iterator[bool]:
+        """(5): whole Newton steps on active sets. Afterwards, go back to the saved point."""
+        level = self._kkt.level
+        self.gap, self.step_length, longest = 0.0, 1.0, SETTINGS.longest_correction
+        for _ in range(SETTINGS.active_set_steps):
+            self._call(Subsystem.go_near_active_set)
+            try:
+                if not self.evaluate(is_on_path=True):
+                    break
+                self._factor(is_on_path=False)
+                length = self._direction(None, SETTINGS.exact).length
+            except (Stalled, np.linalg.LinAlgError):
+                break
+            log.debug("a step of length %.1e on an active set, error %.1e", length, self._kkt.error)
+            if not length <= longest:  # the active set is wrong, and its equations conflict
+                break
+            longest = max(SETTINGS.divergence * length, SETTINGS.exact)
+            self._call(Subsystem.end_on_active_set)
+            if not self.evaluate(is_on_path=False):
+                break
+            yield True
+        self._kkt.level = level
+        self._call(Subsystem.restore)
+        self.evaluate(is_on_path=True)
+
+    def _factor(self, is_on_path: bool) -> Progress:
+        checkpoint()
+        progress: Progress = self._total(Subsystem.linearize, is_on_path)
+        if not np.isfinite(progress.gap + progress.residual):
+            raise Stalled("the interior path left the numbers that can be represented")
+        parts, ports = [Entries.none()], self._ports
+        for each, start in zip(self._local, self._starts, strict=False):
+            inputs, outputs = each.inputs, each.outputs
+            parts.append(each.matrix.moved(start, start))
+            parts.append(Entries(inputs.rows + start, ports[inputs.cols], inputs.values))
+            parts.append(Entries(ports[outputs.rows], outputs.cols + start, outputs.values))
+        diagonal = np.concatenate([np.zeros(0), *(each.diagonal for each in self._local)])
+        is_symmetric = self._has_symmetric_border and not progress.is_asymmetric
+        self._kkt.factor(Entries.joined(parts), diagonal, is_symmetric)
+        return progress
+
+    def _direction(self, target: float | None, accuracy: float) -> Direction:
+        """A solve that iterative refinement cannot make accurate is done again, more regularized."""
+        kkt, executor, accuracy = self._kkt, self._executor, max(accuracy, SETTINGS.exact)
+        rhs = np.concatenate([np.zeros(0), *(each.variables.rhs(target) for each in self._local)])
+        while True:
+            if executor is not None:
+                executor.call(Subsystem.begin_solve, target)
+            solution = self._step_from(kkt.solve(rhs, accuracy))
+            is_accurate = kkt.error <= max(accuracy, SETTINGS.useful_accuracy)
+            if is_accurate or not kkt.regularize_more():
+                break
+        steps = zip(self._local, np.split(solution, self._starts[1:]), strict=False)
+        found = [each.variables.expand(step, kkt.shifts[1]) for each, step in steps]
+        if executor is not None:
+            found.append(executor.total(Subsystem.end_solve, kkt.shifts[1]))
+        return combined(found)
+
+    def _step_from(self, solution: Array) -> Array:
+        """The step of the local variables, if the KKT system was posed in other unknowns."""
+        return solution
+
+    def _advance(self, length: float) -> float:
+        """Go that far along the step, or half as far until the costs are defined."""
+        move = length
+        for _ in range(SETTINGS.most_halvings):
+            self._call(Subsystem.advance, move)
+            if self.evaluate(is_on_path=True):
+                return length
+            length /= 2
+            move = -length
+        self._call(Subsystem.advance, 2 * move)
+        raise Stalled("the interior path left the domain of a cost")
+
+    def _call(self, method: Callable[..., R], *args: Any) -> list[R]:
+        found = [getattr(each, method.__name__)(*args) for each in self._local]
+        return found + ([] if self._executor is None else [self._executor.total(method, *args)])
+
+    def _total(self, method: Callable[..., R], *args: Any) -> R:
+        return combined(self._call(method, *args))

@@ -1,0 +1,354 @@
+"""The variables, slacks and multipliers of a sparse set, and a Newton step on them.
+
+The conditions on the central path are (1) in docs/interior.md:
+
+    gradient + G'z = 0,        G x + s = h,        s o z = target.
+
+The rows of G are the bounds, the inequalities, the cones and the equalities, in this order. The
+equalities have no slack. The bounds are eliminated, which leaves the KKT matrix (2):
+
+    K = [ H + z / s of the bounds    G'    ]
+        [ G                          -W^2  ]
+
+A second-order cone's W^2 is dense, and its eigenvalues lie far apart. So K has the cone in the
+basis of those eigenvectors. The head's row and one more stand for (1, u) and (1, -u). The tail's
+rows stand for all that is orthogonal to u, as a free variable takes up their part along u.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgame._base.arrays import WORST, Array, clip, largest
+from cvxgame._base.entries import Entries
+from cvxgame._base.settings import SETTINGS
+from cvxgame._interior.cones import SecondOrderCones
+from cvxgame._reduce.sparse_set import (
+    CONE_HEAD,
+    EQUALITY,
+    INEQUALITY,
+    SparseSet,
+    largest_by,
+    with_values,
+)
+
+_HALF_ROOT = 0.5**0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    gap: float  # the sum of the products of s and z
+    residual: float = field(metadata=WORST)  # the largest error in the other conditions
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    inverse_step: float = field(metadata=WORST)  # one over the longest step within the cones
+    length: float = field(metadata=WORST)  # the largest entry of the step in x
+    second_order: float  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
+
+
+def _dot(left: Array, right: Array) -> float:
+    """Without BLAS, whose threads would go on spinning beside ours."""
+    return float(np.einsum("i,i", left, right))
+
+
+def _inside(point: Array, region: SparseSet) -> Array:
+    """The nearest point that leaves room to each bound."""
+    margin = SETTINGS.first_room * np.minimum(region.upper - region.lower, 1.0)
+    return clip(point, region.lower + margin, region.upper - margin, np.empty(len(margin)))
+
+
+class Variables:
+    """x, s and z, and their steps. The rows are scaled so that their coefficients add up to one.
+
+    `pays` replaces G' for the rows other than bounds, if their multipliers have units of their
+    own. The rows then keep their scale.
+    """
+
+    def __init__(self, region: SparseSet, pays: Entries | None = None) -> None:
+        self.region, self.n = region, len(region.lower)
+        self._read_bounds()
+        self._read_rows(pays)
+        self.x, self.s, self.z = np.zeros(self.n), np.zeros(self._m), np.zeros(self._b + self._rows)
+        self._ds, self._dz = np.zeros(self._m), np.zeros(len(self.z))
+        self.degree = self._linear + self._cones.count
+        cones, tops = self._cones.count, self._in_cones.start - self._b
+        self.signs = np.repeat([1.0, -1.0, 1.0], [self.n, self._rows + cones, cones])
+        of_rows = region.row_owners[self.order]
+        of_cones = of_rows[tops:][region.kinds[self.order[tops:]] == CONE_HEAD]
+        self.owners = np.concatenate([region.owners, of_rows, of_cones, of_cones])
+        if self.has_cones:
+            self._lay_out_cones()
+
+    @property
+    def has_cones(self) -> bool:
+        return bool(self._cones.count)
+
+    @property
+    def row_multipliers(self) -> Array:
+        """The multipliers of the region's rows, in their own order and scale."""
+        return self._in_own_order(self.z[self._b :] * self._row_factors)
+
+    def violations_by_agent(self) -> Array:
+        """Each agent's largest error in a row, as `measure` found it."""
+        return self._largest_by_agent(self._violations)
+
+    def multipliers_by_agent(self) -> Array:
+        """Each agent's largest multiplier of a scaled row."""
+        return self._largest_by_agent(np.abs(self.z[self._b :]))
+
+    def set_rhs(self, rhs: Array) -> None:
+        self._rhs = rhs[self.order] * self._row_factors
+
+    def start(self, point: Array) -> None:
+        """Begin inside the bounds, with each product of a slack and its multiplier at one."""
+        b, linear = self._b, self._linear
+        self.x = _inside(point, self.region)
+        self.s[:b] = self._limits - self._bounds @ self.x
+        self.s[b:] = (self._rhs - self._matrix @ self.x)[: self._m - b]
+        np.maximum(self.s[b:linear], 1.0, out=self.s[b:linear])
+        self.z[:linear], self.z[self._m :] = 1 / self.s[:linear], 0.0
+        self._cones.enter(self.s[self._in_cones], self.z[self._in_cones])
+
+    def start_on_boundary(self, point: Array) -> None:
+        """Begin at this very point, with the rows that have no slack there as the active set."""
+        self.move_to(clip(point, self.region.lower, self.region.upper, np.empty(self.n)))
+        self.s[self._b :] = (self._rhs - self._matrix @ self.x)[: self._m - self._b]
+        self._is_active = self.s[: self._linear] <= SETTINGS.active
+        self.z[:] = 0.0
+        self.z[: self._linear] = self._is_active
+
+    def restart(self) -> None:
+        """Start from the end of the whole step, with multipliers at least as large as there."""
+        z, linear = self.z + self._dz, self._linear
+        self.start(self.x + self.dx)
+        np.maximum(self.z[:linear], np.abs(z[:linear]), out=self.z[:linear])
+        self.z[self._m :] = z[self._m :]
+
+    # One iteration: `measure`, `scale`, then `rhs` and `expand` for each direction, and `advance`
+
+    def measure(self, gradient: Array) -> Residuals:
+        b, s = self._b, self.s
+        self._force = gradient + self._pays @ self.z[b:]
+        self.stationarity = self._force + self._bounds_transposed @ self.z[:b]
+        self._excess = self._matrix @ self.x - self._rhs
+        self._excess[: self._m - b] += s[b:]
+        self._violations = np.abs(self._excess)
+        self._violations[: self._m - b] /= 1 + np.abs(s[b:])
+        residual = np.maximum(largest(self.stationarity), largest(self._violations))
+        return Residuals(_dot(s, self.z[: self._m]), float(residual))
+
+    def scale(self) -> Array:
+        """Compute W. Returns the diagonal of K, without H's part."""
+        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
+        diagonal = np.zeros(len(self.signs))
+        self._ratios = self.z[:linear] / self.s[:linear]
+        diagonal[:n] = self._on_variables @ self._ratios[:b]
+        diagonal[n : n + linear - b] = -1 / self._ratios[b:]
+        if self.has_cones:
+            self._eta, rho, self._u = self._cones.scale(self.s[cones], self.z[cones])
+            diagonal[self._cone_nodes] = -(self._eta**2)[self._cones.cone_of]
+            diagonal[self._rising] = -((self._eta * rho) ** 2)
+            diagonal[self._falling] = -((self._eta / rho) ** 2)
+        return diagonal
+
+    def matrix(self, hessian: Entries) -> Entries:
+        """K without the diagonal that `scale` gave."""
+        rows, pays = Entries.of(self._matrix).moved(self.n, 0), Entries.of(self._pays)
+        if not self.has_cones:
+            return Entries.joined([hessian, rows, pays.moved(0, self.n)])
+        # A cone's entries make its two eigenvectors' rows, and those of its tail stay as well.
+        at, cols, values = self._cone_entries
+        cone_of, is_head = self._cones.cone_of, self._is_head_entry
+        along, of_heads = values * self._u[at] * _HALF_ROOT, values * is_head * _HALF_ROOT
+        tails = np.arange(self._cone_nodes.start, self._cone_nodes.stop, dtype=np.int32)
+        lower = Entries.joined(
+            [
+                rows.where(self._is_plain_entry),
+                Entries(self._rising[cone_of][at], cols, of_heads + along),
+                Entries(self._falling[cone_of][at], cols, of_heads - along),
+                Entries(
+                    tails, self._falling[cone_of] + self._cones.count, self._u * self._eta[cone_of]
+                ),
+            ]
+        )
+        return Entries.joined([hessian, lower, lower.T])
+
+    def rhs(self, target: float | None) -> Array:
+        """The predictor's right-hand side; or with a target, the corrector's, which follows it."""
+        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
+        rhs = np.zeros(len(self.signs))
+        of_x, of_rows = rhs[:n], rhs[n : n + self._rows]
+        np.negative(self._force, out=of_x)
+        np.negative(self._excess, out=of_rows)
+        of_rows[: self._m - b] += self.s[b:]
+        self._pull = self.z[:linear]  # q / W^2 of the linear rows
+        if target is not None:
+            correction = self._ds[:linear] * self._dz[:linear]
+            correction -= target
+            correction /= self.s[:linear]
+            of_x += self._bounds_transposed @ correction[:b]
+            of_rows[: linear - b] += correction[b:] / self._ratios[b:]
+            self._pull = np.add(correction, self.z[:linear], out=correction)
+            if self.has_cones:
+                steps = self._ds[cones], self._dz[cones]
+                of_rows[cones.start - b : cones.stop - b] += self._cones.correction(*steps, target)
+        if self.has_cones:
+            heads, along = rhs[self._rising], self._cones.along(self._u, rhs[self._cone_nodes])
+            rhs[self._rising], rhs[self._falling] = (
+                np.array([heads + along, heads - along]) * _HALF_ROOT
+            )
+        return rhs
+
+    def expand(self, solution: Array, shift: float) -> Direction:
+        """Take the steps of all variables from a solution with K, which had this shift."""
+        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
+        s, z, ds, dz = self.s, self.z, self._ds, self._dz
+        self.dx, dz[b:] = solution[:n], solution[n : n + self._rows]
+        np.negative(self._bounds @ self.dx, out=ds[:b])
+        np.multiply(self._ratios[:b], ds[:b], out=dz[:b])
+        np.negative(np.add(dz[:b], self._pull[:b], out=dz[:b]), out=dz[:b])
+        ds[b:linear] = -(self._pull[b:] + dz[b:linear]) / self._ratios[b:]
+        shares = (ds[:linear] / s[:linear], dz[:linear] / z[:linear])
+        limits = [-share.min(initial=0.0) for share in shares]
+        if self.has_cones:
+            rising, falling = (
+                solution[self._rising] * _HALF_ROOT,
+                solution[self._falling] * _HALF_ROOT,
+            )
+            dz[cones] += self._u * (rising - falling)[self._cones.cone_of]
+            dz[cones][self._cones.heads] = rising + falling
+            # ds is not taken from dz, whose error a large eigenvalue of W would magnify.
+            moved = self._of_cones @ self.dx + self._excess[cones.start - b : cones.stop - b]
+            ds[cones] = shift * dz[cones] - moved
+            limits += [
+                self._cones.inverse_step(v[cones], dv[cones]) for v, dv in ((s, ds), (z, dz))
+            ]
+        return Direction(float(np.max(limits)), largest(self.dx), _dot(ds, dz[: self._m]))
+
+    def advance(self, length: float) -> None:
+        self.x += length * self.dx
+        self.s += length * self._ds
+        self.z += length * self._dz
+
+    # Active-set refinement
+
+    def guess_active_set(self) -> None:
+        """A linear row is active if the last step shrank its slack more than its multiplier.
+
+        This is Tapia's indicator, which does not depend on the units of either.
+        """
+        linear = slice(self._linear)
+        self._is_active = self._ds[linear] / self.s[linear] < self._dz[linear] / self.z[linear]
+
+    def go_near_active_set(self, curvature: float) -> None:
+        """Make s and z all but complementary. The curvature converts one to the other's units."""
+        s, z = self.s[: self._linear], self.z[: self._linear]
+        sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
+        s[:] = np.where(self._is_active, SETTINGS.inside * sizes, sizes)
+        z[:] = np.where(self._is_active, sizes, SETTINGS.inside * sizes) * curvature
+        self._split_cones(curvature, exactly=False)
+        self._put_on_active_bounds()
+
+    def end_on_active_set(self, curvature: float) -> None:
+        """(5): after a whole step, a row changes sides if its slack or its multiplier is negative."""
+        s, z = self.s[: self._linear], self.z[: self._linear]
+        s[: self._b] = self._limits - self._bounds @ self.x
+        v = np.where(self._is_active, z / curvature, -s)
+        self._is_active = v > 0
+        s[:], z[:] = np.maximum(-v, 0.0), np.maximum(v, 0.0) * curvature
+        self._split_cones(curvature, exactly=True)
+        self._put_on_active_bounds()
+
+    def move_to(self, x: Array) -> None:
+        """Change x, and the slacks with it."""
+        b, move = self._b, x - self.x
+        self.s[:b] -= self._bounds @ move
+        self.s[b:] -= (self._matrix @ move)[: self._m - b]
+        self.x = x
+
+    def save(self) -> None:
+        self._saved = self.x.copy(), self.s.copy(), self.z.copy()
+
+    def restore(self) -> None:
+        self.x, self.s, self.z = (part.copy() for part in self._saved)
+
+    def farkas_bounds(self, tolls: Array | float) -> Array:
+        """For each agent, a lower bound on `tolls @ x` over the points of its set near zero.
+
+        It comes from the rows' multipliers by weak duality. With no tolls, a positive bound shows
+        that the set has no such point.
+        """
+        region, z = self.region, self.z[self._b :]
+        costs, radius = tolls + self._pays @ z, SETTINGS.farkas_radius
+        ends = np.clip(np.where(costs > 0, -radius, radius), region.lower, region.upper)
+        paid = np.bincount(region.row_owners[self.order], z * self._rhs, region.count)
+        return np.asarray(np.bincount(region.owners, costs * ends, region.count) - paid)
+
+    def _split_cones(self, curvature: float, exactly: bool) -> None:
+        if self.has_cones:
+            cones = self._in_cones
+            s, z = self._cones.split(self.z[cones] / curvature - self.s[cones], exactly)
+            self.s[cones], self.z[cones] = s, z * curvature
+
+    def _put_on_active_bounds(self) -> None:
+        active = np.flatnonzero(self._is_active[: self._b])
+        self.x[self._bounded[active]] = (self._limits - self.s[: self._b])[
+            active
+        ] * self._bounds.data[active]
+        clip(self.x, self.region.lower, self.region.upper, self.x)
+
+    def _in_own_order(self, of_rows: Array) -> Array:
+        found = np.empty(self._rows)
+        found[self.order] = of_rows
+        return found
+
+    def _largest_by_agent(self, of_rows: Array) -> Array:
+        return largest_by(self.region.row_owners, self._in_own_order(of_rows), self.region.count)
+
+    def _read_bounds(self) -> None:
+        lower, upper = self.region.lower, self.region.upper
+        below, above = (np.flatnonzero(side < SETTINGS.infinity) for side in (-lower, upper))
+        self._bounded, self._limits = np.r_[below, above], np.r_[-lower[below], upper[above]]
+        self._b, signs = len(self._limits), np.repeat([-1.0, 1.0], [len(below), len(above)])
+        parts = (signs, self._bounded.astype(np.int32), np.arange(self._b + 1, dtype=np.int32))
+        self._bounds = sp.csr_array(parts, (self._b, self.n))
+        self._bounds_transposed, self._on_variables = self._bounds.T, abs(self._bounds).T
+
+    def _read_rows(self, pays: Entries | None) -> None:
+        region, b = self.region, self._b
+        kinds = region.kinds
+        sections = [np.flatnonzero(m) for m in (kinds == INEQUALITY, kinds >= CONE_HEAD)]
+        self.order = np.concatenate([*sections, np.flatnonzero(kinds == EQUALITY)])
+        self._rows, self._linear = len(kinds), b + len(sections[0])
+        self._m = self._linear + len(sections[1])
+        self._in_cones = slice(self._linear, self._m)
+        self._cones = SecondOrderCones(kinds[sections[1]] == CONE_HEAD)
+
+        matrix, mine = region.matrix[self.order], slice(self._linear - b, self._m - b)
+        norms = np.ones(self._rows) if pays is not None else abs(matrix) @ np.ones(self.n)
+        of_cones = np.zeros(self._cones.count)  # the rows of a cone must share one factor
+        np.maximum.at(of_cones, self._cones.cone_of, norms[mine])
+        norms[mine] = of_cones[self._cones.cone_of]
+        self._row_factors = 1 / np.where(norms > 0, norms, 1.0)
+        factors = np.repeat(self._row_factors, np.diff(matrix.indptr))
+        self._matrix = with_values(matrix, matrix.data * factors)
+        self._of_cones, self._pays = self._matrix[mine], self._matrix.T
+        if pays is not None:
+            self._pays = pays.by_rows((self.n, self._rows))[:, self.order]
+        self.set_rhs(region.rhs)
+
+    def _lay_out_cones(self) -> None:
+        """The cones' rows in K, and the entries of G that go into them."""
+        first, cones = self.n + self._linear - self._b, self._cones
+        self._cone_nodes = slice(first, first + len(cones.cone_of))
+        self._rising = (first + cones.heads).astype(np.int32)
+        self._falling = self.n + self._rows + np.arange(cones.count, dtype=np.int32)
+        self._cone_entries, is_head = Entries.of(self._of_cones), np.zeros(len(self.signs), bool)
+        is_head[self._rising] = True
+        self._is_head_entry = is_head[first + self._cone_entries.rows]
+        self._is_plain_entry = np.repeat(
+            ~is_head[self.n :][: self._rows], np.diff(self._matrix.indptr)
+        )

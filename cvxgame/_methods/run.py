@@ -1,0 +1,88 @@
+"""A method at work on one game, as the coordinator sees it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+from cvxgame._agents.oracle import AgentOracle
+from cvxgame._agents.residual import Iterate
+from cvxgame._agents.results import BatchResult, Prices
+from cvxgame._agents.solver import BatchSolver
+from cvxgame._base.arrays import Array
+from cvxgame._compile.model import Instance
+from cvxgame._methods.monitor import refuse_unbounded
+from cvxgame._methods.options import Options
+from cvxgame._methods.start import find_start
+
+
+class Run(Protocol):
+    """`start` and the iterator raise `Stop` if the method gives up."""
+
+    instance: Instance  # in the form that the method works on
+    passes: int  # how often every agent solved a problem
+    dual_updates: int  # how often the multipliers moved
+
+    def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
+        """Begin, or begin again, near each group's `values` where those are given."""
+
+    def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
+        """One iterate for each round."""
+
+    def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
+        """The same iterate, unless one with less flow meets the same prices and the coupling."""
+
+    def after_stop(self, iterate: Iterate) -> Iterate:
+        """The point that the agents hold, if a round was cut short after this one."""
+
+    def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
+        """What each batch of agents hands over, in any order."""
+
+    def is_lopsided(self, iterate: Iterate) -> bool:
+        """Whether one variable is so stiff that it could hide the error of another."""
+
+    def refuse_unbounded(self, iterate: Iterate) -> None:
+        """Raise UnboundedError if an agent has gone far, and can go on for ever."""
+
+    def close(self) -> None:
+        """Release the agents' memory and threads."""
+
+
+class OracleRun(AgentOracle):
+    """A run of a method that is a generator, and that reaches the agents through the oracle.
+
+    If it `packs`, agents that are idle in most of their horizon have only their windows. A method
+    that `starts_roughly` finds a feasible point itself.
+    """
+
+    def __init__(
+        self,
+        method: Callable[[AgentOracle, Iterate, Options], Iterator[Iterate]],
+        instance: Instance,
+        options: Options,
+        client: Any,
+        packs: bool = False,
+        starts_roughly: bool = False,
+    ) -> None:
+        instance = instance.packed if packs and not options.is_literal else instance
+        super().__init__(instance, options.solver, client, options.backend)
+        self._method, self._starts_roughly = method, starts_roughly
+
+    def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
+        self.forget()
+        pairs = zip(self.instance.batches, values or (), strict=False)
+        own = [None if rows is None else batch.packed(rows) for batch, rows in pairs]
+        return find_start(self, own, duals, self._starts_roughly)
+
+    def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
+        return self._method(self, start, options)
+
+    def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
+        return self.executor.call(BatchSolver.result, iterate.serial, iterate.aggregate, prices)
+
+    def is_lopsided(self, iterate: Iterate) -> bool:
+        return any(self.executor.call(BatchSolver.is_lopsided, iterate.serial))
+
+    def refuse_unbounded(self, iterate: Iterate) -> None:
+        refuse_unbounded(self, iterate, iterate)
+
+    def close(self) -> None:
+        self.executor.close()
