@@ -72,13 +72,15 @@ class Settings:
     rows in a thousand are still on the wrong side, which Newton steps correct."""
     curved_gap: float = 1e-3
     """A curved cost needs this share of those gaps, because its tiny entries converge late."""
+    cone_gap_weight: float = 1e3
+    """With cones, the gaps are divided by at most this, since rounding ends their path early."""
     least_curvature: float = 1e-7
     """The least curvature by which multipliers are weighed against slacks."""
-    active_set_steps: int = 6
+    active_set_steps: int = 8
     """The most Newton steps on active sets. After these, rows are changing sides in a cycle."""
     longest_correction: float = 0.1
     """A longer step on an active set shows that the set is wrong, and is not taken."""
-    divergence: float = 2.0
+    divergence: float = 10.0
     """The same holds for a step that is this many times as long as the one before it."""
     inside: float = 1e-12
     """The share of its partner's size that the zero of a complementary pair keeps in the KKT

@@ -274,6 +274,13 @@ def has_switch(root: Node, name: str) -> bool:
     )
 
 
+def has_domain(root: Node) -> bool:
+    """Whether the graph is made undefined somewhere, which its derivatives do not show."""
+    return any(
+        node.op == "function" and node.detail == "inside" for node in dependents(root, {"y", "s"})
+    )
+
+
 class Scope:
     """Values for leaves. What depends only on an outer scope's leaves is remembered there."""
 

@@ -18,10 +18,9 @@ from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
 from cvxgame._interior.residual import Optimality, optimality
-from cvxgame._interior.subsystem import Subsystem
-from cvxgame._interior.variables import Variables
+from cvxgame._interior.subsystem import Subsystem, variables_for
 from cvxgame._reduce.reduced import ReducedBatch
-from cvxgame._reduce.sparse_set import SparseSet, largest_by
+from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
 from cvxgame._solvers.circulation import conserves_flow, without_free_cycles
 
 R = TypeVar("R")
@@ -70,9 +69,11 @@ class Players(Subsystem):
     def __init__(self, batches: Sequence[ReducedBatch], concept: str, is_eliminated: bool) -> None:
         self.batches, self._is_social = batches, concept == "social"
         self._starts = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
-        super().__init__(Variables(SparseSet.joined([b.region for b in batches])), is_eliminated)
+        region = SparseSet.joined([batch.region for batch in batches])
+        super().__init__(variables_for(region, is_eliminated), is_eliminated)
         self.is_curved = any(batch.is_curved for batch in batches)
         self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
+        self._affine: tuple[Array, Sparse, Sparse] | None = None  # F at zero, H and D
         self._offset = np.sum([batch.offset for batch in batches], axis=0)
         adds = [b.adds.moved(0, first) for b, first in zip(batches, self._starts, strict=False)]
         self._adds = Entries.joined(adds).T.by_rows((self.variables.n, len(self._offset))).T
@@ -81,7 +82,7 @@ class Players(Subsystem):
 
     def place(self, values: Sequence[Array | None] | None, multiple: float) -> Array:
         """Start near the groups' `values`, or else a multiple of each agent's size."""
-        point = np.full(self.variables.n, multiple)
+        point, self._affine = np.full(self.variables.n, multiple), None
         for batch, mine in zip(self.batches, self._split(point), strict=True):
             if values and (rows := batch.batch.rows_in(values)) is not None:
                 given = batch.reduced_point(AgentBatch(batch.batch).lifted(np.asarray(rows)))
@@ -105,11 +106,12 @@ class Players(Subsystem):
         self._cost_scales = largest_by(region.owners, np.maximum(forces, congestion), region.count)
         magnitudes, ones = abs(self._adds), np.ones(len(congestion))
         has_cost = self._cost_scales[region.owners] > 0
+        heard = [shared.cols, *(batch.borne_at for batch in self.batches)]
         return Reach(
             magnitudes @ ones,
             magnitudes**2 @ has_cost,
             magnitudes @ self._cost_scales[region.owners],
-            np.bincount(shared.cols, minlength=len(self._offset)) > 0,
+            np.bincount(np.concatenate(heard), minlength=len(self._offset)) > 0,
             float(self._cost_scales.sum()),
             int(np.count_nonzero(self._cost_scales)),
         )
@@ -117,18 +119,22 @@ class Players(Subsystem):
     def set_units(self, units: Units) -> None:
         """An agent with next to no cost of its own takes its scale from the prices that it pays."""
         region, adds = self.variables.region, Entries.of(self._adds)
-        adds = adds.where(units.is_used[adds.rows])
         paid = largest_by(
-            adds.cols, np.abs(adds.values) * units.prices[adds.rows], len(region.lower)
+            adds.cols,
+            np.abs(adds.values) * (units.prices * units.is_used)[adds.rows],
+            len(region.lower),
         )
         paid = largest_by(region.owners, paid, region.count)
-        scales = np.where(self._cost_scales > SETTINGS.least_cost * paid, self._cost_scales, paid)
+        self._has_cost = self._cost_scales > SETTINGS.least_cost * paid
+        scales = np.where(self._has_cost, self._cost_scales, paid)
         scales = np.where(scales > 0, scales, units.typical_cost_scale)
         self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
         self._units, ones = units, np.ones(len(self._scales))
-        self._outputs = adds.scaled(1 / units.values, ones)
-        self._pays = adds.T.scaled(1 / self._scales, units.prices)
-        self._pays_by_rows = self._pays.by_rows(self._adds.shape[::-1])
+        pays, is_port = adds.T.scaled(1 / self._scales, units.prices), units.is_used[adds.rows]
+        self._pays_by_rows = with_values(self._adds.T, pays.values)
+        # A shared variable that nothing uses has no price, and need not widen the agents' blocks.
+        self._outputs = adds.where(is_port).scaled(1 / units.values, ones)
+        self._pays = pays.where(is_port)
         self._has_derivatives = False
 
     # Each iteration
@@ -147,6 +153,14 @@ class Players(Subsystem):
         is_new = not (self._has_derivatives and self._is_quadratic)
         if is_new:
             (own, shared, second), units = self._derivatives(), self._units
+            if all(batch.is_affine for batch in self.batches):
+                n = self.variables.n
+                at_zero = [b.gradient(b.point(np.zeros(b.size), 0 * s)) for b in self.batches]
+                self._affine = (
+                    np.concatenate(at_zero),
+                    own.by_rows((n, n)),
+                    shared.by_rows((n, len(s))),
+                )
             self.set_hessian(own._replace(values=own.values / self._scales[own.rows]))
             self._in_shared = shared.scaled(1 / self._scales, units.values)
             self._second, self._has_derivatives = (
@@ -195,7 +209,9 @@ class Players(Subsystem):
         self.variables.measure(self.gradient)
         forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
         slopes = (self.hessian, self._in_shared, self._pays_by_rows)
-        found = optimality(self.variables, forces, *slopes, shared, self._is_strategy)
+        found = optimality(
+            self.variables, forces, *slopes, shared, self._is_strategy, self._has_cost
+        )
         return Optimality(*found, abs(self._adds) @ np.abs(self.variables.x))
 
     def least_payment(self, prices: Array) -> float:
@@ -258,6 +274,10 @@ class Players(Subsystem):
         return np.split(x, self._starts[1:-1])
 
     def _evaluate(self, s: Array) -> None:
+        if self._affine is not None:
+            at_zero, own, shared = self._affine
+            self._marginal = at_zero + own @ self.variables.x + shared @ s
+            return
         parts = zip(self.batches, self._split(self.variables.x), strict=True)
         self._s, self._points = s, [batch.point(x, s) for batch, x in parts]
         pairs = list(zip(self.batches, self._points, strict=True))

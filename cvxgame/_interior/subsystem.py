@@ -8,6 +8,7 @@ from cvxgame._base.arrays import WORST, Array, Sparse
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
 from cvxgame._interior.variables import Direction, Variables
+from cvxgame._reduce.sparse_set import SparseSet
 from cvxgame._solvers.kkt import Blocks, Shifts, Substituted
 
 
@@ -21,6 +22,15 @@ class Progress:
     is_asymmetric: bool = field(metadata=WORST)  # whether a Hessian is
     # The gap is multiplied by this to compare it with the curvature of the costs.
     gap_weight: float = field(metadata=WORST)
+
+
+def variables_for(region: SparseSet, is_eliminated: bool) -> Variables:
+    """Eliminated agents need Numba anyway, so their other loops are compiled too."""
+    if not is_eliminated:
+        return Variables(region)
+    from cvxgame._interior.variables_compiled import CompiledVariables
+
+    return CompiledVariables(region)
 
 
 class Subsystem:
@@ -71,6 +81,7 @@ class Subsystem:
             self._blocks.set_border(self.inputs, self.outputs, self._ports)
             self._is_border_current = True
         weight = (1 / SETTINGS.curved_gap if self.is_curved else 1.0) / self._typical_curvature
+        weight = min(weight, SETTINGS.cone_gap_weight) if variables.has_cones else weight
         return Progress(
             residuals.gap, variables.degree, residuals.residual, not self._is_symmetric, weight
         )

@@ -131,6 +131,8 @@ class System:
             residual_left = (1 - length) * residual + residual**2
             if gap_left * progress.gap_weight <= last_gap and residual_left**2 <= last_gap:
                 return
+            if length < SETTINGS.exact**0.5:  # rounding has put the point on a cone's boundary
+                return
             # The residual may have risen, as Newton's method overshoots on a steep cost.
             is_better = np.array([gap, residual]) < best / 2
             best = np.where(is_better, [gap, residual], [best[0], max(best[1], residual)])

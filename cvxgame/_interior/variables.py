@@ -49,11 +49,6 @@ class Direction:
     second_order: float  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
 
 
-def _dot(left: Array, right: Array) -> float:
-    """Without BLAS, whose threads would go on spinning beside ours."""
-    return float(np.einsum("i,i", left, right))
-
-
 def _inside(point: Array, region: SparseSet) -> Array:
     """The nearest point that leaves room to each bound."""
     margin = SETTINGS.first_room * np.minimum(region.upper - region.lower, 1.0)
@@ -73,6 +68,7 @@ class Variables:
         self._read_rows(pays)
         self.x, self.s, self.z = np.zeros(self.n), np.zeros(self._m), np.zeros(self._b + self._rows)
         self._ds, self._dz = np.zeros(self._m), np.zeros(len(self.z))
+        self._correction = np.zeros(self._linear)
         self.degree = self._linear + self._cones.count
         cones, tops = self._cones.count, self._in_cones.start - self._b
         self.signs = np.repeat([1.0, -1.0, 1.0], [self.n, self._rows + cones, cones])
@@ -93,7 +89,7 @@ class Variables:
 
     def violations_by_agent(self) -> Array:
         """Each agent's largest error in a row, as `measure` found it."""
-        return self._largest_by_agent(self._violations)
+        return self._largest_by_agent(self._violations())
 
     def multipliers_by_agent(self) -> Array:
         """Each agent's largest multiplier of a scaled row."""
@@ -135,18 +131,14 @@ class Variables:
         self.stationarity = self._force + self._bounds_transposed @ self.z[:b]
         self._excess = self._matrix @ self.x - self._rhs
         self._excess[: self._m - b] += s[b:]
-        self._violations = np.abs(self._excess)
-        self._violations[: self._m - b] /= 1 + np.abs(s[b:])
-        residual = np.maximum(largest(self.stationarity), largest(self._violations))
-        return Residuals(_dot(s, self.z[: self._m]), float(residual))
+        residual = np.maximum(largest(self.stationarity), largest(self._violations()))
+        return Residuals(float(s @ self.z[: self._m]), float(residual))
 
     def scale(self) -> Array:
         """Compute W. Returns the diagonal of K, without H's part."""
-        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
-        diagonal = np.zeros(len(self.signs))
-        self._ratios = self.z[:linear] / self.s[:linear]
-        diagonal[:n] = self._on_variables @ self._ratios[:b]
-        diagonal[n : n + linear - b] = -1 / self._ratios[b:]
+        n, cones, diagonal = self.n, self._in_cones, np.empty(len(self.signs))
+        self._scale_linear_rows(diagonal)
+        diagonal[n + self._linear - self._b :] = 0.0
         if self.has_cones:
             self._eta, rho, self._u = self._cones.scale(self.s[cones], self.z[cones])
             diagonal[self._cone_nodes] = -(self._eta**2)[self._cones.cone_of]
@@ -178,25 +170,15 @@ class Variables:
 
     def rhs(self, target: float | None) -> Array:
         """The predictor's right-hand side; or with a target, the corrector's, which follows it."""
-        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
-        rhs = np.zeros(len(self.signs))
-        of_x, of_rows = rhs[:n], rhs[n : n + self._rows]
-        np.negative(self._force, out=of_x)
-        np.negative(self._excess, out=of_rows)
-        of_rows[: self._m - b] += self.s[b:]
-        self._pull = self.z[:linear]  # q / W^2 of the linear rows
-        if target is not None:
-            correction = self._ds[:linear] * self._dz[:linear]
-            correction -= target
-            correction /= self.s[:linear]
-            of_x += self._bounds_transposed @ correction[:b]
-            of_rows[: linear - b] += correction[b:] / self._ratios[b:]
-            self._pull = np.add(correction, self.z[:linear], out=correction)
-            if self.has_cones:
-                steps = self._ds[cones], self._dz[cones]
-                of_rows[cones.start - b : cones.stop - b] += self._cones.correction(*steps, target)
+        rhs, cones = np.empty(len(self.signs)), self._in_cones
+        self._pose_rows(target, rhs)
+        rhs[self.n + self._rows :] = 0.0
         if self.has_cones:
+            if target is not None:
+                steps = self._ds[cones], self._dz[cones]
+                rhs[self._cone_nodes] += self._cones.correction(*steps, target)
             heads, along = rhs[self._rising], self._cones.along(self._u, rhs[self._cone_nodes])
+            rhs[self._cone_nodes] -= self._u * along[self._cones.cone_of]
             rhs[self._rising], rhs[self._falling] = (
                 np.array([heads + along, heads - along]) * _HALF_ROOT
             )
@@ -204,15 +186,9 @@ class Variables:
 
     def expand(self, solution: Array, shift: float) -> Direction:
         """Take the steps of all variables from a solution with K, which had this shift."""
-        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
-        s, z, ds, dz = self.s, self.z, self._ds, self._dz
-        self.dx, dz[b:] = solution[:n], solution[n : n + self._rows]
-        np.negative(self._bounds @ self.dx, out=ds[:b])
-        np.multiply(self._ratios[:b], ds[:b], out=dz[:b])
-        np.negative(np.add(dz[:b], self._pull[:b], out=dz[:b]), out=dz[:b])
-        ds[b:linear] = -(self._pull[b:] + dz[b:linear]) / self._ratios[b:]
-        shares = (ds[:linear] / s[:linear], dz[:linear] / z[:linear])
-        limits = [-share.min(initial=0.0) for share in shares]
+        b, cones, s, z, ds, dz = self._b, self._in_cones, self.s, self.z, self._ds, self._dz
+        self.dx, dz[b:] = solution[: self.n], solution[self.n : self.n + self._rows]
+        inverse_step, second_order = self._expand_linear_rows()
         if self.has_cones:
             rising, falling = (
                 solution[self._rising] * _HALF_ROOT,
@@ -223,10 +199,10 @@ class Variables:
             # ds is not taken from dz, whose error a large eigenvalue of W would magnify.
             moved = self._of_cones @ self.dx + self._excess[cones.start - b : cones.stop - b]
             ds[cones] = shift * dz[cones] - moved
-            limits += [
-                self._cones.inverse_step(v[cones], dv[cones]) for v, dv in ((s, ds), (z, dz))
-            ]
-        return Direction(float(np.max(limits)), largest(self.dx), _dot(ds, dz[: self._m]))
+            limits = [self._cones.inverse_step(v[cones], dv[cones]) for v, dv in ((s, ds), (z, dz))]
+            inverse_step = float(np.max([inverse_step, *limits]))
+            second_order += float(np.einsum("i,i", ds[cones], dz[cones]))
+        return Direction(inverse_step, largest(self.dx), second_order)
 
     def advance(self, length: float) -> None:
         self.x += length * self.dx
@@ -287,6 +263,38 @@ class Variables:
         paid = np.bincount(region.row_owners[self.order], z * self._rhs, region.count)
         return np.asarray(np.bincount(region.owners, costs * ends, region.count) - paid)
 
+    # The work on linear rows. `CompiledVariables` does it, `measure` and `advance` in fused loops.
+
+    def _scale_linear_rows(self, diagonal: Array) -> None:
+        b, n, linear = self._b, self.n, self._linear
+        diagonal[:n] = np.bincount(self._bounded, self.z[:b] / self.s[:b], n)
+        diagonal[n : n + linear - b] = -self.s[b:linear] / self.z[b:linear]
+
+    def _pose_rows(self, target: float | None, rhs: Array) -> None:
+        """The product of a slack and its multiplier is to change by -s z - `_correction`."""
+        b, n, linear = self._b, self.n, self._linear
+        correction = self._correction
+        correction[:] = 0.0 if target is None else self._ds[:linear] * self._dz[:linear] - target
+        rhs[:n] = self._bounds_transposed @ (correction[:b] / self.s[:b]) - self._force
+        rhs[n : n + self._rows] = -self._excess
+        rhs[n : n + self._m - b] += self.s[b:]
+        rhs[n : n + linear - b] += correction[b:] / self.z[b:linear]
+
+    def _expand_linear_rows(self) -> tuple[float, float]:
+        """Returns one over the longest step, and the inner product of ds and dz."""
+        b = self._b
+        s, z, ds, dz = (part[: self._linear] for part in (self.s, self.z, self._ds, self._dz))
+        ds[:b] = -(self._bounds @ self.dx)
+        dz[:b] = -z[:b] - (self._correction[:b] + z[:b] * ds[:b]) / s[:b]
+        ds[b:] = -s[b:] - (self._correction[b:] + s[b:] * dz[b:]) / z[b:]
+        return float(-np.minimum(ds / s, dz / z).min(initial=0.0)), float(ds @ dz)
+
+    def _violations(self) -> Array:
+        """Each row's error. A row with a large slack may have a large one."""
+        found = np.abs(self._excess)
+        found[: self._m - self._b] /= 1 + np.abs(self.s[self._b :])
+        return found
+
     def _split_cones(self, curvature: float, exactly: bool) -> None:
         if self.has_cones:
             cones = self._in_cones
@@ -311,11 +319,14 @@ class Variables:
     def _read_bounds(self) -> None:
         lower, upper = self.region.lower, self.region.upper
         below, above = (np.flatnonzero(side < SETTINGS.infinity) for side in (-lower, upper))
-        self._bounded, self._limits = np.r_[below, above], np.r_[-lower[below], upper[above]]
+        self._bounded, self._limits = (
+            np.r_[below, above].astype(np.int32),
+            np.r_[-lower[below], upper[above]],
+        )
         self._b, signs = len(self._limits), np.repeat([-1.0, 1.0], [len(below), len(above)])
-        parts = (signs, self._bounded.astype(np.int32), np.arange(self._b + 1, dtype=np.int32))
+        parts = (signs, self._bounded, np.arange(self._b + 1, dtype=np.int32))
         self._bounds = sp.csr_array(parts, (self._b, self.n))
-        self._bounds_transposed, self._on_variables = self._bounds.T, abs(self._bounds).T
+        self._bounds_transposed = self._bounds.T
 
     def _read_rows(self, pays: Entries | None) -> None:
         region, b = self.region, self._b

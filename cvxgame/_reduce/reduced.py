@@ -89,7 +89,7 @@ class ReducedBatch:
 
     def externality(self, point: Point) -> Array:
         """The gradient of these agents' total cost in s, if the social optimum is sought."""
-        return np.bincount(self._borne_at, self._borne(point), len(point.s)).astype(float)
+        return np.bincount(self.borne_at, self._borne(point), len(point.s)).astype(float)
 
     def derivatives(self, point: Point) -> Derivatives:
         return Derivatives(*(jacobian.at(point) for jacobian in self._jacobians))
@@ -129,12 +129,12 @@ class ReducedBatch:
         shared = _Jacobian(rows, in_stack.of(owners, cols), values, self._units[rows])
 
         nowhere = np.zeros(0, dtype=np.intp)
-        self._borne_at, self._borne = nowhere, selector.formula(program.s, nowhere, nowhere)
+        self.borne_at, self._borne = nowhere, selector.formula(program.s, nowhere, nowhere)
         second = _Jacobian(nowhere, nowhere, self._borne, 1.0)
         if concept == "social":
             first, hessian = program.externality
             owners, entries = np.nonzero(selector.depends_on_point(first))
-            self._borne_at = in_stack.of(owners, entries)
+            self.borne_at = in_stack.of(owners, entries)
             self._borne = selector.formula(first, owners, entries)
             second = _summed(hessian, agents, selector)
         self._jacobians = own, shared, second
@@ -142,6 +142,9 @@ class ReducedBatch:
         nodes = (marginal.in_own.values, marginal.in_aggregate.values)
         nodes += (program.externality[1].values,) * (concept == "social")
         self.has_constant_derivatives = all(n.inputs.isdisjoint({"y", "s"}) for n in nodes)
+        has_switch = any(graph.has_switch(marginal.value, leaf) for leaf in ("y", "s"))
+        is_plain = not (has_switch or concept == "social" or graph.has_domain(marginal.value))
+        self.is_affine = is_plain and self.has_constant_derivatives
         self.is_curved = "y" in marginal.in_own.values.inputs
         self._denominators = selector.whole(denominators(program))
         self._home = home_sides(agents, np.zeros(0), Side.ZERO)

@@ -125,9 +125,19 @@ def add_schur_complement(
     starts, cols, lower, upper, inverse = factors
     size = _longest(first_rows) * _PANEL + 1
     forward, z = np.empty(size * LANES), np.empty(size * LANES)
+    position, reached = np.empty(size, np.int64), np.empty(size, np.int64)
     slot = np.full(len(pattern[0]), _PANEL * LANES, np.int64)
     for pack in range(len(agents)):
         first, last = first_rows[pack], first_rows[pack + 1]
+        # Only rows with an entry in U or V count, and those above them in the elimination tree.
+        count = 0
+        for k in range(first, last):
+            i, j = k * LANES, (k + 1) * LANES
+            counts = inputs[0][j] > inputs[0][i] or outputs[0][j] > outputs[0][i]
+            for e in range(starts[k], starts[k + 1]):
+                counts |= position[cols[e] - first] >= 0
+            position[k - first], reached[count] = count if counts else -1, k
+            count += counts
         for lane in range(LANES):
             agent = agents[pack, lane]
             if agent < 0:
@@ -137,44 +147,43 @@ def add_schur_complement(
                 width = -(-len(panel) // LANES)
                 for w in range(len(panel)):
                     slot[panel[w]] = w
-                for w in range((last - first) * width * LANES):
+                for w in range(np.uint64(count * width * LANES)):
                     forward[w] = z[w] = 0.0
-                for k in range(first, last):
-                    at, i = (k - first) * width, k * LANES + lane
-                    for e in range(outputs[0][i], outputs[0][i + 1]):
+                for row in range(count):
+                    at, k = row * width, reached[row]
+                    for e in range(outputs[0][k * LANES + lane], outputs[0][k * LANES + lane + 1]):
                         if slot[outputs[1][e]] < len(panel):
                             forward[at * LANES + slot[outputs[1][e]]] += outputs[2][e]
                     for e in range(starts[k], starts[k + 1]):
-                        source, entry = (cols[e] - first) * width, upper[e, lane]
-                        for w in range(width):
+                        source, entry = position[cols[e] - first] * width, upper[e, lane]
+                        for w in range(width if source >= 0 else 0):
                             subtract_multiple(forward, at + w, forward, source + w, entry)
-                for k in range(last - 1, first - 1, -1):
-                    at, entry = (k - first) * width, -inverse[k, lane]
+                for row in range(count - 1, -1, -1):
+                    at, k = row * width, reached[row]
                     for w in range(width):
-                        subtract_multiple(z, at + w, forward, at + w, entry)
+                        subtract_multiple(z, at + w, forward, at + w, -inverse[k, lane])
                     for e in range(starts[k], starts[k + 1]):
-                        target, entry = (cols[e] - first) * width, lower[e, lane]
-                        for w in range(width):
+                        target, entry = position[cols[e] - first] * width, lower[e, lane]
+                        for w in range(width if target >= 0 else 0):
                             subtract_multiple(z, target + w, z, at + w, entry)
-                _add_products(inputs, first, last, lane, z, panel, pattern, values)
+                _add_products(inputs, reached[:count], lane, z, panel, pattern, values)
                 for w in range(len(panel)):
                     slot[panel[w]] = _PANEL * LANES
 
 
 @compiled
 def _add_products(
-    inputs: Parts, first: int, last: int, lane: int, z: Array, panel: Array, pattern: Parts,
-    values: Array,
-) -> None:  # fmt: skip
+    inputs: Parts, rows: Array, lane: int, z: Array, panel: Array, pattern: Parts, values: Array
+) -> None:
     """Add U'z. Consecutive ports are consecutive in the pattern too, so they are added as a run."""
     run, stride = 0, -(-len(panel) // LANES) * LANES
     while run < len(panel):
         end = run + 1
         while end < len(panel) and panel[end] == panel[end - 1] + _ONE:
             end += 1
-        for k in range(first, last):
-            at, i = np.uint64((k - first) * stride + run), k * LANES + lane
-            for e in range(inputs[0][i], inputs[0][i + 1]):
+        for row in range(len(rows)):
+            at, i = np.uint64(row * stride + run), np.uint64(rows[row] * LANES + lane)
+            for e in range(inputs[0][i], inputs[0][i + _ONE]):
                 target, entry = _slot_of(pattern, inputs[1][e], panel[run]), inputs[2][e]
                 for w in range(np.uint64(end - run)):
                     values[target + w] += entry * z[at + w]
