@@ -98,7 +98,7 @@ def measure(tool, kind, size, has_wear=True, price="affine", numba=True):
         return eq["devices"], game, eq
 
     if numba and tool == "cvxgame":  # as after any large game
-        importlib.import_module("cvxgame._solvers.interior.conditions_compiled")
+        importlib.import_module("cvxgame._solvers.kkt.blocks_compiled")
     run(draw(60, seed=1))
     drawn, times = draw(size, has_wear), []
     while not times or (len(times) < 3 and times[0] < 2):

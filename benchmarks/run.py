@@ -16,6 +16,7 @@ from pathlib import Path
 NAMES = [
     "ev",
     "devices",
+    "studies",
     "wide",
     "beyond",
     "design",

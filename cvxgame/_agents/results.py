@@ -51,7 +51,11 @@ def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices)
     # The tolls of agents in windows reach beyond those windows.
     tolls = np.zeros((1, 0)) if agents.is_packed else _tolls(agents, scope, prices)
     # A term in the aggregate alone has no marginal cost, so no method has looked at its domain.
-    wrong = [] if program.is_quadratic else np.flatnonzero(np.isnan(scope(program.smooth)))
+    wrong = (
+        np.zeros(0, int)
+        if program.is_quadratic
+        else np.flatnonzero(np.isnan(scope(program.smooth)))
+    )
     return BatchResult(
         batch.group,
         batch.span,

@@ -32,7 +32,7 @@ class Settings:
     )
     """The regularization of a variable's pivot and of a constraint's. The first pair is far below
     the curvature of one Nash agent among a million. A factorization that is inaccurate is repeated
-    with the next pair. From the second on, their product exceeds rounding, which makes it stable."""
+    with the next pair. From the second on, their product exceeds rounding, so it is stable."""
     refinement_steps: int = 6
     """The most steps of iterative refinement. Each must at least halve the error."""
     step_accuracy: float = 1e-2
@@ -108,7 +108,7 @@ class ResidualSettings:
     faint_price: float = 1e-7
     """A weaker effect of the aggregate, as a share of the largest gradient, is not resolved."""
     hidden: float = 1e-11
-    """Curvature below this share of the largest gradient is lost in rounding, and counts as none."""
+    """Curvature below this share of the largest gradient is lost in rounding, so is none."""
     lopsided: float = 1e5
     """With `unused` and `flat`, a variable is resolved beside one that is this much stiffer."""
     leeway: float = 10.0

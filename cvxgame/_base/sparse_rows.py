@@ -88,7 +88,8 @@ def stacked(parts: Sequence[Array | SparseRows], counts: Sequence[int]) -> Array
     They stay sparse if some are. Dense ones lie row by row, as users expect, and have no -0.0.
     """
     sparse = [part for part in parts if isinstance(part, SparseRows)]
-    if sparse and all(np.array_equal(part.common, sparse[0].common) for part in sparse):
+    commons: list[Any] = [part.common for part in sparse]
+    if sparse and all(np.array_equal(common, commons[0]) for common in commons):
         common = sparse[0].common
         matrices = [
             part.matrix

@@ -169,7 +169,7 @@ class Coupling:
         return link.excess.size >= variable.size or len(np.unique(cols)) < len(cols)
 
     def _lay_out_sums(self) -> None:
-        """`sums` has the entries of each GroupSum, and of each link to which agents add directly."""
+        """`sums` has the entries of each GroupSum, and of each link that agents add to."""
         self.sums: dict[Expression | Link, slice] = {}
         self.sums_size = 0
         for link, variable in self._jacobians:

@@ -18,7 +18,7 @@ from cvxgame._reduce.sparse_set import EQUALITY, INEQUALITY, SparseSet
 
 
 class Border(Subsystem):
-    """`total` is v at the start. Only the `rows` that have a limit and that agents can move count."""
+    """`total` is v at the start. The `rows` are those that have a limit, and that agents move."""
 
     def __init__(
         self, coupling: Sparse, bound: Array, is_equality: Array, reach: Reach, total: Array
@@ -36,14 +36,14 @@ class Border(Subsystem):
         matrix, row_costs = Entries.joined([links, coefficients]), row_units * self._toll_units
         self._limits = bound[self.rows] / row_units
         kinds = np.where(np.r_[ones, is_equality[self.rows]], EQUALITY, INEQUALITY)
-        owners = (np.zeros(size, dtype=int) for size in (width, len(kinds)))
         region = SparseSet(
             -np.inf * ones,
             np.inf * ones,
             matrix.by_rows((len(kinds), width)),
             np.r_[-total / values, self._limits],
             kinds,
-            *owners,
+            np.zeros(width, dtype=int),
+            np.zeros(len(kinds), dtype=int),
             count=1,
         )
         pays = matrix.T.scaled(1 / costs, np.r_[costs, row_costs])

@@ -92,7 +92,7 @@ class SecondOrderCones:
         return np.asarray(found * self._eta if power > 0 else found / self._eta)
 
     def _each(self, of_cones: Array) -> Array:
-        return of_cones.take(self.cone_of)
+        return np.asarray(of_cones.take(self.cone_of))
 
     def _tail_norms(self, x: Array) -> Array:
         return np.asarray(np.sqrt(self._tails @ (x * x)))

@@ -183,7 +183,7 @@ class System:
         return progress
 
     def _direction(self, target: float | None, accuracy: float) -> Direction:
-        """A solve that iterative refinement cannot make accurate is done again, more regularized."""
+        """A solve that refinement cannot make accurate is done again, with larger shifts."""
         kkt, executor, accuracy = self._kkt, self._executor, max(accuracy, SETTINGS.exact)
         rhs = np.concatenate([np.zeros(0), *(each.variables.rhs(target) for each in self._local)])
         while True:

@@ -50,7 +50,8 @@ class Team:
         _check_fit(instance, shares, client is not None)
         concept, threads = instance.concept, thread_count(client)
         if client is None:
-            kept, eliminated = _presolved(instance.batches, concept), []
+            kept = _presolved(instance.batches, concept)
+            eliminated: list[ReducedBatch] = []
             if not keeps_all and are_blocks_faster(sum(batch.region.size for batch in kept)):
                 kept, eliminated = _by_back_end(kept)
             if eliminated:
@@ -68,7 +69,7 @@ class Team:
             log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
 
     def total(self, method: Callable[..., R], *args: Any) -> R:
-        found = [getattr(players, method.__name__)(*args) for players in self.kept]
+        found: list[R] = [getattr(players, method.__name__)(*args) for players in self.kept]
         return combined(found + ([] if self.remote is None else [self.remote.total(method, *args)]))
 
     def gather(self, method: Callable[..., list[R]], *args: Any) -> list[R]:

@@ -104,7 +104,8 @@ class _Quadratic(Subsystem):
 
     def is_trivial(self) -> Array:
         """For each agent, whether the presolve has left nothing of its problem."""
-        return np.bincount(self.variables.owners, minlength=self.variables.region.count) == 0
+        counts = np.bincount(self.variables.owners, minlength=self.variables.region.count)
+        return np.asarray(counts == 0)
 
     def is_exact(self) -> Array:
         """For each agent, whether its conditions hold up to rounding."""

@@ -229,7 +229,7 @@ class Variables:
         self._put_on_active_bounds()
 
     def end_on_active_set(self, curvature: float) -> None:
-        """(5): after a whole step, a row changes sides if its slack or its multiplier is negative."""
+        """(5): after a whole step, a row with a negative slack or multiplier changes sides."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         s[: self._b] = self._limits - self._bounds @ self.x
         v = np.where(self._is_active, z / curvature, -s)
@@ -293,7 +293,7 @@ class Variables:
         """Each row's error. A row with a large slack may have a large one."""
         found = np.abs(self._excess)
         found[: self._m - self._b] /= 1 + np.abs(self.s[self._b :])
-        return found
+        return np.asarray(found)
 
     def _split_cones(self, curvature: float, exactly: bool) -> None:
         if self.has_cones:

@@ -4,6 +4,8 @@ One fused loop reads each vector once, where NumPy would pass over it many times
 interpreter's lock for long enough that threads gain from running side by side.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cvxgame._base.arrays import Array
@@ -37,7 +39,7 @@ class CompiledVariables(Variables):
         _scale(self._of_bounds[0], self.s[: self._linear], self.z, self.n, diagonal)
 
     def _pose_rows(self, target: float | None, rhs: Array) -> None:
-        steps = (self._ds, self._dz, target is not None, target or 0.0)
+        steps: tuple[Any, ...] = (self._ds, self._dz, target is not None, target or 0.0)
         residuals = (self._force, self._excess)
         _pose(*self._of_bounds, self.s, self.z, *steps, *residuals, self._correction, rhs)
 

@@ -32,9 +32,7 @@ from cvxgame._solvers.network import Network
 _TINY = 200  # variables: Newton's method is done with fewer before another method has been set up
 _TINY_IF_WARM = 1_000  # from an earlier result it needs few passes, and `interior` saves none
 _NEGLIGIBLE_SHARE = 0.02  # of the variables: so few may as well go through a conic solver
-_MOSTLY_FIXED = (
-    0.25  # a smaller share of free variables makes the presolve worth more than a kernel
-)
+_MOSTLY_FIXED = 0.25  # with a smaller share of free variables, the presolve beats a kernel
 _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _CENTRALIZED = ("potential", "central", "paths")
@@ -59,17 +57,17 @@ def _central(instance: Instance, options: Options, client: Any) -> Run:
 
 
 METHODS = {
-    name: Method(name, opener)
-    for name, opener in {
-        "newton": partial(OracleRun, newton, packs=True),
-        "interior": InteriorRun,
-        "central": _central,
-        "paths": partial(OracleRun, paths, starts_roughly=True),
-        "optimal_response": partial(OracleRun, optimal_response),
-        "asymmetric_projection": partial(OracleRun, asymmetric_projection),
-        "extragradient": partial(OracleRun, extragradient),
-        "potential": partial(OracleRun, potential),
-    }.items()
+    method.name: method
+    for method in (
+        Method("newton", partial(OracleRun, newton, packs=True)),
+        Method("interior", InteriorRun),
+        Method("central", _central),
+        Method("paths", partial(OracleRun, paths, starts_roughly=True)),
+        Method("optimal_response", partial(OracleRun, optimal_response)),
+        Method("asymmetric_projection", partial(OracleRun, asymmetric_projection)),
+        Method("extragradient", partial(OracleRun, extragradient)),
+        Method("potential", partial(OracleRun, potential)),
+    )
 }
 FALLBACK = METHODS["newton"]
 

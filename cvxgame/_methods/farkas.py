@@ -19,11 +19,12 @@ _PERCENT = 100
 
 
 def unmet_coupling(instance: Instance, weights: Array, least: float) -> InfeasibleError:
-    """The error for rows whose relative violations, with these weights, add up to at least so much."""
+    """The error for rows whose weighted relative violations add up to `least` or more."""
     text = instance.model.coupling.text_of(np.flatnonzero(weights > _BLAMED * weights.max()))
     return InfeasibleError(
         f"The coupling constraint {text} cannot be met: every choice that the agents' own "
-        f"constraints allow misses it, by {_PERCENT * least / weights.sum():.3g}% or more. Loosen it."
+        f"constraints allow misses it, by {_PERCENT * least / weights.sum():.3g}% or more. "
+        "Loosen it."
     )
 
 

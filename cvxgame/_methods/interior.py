@@ -135,7 +135,8 @@ class InteriorRun:
 
     def _in_rows(self, shared: Array) -> Array:
         """The aggregate and the coupling rows, from the shared variables."""
-        return np.r_[shared[: self.instance.aggregate_size], self.instance.coupling_matrix @ shared]
+        rows = self.instance.coupling_matrix @ shared
+        return np.concatenate([shared[: self.instance.aggregate_size], rows])
 
     def _unjudged(self) -> Iterate:
         """On the path the rows hold only in the limit, so the point has no finite residual."""

@@ -53,9 +53,10 @@ class OwnMultipliers:
         return group in self._found or (batch.is_at_hand and batch.variables <= most)
 
     def of(self, group: int) -> list[list[Array]]:
-        """For each of the group's constraints and each of its dual variables, a row for each agent."""
+        """For each dual variable of each of the group's constraints, a row for each agent."""
         if group not in self._found:
             batch = self._instance.batches[group]
+            chunks: list[tuple[BatchData, Array | None]]
             chunks = [(batch.part(span), z) for k, span, z in self._kept if k == group]
             chunks = chunks or [(chunk, None) for chunk in batch.split_by_variables(CHUNK)]
             with np.errstate(all="ignore"):

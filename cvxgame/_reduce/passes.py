@@ -2,8 +2,9 @@
 
 A pass is a reduction in CVXPY's sense. `apply` returns an equivalent set that is simpler.
 A pass that removes variables leaves a `substitution`, which takes a point of that set back to the
-earlier one. `invert_multipliers` does so for the multipliers z of the rows. For a gradient g, the *reduced cost* is g + matrix' z. It is what
-the multipliers of the bounds have to balance, so those need not be stored.
+earlier one. `invert_multipliers` does so for the multipliers z of the rows. For a gradient g, the
+*reduced cost* is g + matrix' z. It is what the multipliers of the bounds have to balance, so those
+need not be stored.
 """
 
 from dataclasses import replace
@@ -314,8 +315,8 @@ class Rescale(Pass):
             return before
         factors, every = self.factors[before.owners], np.arange(len(before.owners), dtype=np.int32)
         self.substitution = Substitution(every, factors, np.zeros(len(every)))
-        bounds = {"lower": before.lower / factors, "upper": before.upper / factors}
-        return replace(before, rhs=before.rhs / self.factors[before.row_owners], **bounds)
+        rhs = before.rhs / self.factors[before.row_owners]
+        return replace(before, rhs=rhs, lower=before.lower / factors, upper=before.upper / factors)
 
 
 def _activities(matrix: Sparse, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""All passes in turn, from the agents' declared sets to one sparse set that is as small as can be."""
+"""All passes in turn, from the agents' declared sets to one small sparse set."""
 
 import numpy as np
 
@@ -64,10 +64,10 @@ class Presolve:
             elif (idle := idle + 1) == len(_PASSES):
                 break
         if is_strategy is not None:
-            step = Rescale(reduced, is_strategy[self.cols])
-            reduced = step.apply()
-            self._record(step)
-            units = units * step.factors[:, None]
+            rescale = Rescale(reduced, is_strategy[self.cols])
+            reduced = rescale.apply()
+            self._record(rescale)
+            units = units * rescale.factors[:, None]
         self.units = at(units, self.agents, 0 * self.cols)
         self.reduced, self.empty = reduced, np.flatnonzero(is_empty)
 

@@ -139,8 +139,8 @@ class ReducedBatch:
             second = _summed(hessian, agents, selector)
         self._jacobians = own, shared, second
 
-        nodes = (marginal.in_own.values, marginal.in_aggregate.values)
-        nodes += (program.externality[1].values,) * (concept == "social")
+        nodes = [marginal.in_own.values, marginal.in_aggregate.values]
+        nodes += [program.externality[1].values] * (concept == "social")
         self.has_constant_derivatives = all(n.inputs.isdisjoint({"y", "s"}) for n in nodes)
         has_switch = any(graph.has_switch(marginal.value, leaf) for leaf in ("y", "s"))
         is_plain = not (has_switch or concept == "social" or graph.has_domain(marginal.value))

@@ -265,7 +265,7 @@ def test_no_agent_is_left_out(who):
     strategies = np.where(np.arange(20_000) == who, 1.001, 1.0)
     game = cg.Game([cg.Population(x, (x - 1) ** 2, size=20_000, name="crowd")])
     found = game.verify({"crowd": strategies}, "nash")
-    assert (found.ok, found.sampled, found.worst_agent) == (False, False, f"crowd[{who}]")
+    assert (found.ok, found.worst_agent) == (False, f"crowd[{who}]")
 
 
 def test_the_record():

@@ -1,1 +1,1 @@
-"""The default method. docs/newton.md has its mathematics."""
+"""Newton's method on the prices. docs/newton.md has its mathematics."""

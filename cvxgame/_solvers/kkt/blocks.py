@@ -46,7 +46,7 @@ class Blocks:
     """
 
     def __init__(self, owners: Array, signs: Array, matrix: Entries) -> None:
-        from cvxgame._solvers.kkt import blocks_compiled, packs
+        from cvxgame._solvers.kkt import blocks_compiled, packs, vectors
 
         self._loops, self._owners = blocks_compiled, owners
         self._packs = found = packs.packed(matrix, owners)
@@ -60,7 +60,7 @@ class Blocks:
         starts, cols = self._loops.pattern_of_factors(*(side[:2] for side in self._sides))
         lower = sp.csr_array((np.zeros(len(cols)), cols, starts), (size, size))
         lower.sort_indices()
-        values, inverse = (np.empty((count, packs.LANES)) for count in (len(cols), size))
+        values, inverse = (np.empty((count, vectors.LANES)) for count in (len(cols), size))
         self._factors = (*_parts(lower)[:2], values, values, inverse)
 
     def set_matrix(self, values: Array, is_symmetric: bool) -> None:

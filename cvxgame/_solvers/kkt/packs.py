@@ -34,7 +34,7 @@ class Packs(NamedTuple):
 def packed(matrix: Entries, owners: Array) -> Packs:
     """`owners` has the agent of each row of K."""
     count, owners = int(owners.max()) + 1, owners.astype(np.uint32)
-    matrix = Entries(*(side.astype(np.uint32) for side in matrix[:2]), matrix.values)
+    matrix = Entries(matrix.rows.astype(np.uint32), matrix.cols.astype(np.uint32), matrix.values)
     sizes, local, by_agent = _grouped(owners, count)
     lengths, _, entries_by_agent = _grouped(owners.take(matrix.rows), count)
     checksums = _checksums(matrix.rows, matrix.cols, owners, local, sizes)
@@ -52,8 +52,8 @@ def packed(matrix: Entries, owners: Array) -> Packs:
         firsts = np.cumsum(np.r_[0, sizes[chosen]])
         entries = entries_by_agent[ranges((np.cumsum(lengths) - lengths)[chosen], lengths[chosen])]
         offsets = np.repeat(firsts[:-1], lengths[chosen])
-        places = (local[side[entries]] + offsets for side in (matrix.rows, matrix.cols))
-        return Entries(*places, entries), firsts
+        rows, cols = (local[side[entries]] + offsets for side in (matrix.rows, matrix.cols))
+        return Entries(rows, cols, entries), firsts
 
     pattern, firsts = pattern_of(examples)
     order = minimum_degree_order(pattern, int(firsts[-1]))
