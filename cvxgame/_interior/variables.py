@@ -223,7 +223,8 @@ class Variables:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
-        s[:] = np.where(self._is_active, SETTINGS.inside * sizes, sizes)
+        # The step crosses an active bound by this slack, so a flat cost must not enlarge it.
+        s[:] = np.where(self._is_active, SETTINGS.inside * curvature * sizes, sizes)
         z[:] = np.where(self._is_active, sizes, SETTINGS.inside * sizes) * curvature
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()

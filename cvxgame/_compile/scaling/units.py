@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, rows_of, spread
+from cvxgame._base.entries import Entries
 from cvxgame._base.sets import Sets
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.scaling.sample import Sample
 from cvxgame._compile.scaling.sizes import LENGTHS, crossing, medians
+from cvxgame._solvers.kkt.sparse import SparseFactors
 
 ALIKE = 100.0  # every method copes with units that are within this factor, so those are left alone
 _SAME = 4.0  # and rounding to powers of two leaves this
@@ -201,10 +202,11 @@ def _equilibrated(votes: Sequence[tuple[_Evidence, float]], variables: int) -> A
         targets.append(-np.log2(evidence.size))
         weights.append(weight / np.bincount(evidence.variable)[evidence.variable])
     matrix, target = sp.block_array(blocks, format="csr"), np.concatenate(targets)
-    errors, anchor = np.ones(len(target)), sp.eye_array(matrix.shape[1], 1)
+    errors, anchor = np.ones(len(target)), 1.0 * (np.arange(matrix.shape[1]) == 0)
+    factors = SparseFactors(len(anchor), None)
     for _ in range(_REWEIGHTINGS):
         weighted = matrix.T * (np.concatenate(weights) / np.maximum(errors, _SMOOTHING))
-        normal = sp.csc_array(weighted @ matrix + anchor @ anchor.T)
-        logarithms = splu(normal, "MMD_AT_PLUS_A").solve(weighted @ target)
+        factors.factor(Entries.of(sp.csc_array(weighted @ matrix)), anchor, is_symmetric=True)
+        logarithms = factors.solve(weighted @ target)
         errors = np.abs(matrix @ logarithms - target)
     return np.asarray(np.exp2(logarithms[:variables]))

@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 LANES = 8  # two registers of AVX2, or one of AVX-512
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_LANE = ir.IntType(32)
 _FUSED = ("contract",)
 
 
@@ -58,7 +59,7 @@ def subtract_multiple(_: Any, target: Any, i: Any, source: Any, j: Any, factor: 
         places = [_address(context, builder, signature.args, values, at) for at in (0, 2)]
         factors = ir.Constant(_VECTOR, None)
         for lane in range(LANES):
-            factors = builder.insert_element(factors, values[4], ir.IntType(32)(lane))
+            factors = builder.insert_element(factors, values[4], _LANE(lane))
         _subtract(builder, places[0], factors, places[1])
 
     return types.void(target, i, source, j, types.float64), emit
