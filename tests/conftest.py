@@ -21,3 +21,17 @@ def data():
     if not Path(folder).is_dir():
         pytest.fail(f"CVXGAME_DATA is {folder}, which is not a folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def no_handover(monkeypatch):
+    """Each result must be by the first method that was tried, also if `auto` chose it."""
+    from cvxgame import Coordinator
+
+    result = Coordinator.result
+
+    def checked(coordinator):
+        assert not coordinator._handovers
+        return result(coordinator)
+
+    monkeypatch.setattr(Coordinator, "result", checked)

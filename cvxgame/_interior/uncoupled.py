@@ -1,4 +1,4 @@
-"""Agents' quadratic problems that do not meet, all solved by one interior-point iteration.
+"""Agents' uncoupled quadratic problems, all solved by one interior-point iteration.
 
 An answer counts only if it is exact. The caller gives the other agents to a conic solver.
 """

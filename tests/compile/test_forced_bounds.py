@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import cvxgame as cg
 from cvxgame._compile.batch import AgentBatch
 
+pytestmark = pytest.mark.usefixtures("no_handover")
+
 SETS = {
     "no demand": (lambda x, room: [x >= 0, cp.sum(x) == room], [0, 0]),
     "no budget": (lambda x, room: [x >= 0, x[0] + 3 * x[1] <= room], [0, 0]),

@@ -50,8 +50,6 @@ OWN = {
     "nothing": lambda x, rate: (0, []),
     "ramp": lambda x, rate: (0, [cp.abs(cp.diff(x)) <= 1.2]),
     "bends": lambda x, rate: (cp.sum_squares(cp.diff(x, 2)), []),
-    "running total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x) <= 7]),
-    "final total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x)[-1] <= 7, cp.diff(x) <= 2]),
     "ends": lambda x, rate: (cp.square(cp.diff(x)[-1]) + 2 * cp.cumsum(x)[0], [x[-1] <= 0.5]),
     "cone": lambda x, rate: (0, [cp.norm(x) <= 3]),
     "peak": lambda x, rate: (cp.max(x), [x <= 2]),
@@ -68,6 +66,8 @@ def test_own_terms_that_fit_a_window(name):
 
 
 UNFIT = {
+    "running total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x) <= 7]),
+    "final total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x)[-1] <= 7, cp.diff(x) <= 2]),
     "a term that idle steps add to": lambda x, rate: (cp.sum_squares(x - 1), []),
     "a limit that varies outside": lambda x, rate: (0, [x <= BASE + 1]),
     "one entry": lambda x, rate: (x[2] ** 2, []),
@@ -176,15 +176,15 @@ def test_faults_are_told_in_the_modelers_words():
         cg.Population(x, 0, [x <= rate], {rate: sp.csr_array(np.where(RATES == 1, np.nan, RATES))})
 
 
-def test_twenty_thousand_prices():
+@pytest.mark.parametrize("method", ["newton", "interior"])
+def test_twenty_thousand_prices(method):
     """Each vehicle has two steps to itself, and evens out their marginal costs."""
     count, x, total = 5_000, cp.Variable(10_000), cg.Total(10_000)
     rate, base = cp.Parameter(10_000), np.tile([1.0, 2.0], count)
     rates = sp.csr_array((np.full(2 * count, 9.0), np.arange(2 * count), 2 * np.arange(count + 1)))
     cars = cg.Population(x, (base + total) @ x, [x >= 0, x <= rate, cp.sum(x) >= 3], {rate: rates})
     game = cg.Game([cars], [total <= 1.6])
-    eq = game.solve("nash")
-    assert eq.method == "newton"
+    eq = game.solve("nash", method=method)
     assert_allclose(eq.aggregate, np.tile([1.6, 1.4], count), atol=1e-5)
     assert_allclose(eq.multiplier(0), np.tile([0.6, 0.0], count), atol=1e-4)
 

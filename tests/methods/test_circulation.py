@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import cvxgame as cg
 
+pytestmark = pytest.mark.usefixtures("no_handover")
+
 # From 0 to 3, over the two-way connectors 0-1 and 2-3. 1, 4 and 5 are a free loop.
 LINKS = [(0, 1), (1, 0), (1, 2), (2, 3), (3, 2), (1, 4), (4, 5), (5, 1)]
 INCIDENCE = nx.incidence_matrix(nx.DiGraph(LINKS), range(6), LINKS, oriented=True)

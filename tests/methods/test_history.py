@@ -45,7 +45,9 @@ def test_a_shortened_step_is_on_record():
 
 
 def test_the_record_survives_a_file_and_a_pickle(tmp_path):
-    eq = charging().game.solve("nash", method="central")  # in rounds with and without weights
+    x, sigma = cp.Variable(2), cg.Average(2)
+    group = cg.Population(x, cp.sum_squares(x - 1) + sigma @ x, [cp.sum(cp.exp(x)) <= 3], size=3)
+    eq = cg.Game([group]).solve("nash", method="central")  # in rounds with and without weights
     eq.save(tmp_path / "eq.npz")
     assert {bool(record.weights) for record in eq.history} == {True, False}
     for copy in (cg.load(tmp_path / "eq.npz"), pickle.loads(pickle.dumps(eq))):
@@ -62,13 +64,14 @@ def test_a_history_of_no_rounds_has_its_columns():
 def test_the_log_tells_what_was_chosen_and_what_gave_up(caplog):
     x, sigma = cp.Variable(4), cg.Average(4)
     price = (np.eye(4) + 3 * (np.eye(4, k=1) - np.eye(4, k=-1))) @ sigma
-    ramps = cg.Population(x, cp.sum_squares(x - 1) + price @ x, [cp.diff(x) <= 0.1], size=60)
+    rules = [cp.diff(x) <= 0.1, cp.sum(cp.exp(x)) <= 9]
+    ramps = cg.Population(x, cp.sum_squares(x - 1) + price @ x, rules, size=60)
     with caplog.at_level(logging.INFO, "cvxgame"):
         cg.Game([ramps]).solve("nash")
         charging().game.solve("nash")
     for line in (
         "population: 60 agents, answering by CLARABEL",
-        "nash by central: 240 variables have no kernel",
+        "nash by central: the game has cones that only Clarabel takes",
         "central gave up: the price slopes are not symmetric",
         "newton takes over",
         "cars: 6 agents, answering by BoxKernel",

@@ -74,6 +74,13 @@ def test_linear_own_costs_and_curved_prices(kind, concept, wear, price):
     assert_allclose(eq.aggregate, game.solve(concept, method="newton").aggregate, atol=1e-5)
 
 
+def test_the_social_optimum_counts_the_cost_of_an_agent_who_cannot_move(back_end):
+    """The sum of costs is (x - 5)^2 + 2 (x + 2), whose minimum is at x = 4."""
+    total, x, held = cg.Total(), cp.Variable(), cp.Variable()
+    agents = [cg.Agent(x, (x - 5) ** 2), cg.Agent(held, total * held, [held == 2])]
+    assert_allclose(interior(cg.Game(agents), "social")[x], 4, atol=1e-7)
+
+
 def test_bounds_hold_exactly_and_slack_tolls_are_zero():
     model, (strategies, toll) = charging(battery=True), exact("nash", battery=True)
     eq = interior(model.game, "nash")
@@ -130,7 +137,10 @@ def test_smooth_costs_need_no_cones(name, caplog):
         group = cg.Population(amount, cost(amount, w) + 2 * amount, rules, {w: weights}, name="g")
         with caplog.at_level("INFO", "cvxgame"):
             assert_allclose(interior(cg.Game([group]), "nash")["g"], answer(weights), atol=1e-5)
-    assert caplog.text.count("answering by one sparse factorization") + caplog.text.count("own blocks") == 2
+    assert (
+        caplog.text.count("answering by one sparse factorization") + caplog.text.count("own blocks")
+        == 2
+    )
 
 
 def test_a_smooth_term_with_the_wrong_sign_is_refused():

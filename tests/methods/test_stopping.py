@@ -32,9 +32,10 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def ramped(size):
+def ramped(size, needs_clarabel=False):
     sigma, x, need = cg.Average(24, name="mean"), cp.Variable(24), cp.Parameter()
     limits = [x >= 0, cp.sum(x) >= need, cp.abs(cp.diff(x)) <= 0.3]
+    limits += [cp.exp(x[0]) + x[1] <= 9] * needs_clarabel
     cost = (np.arange(24) / 9 + sigma) @ x + cp.sum_squares(x)
     cars = cg.Population(x, cost, limits, {need: np.linspace(2, 8, size)}, name="cars")
     return cg.Game([cars], {"cap": sigma <= 0.5})
@@ -62,7 +63,7 @@ def test_native_code_is_not_waited_for(run):
 
 
 def test_a_solve_in_another_process_gives_the_same_answer(monkeypatch):
-    game = ramped(3)
+    game = ramped(3, needs_clarabel=True)
     expected = game.solve("nash", method="newton")["cars"]
     calls = iter([stopping.apart])
     monkeypatch.setattr(engines, "_LONG_SET_UP", 600)
@@ -80,7 +81,7 @@ def test_clarabel_stops_in_the_middle_of_a_solve(monkeypatch):
         return True
 
     monkeypatch.setattr(engines, "is_due", is_due)
-    eq = ramped(60).solve("nash", method="central")
+    eq = ramped(60, needs_clarabel=True).solve("nash", method="central")
     assert (eq.status, len(asked)) == ("time_limit reached", 1)
 
 

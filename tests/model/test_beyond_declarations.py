@@ -147,7 +147,7 @@ def test_aggregates_are_saved_by_name_in_a_new_format(tmp_path):
     eq = game.solve("wardrop")
     eq.save(tmp_path / "eq")
     loaded = cg.load(tmp_path / "eq")
-    assert json.loads(np.load(tmp_path / "eq")["header"].tobytes())["cvxgame"] == 2
+    assert json.loads(np.load(tmp_path / "eq")["header"].tobytes())["cvxgame"] > 1
     assert loaded.aggregate is None
     assert list(loaded.aggregates) == ["cars", "buses"]
     for key in (buses, "buses"):

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import cvxgame as cg
 
+pytestmark = pytest.mark.usefixtures("no_handover")
+
 M, GAMMA, SLOPE = 5, 2.0, 1 / (2 * 0.004)
 
 
@@ -199,7 +201,7 @@ def test_oldenburg_verifies_and_has_queues(district, concept):
     model = route.RouteChoice(*district)
     assert (len(district[0]), len(model.edges)) == (175, 426)
     eq = model.game.solve(concept)
-    assert model.game.verify(eq).ok
+    assert eq.method == "paths" and model.game.verify(eq).ok
     assert model.edge_table(eq)["queue_seconds"].max() > 5
 
 

@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 
 import cvxgame as cg
 
+pytestmark = pytest.mark.usefixtures("no_handover")
+
 # Times 10 v, 50 + v, 50 + v, 10 + v and 10 v.
 BRAESS = traffic.Network(
     tails=[1, 1, 3, 3, 4],
@@ -168,7 +170,9 @@ def test_the_best_known_flows_have_the_published_objective(data, name, objective
 def test_the_best_known_flows_are_found(data, name, vehicles):
     model = published(data, name)
     best = traffic.read_flows(data / "tntp" / f"{name}_flow.tntp", model.network)
-    assert_allclose(model.game.solve("wardrop").aggregate, best, rtol=0, atol=vehicles)
+    eq = model.game.solve("wardrop")
+    assert eq.method == "paths"
+    assert_allclose(eq.aggregate, best, rtol=0, atol=vehicles)
 
 
 @pytest.mark.parametrize("name", ["Braess", "friedrichshain-center"])

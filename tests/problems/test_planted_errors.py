@@ -104,6 +104,7 @@ def test_the_audit_names_the_expression(plant, monkeypatch):
         declare().solve("wardrop")
 
 
+@pytest.mark.filterwarnings("ignore:method='potential' gave up .the certificate rejected")
 @pytest.mark.parametrize("plant", ERRORS)
 def test_without_the_audit_verify_and_cross_check_object(plant, monkeypatch):
     with monkeypatch.context() as patch:

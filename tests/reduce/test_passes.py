@@ -49,7 +49,7 @@ def minimized(cost, x, lower, upper, matrix, rhs, is_equality):
 def test_the_restored_point_and_multipliers_are_optimal(seed):
     random = np.random.default_rng(seed)
     sets, wish = random_sets(random), random.normal(size=(COUNT, SIZE))
-    is_curved, is_bounded = np.arange(SIZE) < 6, np.isfinite(sets.lower + sets.upper)
+    is_curved, is_bounded = np.arange(SIZE) < 6, np.isfinite(sets.upper - sets.lower)
     linear = random.choice([0, 0, 1, -1], wish.shape) * is_bounded * ~is_curved
     units = np.exp2(random.integers(-1, 2, (COUNT, 1)))
     presolve = Presolve(sets, COUNT, units, np.where(is_curved, np.nan, linear), is_curved)

@@ -70,7 +70,7 @@ def test_a_semidefinite_constraint_has_a_matrix(amount, money):
     assert_close(multipliers([total << amount * np.eye(2)], total, point, price), [price])
 
 
-@pytest.mark.parametrize(("amount", "money"), UNITS)
+@pytest.mark.parametrize(("amount", "money"), [(1.0, 1.0), (1e-2, 1e6), (1e2, 1e-6)])
 def test_exponential_and_power_cones_have_a_vector_in_the_dual_cone(amount, money):
     total = Total(3)
     for cone, point, normal in [

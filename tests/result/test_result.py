@@ -254,6 +254,19 @@ def test_a_file_of_format_2_still_opens():
     np.testing.assert_allclose(eq.toll("cars")[:, 40], [0, 4], atol=1e-5)
 
 
+def test_a_file_of_format_3_still_opens():
+    """Three buyers pay (x - wish)^2 for wishes of 1, 3 and 5, and each may buy 2."""
+    eq = cg.load(Path(__file__).parent / "samples" / "generated-buyers-format-3.npz")
+    np.testing.assert_allclose(eq["buyers"], [1, 2, 2], atol=1e-6)
+    np.testing.assert_allclose(eq.multiplier(0, "buyers"), [0, 2, 6], atol=1e-6)
+
+
+def test_an_earlier_format_says_that_it_has_no_own_multipliers():
+    eq = cg.load(Path(__file__).parent / "samples" / "generated-windows-format-2.npz")
+    with pytest.raises(KeyError, match="saved by an earlier release"):
+        eq.multiplier(0, "cars")
+
+
 def test_a_damaged_file_loads_whole_or_not_at_all(tmp_path):
     x, wish = cp.Variable(2), cp.Parameter()
     crowd = cg.Population(x, cp.sum_squares(x - wish), data={wish: np.linspace(1, 2, 3000)})
