@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, spread
 
 _MOST_LISTED, _FILL = 5_000, 4  # entries in a product, up to which listing them beats SciPy
+_MANY = 30_000  # entries, from which SciPy's one pass over them repays its checks
 
 
 class Entries(NamedTuple):
@@ -85,6 +86,9 @@ class Entries(NamedTuple):
         return self if kept.all() else Entries(self.rows[kept], self.cols[kept], self.values[kept])
 
     def times(self, vector: Array, height: int) -> Array:
+        if len(self.rows) > _MANY:
+            matrix = sp.coo_array((self.values, (self.rows, self.cols)), (height, len(vector)))
+            return np.atleast_1d(matrix @ np.asarray(vector, float))
         return np.bincount(self.rows, self.values * vector[self.cols], height).astype(float)
 
     def product(self, right: ByRows) -> Entries:

@@ -16,6 +16,7 @@ from cvxgame._base.arrays import ROUNDING, WORST, Array, Sparse, finite, largest
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.graph import Scope
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
 from cvxgame._interior.residual import Optimality, optimality
 from cvxgame._interior.subsystem import Subsystem, variables_for
@@ -74,6 +75,8 @@ class Players(Subsystem):
         self.is_curved = any(batch.is_curved for batch in batches)
         self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
         self._affine: tuple[Array, Sparse, Sparse] | None = None  # F at zero, H and D
+        self._places: tuple[Entries, Entries, Entries] | None = None  # of H, D and E
+        self._hears_prices_only = False
         self._offset = np.sum([batch.offset for batch in batches], axis=0)
         adds = [b.adds.moved(0, first) for b, first in zip(batches, self._starts, strict=False)]
         self._adds = Entries.joined(adds).T.by_rows((self.variables.n, len(self._offset))).T
@@ -193,6 +196,10 @@ class Players(Subsystem):
     def connect(self, hears_prices_only: bool) -> Sparse:
         """Set U and V. Returns the total cost's second derivative in the shared variables."""
         width = len(self._offset)
+        second = self._second.by_rows((width, width))
+        if hears_prices_only and self._hears_prices_only:  # then U and V are constant
+            return second
+        self._hears_prices_only = hears_prices_only
         inputs, outputs = [self._pays.moved(0, width)], [self._outputs.moved(width, 0)]
         if not hears_prices_only:
             inputs.append(self._in_shared)
@@ -200,7 +207,7 @@ class Players(Subsystem):
             costs = self._units.values * self._units.prices
             outputs.append(self._in_shared.T.scaled(1 / costs, self._scales))
         self.set_border(Entries.joined(inputs), Entries.joined(outputs), 2 * width)
-        return self._second.by_rows((width, width))
+        return second
 
     # Judging a point
 
@@ -279,19 +286,25 @@ class Players(Subsystem):
             self._marginal = at_zero + own @ self.variables.x + shared @ s
             return
         parts = zip(self.batches, self._split(self.variables.x), strict=True)
-        self._s, self._points = s, [batch.point(x, s) for batch, x in parts]
+        of_groups: dict[int, Scope] = {}
+        self._s, self._points = s, [batch.point(x, s, of_groups) for batch, x in parts]
         pairs = list(zip(self.batches, self._points, strict=True))
         self._marginal = np.concatenate([batch.gradient(point) for batch, point in pairs])
         self._externality = np.sum([batch.externality(point) for batch, point in pairs], axis=0)
 
     def _derivatives(self) -> tuple[Entries, Entries, Entries]:
         """H, D and E. An entry that is not finite is left out of the model."""
-        own, shared, second = [], [], []
-        for batch, point, first in zip(self.batches, self._points, self._starts, strict=False):
-            found = batch.derivatives(point)
-            own.append(found.own.moved(first, first))
-            shared.append(found.shared.moved(first, 0))
-            second.append(found.externality)
-        joined = [Entries.joined(parts) for parts in (own, shared, second)]
-        first, middle, last = (each._replace(values=finite(each.values)) for each in joined)
-        return first, middle, last
+        pairs = zip(self.batches, self._points, strict=True)
+        found = [batch.derivatives(point) for batch, point in pairs]
+        if self._places is None:
+            starts = list(zip(found, self._starts, strict=False))
+            self._places = (
+                Entries.joined([each.own.moved(first, first) for each, first in starts]),
+                Entries.joined([each.shared.moved(first, 0) for each, first in starts]),
+                Entries.joined([each.externality for each in found]),
+            )
+        own, shared, second = (
+            places._replace(values=finite(np.concatenate([part.values for part in parts])))
+            for places, parts in zip(self._places, zip(*found, strict=True), strict=True)
+        )
+        return own, shared, second

@@ -10,6 +10,7 @@ The first entries of v are the stacked aggregate s, on which the costs depend.
 import logging
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import Side, denominators, home_sides
+from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Marginal
 from cvxgame._reduce.flatten import at, entries_in_columns
 from cvxgame._reduce.presolve import Presolve
@@ -29,8 +31,7 @@ CHUNK = 200_000  # declared variables that are presolved at once, so that memory
 log = logging.getLogger("cvxgame")
 
 
-@dataclass(frozen=True, eq=False)
-class Derivatives:
+class Derivatives(NamedTuple):
     """The Jacobians of the pseudo-gradient, and for the social optimum of the externality."""
 
     own: Entries  # H, in x
@@ -77,8 +78,8 @@ class ReducedBatch:
         self._read_sums(agents, selector, rest)
         self._read_costs(agents, selector, concept)
 
-    def point(self, x: Array, s: Array) -> Point:
-        return Point(x * self._units, s)
+    def point(self, x: Array, s: Array, of_groups: dict[int, Scope] | None = None) -> Point:
+        return Point(x * self._units, s, of_groups)
 
     def gradient(self, point: Point) -> Array:
         """The pseudo-gradient F. It is NaN where the point has passed a pole of a cost."""

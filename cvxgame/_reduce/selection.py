@@ -16,7 +16,7 @@ from cvxgame._base.arrays import Array, ranges, spread
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Node, Scope
-from cvxgame._reduce.flatten import at
+from cvxgame._reduce.flatten import at, entries_in_columns
 
 _WHOLE = 0.25  # the share of a node's entries from which evaluating it whole is the faster
 _MOVING = frozenset({"y", "s"})
@@ -24,11 +24,16 @@ _ENTRYWISE = ("add", "multiply", "power", "function")
 
 
 class Point:
-    """The kept variables of a batch and the stacked aggregate, both in the declared form."""
+    """The kept variables of a batch and the stacked aggregate, both in the declared form.
 
-    def __init__(self, kept: Array, s: Array) -> None:
+    Scopes remember the nodes that were evaluated whole. `of_groups` has those of the nodes that
+    all agents of a group share, such as a price, so that its batches evaluate them only once.
+    """
+
+    def __init__(self, kept: Array, s: Array, of_groups: dict[int, Scope] | None = None) -> None:
         self.kept, self.s = kept, s
-        self.scopes: dict[str, Scope] = {}  # which remember the nodes that were evaluated whole
+        self.of_groups = {} if of_groups is None else of_groups
+        self.of_agents: Scope | None = None
 
 
 Formula: TypeAlias = Callable[[Point], Array]
@@ -55,7 +60,7 @@ class Selector:
     def whole(self, node: Node) -> Formula:
         """The function that gives the whole node, with one row if all agents share it."""
         if node.inputs.isdisjoint(self._by_agent):
-            return partial(_of_all, node, self._shared)
+            return partial(_of_all, node, self._shared, self._batch.batch.group)
         return partial(self._of_each, node)
 
     def depends_on_point(self, node: Node) -> Array:
@@ -77,6 +82,8 @@ class Selector:
                 return _composed(partial(_entrywise, node), args)
             if node.op == "linear":
                 return self._linear(node, agents, entries)
+            if node.op == "times":
+                return self._times(node, agents, entries)
             if node.op == "concatenate":
                 return self._concatenated(node, agents, entries)
         if node.inputs.isdisjoint(_MOVING):
@@ -102,6 +109,13 @@ class Selector:
         inner = self._formula(arg, np.repeat(agents, lengths), matrix.indices[terms])
         parts = (matrix.data[terms], np.arange(len(terms)), np.r_[0, np.cumsum(lengths)])
         return _composed(sp.csr_array(parts, (len(entries), len(terms))).dot, [inner])
+
+    def _times(self, node: Node, agents: Array, entries: Array) -> Formula | Array:
+        pattern, (values, vector) = node.detail, node.args
+        sums, terms = entries_in_columns(pattern.transposed, entries)
+        places = ((values, terms), (vector, pattern.cols[terms]))
+        args = [self._formula(arg, agents[sums], wanted) for arg, wanted in places]
+        return _composed(partial(_sums_of_products, sums, len(entries)), args)
 
     def _concatenated(self, node: Node, agents: Array, entries: Array) -> Formula | Array:
         starts = np.cumsum([0, *(arg.size for arg in node.args)])
@@ -129,13 +143,13 @@ class Selector:
         return np.asarray(self._agents + self._batch.count * self._cols)
 
     def _of_each(self, node: Node, point: Point) -> Array:
-        if "each" not in point.scopes:
-            point.scopes["each"] = self._batch.at(self._filled(point.kept), point.s)
-        return point.scopes["each"](node)
+        if point.of_agents is None:
+            point.of_agents = self._batch.at(self._filled(point.kept), point.s)
+        return point.of_agents(node)
 
 
-def _of_all(node: Node, shared: Scope, point: Point) -> Array:
-    return point.scopes.setdefault("all", shared.at(s=point.s[None]))(node)
+def _of_all(node: Node, shared: Scope, group: int, point: Point) -> Array:
+    return point.of_groups.setdefault(group, shared.at(s=point.s[None]))(node)
 
 
 def _gathered(whole: Formula, entries: Array, by_columns: Array, point: Point) -> Array:
@@ -165,6 +179,10 @@ def _entrywise(node: Node, *args: Array) -> Array:
 
 def _scaled(factors: Array, values: Array) -> Array:
     return np.asarray(factors * values)
+
+
+def _sums_of_products(sums: Array, count: int, left: Array, right: Array) -> Array:
+    return np.bincount(sums, left * right, count).astype(float)
 
 
 def _placed(places: Array, *parts: Array) -> Array:

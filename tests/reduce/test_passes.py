@@ -79,8 +79,9 @@ def test_the_restored_point_and_multipliers_are_optimal(seed):
     assert_allclose(np.clip(y - costs, sets.lower, sets.upper), y, atol=1e-4)
 
 
-def test_formulas_at_chosen_entries_agree_with_the_whole_graph():
-    steps, random = 80, np.random.default_rng(0)
+@pytest.mark.parametrize("steps", [80, 2600])  # a long graph multiplies by matrices of nodes
+def test_formulas_at_chosen_entries_agree_with_the_whole_graph(steps):
+    random = np.random.default_rng(0)
     rates = 2.0 * (random.random((30, steps)) < 0.08)
     x, rate, floor, total = cp.Variable(steps), cp.Parameter(steps), cp.Parameter(), cg.Total(steps)
     mix = sp.diags_array([0.2, 1, 0.4], offsets=[-1, 0, 2], shape=(steps, steps))
