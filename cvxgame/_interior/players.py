@@ -222,7 +222,12 @@ class Players(Subsystem):
         return Optimality(*found, abs(self._adds) @ np.abs(self.variables.x))
 
     def least_payment(self, prices: Array) -> float:
-        """A lower bound on what these agents can pay for the shared variables at these prices."""
+        """A lower bound on what these agents can pay for the shared variables at these prices.
+
+        It holds for points near zero, so there is none if an agent seems to have no such point.
+        """
+        if (self.variables.farkas_bounds(0.0) > 0).any():
+            return -np.inf
         bounds = self.variables.farkas_bounds(self._pays_by_rows @ prices)
         scales = largest_by(self.variables.region.owners, self._scales, len(bounds))
         return float(bounds @ scales + (prices * self._units.prices) @ self._offset)
@@ -231,12 +236,15 @@ class Players(Subsystem):
         """The errors, each with its group, of the agents that have no feasible point.
 
         The suspects come from the presolve, or from multipliers that have grown without limit.
+        The latter are left to the next method if there are cones, as a solver's word that a badly
+        scaled cone is empty cannot be trusted.
         """
         suspects = [batch.presolve.empty for batch in self.batches]
         if has_multipliers:
             ends = np.cumsum([batch.region.count for batch in self.batches])
             is_empty = np.split(self.variables.farkas_bounds(0.0) > 0, ends[:-1])
-            suspects = [np.flatnonzero(part) for part in is_empty]
+            are_linear = (b.batch.program.form.cones.is_polyhedral for b in self.batches)
+            suspects = [np.flatnonzero(a & b) for a, b in zip(is_empty, are_linear, strict=True)]
         pairs = zip((batch.batch for batch in self.batches), suspects, strict=True)
         errors = [(b.group, confirmed_empty(AgentBatch(b), who)) for b, who in pairs if who.size]
         return [(group, error) for group, error in errors if error is not None]

@@ -39,9 +39,11 @@ class CompiledVariables(Variables):
         _scale(self._of_bounds[0], self.s[: self._linear], self.z, self.n, diagonal)
 
     def _pose_rows(self, target: float | None, rhs: Array) -> None:
-        steps: tuple[Any, ...] = (self._ds, self._dz, target is not None, target or 0.0)
+        steps = (self._ds, self._dz, target is not None, target or 0.0)
         residuals = (self._force, self._excess)
-        _pose(*self._of_bounds, self.s, self.z, *steps, *residuals, self._correction, rhs)
+        point = (*self._of_bounds, self.s, self.z)
+        given: tuple[Any, ...] = (*point, *steps, *residuals, self._correction, rhs)
+        _pose(*given)
 
     def _expand_linear_rows(self) -> tuple[float, float]:
         given = (self.s, self.z, self._correction, self.dx)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hard_games import WRONG, draw
 
@@ -21,6 +22,12 @@ def test_the_judge_tells_one_concept_from_another_or_finds_them_equal(seed):
     built = drawn.build()
     other = built.game.solve("social")
     assert (built.error(other) < WRONG) == built.game.verify(other, drawn.concept).ok, drawn
+
+
+@pytest.mark.filterwarnings("ignore::cvxgame.ConvergenceWarning")
+def test_a_ball_whose_units_lie_decades_apart_is_not_called_empty():
+    drawn = draw(200_327)
+    assert np.isfinite(drawn.build().game.solve(drawn.concept, max_iters=60).aggregate).all()
 
 
 def test_a_solvers_violation_beside_a_pole_is_no_gain():
