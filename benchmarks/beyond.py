@@ -87,7 +87,7 @@ def effort(kind, graph):
 def receding(hours, has_numba):
     """A step of the example, against the same hour's game declared anew."""
     if has_numba:  # as after any larger game in the same process
-        importlib.import_module("cvxgame._solvers.interior.conditions_compiled")
+        importlib.import_module("cvxgame._solvers.kkt.blocks_compiled")
     path = str(ROOT / "examples" / "receding_horizon.py")
     model, eq, steps, news = runpy.run_path(path), None, [], []
     charge = model["capacities"] / 2
