@@ -104,7 +104,7 @@ class Subsystem:
         self.variables.start_on_boundary(self.given_point)
 
     def go_near_active_set(self) -> None:
-        self.variables.go_near_active_set(self._typical_curvature)
+        self.variables.go_near_active_set(self._typical_curvature, self.is_curved)
 
     def end_on_active_set(self) -> None:
         """Take the whole step."""

@@ -219,12 +219,14 @@ class Variables:
         linear = slice(self._linear)
         self._is_active = self._ds[linear] / self.s[linear] < self._dz[linear] / self.z[linear]
 
-    def go_near_active_set(self, curvature: float) -> None:
+    def go_near_active_set(self, curvature: float, is_curved: bool) -> None:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
-        # The step crosses an active bound by this slack, so a flat cost must not enlarge it.
-        s[:] = np.where(self._is_active, SETTINGS.inside * curvature * sizes, sizes)
+        # The step crosses an active bound by this slack, and the multiplier's rounding error is
+        # divided by it. A curved cost can look flat at a bound, which must not enlarge the slack.
+        share = SETTINGS.inside * (curvature if is_curved else 1.0)
+        s[:] = np.where(self._is_active, share * sizes, sizes)
         z[:] = np.where(self._is_active, sizes, SETTINGS.inside * sizes) * curvature
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()
