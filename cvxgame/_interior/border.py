@@ -91,17 +91,20 @@ def _units(coupling: Sparse, reach: Reach, total: Array) -> tuple[Units, Array]:
     """The units of the shared variables and their prices, and those of the rows' multipliers.
 
     A shared variable's unit is its change if all its terms move by their size. A price's unit is
-    the price that puts about their own cost scale on those terms, in the sense of least squares.
-    A row's multiplier gets its unit from the prices likewise.
+    the geometric mean of those terms' price scales. A row's multiplier has the unit that comes
+    nearest to these prices, in the sense of least squares. Where several rows act on one variable,
+    they share its price, as their barriers would otherwise outweigh the agents' costs.
     """
     is_moved, typical = reach.magnitudes > 0, reach.total_cost_scale / max(reach.agents, 1) or 1.0
     values = np.where(is_moved, reach.magnitudes, np.where(total != 0, np.abs(total), 1.0))
-    prices = _ratio(reach.costs, reach.squares)
+    prices = np.exp(_ratio(reach.log_prices, reach.with_costs)) * (reach.with_costs > 0)
     terms = abs(coupling) @ sp.diags_array(reach.magnitudes)
     tolls = _ratio(terms @ (values * prices), terms**2 @ (prices > 0))
     tolls = np.where(tolls > 0, tolls, typical / (terms @ np.ones(len(values))))
     by_rows = _ratio(abs(coupling).T @ tolls, (coupling != 0).T @ np.ones(len(tolls)))
     prices = np.where(prices > 0, prices, np.where(by_rows > 0, by_rows, typical / values))
+    crowding = _ratio(terms @ (abs(coupling).T @ tolls / prices), terms @ np.ones(len(values)))
+    tolls = tolls / np.maximum(crowding, 1.0)
     return Units(values, prices, reach.is_heard | (by_rows > 0), typical), tolls
 
 

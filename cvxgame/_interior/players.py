@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, WORST, Array, Sparse, finite, largest
 from cvxgame._base.entries import Entries
-from cvxgame._base.settings import SETTINGS
+from cvxgame._base.settings import RESIDUAL, SETTINGS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
@@ -29,11 +29,14 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """For each shared variable, sums over the variables x that add to it."""
+    """For each shared variable, sums over the variables x that add to it.
+
+    A variable's *price scale* is its agent's cost scale over its coefficient.
+    """
 
     magnitudes: Array  # of the coefficients
-    squares: Array
-    costs: Array  # of each coefficient's magnitude times its agent's cost scale
+    with_costs: Array  # of the coefficients' magnitudes, over the agents that have a cost
+    log_prices: Array  # of those magnitudes, each times the logarithm of its price scale
     is_heard: Array  # whether a cost depends on it
     total_cost_scale: float
     agents: int
@@ -107,20 +110,24 @@ class Players(Subsystem):
         )
         forces = np.maximum(np.abs(self._marginal), np.abs(own.diagonal(len(congestion))))
         self._cost_scales = largest_by(region.owners, np.maximum(forces, congestion), region.count)
-        magnitudes, ones = abs(self._adds), np.ones(len(congestion))
-        has_cost = self._cost_scales[region.owners] > 0
+        rows, cols, values = Entries.of(self._adds)
+        magnitudes, costs = np.abs(values), self._cost_scales[region.owners][cols]
+        with_costs = magnitudes * (costs > 0)
+        terms = (magnitudes, with_costs, with_costs * finite(np.log(costs / magnitudes)))
         heard = [shared.cols, *(batch.borne_at for batch in self.batches)]
         return Reach(
-            magnitudes @ ones,
-            magnitudes**2 @ has_cost,
-            magnitudes @ self._cost_scales[region.owners],
+            *(np.bincount(rows, each, len(self._offset)).astype(float) for each in terms),
             np.bincount(np.concatenate(heard), minlength=len(self._offset)) > 0,
             float(self._cost_scales.sum()),
             int(np.count_nonzero(self._cost_scales)),
         )
 
     def set_units(self, units: Units) -> None:
-        """An agent with next to no cost of its own takes its scale from the prices that it pays."""
+        """No agent's scale is less than what it pays at the units of the prices.
+
+        The barrier of an agent with a smaller scale would vanish while the prices still move. Its
+        active set would then change all along the path, and each change would cut a step short.
+        """
         region, adds = self.variables.region, Entries.of(self._adds)
         paid = largest_by(
             adds.cols,
@@ -128,9 +135,11 @@ class Players(Subsystem):
             len(region.lower),
         )
         paid = largest_by(region.owners, paid, region.count)
-        self._has_cost = self._cost_scales > SETTINGS.least_cost * paid
-        scales = np.where(self._has_cost, self._cost_scales, paid)
+        scales = np.maximum(self._cost_scales, paid)
         scales = np.where(scales > 0, scales, units.typical_cost_scale)
+        # An agent with next to no cost is judged by the prices, and any other by its own cost.
+        own = self._cost_scales / scales
+        self._least_forces = np.where(own > SETTINGS.least_cost, RESIDUAL.least_force * own, 1.0)
         self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
         self._units, ones = units, np.ones(len(self._scales))
         pays, is_port = adds.T.scaled(1 / self._scales, units.prices), units.is_used[adds.rows]
@@ -217,7 +226,7 @@ class Players(Subsystem):
         forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
         slopes = (self.hessian, self._in_shared, self._pays_by_rows)
         found = optimality(
-            self.variables, forces, *slopes, shared, self._is_strategy, self._has_cost
+            self.variables, forces, *slopes, shared, self._is_strategy, self._least_forces
         )
         return Optimality(*found, abs(self._adds) @ np.abs(self.variables.x))
 

@@ -30,12 +30,12 @@ def optimality(
     pays: Sparse,
     shared: Array,
     is_strategy: Array,
-    has_cost: Array,
+    least_forces: Array,
 ) -> tuple[float, bool]:
     """The first two fields of `Optimality`, at a point that has been measured.
 
-    `forces` has, for each variable, the larger magnitude of its marginal cost and its toll. An
-    agent without a cost is judged by the unit of the prices that it pays.
+    `forces` has, for each variable, the larger magnitude of its marginal cost and its toll. No
+    agent is judged by a gradient scale below its entry of `least_forces`.
     """
     owners, count, n = variables.region.owners, variables.region.count, variables.n
 
@@ -49,7 +49,7 @@ def optimality(
     congestion = of_agents(magnitudes.times(np.abs(shared), n))
     reach = np.maximum(np.abs(variables.x), RESIDUAL.unused * size)
     force = np.maximum(of_agents(np.maximum(forces, curvature * reach)), congestion)
-    force = np.maximum(force, np.where(has_cost, RESIDUAL.least_force, 1.0))
+    force = np.maximum(force, least_forces)
     flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
 
     # Next to an infinite slope, the curvature says little about a move of any length.
