@@ -66,7 +66,9 @@ class Subsystem:
         """Measure the residuals, and compute this subsystem's K."""
         variables = self.variables
         residuals, self.diagonal = variables.measure(self.gradient), variables.scale()
-        if self.is_curved and is_on_path:  # Levenberg and Marquardt's damping
+        if not is_on_path:
+            variables.ignore_rounding()
+        elif self.is_curved:  # Levenberg and Marquardt's damping
             radius = SETTINGS.trust_radius * (1 + np.abs(variables.x))
             self.diagonal[: variables.n] += np.abs(variables.stationarity) / radius
         if variables.has_cones or not self._is_matrix_current:
@@ -104,7 +106,7 @@ class Subsystem:
         self.variables.start_on_boundary(self.given_point)
 
     def go_near_active_set(self) -> None:
-        self.variables.go_near_active_set(self._typical_curvature, self.is_curved)
+        self.variables.go_near_active_set(self._typical_curvature)
 
     def end_on_active_set(self) -> None:
         """Take the whole step."""

@@ -219,17 +219,22 @@ class Variables:
         linear = slice(self._linear)
         self._is_active = self._ds[linear] / self.s[linear] < self._dz[linear] / self.z[linear]
 
-    def go_near_active_set(self, curvature: float, is_curved: bool) -> None:
+    def go_near_active_set(self, curvature: float) -> None:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
-        # The step crosses an active bound by this slack, and the multiplier's rounding error is
-        # divided by it. A curved cost can look flat at a bound, which must not enlarge the slack.
-        share = SETTINGS.inside * (curvature if is_curved else 1.0)
-        s[:] = np.where(self._is_active, share * sizes, sizes)
         z[:] = np.where(self._is_active, sizes, SETTINGS.inside * sizes) * curvature
+        s[:] = np.where(self._is_active, SETTINGS.active_slack * z, sizes)
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()
+
+    def ignore_rounding(self) -> None:
+        """Take the rows whose error is that of rounding as met, after `measure`.
+
+        Among dependent active rows, such errors would move the multipliers by far more.
+        """
+        terms = abs(self._matrix) @ np.abs(self.x)
+        self._excess[np.abs(self._excess) <= SETTINGS.row_rounding * terms] = 0.0
 
     def end_on_active_set(self, curvature: float) -> None:
         """(5): after a whole step, a row with a negative slack or multiplier changes sides."""
@@ -306,9 +311,7 @@ class Variables:
 
     def _put_on_active_bounds(self) -> None:
         active = np.flatnonzero(self._is_active[: self._b])
-        self.x[self._bounded[active]] = (self._limits - self.s[: self._b])[
-            active
-        ] * self._bounds.data[active]
+        self.x[self._bounded[active]] = self._limits[active] * self._bounds.data[active]
         clip(self.x, self.region.lower, self.region.upper, self.x)
 
     def _in_own_order(self, of_rows: Array) -> Array:
