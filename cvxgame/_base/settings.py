@@ -70,6 +70,9 @@ class Settings:
     refinement_gaps: tuple[float, ...] = (1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
     """The gaps, over a typical curvature, at which the active set is tried. At the first, a few
     rows in a thousand are still on the wrong side, which Newton steps correct."""
+    least_target: float = 1e-2
+    """No step aims below this share of those gaps. The other conditions can then catch up before
+    rounding puts the point on the boundary."""
     curved_gap: float = 1e-3
     """A curved cost needs this share of those gaps, because its tiny entries converge late."""
     cone_gap_weight: float = 1e3

@@ -120,6 +120,7 @@ class System:
             length = 1 / max(predictor.inverse_step, 1.0)
             left = 1 - length + length**2 * predictor.second_order / (progress.gap or 1.0)
             target = float(np.clip(left, 0.0, 1.0)) ** 3 * gap  # (4)
+            target = max(target, min(gap, SETTINGS.least_target * last_gap / progress.gap_weight))
             accuracy = SETTINGS.step_accuracy * min(max(residual, gap), 1.0)
             corrector = self._direction(target, accuracy)
             share = SETTINGS.to_boundary if gap else 1.0

@@ -223,7 +223,7 @@ class Variables:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
-        z[:] = np.where(self._is_active, sizes, SETTINGS.inside * sizes) * curvature
+        z[:] = np.where(self._is_active, sizes, SETTINGS.inside * np.minimum(sizes, 1)) * curvature
         s[:] = np.where(self._is_active, SETTINGS.active_slack * z, sizes)
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()

@@ -88,6 +88,38 @@ def test_bounds_hold_exactly_and_slack_tolls_are_zero():
     assert ((eq.multiplier(0) == 0) == (toll < 1e-7)).all()
 
 
+def test_dependent_active_rows_do_not_unsettle_the_active_set():
+    """An idle battery's bounds imply its balance, and its only curvature is its own effect."""
+    count, random = 3000, np.random.default_rng(0)
+    sigma, power, size = cg.Average(24), cp.Parameter(), cp.Parameter()
+    x, u, level = cp.Variable(24, nonneg=True), cp.Variable(24, nonneg=True), cp.Variable(25)
+    rules = [x <= power, u <= power, level >= 0, level <= size, level[[0, -1]] == 0.4 * size]
+    rules += [cp.diff(level) == 0.95 * x - u / 0.95]
+    data = {power: random.uniform(2, 5, count), size: random.uniform(6, 14, count)}
+    cost = (8 + 2 * np.cos(np.arange(24) * np.pi / 12) + sigma) @ (x - u)
+    eq = interior(cg.Game([cg.Population(x - u, cost, rules, data)]), "nash", tol=1e-7)
+    assert sum(np.isfinite(each.residual) for each in eq.history) <= 3
+
+
+@pytest.mark.parametrize("stiffness", [1e-3, 1.0, 1e3, 1e6])
+def test_the_path_is_short_between_groups_whose_costs_differ_in_scale(stiffness):
+    random, summer = np.random.default_rng(0), np.sin(np.pi * np.arange(24) / 24) ** 2
+    total, pumped, pond = cg.Total(24), cp.Variable(24, bounds=[0, 5]), cp.Variable(25, nonneg=True)
+    water, wish, size = cp.Variable(24, nonneg=True), cp.Parameter(24), cp.Parameter()
+    price = 0.5 + total / 500
+    farms = cg.Population(
+        pumped,
+        price @ pumped + cp.sum_squares(water - wish),
+        [pond[0] == 0, pond[1:] == 0.97 * pond[:-1] + pumped - water, pond <= size],
+        {wish: random.uniform(2, 6, (100, 1)) * summer, size: random.uniform(5, 40, 100)},
+    )
+    drawn = cp.Variable(24, nonneg=True)
+    cost = price @ drawn + stiffness * cp.sum_squares(drawn - wish)
+    towns = cg.Population(drawn, cost, data={wish: random.uniform(5, 15, (5, 24))})
+    game = cg.Game([farms, towns], [total <= 260])
+    assert game.verify(interior(game, "nash", max_iters=25)).ok
+
+
 def test_a_price_that_is_not_symmetric(back_end):
     twist, wish = np.array([[1.0, 3.0], [-3.0, 1.0]]), np.array([1.0, 2.0])
     x, total = cp.Variable(2), cg.Total(2)
