@@ -54,6 +54,9 @@ class Settings:
     """The share of the longest step that is taken. A longer step would block the next one."""
     trust_radius: float = 2.0
     """The multiple of a variable's size up to which a curved cost's quadratic model is followed."""
+    model_error: float = 1e-2
+    """On the path, the Jacobians are kept while they predict the gradient to this share of its
+    change. No step removes more of the residual than that anyway."""
     patience: int = 20
     """The iterations within which the gap or the residual must halve. Steep costs need a dozen."""
     most_iterations: int = 150

@@ -30,7 +30,7 @@ class GameSystem(System):
         if not is_on_path:
             border.shared[:] = team.total(Players.total) / border.units.values
         s = (border.shared * border.units.values)[: self._aggregate_size]
-        if (found := team.total(Players.evaluate, s)) is None:
+        if (found := team.total(Players.evaluate, s, is_on_path)) is None:
             return False
         border.gradient, self.growth = found.externality, found.growth
         if not is_on_path:

@@ -18,7 +18,7 @@ from cvxgame._base.settings import RESIDUAL, SETTINGS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
-from cvxgame._interior.residual import Optimality, optimality
+from cvxgame._interior.residual import Optimality, optimality, share_left
 from cvxgame._interior.subsystem import Subsystem, variables_for
 from cvxgame._reduce.reduced import ReducedBatch
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
@@ -114,9 +114,12 @@ class Players(Subsystem):
         magnitudes, costs = np.abs(values), self._cost_scales[region.owners][cols]
         with_costs = magnitudes * (costs > 0)
         terms = (magnitudes, with_costs, with_costs * finite(np.log(costs / magnitudes)))
+        sums = [np.bincount(rows, each, len(self._offset)).astype(float) for each in terms]
         heard = [shared.cols, *(batch.borne_at for batch in self.batches)]
         return Reach(
-            *(np.bincount(rows, each, len(self._offset)).astype(float) for each in terms),
+            sums[0],
+            sums[1],
+            sums[2],
             np.bincount(np.concatenate(heard), minlength=len(self._offset)) > 0,
             float(self._cost_scales.sum()),
             int(np.count_nonzero(self._cost_scales)),
@@ -147,7 +150,7 @@ class Players(Subsystem):
         # A shared variable that nothing uses has no price, and need not widen the agents' blocks.
         self._outputs = adds.where(is_port).scaled(1 / units.values, ones)
         self._pays = pays.where(is_port)
-        self._has_derivatives = False
+        self._anchor: tuple[Array, Array, Array] | None = None  # x, s and F where H and D are from
 
     # Each iteration
 
@@ -158,27 +161,12 @@ class Players(Subsystem):
     def given_total(self) -> Array:
         return np.asarray(self._adds @ self.given_point + self._offset)
 
-    def evaluate(self, s: Array) -> Evaluated | None:
+    def evaluate(self, s: Array, is_on_path: bool) -> Evaluated | None:
         """Evaluate the costs at the aggregate s. None outside the domain of one."""
         if self.is_undefined(s):
             return None
-        is_new = not (self._has_derivatives and self._is_quadratic)
-        if is_new:
-            (own, shared, second), units = self._derivatives(), self._units
-            if all(batch.is_affine for batch in self.batches):
-                n = self.variables.n
-                at_zero = [b.gradient(b.point(np.zeros(b.size), 0 * s)) for b in self.batches]
-                self._affine = (
-                    np.concatenate(at_zero),
-                    own.by_rows((n, n)),
-                    shared.by_rows((n, len(s))),
-                )
-            self.set_hessian(own._replace(values=own.values / self._scales[own.rows]))
-            self._in_shared = shared.scaled(1 / self._scales, units.values)
-            self._second, self._has_derivatives = (
-                second.scaled(1 / units.prices, units.values),
-                True,
-            )
+        if is_new := not self._has_good_model(s, SETTINGS.model_error * is_on_path):
+            self._differentiate(s)
         externality = np.zeros(len(self._offset))
         externality[: len(s)] = self._externality
         return Evaluated(externality / self._units.prices, is_new, largest(self.variables.x))
@@ -224,7 +212,7 @@ class Players(Subsystem):
         """The agents' part of the residual. `shared` is v in its units."""
         self.variables.measure(self.gradient)
         forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
-        slopes = (self.hessian, self._in_shared, self._pays_by_rows)
+        slopes = (self.curvatures, self._share_left, self._in_shared)
         found = optimality(
             self.variables, forces, *slopes, shared, self._is_strategy, self._least_forces
         )
@@ -308,6 +296,37 @@ class Players(Subsystem):
         pairs = list(zip(self.batches, self._points, strict=True))
         self._marginal = np.concatenate([batch.gradient(point) for batch, point in pairs])
         self._externality = np.sum([batch.externality(point) for batch, point in pairs], axis=0)
+
+    def _has_good_model(self, s: Array, tolerance: float) -> bool:
+        """Whether H and D still predict the change of F since they were computed.
+
+        The test is on the largest entry. So it does not serve a curved cost, whose smallest
+        entries need their own curvature, nor the externality.
+        """
+        if self._anchor is None or self._is_quadratic:
+            return self._anchor is not None
+        dx, ds = self.variables.x - self._anchor[0], s - self._anchor[1]
+        if self.is_curved or self._is_social:
+            return not (dx.any() or ds.any())
+        change, n = (self._marginal - self._anchor[2]) / self._scales, len(dx)
+        in_units = ds / self._units.values[: len(ds)]
+        error = change - self.hessian.times(dx, n) - self._in_shared.times(in_units, n)
+        return largest(error) <= tolerance * largest(change)
+
+    def _differentiate(self, s: Array) -> None:
+        (own, shared, second), units, n = self._derivatives(), self._units, self.variables.n
+        if all(batch.is_affine for batch in self.batches):
+            at_zero = [b.gradient(b.point(np.zeros(b.size), 0 * s)) for b in self.batches]
+            self._affine = np.concatenate(at_zero), own.by_rows((n, n)), shared.by_rows((n, len(s)))
+        self.set_hessian(own._replace(values=own.values / self._scales.take(own.rows)))
+        self._in_shared = shared.scaled(1 / self._scales, units.values)
+        self._second = second.scaled(1 / units.prices, units.values)
+        self._anchor = self.variables.x.copy(), s, self._marginal
+        vars(self).pop("_share_left", None)
+
+    @cached_property
+    def _share_left(self) -> Array:
+        return share_left(self.hessian, self._in_shared, self._pays_by_rows, self.curvatures)
 
     def _derivatives(self) -> tuple[Entries, Entries, Entries]:
         """H, D and E. An entry that is not finite is left out of the model."""

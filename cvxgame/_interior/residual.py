@@ -25,9 +25,9 @@ class Optimality:
 def optimality(
     variables: Variables,
     forces: Array,
-    hessian: Entries,
+    curvature: Array,
+    shares_left: Array,
     in_shared: Entries,
-    pays: Sparse,
     shared: Array,
     is_strategy: Array,
     least_forces: Array,
@@ -44,7 +44,7 @@ def optimality(
 
     sizes = of_agents(np.abs(variables.x) * is_strategy)
     sizes = np.maximum(sizes, RESIDUAL.idle * max(float(sizes.mean()), RESIDUAL.negligible))
-    size, curvature = sizes[owners], hessian.diagonal(n)
+    size = sizes.take(owners)
     magnitudes = in_shared._replace(values=np.abs(in_shared.values))
     congestion = of_agents(magnitudes.times(np.abs(shared), n))
     reach = np.maximum(np.abs(variables.x), RESIDUAL.unused * size)
@@ -53,11 +53,11 @@ def optimality(
     flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
 
     # Next to an infinite slope, the curvature says little about a move of any length.
-    resisting = np.minimum(curvature * size, RESIDUAL.leeway * force[owners])
-    resisting *= _share_left(hessian, in_shared, pays, curvature)
-    is_curved = curvature * size > RESIDUAL.hidden * force[owners]
-    scale = np.where(is_curved, resisting, RESIDUAL.flat * flat[owners])
-    errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force[owners]) / scale
+    force = force.take(owners)
+    resisting = np.minimum(curvature * size, RESIDUAL.leeway * force) * shares_left
+    is_curved = curvature * size > RESIDUAL.hidden * force
+    scale = np.where(is_curved, resisting, (RESIDUAL.flat * flat).take(owners))
+    errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force) / scale
     error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
 
     own = np.maximum(curvature, 0.0) * size + forces
@@ -65,7 +65,7 @@ def optimality(
     return float(np.nan_to_num(error, nan=np.inf)), bool(is_lopsided.any())
 
 
-def _share_left(hessian: Entries, in_shared: Entries, pays: Sparse, curvature: Array) -> Array:
+def share_left(hessian: Entries, in_shared: Entries, pays: Sparse, curvature: Array) -> Array:
     """The share of each variable's curvature that is sure to resist a move.
 
     Other variables of the agent can undo some, as Gershgorin's bound shows. So can the aggregate,

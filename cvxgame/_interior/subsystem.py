@@ -72,13 +72,7 @@ class Subsystem:
             radius = SETTINGS.trust_radius * (1 + np.abs(variables.x))
             self.diagonal[: variables.n] += np.abs(variables.stationarity) / radius
         if variables.has_cones or not self._is_matrix_current:
-            self.matrix, self._is_matrix_current = variables.matrix(self.hessian), True
-            if self._is_eliminated:
-                self._blocks = self._blocks or Blocks(
-                    variables.owners, variables.signs, self.matrix
-                )
-                self._blocks.set_matrix(self.matrix.values, self._is_symmetric)
-                del self.matrix
+            self._update_matrix()
         if self._blocks is not None and not self._is_border_current:
             self._blocks.set_border(self.inputs, self.outputs, self._ports)
             self._is_border_current = True
@@ -115,6 +109,15 @@ class Subsystem:
 
     def restore(self) -> None:
         self.variables.restore()
+
+    def _update_matrix(self) -> None:
+        variables, self._is_matrix_current = self.variables, True
+        if not self._is_eliminated:
+            self.matrix = variables.matrix(self.hessian)
+            return
+        if self._blocks is None:
+            self._blocks = Blocks(variables.owners, variables.signs, variables.matrix(self.hessian))
+        self._blocks.set_matrix(variables.matrix_values(self.hessian), self._is_symmetric)
 
     # The calls to an eliminated subsystem
 

@@ -148,25 +148,28 @@ class Variables:
 
     def matrix(self, hessian: Entries) -> Entries:
         """K without the diagonal that `scale` gave."""
-        rows, pays = Entries.of(self._matrix).moved(self.n, 0), Entries.of(self._pays)
-        if not self.has_cones:
-            return Entries.joined([hessian, rows, pays.moved(0, self.n)])
-        # A cone's entries make its two eigenvectors' rows, and those of its tail stay as well.
-        at, cols, values = self._cone_entries
-        cone_of, is_head = self._cones.cone_of, self._is_head_entry
-        along, of_heads = values * self._u[at] * _HALF_ROOT, values * is_head * _HALF_ROOT
-        tails = np.arange(self._cone_nodes.start, self._cone_nodes.stop, dtype=np.int32)
-        lower = Entries.joined(
-            [
-                rows.where(self._is_plain_entry),
-                Entries(self._rising[cone_of][at], cols, of_heads + along),
-                Entries(self._falling[cone_of][at], cols, of_heads - along),
-                Entries(
-                    tails, self._falling[cone_of] + self._cones.count, self._u * self._eta[cone_of]
-                ),
+        lower = Entries.of(self._matrix).moved(self.n, 0)
+        upper = Entries.of(self._pays).moved(0, self.n)
+        if self.has_cones:
+            # A cone's entries make its two eigenvectors' rows, and those of its tail stay as well.
+            (at, cols, values), cone_of = self._cone_entries, self._cones.cone_of
+            tails = np.arange(self._cone_nodes.start, self._cone_nodes.stop, dtype=np.int32)
+            parts = [
+                Entries(row[cone_of][at], cols, values) for row in (self._rising, self._falling)
             ]
-        )
-        return Entries.joined([hessian, lower, lower.T])
+            parts += [Entries(tails, self._falling[cone_of] + self._cones.count, self._u)]
+            lower = Entries.joined([lower.where(self._is_plain_entry), *parts])
+            upper = lower.T
+        return Entries.joined([hessian, lower, upper])._replace(values=self.matrix_values(hessian))
+
+    def matrix_values(self, hessian: Entries) -> Array:
+        """The values of `matrix` alone, for a caller who has kept their places."""
+        if not self.has_cones:
+            return np.concatenate([hessian.values, self._matrix.data, self._pays.data])
+        along = self._u.take(self._cone_entries.rows) * self._cone_entries.values
+        lower = [self._plain_values, self._head_values + along, self._head_values - along]
+        lower += [self._u * self._eta.take(self._cones.cone_of)]
+        return np.concatenate([hessian.values, *lower, *lower])
 
     def rhs(self, target: float | None) -> Array:
         """The predictor's right-hand side; or with a target, the corrector's, which follows it."""
@@ -363,9 +366,10 @@ class Variables:
         self._cone_nodes = slice(first, first + len(cones.cone_of))
         self._rising = (first + cones.heads).astype(np.int32)
         self._falling = self.n + self._rows + np.arange(cones.count, dtype=np.int32)
-        self._cone_entries, is_head = Entries.of(self._of_cones), np.zeros(len(self.signs), bool)
+        entries, is_head = Entries.of(self._of_cones), np.zeros(len(self.signs), bool)
         is_head[self._rising] = True
-        self._is_head_entry = is_head[first + self._cone_entries.rows]
-        self._is_plain_entry = np.repeat(
-            ~is_head[self.n :][: self._rows], np.diff(self._matrix.indptr)
-        )
+        self._cone_entries = entries._replace(values=entries.values * _HALF_ROOT)
+        self._head_values = self._cone_entries.values * is_head[first + entries.rows]
+        is_plain = ~is_head[self.n :][: self._rows]
+        self._is_plain_entry = np.repeat(is_plain, np.diff(self._matrix.indptr))
+        self._plain_values = self._matrix.data[self._is_plain_entry]

@@ -11,7 +11,7 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._interior.variables import Residuals, Variables
 from cvxgame._reduce.sparse_set import SparseSet
-from cvxgame._solvers.lanes import compiled, reordered
+from cvxgame._solvers.lanes import compiled, reordered, signed
 
 
 class CompiledVariables(Variables):
@@ -112,18 +112,29 @@ def _expand(
     bounded: Array, signs: Array, s: Array, z: Array, correction: Array, dx: Array, ds: Array,
     dz: Array,
 ) -> tuple[float, float]:  # fmt: skip
-    b, inverse_step, product = np.uint64(len(bounded)), 0.0, 0.0
+    b, product = np.uint64(len(bounded)), 0.0
+    steepest = 0
     for r in range(b):
         ds[r] = -signs[r] * dx[bounded[r]]
     for r in range(b):
-        dz[r] = -z[r] - (correction[r] + z[r] * ds[r]) / s[r]
-    for r in range(b, np.uint64(len(correction))):
-        ds[r] = -s[r] - (correction[r] + s[r] * dz[r]) / z[r]
-    for r in range(len(correction)):
+        of_s, aside = -ds[r] / s[r], correction[r] / (s[r] * z[r])
+        of_z = 1 + aside - of_s
+        dz[r] = -of_z * z[r]
         product += ds[r] * dz[r]
-        if -ds[r] > inverse_step * s[r] or -dz[r] > inverse_step * z[r]:
-            inverse_step = max(-ds[r] / s[r], -dz[r] / z[r])
-    return inverse_step, product
+        steepest = max(steepest, _bits(of_s), _bits(of_z))
+    for r in range(b, np.uint64(len(correction))):
+        of_z, aside = -dz[r] / z[r], correction[r] / (s[r] * z[r])
+        of_s = 1 + aside - of_z
+        ds[r] = -of_s * s[r]
+        product += ds[r] * dz[r]
+        steepest = max(steepest, _bits(of_s), _bits(of_z))
+    return np.int64(steepest).view(np.float64), product
+
+
+@compiled
+def _bits(number: float) -> int:
+    """Positive numbers are in the order of their bits, and a maximum of integers vectorizes."""
+    return signed(np.float64(number).view(np.int64))
 
 
 @compiled

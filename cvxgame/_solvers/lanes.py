@@ -9,8 +9,10 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 LANES = 64  # agents in a block: enough to hide a loop's set-up, and a block fits the cache
+signed: Callable[[Any], int] = cast("Any", np.int64)  # Numba's `int` leaves a number unsigned
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

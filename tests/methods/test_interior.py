@@ -98,7 +98,8 @@ def test_dependent_active_rows_do_not_unsettle_the_active_set():
     data = {power: random.uniform(2, 5, count), size: random.uniform(6, 14, count)}
     cost = (8 + 2 * np.cos(np.arange(24) * np.pi / 12) + sigma) @ (x - u)
     eq = interior(cg.Game([cg.Population(x - u, cost, rules, data)]), "nash", tol=1e-7)
-    assert sum(np.isfinite(each.residual) for each in eq.history) <= 3
+    is_on_active_set = [np.isfinite(each.residual) for each in eq.history]
+    assert is_on_active_set == sorted(is_on_active_set)  # it never went back to the path
 
 
 @pytest.mark.parametrize("stiffness", [1e-3, 1.0, 1e3, 1e6])

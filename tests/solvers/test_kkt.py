@@ -37,9 +37,10 @@ def test_a_sparse_solve_and_its_transpose_match_a_dense_one(variables, is_symmet
 
 
 @pytest.mark.parametrize("is_symmetric", [True, False])
-def test_blocks_give_the_schur_complement_and_each_agents_part(is_symmetric):
+@pytest.mark.parametrize("density", [0.01, 0.3, 1.0])
+def test_blocks_give_the_schur_complement_and_each_agents_part(density, is_symmetric):
     """Some patterns fill more than a pack, and some have one agent."""
-    rng, width, shifts = np.random.default_rng(1), 5, (1e-10, 1e-9)
+    rng, width, shifts = np.random.default_rng(1), 40, (1e-10, 1e-9)
     kinds = [saddle(rng, 2 + k, k // 2, is_symmetric) for k in range(6)]
     chosen = rng.permutation([0] * 19 + [1] * 8 + [2] * 3 + [3, 4, 5])
     agents = [(kinds[k], rng.uniform(0.5, 2)) for k in chosen]
@@ -47,7 +48,7 @@ def test_blocks_give_the_schur_complement_and_each_agents_part(is_symmetric):
     diagonal = np.concatenate([kind[1] * scale for kind, scale in agents])
     owners = np.repeat(np.arange(len(agents)), [len(kind[1]) for kind, _ in agents])
     size, signs = len(owners), np.sign(diagonal)
-    inputs, outputs = rng.normal(size=(2, size, width)) * (rng.random((2, size, width)) < 0.2)
+    inputs, outputs = rng.normal(size=(2, size, width)) * (rng.random((2, size, width)) < density)
 
     blocks = Blocks(owners, signs, entries(matrix))
     blocks.set_matrix(entries(matrix).values, is_symmetric)
@@ -60,7 +61,7 @@ def test_blocks_give_the_schur_complement_and_each_agents_part(is_symmetric):
     np.testing.assert_allclose(found, outputs.T @ inverse @ inputs, atol=1e-11)
 
     rhs, shared = rng.normal(size=size), rng.normal(size=width)
-    blocks.begin(rhs)
+    blocks.begin(rhs.copy())
     np.testing.assert_allclose(blocks.condense(), outputs.T @ inverse @ rhs, atol=1e-11)
     assert blocks.substitute(shared, True).error < 1e-11
     np.testing.assert_allclose(blocks.solution, inverse @ (rhs - inputs @ shared), atol=1e-11)

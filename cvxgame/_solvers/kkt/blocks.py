@@ -16,6 +16,7 @@ from cvxgame._base.entries import Entries
 _COMPILED = "cvxgame._solvers.kkt.blocks_compiled"
 # Rows of K from which the blocks repay loading Numba, and from which they win once it is loaded.
 _WORTH_LOADING, _WORTH_USING = 25_000, 2_000
+_NONE = np.zeros(0)
 
 
 Shifts: TypeAlias = tuple[float, float]  # of the variables' pivots, and of the constraints'
@@ -25,7 +26,7 @@ Shifts: TypeAlias = tuple[float, float]  # of the variables' pivots, and of the 
 class Substituted:
     """What eliminated agents report once they have their part x of the solution."""
 
-    pushed: Array  # V x
+    pushed: Array  # V times the change of x
     error: float = field(metadata=WORST)  # the largest residual in their own rows
 
 
@@ -48,112 +49,104 @@ class Blocks:
     def __init__(self, owners: Array, signs: Array, matrix: Entries) -> None:
         from cvxgame._solvers.kkt import blocks_compiled, packs, vectors
 
-        self._loops, self._owners = blocks_compiled, owners
-        self._packs = found = packs.packed(matrix, owners)
-        self._rows, size = found.rows, len(found.rows)
+        self._loops, self._aligned = blocks_compiled, vectors.aligned
+        found, lanes = packs.packed(matrix, owners), vectors.LANES
+        self._order, size = (found.rows, found.first_rows), len(found.rows)
         self._signs = signs[found.rows[:, 0]]
-        # Of each row of K, its place among the packs' rows and lanes. Of repeats, the first counts.
-        self._place = np.empty(len(owners), dtype=np.int32)
-        self._place[found.rows.ravel()[::-1]] = np.arange(found.rows.size)[::-1]
         self._sides = [_compressed(side, size) for side in (found.pattern, found.pattern.T)]
-        self._by_rows = [_ByRows(self._place, found.rows.size) for _ in range(2)]
+        self._inputs, self._outputs = (_BySeat(found.seats, found.positions, lanes) for _ in "UV")
         starts, cols = self._loops.pattern_of_factors(*(side[:2] for side in self._sides))
         lower = sp.csr_array((np.zeros(len(cols)), cols, starts), (size, size))
         lower.sort_indices()
-        values, inverse = (np.empty((count, vectors.LANES)) for count in (len(cols), size))
-        self._factors = (*_parts(lower)[:2], values, values, inverse)
+        values = self._aligned(len(cols))
+        self._factors = (*_places(lower), values, values, self._aligned(size))
 
     def set_matrix(self, values: Array, is_symmetric: bool) -> None:
         """The values of K's entries, without the diagonal that `factor` adds."""
         sides = [(*side[:2], values.take(side[2])) for side in self._sides[: 2 - is_symmetric]]
         self._matrix, self._transposed, self._is_symmetric = sides[0], sides[-1], is_symmetric
         starts, cols, lower, upper, inverse = self._factors
-        upper = lower if is_symmetric else np.empty(lower.shape) if upper is lower else upper
+        upper = lower if is_symmetric else self._aligned(len(cols)) if upper is lower else upper
         self._factors = starts, cols, lower, upper, inverse
 
     def set_border(self, inputs: Entries, outputs: Entries, width: int) -> None:
         """U and V, for a vector v of `width` entries. A new pattern must have another size."""
-        self._inputs = self._by_rows[0](inputs, width)
-        self._outputs = self._by_rows[1](outputs.T, width)
-        self._outputs_transposed = self._outputs.T
+        self._inputs.read(inputs)
+        self._outputs.read(outputs.T)
+        self._width = width
 
     def schur_pattern(self) -> Sparse:
         """A matrix with an entry wherever the transpose of V inv(K) U can have one.
 
         Call it before `factor`, and again whenever the pattern of U or V has changed.
         """
-        self._ports = self._touched(self._outputs)
-        return sp.csr_array(self._touched(self._inputs).T @ self._ports)
+        self._ports = self._outputs.ports(self._width)
+        return sp.csr_array(self._inputs.ports(self._width).T @ self._ports)
 
     def factor(self, diagonal: Array, shifts: Shifts, pattern: Sparse) -> Array:
         """Factor K. Returns the transpose of V inv(K) U, as the values of the given pattern."""
-        least, values = pivot_shifts(self._signs, shifts), np.zeros(pattern.nnz)
-        self._diagonal, first_rows = diagonal.take(self._rows), self._packs.first_rows
-        self._diagonal += least[:, None]
+        self._diagonal, values = (
+            (diagonal, pivot_shifts(self._signs, shifts)),
+            np.zeros(pattern.nnz),
+        )
         sides = (self._matrix, self._transposed, self._is_symmetric)
-        self._loops.factor(*sides, self._diagonal, least, first_rows, self._factors)
+        self._loops.factor(*sides, *self._diagonal, *self._order, self._factors)
         self._loops.add_schur_complement(
-            self._factors, self._packs.agents, first_rows, _parts(self._inputs),
-            _parts(self._outputs), _parts(self._ports)[:2], _parts(pattern)[:2], values,
+            self._factors, self._order[1], self._inputs.parts, self._outputs.parts,
+            _places(self._ports), _places(pattern), values,
         )  # fmt: skip
         return values
 
     def begin(self, rhs: Array) -> None:
-        """Begin a solve with the right-hand side r, from x = 0."""
-        self._residual = rhs.take(self._rows)
-        self._solution: Array | None = None
+        """Begin a solve with the right-hand side r, from x = 0. The residual overwrites `rhs`."""
+        self._residual, self.solution = rhs, _NONE
 
     def condense(self) -> Array:
-        if not self._outputs.nnz:
-            return np.zeros(self._outputs.shape[1])
-        return np.asarray(self._outputs_transposed @ self._solved().ravel())
+        pushed = np.zeros(self._width)
+        if self._outputs.parts[1].size:
+            self._solve(_NONE, _NONE, pushed, False)
+        return pushed
 
     def substitute(self, change: Array, measures: bool) -> Substituted:
         """Unless it `measures` the residual, this must be the solve's last call."""
-        self._residual -= (self._inputs @ change).reshape(self._rows.shape)
-        step = self._solved()
-        self._solution = step if self._solution is None else self._solution + step
-        if not measures:
-            return Substituted(np.zeros(len(change)), 0.0)
-        self._loops.subtract_times(self._matrix, self._diagonal, step, self._residual)
-        pushed = self._outputs_transposed @ self._solution.ravel()
-        return Substituted(pushed, largest(self._residual))
+        step, pushed = np.empty(len(self._residual)), np.zeros(self._width)
+        self._solve(change, step, pushed if measures else _NONE, measures)
+        self.solution = self.solution + step if self.solution.size else step
+        return Substituted(pushed, largest(self._residual) if measures else 0.0)
 
-    @property
-    def solution(self) -> Array:
-        assert self._solution is not None
-        return self._solution.take(self._place)
+    def _solve(self, v: Array, x: Array, pushed: Array, measures: bool) -> None:
+        self._loops.solve(
+            self._factors, self._matrix, *self._diagonal, *self._order, self._inputs.parts,
+            self._outputs.parts, self._residual, v, x, pushed, measures,
+        )  # fmt: skip
 
-    def _solved(self) -> Array:
-        found = np.empty(self._rows.shape)
-        self._loops.solve(self._factors, self._residual, self._packs.first_rows, found)
+
+class _BySeat:
+    """The entries of U, or of the transpose of V, in the form that the loops take as `parts`."""
+
+    def __init__(self, seats: Array, positions: Array, lanes: int) -> None:
+        self._seats, self._positions = seats, positions
+        self._height = -(-(int(seats.max()) + 1) // lanes) * lanes
+        self._sort(Entries.none())
+
+    def read(self, entries: Entries) -> None:
+        """The sorting is kept for as long as the number of entries stays the same."""
+        if len(entries.rows) != len(self._sources):
+            self._sort(entries)
+        self.parts = (*self._places, entries.values.take(self._sources))
+
+    def ports(self, width: int) -> Sparse:
+        """A matrix with a row for each seat, and an entry for each port that it touches."""
+        starts, _, cols = (part.astype(np.int32) for part in self._places)
+        found = sp.csr_array((np.ones(len(cols), bool), cols, starts), (self._height, width))
+        found.sum_duplicates()
         return found
 
-    def _touched(self, side: Sparse) -> Sparse:
-        """For each agent, the entries of v that its rows of U or its columns of V touch."""
-        rows, cols, _ = Entries.of(side)
-        owners = self._owners.take(self._rows.take(rows)).astype(np.int32)
-        shape = (int(self._owners.max()) + 1, side.shape[1])
-        return Entries(owners, cols, np.ones(len(cols), dtype=bool)).by_rows(shape)
-
-
-class _ByRows:
-    """Compresses entries by their rows' places. The sorting is kept while their number stays."""
-
-    def __init__(self, place: Array, height: int) -> None:
-        self._place, self._height = place, height
-        self._parts = _compressed(Entries.none(), height)
-
-    def __call__(self, entries: Entries, width: int) -> Sparse:
-        if len(entries.rows) != len(self._parts[1]):
-            positions = np.arange(len(entries.rows))
-            placed = Entries(self._place.take(entries.rows), entries.cols, positions)
-            self._parts = _compressed(placed, self._height)
-        starts, cols, positions = self._parts
-        values = entries.values.take(positions.astype(np.intp, copy=False))
-        return sp.csr_array(
-            (values, cols.view(np.int32), starts.view(np.int32)), (self._height, width)
-        )
+    def _sort(self, entries: Entries) -> None:
+        every = np.arange(len(entries.rows), dtype=np.int32)
+        seated = Entries(self._seats.take(entries.rows), entries.cols, every)
+        starts, cols, self._sources = _compressed(seated, self._height)
+        self._places = starts, self._positions.take(entries.rows.take(self._sources)), cols
 
 
 def _compressed(entries: Entries, height: int) -> tuple[Array, Array, Array]:
@@ -171,5 +164,5 @@ def _indices(values: Array) -> Array:
     return values.view(np.uint32) if values.dtype == np.int32 else values.astype(np.uint32)
 
 
-def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
-    return _indices(matrix.indptr), _indices(matrix.indices), matrix.data
+def _places(matrix: Sparse) -> tuple[Array, Array]:
+    return _indices(matrix.indptr), _indices(matrix.indices)

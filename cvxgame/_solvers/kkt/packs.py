@@ -25,10 +25,11 @@ class Packs(NamedTuple):
     Arrays with a column for each lane tell where that lane's number comes from.
     """
 
-    agents: Array  # of each pack, and -1 in a lane that only repeats
     first_rows: Array  # of each pack, and then the number of all rows
     rows: Array  # of K
     pattern: Entries  # whose values are positions among K's entries
+    seats: Array  # for each row of K, its pack times `LANES`, plus its lane
+    positions: Array  # for each row of K, its row within its pack times `LANES`, plus its lane
 
 
 def packed(matrix: Entries, owners: Array) -> Packs:
@@ -68,7 +69,12 @@ def packed(matrix: Entries, owners: Array) -> Packs:
     rows = _in_lanes(by_agent, sizes, agents, order)
     sources = _in_lanes(entries_by_agent, lengths, agents, ranges(0 * leaders, lengths[leaders]))
     pattern = Entries(place[pattern.rows], place[pattern.cols], sources)
-    return Packs(np.where(wanted <= last, agents, -1), first_rows, rows, pattern)
+    seats = np.empty(count, np.int32)
+    seats[agents[wanted <= last]] = np.flatnonzero(wanted <= last)
+    seats = seats.take(owners)
+    within = place - np.repeat(first_rows[:-1], sizes[leaders]).astype(np.int32)
+    positions = within.take(first_rows.take(seats // LANES) + local) * LANES + seats % LANES
+    return Packs(first_rows, rows, pattern, seats, positions.view(np.uint32))
 
 
 def _in_lanes(by_agent: Array, counts: Array, agents: Array, positions: Array) -> Array:

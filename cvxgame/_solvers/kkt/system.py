@@ -96,7 +96,8 @@ class KKTSystem:
         self, rhs: Array, accuracy: float, matrix: Entries, solve: Callable[[Array], Array]
     ) -> Array:
         diagonal, eliminated = self._shifted, self._eliminated
-        solution, residual, self.error = np.zeros(rhs.shape), rhs, np.inf
+        solution, pushed = np.zeros((2, len(rhs)))
+        residual, self.error = rhs, np.inf
         for _ in range(SETTINGS.refinement_steps):
             change = solve(residual if eliminated is None else residual - eliminated.condense())
             solution += change
@@ -108,7 +109,8 @@ class KKTSystem:
             earlier, self.error = self.error, 0.0
             if eliminated is not None:
                 found = eliminated.substitute(change, True)
-                residual, self.error = residual - found.pushed, found.error
+                pushed += found.pushed
+                residual, self.error = residual - pushed, found.error
             self.error = float(np.maximum(self.error, largest(residual)))
             if not accuracy < self.error < earlier / 2:
                 break
