@@ -322,6 +322,8 @@ class Players(Subsystem):
         self._in_shared = shared.scaled(1 / self._scales, units.values)
         self._second = second.scaled(1 / units.prices, units.values)
         self._anchor = self.variables.x.copy(), s, self._marginal
+        if self._affine is not None:
+            self._points = []  # which hold on to each batch's evaluated graph
         vars(self).pop("_share_left", None)
 
     @cached_property

@@ -53,7 +53,9 @@ class Blocks:
         found, lanes = packs.packed(matrix, owners), vectors.LANES
         self._order, size = (found.rows, found.first_rows), len(found.rows)
         self._signs = signs[found.rows[:, 0]]
-        self._sides = [_compressed(side, size) for side in (found.pattern, found.pattern.T)]
+        rows, cols, _ = pattern = found.pattern
+        triangles = pattern.where(rows >= cols), pattern.T.where(rows < cols)
+        self._sides = [_compressed(side, size) for side in triangles]
         self._inputs, self._outputs = (_BySeat(found.seats, found.positions, lanes) for _ in "UV")
         starts, cols = self._loops.pattern_of_factors(*(side[:2] for side in self._sides))
         lower = sp.csr_array((np.zeros(len(cols)), cols, starts), (size, size))
@@ -116,8 +118,8 @@ class Blocks:
 
     def _solve(self, v: Array, x: Array, pushed: Array, measures: bool) -> None:
         self._loops.solve(
-            self._factors, self._matrix, *self._diagonal, *self._order, self._inputs.parts,
-            self._outputs.parts, self._residual, v, x, pushed, measures,
+            self._factors, self._matrix, self._transposed, *self._diagonal, *self._order,
+            self._inputs.parts, self._outputs.parts, self._residual, v, x, pushed, measures,
         )  # fmt: skip
 
 

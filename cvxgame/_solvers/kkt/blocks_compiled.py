@@ -3,8 +3,9 @@
 K is factored as L D U, with L and the transpose of U unit lower triangular. Both are stored by
 rows, in one pattern, and are one array if K is symmetric. The `factors` are that pattern's starts
 and columns, the values of L and of U, and the inverse of D. Any other sparse matrix is a tuple of
-its rows' starts, its columns and its values, and its entries at one place add up. The values of K
-and of the factors have a lane for each agent of a pack.
+its rows' starts, its columns and its values, and its entries at one place add up. `matrix` is the
+lower triangle of K, and `transposed` that of K'. The values of K and of the factors have a lane for
+each agent of a pack.
 
 `rows` has the rows of K that the packs' rows and lanes hold. A *seat* is a lane of a pack. The
 `inputs` and `outputs` are the entries of U and V seat by seat: the seats' starts, then each
@@ -78,12 +79,10 @@ def factor(
         _gather(diagonal, shifts, 1.0, rows, first, last, pivots)
         for k in range(first, last):
             for e in range(matrix[0][k], matrix[0][k + 1]):
-                if matrix[1][e] <= k:
-                    subtract_multiple(row, matrix[1][e] - first, matrix[2], e, -1.0)
+                subtract_multiple(row, matrix[1][e] - first, matrix[2], e, -1.0)
             if not is_symmetric:
                 for e in range(transposed[0][k], transposed[0][k + 1]):
-                    if transposed[1][e] < k:
-                        subtract_multiple(column, transposed[1][e] - first, transposed[2], e, -1.0)
+                    subtract_multiple(column, transposed[1][e] - first, transposed[2], e, -1.0)
             for e in range(starts[k], starts[k + 1]):
                 j = cols[e]
                 for f in range(starts[j], starts[j + _ONE]):
@@ -105,8 +104,9 @@ def factor(
 
 @compiled
 def solve(
-    factors: Parts, matrix: Parts, diagonal: Array, shifts: Array, rows: Array, first_rows: Array,
-    inputs: Parts, outputs: Parts, rhs: Array, v: Array, x: Array, pushed: Array, measures: bool,
+    factors: Parts, matrix: Parts, transposed: Parts, diagonal: Array, shifts: Array, rows: Array,
+    first_rows: Array, inputs: Parts, outputs: Parts, rhs: Array, v: Array, x: Array,
+    pushed: Array, measures: bool,
 ) -> None:  # fmt: skip
     """Solve K x = rhs - U v, and add V x to `pushed`. An empty v, x or `pushed` is left out.
 
@@ -140,6 +140,10 @@ def solve(
                 subtract_product(given, k - first, forward, k - first, found, k - first)
                 for e in range(matrix[0][k], matrix[0][k + 1]):
                     subtract_product(given, k - first, matrix[2], e, found, matrix[1][e] - first)
+                for e in range(transposed[0][k], transposed[0][k + 1]):
+                    if transposed[1][e] < k:
+                        j = transposed[1][e] - first
+                        subtract_product(given, j, transposed[2], e, found, k - first)
             _scatter(given, rows, first, last, rhs)
 
 
