@@ -1,10 +1,11 @@
 """Which of a batch's own constraints hold at an equilibrium, and with what multipliers.
 
-A result keeps none of those. Least squares finds them where the tight rows are independent. The
-other agents take a proximal step by an interior-point solver, whose multipliers are positive
-wherever some can be.
+The multipliers are the result's own. Where tight rows depend on each other and one of them has no
+multiplier, the agent takes a proximal step by an interior-point solver instead. That solver's
+multipliers are positive wherever some can be.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -76,7 +77,12 @@ class Active:
     """
 
     def __init__(
-        self, agents: AgentBatch, y: Array, gradient: Array, sizes: tuple[Array, Array, Array]
+        self,
+        agents: AgentBatch,
+        y: Array,
+        gradient: Array,
+        sizes: tuple[Array, Array, Array],
+        multipliers_at: Callable[[Array], Array],
     ) -> None:
         """`sizes` has each variable's length, the force on it, and the least that would move it."""
         self._agents, self._gradient, count = agents, spread(gradient, agents.count), agents.count
@@ -92,7 +98,9 @@ class Active:
             self._check(slice(None), steps)
             self.y, is_open = y + steps, ~is_exact
         if not is_open.all():
-            is_open |= self._fit()
+            self.z = multipliers_at(self.y)
+            is_open |= self._is_in_doubt()
+            np.clip(self.z, -1 / TINY, 1 / TINY, out=self.z)  # which an infinite slope exceeds
         if is_open.any():
             self._solve(np.flatnonzero(is_open))
         self._sort()
@@ -142,39 +150,28 @@ class Active:
             slack, general, bounds, self.matrix.indices[at], self.matrix.data[at], is_equality
         )
 
-    def _fit(self) -> Array:
-        """Multipliers by least squares. Returns the agents for whom they may not do."""
-        (count, width), tight, kinds = self.y.shape, self._tight, self._sets.cones.kinds
-        slack, general, edges = tight.slack, tight.general, self._edges(tight.slack)
-        normals = sp.vstack([selection(general, slack.size), edges], format="csr")
-        rows, forces = normals @ self.matrix, self._forces.ravel()
-        owners = normals.indices[normals.indptr[:-1]] // self._height
-        weights = (self._lengths / self._forces).ravel()
-        weights[tight.variables] = 0.0
-        gradient, multipliers = np.clip(self._gradient, -1 / TINY, 1 / TINY).ravel(), 0.0 * owners
-        is_dependent, is_weak, is_wrong = np.zeros((3, count), dtype=bool)
-        if len(owners):
-            free = rows @ sp.diags_array(weights)
-            shift = DUAL_SHIFT * (squared(rows) @ (self._lengths / self._forces).ravel() + TINY)
-            factors = splu(sp.csc_array(free @ rows.T + sp.diags_array(shift)))
-            multipliers = -factors.solve(free @ gradient)
-            probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
-            is_dependent[owners[np.abs(probe) > _DEPENDENT]] = True
-            is_signed = np.r_[~tight.is_equality[general], np.ones(edges.shape[0], bool)]
-            shares = np.where(is_signed, multipliers / per_unit(rows, forces), 1.0)
-            is_wrong[owners[shares < -ZERO]] = is_weak[owners[shares <= ZERO]] = True
-        z, left = normals.T @ multipliers, gradient + rows.T @ multipliers
-        variables = tight.variables[pins := tight.pins(-left, z)]
-        z[tight.bounds[pins]], held = -left[variables] / tight.slopes[pins], np.abs(left[variables])
-        self.z = z.reshape(count, -1)
-        left[variables], weights[variables[held > ZERO * forces[variables]]] = 0.0, 1.0
-        is_wrong |= (
-            (np.abs(left) > np.where(weights, FOREIGN, ZERO) * forces).reshape(count, -1).any(1)
-        )
-        is_weak |= (weights == 0).reshape(count, width).any(axis=1)
+    def _is_in_doubt(self) -> Array:
+        """For each agent, whether its multipliers are wrong, or some could be positive and are not."""
+        count, tight, kinds = len(self.y), self._tight, self._sets.cones.kinds
+        z, forces, slack = self.z.ravel(), self._forces.ravel(), tight.slack
+        left = finite(self._gradient).ravel() + self.matrix.T @ z
+        left[tight.variables[np.isinf(z[tight.bounds])]] = 0.0
         violation = np.where(kinds == 0, np.abs(slack), -slack * (kinds == 1))
+        is_wrong = ~(np.abs(left) <= ZERO * forces).reshape(count, -1).all(axis=1)
         is_wrong |= (violation > FOREIGN * self._norms).any(axis=1)
-        return np.asarray(is_wrong | (is_dependent & is_weak))
+
+        normals = sp.vstack([selection(tight.general, z.size), self._edges(slack)], format="csr")
+        rows, firsts = normals @ self.matrix, normals.indices[normals.indptr[:-1]]
+        pushes = np.bincount(tight.variables, tight.slopes * z[tight.bounds], len(forces))
+        is_bounded = np.bincount(tight.variables, minlength=len(forces)) > 0
+        is_weak = (is_bounded & (np.abs(pushes) <= ZERO * forces)).reshape(count, -1).any(axis=1)
+        is_idle = ~tight.is_equality[firsts] & (normals @ z <= ZERO * per_unit(rows, forces))
+        is_weak[firsts[is_idle] // self._height] = True
+        if (tested := np.flatnonzero(is_weak[firsts // self._height])).size:
+            compliance = (self._lengths / self._forces).ravel()
+            is_dependent = _are_dependent(rows[tested], compliance, is_bounded)
+            is_wrong[firsts[tested[is_dependent]] // self._height] = True
+        return np.asarray(is_wrong)
 
     def _edges(self, slack: Array) -> Sparse:
         """The normals of the second-order cones that the slacks touch, and nothing at an apex."""
@@ -228,6 +225,15 @@ class Active:
         is_kept = abs(self.normals) @ abs(idle).sum(axis=0) == 0
         self.normals, self.gives = self.normals[np.flatnonzero(is_kept)], self.gives[is_kept]
         self.weak = sp.vstack([self.weak, idle], format="csr")
+
+
+def _are_dependent(rows: Sparse, compliance: Array, is_bounded: Array) -> Array:
+    """For each row, whether it is a combination of other rows and of the bounds that hold."""
+    products = rows @ sp.diags_array(compliance * ~is_bounded) @ rows.T
+    shift = DUAL_SHIFT * (squared(rows) @ compliance + TINY)
+    factors = splu(sp.csc_array(products + sp.diags_array(shift)))
+    probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
+    return np.asarray(np.abs(probe) > _DEPENDENT)
 
 
 def _unfolded(agents: AgentBatch) -> Sets:

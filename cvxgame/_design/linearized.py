@@ -5,7 +5,7 @@ Vectors run over all agents' variables, or over all rows: the agents' own, and t
 
 from collections.abc import Iterator
 from copy import copy
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from cvxgame._compile.model import Instance
 from cvxgame._compile.translate import key
 from cvxgame._design.active import FOREIGN, ZERO, Active, per_unit, selection
 from cvxgame._design.conditions import Conditions
-from cvxgame._design.point import foreign, placed
+from cvxgame._design.point import foreign, own_multipliers, placed
 from cvxgame._model.atoms import dense
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
@@ -64,7 +64,8 @@ class Linearized:
         sizes, self._active = [], []
         for agents, y in zip(self.batches, points, strict=True):
             gradient, own = self._forces(agents, y)
-            self._active.append(Active(agents, y, gradient, own))
+            find = partial(own_multipliers, eq, agents, gradient)
+            self._active.append(Active(agents, y, gradient, own, find))
             sizes.append(own)
         self.lengths, self.forces, self._least = (
             np.concatenate([own[k].ravel() for own in sizes]) for k in range(3)

@@ -7,14 +7,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
+from cvxgame._methods.multipliers import row_multipliers
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.identity import has_tag, tags
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.multipliers import Deferred
 
 
 def foreign(fault: str) -> ModelError:
@@ -102,6 +104,17 @@ def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[
     if len(batches) > len(values):  # the coupling agent, whose variables are copies of sums
         values.append(batches[-1].batch.as_scaled(sums[None, model.coupling.first_copy_row :]))
     return batches, values, s
+
+
+def own_multipliers(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:
+    """The multipliers of the agents' own rows, from those that the solve kept if it kept any."""
+    held, gradient = eq._groups[0].multipliers, spread(gradient, agents.count)
+    kept = held.source.kept(agents.batch) if isinstance(held, Deferred) else []
+    found = [
+        row_multipliers(AgentBatch(agents.batch.part(span)), eq.concept, y[span], gradient[span], z)
+        for span, z in kept
+    ]
+    return np.vstack(found or [row_multipliers(agents, eq.concept, y, gradient, None)])
 
 
 def _setting(eq: Equilibrium, owner: Any, otherwise: Any) -> Any:

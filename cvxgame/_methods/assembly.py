@@ -232,7 +232,7 @@ def _with_multipliers(
             for c, parts in pairs
         )
 
-    multipliers = Deferred(restored, lambda: own.is_quick(model.place_of(position)[0]))
+    multipliers = Deferred(restored, lambda: own.is_quick(model.place_of(position)[0]), own)
     ids = tuple(map(tag, group._declared.constraints))
     return replace(found, constraint_ids=ids, multipliers=multipliers)
 

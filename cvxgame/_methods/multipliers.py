@@ -52,12 +52,17 @@ class OwnMultipliers:
         most = _MOST_SAVED if is_solved else _MOST_SOLVED
         return group in self._found or (batch.is_at_hand and batch.variables <= most)
 
+    def kept(self, batch: BatchData) -> list[tuple[slice, Array]]:
+        """What the solve kept for each chunk of the group, if it worked on this form of it."""
+        is_same = batch.program is self._instance.batches[batch.group].program
+        return [(span, z) for group, span, z in self._kept if is_same and group == batch.group]
+
     def of(self, group: int) -> list[list[Array]]:
         """For each dual variable of each of the group's constraints, a row for each agent."""
         if group not in self._found:
             batch = self._instance.batches[group]
             chunks: list[tuple[BatchData, Array | None]]
-            chunks = [(batch.part(span), z) for k, span, z in self._kept if k == group]
+            chunks = [(batch.part(span), z) for span, z in self.kept(batch)]
             chunks = chunks or [(chunk, None) for chunk in batch.split_by_variables(CHUNK)]
             with np.errstate(all="ignore"):
                 parts = [self._of_chunk(chunk, z) for chunk, z in chunks]
@@ -75,14 +80,7 @@ class OwnMultipliers:
         gradient = gradient + program.shared_matrix.at(agents.scope).T.times(
             agents.in_shared.pick(prices)
         )
-        gradient = spread(gradient, agents.count)
-        if kept is None:
-            z = _by_proximal_step(agents, finite(y), finite(gradient))
-        else:
-            z = presolve(agents, concept).invert_multipliers(finite(gradient), kept)
-        costs = gradient + agents.sets.matrix.T.times(z)
-        near = SETTINGS.active * (np.abs(y) + agents.scales)
-        z = program.form.with_bound_multipliers(agents.scope, z, y, costs, near)
+        z = row_multipliers(agents, concept, y, spread(gradient, agents.count), kept)
         z = z / agents.scope.leaves["weight"] + 0.0
         return list(map(partial(program.form.dual_values, z), program.constraint_keys))
 
@@ -99,6 +97,22 @@ class OwnMultipliers:
                 borne = agents.at(y, self._aggregate)(batch.program.externality[0])
                 found[: instance.aggregate_size] += agents.in_aggregate.total(borne)
         return found
+
+
+def row_multipliers(
+    agents: AgentBatch, concept: str, y: Array, gradient: Array, kept: Array | None
+) -> Array:
+    """The multipliers of all the agents' own rows, bounds included, given the gradient with tolls.
+
+    `kept` has those of the rows that the presolve leaves, if a solve has found them.
+    """
+    if kept is None:
+        z = _by_proximal_step(agents, finite(y), finite(gradient))
+    else:
+        z = presolve(agents, concept).invert_multipliers(finite(gradient), kept)
+    costs = gradient + agents.sets.matrix.T.times(z)
+    near = SETTINGS.active * (np.abs(y) + agents.scales)
+    return agents.program.form.with_bound_multipliers(agents.scope, z, y, costs, near)
 
 
 def _by_proximal_step(agents: AgentBatch, y: Array, gradient: Array) -> Array:

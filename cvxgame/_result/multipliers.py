@@ -25,12 +25,18 @@ class OwnMultiplier:
 
 
 class Deferred:
-    """It needs the game, so a file or a pickle gets the multipliers themselves in its place."""
+    """It needs the game, so a file or a pickle gets the multipliers themselves in its place.
+
+    `source` is what they are restored from. It has the solve's own multipliers, for derivatives.
+    """
 
     def __init__(
-        self, restore: Callable[[], tuple[OwnMultiplier, ...]], is_quick: Callable[[], bool]
+        self,
+        restore: Callable[[], tuple[OwnMultiplier, ...]],
+        is_quick: Callable[[], bool],
+        source: Any,
     ) -> None:
-        self._restore, self._is_quick = restore, is_quick
+        self._restore, self._is_quick, self.source = restore, is_quick, source
 
     @cached_property
     def value(self) -> tuple[OwnMultiplier, ...]:
