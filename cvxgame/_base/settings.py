@@ -42,6 +42,14 @@ class Settings:
     exact: float = 1e-13
     """An error that rounding alone can cause, and that no refinement is asked to remove."""
 
+    singular_level: int = 2
+    """The pair of shifts for a derivative's matrix. It stands out from the factors' rounding, which
+    tells a singular matrix, and is far below the curvature of one Nash agent among a million."""
+    proximal_steps: int = 15
+    """The most solves that undo those shifts. Each leaves a shift over its curvature as the error."""
+    derivative_accuracy: float = 1e-11
+    """The relative error at which those solves end. A solution's own error is larger."""
+
     # The central path
 
     sample: int = 1_000

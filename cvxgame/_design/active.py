@@ -22,7 +22,6 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._design.point import foreign
 from cvxgame._interior.uncoupled import solve_together
 from cvxgame._reduce.flatten import has_known_cones
-from cvxgame._solvers.bordered import DUAL_SHIFT
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.faces import Faces
 from cvxgame._solvers.problems import Problems, Status
@@ -30,6 +29,7 @@ from cvxgame._solvers.problems import Problems, Status
 # Relative: a slack or a multiplier that the certificate cannot tell from zero; and an error that
 # no solve leaves, so that the point is of another game.
 ZERO, FOREIGN = 1e-5, 1e-3
+_SHIFT = 1e-14  # of a row's pivot: just above its rounding
 _DEPENDENT = 1e-4  # of a random vector: what is left of it only where rows depend on each other
 
 
@@ -230,7 +230,7 @@ class Active:
 def _are_dependent(rows: Sparse, compliance: Array, is_bounded: Array) -> Array:
     """For each row, whether it is a combination of other rows and of the bounds that hold."""
     products = rows @ sp.diags_array(compliance * ~is_bounded) @ rows.T
-    shift = DUAL_SHIFT * (squared(rows) @ compliance + TINY)
+    shift = _SHIFT * (squared(rows) @ compliance + TINY)
     factors = splu(sp.csc_array(products + sp.diags_array(shift)))
     probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
     return np.asarray(np.abs(probe) > _DEPENDENT)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import TINY, Array, largest
+from cvxgame._base.arrays import Array, largest
+from cvxgame._base.entries import Entries
 from cvxgame._design.active import ZERO, per_unit, squared
 from cvxgame._design.linearized import Linearized, Push
-from cvxgame._solvers.bordered import DUAL_SHIFT, PRIMAL_SHIFT, Bordered
+from cvxgame._solvers.kkt.singular import SingularSystem
 
 
 class Move(NamedTuple):
@@ -40,26 +41,29 @@ class Piece:
             corner = [*([*line, None] for line in corner), [None, -at.bending, identity]]
         self._hessian, self._down = at.hessian[free], sp.vstack(down, format="csr")
         sides = (self._hessian, sp.vstack(across, format="csr"), self._down)
-        blocks = [*(side[:, free] for side in sides), sp.block_array(corner, format="csr")]
-        self._ends, self._size = (
-            np.cumsum([len(free), len(gives), size]),
-            len(free) + self._down.shape[0],
-        )
+        hessian, across, down = (side[:, free] for side in sides)
+        self._ends = np.cumsum([len(free), len(gives), size])
+        self._size = len(free) + self._down.shape[0]
+        parts = [
+            Entries.of(hessian),
+            Entries.of(across).T.moved(0, len(free)),
+            Entries.of(down).moved(len(free), 0),
+            Entries.of(sp.block_array(corner, format="csr")).moved(len(free), len(free)),
+        ]
 
-        stiffness = at.forces / at.lengths
-        compliance = is_free / (np.abs(at.hessian.diagonal()) + PRIMAL_SHIFT * stiffness)
-        pivots = squared(rows) @ (compliance + 1 / stiffness)
-        sums = 0.0 * np.arange(self._size - self._ends[1])
-        shift = np.r_[PRIMAL_SHIFT * stiffness[free], -DUAL_SHIFT * np.maximum(pivots, TINY), sums]
+        # The sizes of the unknowns, and of those in the transposed system. Their products are costs.
         of_s = np.sqrt(squared(at.added) @ at.lengths**2)
         prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.forces)]
         self._sizes = np.r_[at.lengths[free], per_unit(rows, at.forces)], prices
-        units = (
-            np.concatenate([self._sizes[0], *side])[: len(shift)] for side in (prices, prices[::-1])
-        )
-        self._units = next(units), next(units)
-        everyone = np.r_[at.owners[free], owners[order], sums - 1].astype(int)
-        self._system = Bordered(blocks, shift, everyone, self._units)
+        units = [np.r_[self._sizes[0], *side][: self._size] for side in (prices, prices[::-1])]
+        slacks = np.sqrt(squared(rows) @ at.lengths**2)
+        equations = np.r_[at.forces[free], np.where(slacks > 0, slacks, 1.0), *prices][: self._size]
+        self._units, self._equations = units[0], equations
+        self._weights = units[1] * equations
+        signs = np.repeat([1.0, -1.0, 1.0], np.diff([0, *self._ends[:2], self._size]))
+        everyone = np.r_[at.owners[free], owners[order], np.full(self._size - self._ends[1], -1)]
+        matrix = Entries.joined(parts).scaled(1 / equations, self._units)
+        self._system = SingularSystem(matrix, signs, everyone)
 
     def forward(self, push: Push) -> Move:
         at, pinned = self.at, np.zeros(len(self.at.lengths))
@@ -71,26 +75,28 @@ class Piece:
         rhs = (
             np.concatenate(parts)[: self._size] - np.r_[self._hessian @ pinned, self._down @ pinned]
         )
-        move = self._as_move(self._system.solve(rhs))
+        move = self._as_move(self._system.solve(rhs / self._equations) * self._units)
         return move._replace(y=move.y + pinned)
 
     def backward(self, slopes: Move) -> Push:
         """The weights on a push that give its effect on an outcome with those slopes."""
         rhs = np.r_[slopes.y[self._free], self._normals @ slopes.z, slopes.s, 0 * slopes.s]
-        return self._as_weights(self._system.solve(rhs[: self._size], True), slopes.y)
+        found = self._system.solve(rhs[: self._size] * self._units, transposed=True)
+        return self._as_weights(found / self._equations, slopes.y)
 
     @cached_property
     def free_move(self) -> Move | None:
         """A random move to other equilibria, if there are any."""
-        found = self._system.free_direction()
-        return self._as_move(found) if largest(found / self._units[0]) > ZERO else None
+        found = self._system.null_vector()
+        return self._as_move(found * self._units) if largest(found) > ZERO else None
 
     @cached_property
     def conflict(self) -> Push | None:
         """Random weights that give zero for just those pushes that the conditions can follow."""
         if self.free_move is None:
             return None
-        return self._as_weights(self._system.free_direction(transposed=True), 0 * self.at.lengths)
+        found = self._system.null_vector(transposed=True, sizes=self._weights)
+        return self._as_weights(found / self._equations, 0 * self.at.lengths)
 
     @cached_property
     def move_sizes(self) -> Move:

@@ -16,15 +16,13 @@ from cvxgame._executors.base import Executor, combined
 from cvxgame._executors.threads import ThreadExecutor
 from cvxgame._interior.players import Players
 from cvxgame._reduce.reduced import CHUNK, ReducedBatch
-from cvxgame._solvers.kkt.blocks import are_blocks_faster
+from cvxgame._solvers.kkt.blocks import are_blocks_faster, is_narrow
 
 R = TypeVar("R")
 
 _PART = 400_000  # rows of K in a subsystem: on fewer, threads wait for the interpreter's lock
 _WORTH_SPLITTING = 0.25  # of a subsystem: less is done before a second thread would have begun
 _SAMPLED = 8  # agents, from whom the share of variables that are not fixed is estimated
-_FEW_PORTS = 64  # an agent with so few is always cheap to eliminate
-_WORK_OF_ROW = 600  # what a row of K costs in an iteration, in units of which a dense block has w^3
 _FLOATS = (
     25  # held for each free variable: fewer than ever measured, so no game that fits is refused
 )
@@ -119,19 +117,13 @@ def _in_parts(batches: Sequence[ReducedBatch], threads: int) -> list[list[Reduce
 
 
 def _by_back_end(batches: Sequence[ReducedBatch]) -> tuple[list[ReducedBatch], list[ReducedBatch]]:
-    """The batches to keep, and those to eliminate.
-
-    Eliminating an agent that meets w shared variables leaves a dense block of w by w to factor.
-    If a few long agents would make that the larger part of the work, a sparse factorization of
-    their whole group finds a better order.
-    """
+    """The batches to keep, and those to eliminate. A group's batches go together."""
     found: tuple[list[ReducedBatch], list[ReducedBatch]] = [], []
     for _, members in groupby(batches, key=lambda each: each.batch.group):
         group = list(members)
         widest, size = max(b.most_ports() for b in group), sum(b.region.size for b in group)
-        is_narrow = widest <= _FEW_PORTS or widest**3 <= _WORK_OF_ROW * size
         for batch in group:
-            found[bool(is_narrow and batch.size)].append(batch)
+            found[bool(is_narrow(widest, size) and batch.size)].append(batch)
     return found
 
 

@@ -16,6 +16,8 @@ from cvxgame._base.entries import Entries
 _COMPILED = "cvxgame._solvers.kkt.blocks_compiled"
 # Rows of K from which the blocks repay loading Numba, and from which they win once it is loaded.
 _WORTH_LOADING, _WORTH_USING = 25_000, 2_000
+_FEW_PORTS = 64  # an agent with so few is always cheap to eliminate
+_WORK_OF_ROW = 600  # what a row of K costs in an iteration, in units of which a dense block has w^3
 _NONE = np.zeros(0)
 
 
@@ -37,6 +39,15 @@ def pivot_shifts(signs: Array, shifts: Shifts) -> Array:
 def are_blocks_faster(rows: int) -> bool:
     """Whether a system with so many rows in K is large enough for this back end."""
     return rows >= (_WORTH_USING if _COMPILED in sys.modules else _WORTH_LOADING)
+
+
+def is_narrow(ports: int, rows: int) -> bool:
+    """Whether agents with so many rows in all, who each meet at most so many ports, suit blocks.
+
+    Eliminating an agent that meets w ports leaves a dense block of w by w to factor. If a few long
+    agents would make that the larger part of the work, one sparse factorization finds a better order.
+    """
+    return ports <= _FEW_PORTS or int(ports) ** 3 <= _WORK_OF_ROW * rows
 
 
 class Blocks:
@@ -99,13 +110,16 @@ class Blocks:
         )  # fmt: skip
         return values
 
-    def begin(self, rhs: Array) -> None:
-        """Begin a solve with the right-hand side r, from x = 0. The residual overwrites `rhs`."""
-        self._residual, self.solution = rhs, _NONE
+    def begin(self, rhs: Array, transposed: bool = False) -> None:
+        """Begin a solve with the right-hand side r, from x = 0. The residual may overwrite `rhs`.
+
+        If `transposed`, the solve is with the transpose of the whole system.
+        """
+        self._residual, self.solution, self._way = rhs, _NONE, -1 if transposed else 1
 
     def condense(self) -> Array:
         pushed = np.zeros(self._width)
-        if self._outputs.parts[1].size:
+        if self._width:
             self._solve(_NONE, _NONE, pushed, False)
         return pushed
 
@@ -117,10 +131,12 @@ class Blocks:
         return Substituted(pushed, largest(self._residual) if measures else 0.0)
 
     def _solve(self, v: Array, x: Array, pushed: Array, measures: bool) -> None:
-        self._loops.solve(
-            self._factors, self._matrix, self._transposed, *self._diagonal, *self._order,
-            self._inputs.parts, self._outputs.parts, self._residual, v, x, pushed, measures,
-        )  # fmt: skip
+        starts, cols, lower, upper, inverse = self._factors
+        factors = (starts, cols, *(lower, upper)[:: self._way], inverse)
+        triangles = (self._matrix, self._transposed)[:: self._way]
+        border = (self._inputs.parts, self._outputs.parts)[:: self._way]
+        given = (factors, *triangles, *self._diagonal, *self._order, *border)
+        self._loops.solve(*given, self._residual, v, x, pushed, measures)
 
 
 class _BySeat:

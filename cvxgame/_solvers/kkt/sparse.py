@@ -33,10 +33,12 @@ class _Factors(Protocol):
 class SparseFactors:
     """The analysis of the pattern is kept for as long as the pattern stays the same.
 
-    `weights` are factors for the rows that may make the matrix symmetric.
+    `weights` are factors for the rows that may make the matrix symmetric. If it `pivots`, any
+    matrix is factored stably, but dense rows can make that very slow.
     """
 
-    def __init__(self, size: int, weights: Array | None) -> None:
+    def __init__(self, size: int, weights: Array | None, pivots: bool = False) -> None:
+        self._pivots = pivots or size <= _MOST_PIVOTED
         self._roots = np.ones(size) if weights is None else np.sqrt(weights)
         self._pattern: Entries | None = None
         self._is_symmetric = True
@@ -51,7 +53,7 @@ class SparseFactors:
         if self._pattern is None or not matrix.has_places_of(self._pattern):
             self._pattern = matrix
             self._ratios = self._roots[matrix.rows] / self._roots[matrix.cols]
-            self._factors = _analysed(matrix, len(diagonal), self._is_symmetric)
+            self._factors = _analysed(matrix, len(diagonal), self._is_symmetric, self._pivots)
         if not np.isfinite(matrix.values.sum() + diagonal.sum()):
             raise np.linalg.LinAlgError
         try:
@@ -66,8 +68,8 @@ class SparseFactors:
         return self._factors.solve(rhs / self._roots, True) * self._roots if len(rhs) else rhs
 
 
-def _analysed(pattern: Entries, size: int, is_symmetric: bool) -> _Factors:
-    if size <= _MOST_PIVOTED:
+def _analysed(pattern: Entries, size: int, is_symmetric: bool, pivots: bool) -> _Factors:
+    if pivots:
         return _SuperLU(pattern, size, None)
     if is_symmetric:
         return _QDLDL(pattern, size)

@@ -45,14 +45,20 @@ class KKTSystem:
         Positive factors for the rows of S that make it symmetric, if any do.
     eliminated
         The agents in K.
+    pivots
+        Whether to factor S with pivoting, whatever its size.
     """
 
     def __init__(
-        self, signs: Array, weights: Array | None = None, eliminated: Eliminated | None = None
+        self,
+        signs: Array,
+        weights: Array | None = None,
+        eliminated: Eliminated | None = None,
+        pivots: bool = False,
     ) -> None:
         self.level, self.error = 0, 0.0  # the position in `SETTINGS.shifts`
         self._signs, self._eliminated = signs, eliminated
-        self._factors = SparseFactors(len(signs), weights)
+        self._factors = SparseFactors(len(signs), weights, pivots)
 
     @property
     def shifts(self) -> Shifts:
@@ -88,8 +94,7 @@ class KKTSystem:
         return self._refined(rhs, accuracy, self._matrix, self._factors.solve)
 
     def solve_transposed(self, rhs: Array, accuracy: float = SETTINGS.exact) -> Array:
-        """Solve with the transposed matrix. No agent may have been eliminated."""
-        assert self._eliminated is None
+        """Solve with the transposed matrix. Eliminated agents must have been told to do so too."""
         return self._refined(rhs, accuracy, self._matrix.T, self._factors.solve_transposed)
 
     def _refined(
