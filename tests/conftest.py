@@ -23,6 +23,15 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(params=["sparse", "blocks"])
+def back_end(request, monkeypatch):
+    """Each back end of the KKT solver in turn, whatever the game's size."""
+    from cvxgame._solvers.kkt import blocks
+
+    for name in ("_WORTH_LOADING", "_WORTH_USING"):
+        monkeypatch.setattr(blocks, name, 1 if request.param == "blocks" else float("inf"))
+
+
 @pytest.fixture
 def no_handover(monkeypatch):
     """Each result must be by the first method that was tried, also if `auto` chose it."""

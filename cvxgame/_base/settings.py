@@ -46,7 +46,7 @@ class Settings:
     """The pair of shifts for a derivative's matrix. It stands out from the factors' rounding, which
     tells a singular matrix, and is far below the curvature of one Nash agent among a million."""
     proximal_steps: int = 15
-    """The most solves that undo those shifts. Each leaves a shift over its curvature as the error."""
+    """The most solves that undo those shifts. Each multiplies an error by shift / curvature."""
     derivative_accuracy: float = 1e-11
     """The relative error at which those solves end. A solution's own error is larger."""
 

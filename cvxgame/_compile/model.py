@@ -25,7 +25,7 @@ from cvxgame._compile.program import Form, Program, compile_group
 from cvxgame._compile.scaling import needs_units, scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
-from cvxgame._compile.wiring import Wiring, whole_stack, wirings
+from cvxgame._compile.wiring import whole_stack, wirings
 from cvxgame._model.atoms import nodes
 from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
@@ -130,7 +130,10 @@ class Instance:
 
 
 class Model:
-    """With a `merging`, the declaration is that one's. Results are for the `declared` groups."""
+    """The groups' programs in one `Form`. The game's other forms are compiled when first needed.
+
+    If looped agents were merged, `declaration` holds the merged groups, and `declared` the user's.
+    """
 
     def __init__(
         self, declaration: Declaration, respells: bool = True, merging: Merging | None = None
@@ -144,6 +147,7 @@ class Model:
             self._members.append((self.coupling.agent, COUPLING_AGENT))
         self.lowered = [lower(group, name, respells) for group, name in self._members]
         self._form = Form()
+        self._forms = {self._form: self}  # which all forms of this game share
         try:
             self.programs = self._compiled()
         except ModelError:
@@ -157,15 +161,10 @@ class Model:
     def is_quadratic(self) -> bool:
         return all(program.is_quadratic for program in self.programs)
 
-    @cached_property
+    @property
     def differentiated(self) -> Model:
-        terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
-        if not any(degree(atom) and needs_other_cones(atom) for atom in terms):
-            return self
-        model = self._in_form(replace(self._form, differentiates=True))
-        for mine, conic in zip(model.programs, self.programs, strict=True):
-            mine.signs = conic.signs_in(mine.y)
-        return model
+        """The form in which such terms of a cost as log(x) are functions, and not cones."""
+        return self._in_form(differentiates=True) if self._has_smooth_cones else self
 
     def instance(self, concept: str, rescales: bool = True, packs: bool = False) -> Instance:
         """Unless it `rescales`, y and s are in the modeler's own units.
@@ -173,8 +172,9 @@ class Model:
         If it `packs`, agents that are idle in most of their horizon have only their windows.
         """
         check_concept(concept)
-        if concept == "social" and self._social is not self:
-            return self._social.instance(concept, rescales, packs)
+        has_windows = any(wiring.window is not None for wiring in self._wirings)
+        if concept == "social" and has_windows and not self._form.is_social:
+            return self._in_form(is_social=True).instance(concept, rescales, packs)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
             for parameter in constraint.parameters():
@@ -199,7 +199,7 @@ class Model:
                 unpacked = self.audited(Instance(self, concept, tuple(whole), bound))
                 return replace(unpacked, batches=tuple(packed), unpacked=unpacked)
             batches = scaled(batches, *given, moves=rescales)
-        model = self._rescaled if any(batch.is_rescaled for batch in batches) else self
+        model = self._in_form(rescales=True) if any(batch.is_rescaled for batch in batches) else self
         return model.audited(Instance(self, concept, tuple(batches), bound).compiled_by(model))
 
     def stacked(self, rows: Sequence[Any]) -> list[Any]:
@@ -241,18 +241,9 @@ class Model:
         return Model(self.declaration, False, self.merging) if is_respelled else self
 
     @cached_property
-    def _rescaled(self) -> Model:
-        return self._in_form(replace(self._form, rescales=True))
-
-    @cached_property
-    def _social(self) -> Model:
-        if self._form.is_social or all(wiring.window is None for wiring in self._wirings):
-            return self
-        return self._in_form(replace(self._form, is_social=True))
-
-    @cached_property
-    def _wirings(self) -> list[Wiring]:
-        return wirings([group for group, _ in self._members], self.stack, self._form.is_social)
+    def _has_smooth_cones(self) -> bool:
+        terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
+        return any(degree(atom) and needs_other_cones(atom) for atom in terms)
 
     def _packed(self, batches: list[BatchData]) -> list[BatchData]:
         """The very list, if no group can be packed."""
@@ -269,16 +260,20 @@ class Model:
         pairs = zip(self.groups, self.lowered, strict=False)
         return [Packer(group, own.is_respelled) for group, own in pairs]
 
-    def _in_form(self, form: Form) -> Model:
-        model = copy(self)
-        for cached in ("differentiated", "as_typed", "_rescaled", "_social", "_wirings"):
-            vars(model).pop(cached, None)
-        model._form, model._is_audited = form, False
-        model.programs = model._compiled()
-        return model
+    def _in_form(self, **changes: bool) -> Model:
+        if (form := replace(self._form, **changes)) not in self._forms:
+            model = copy(self)
+            model._form, model._is_audited = form, False
+            model.programs = model._compiled()
+            if form.differentiates:
+                for mine, conic in zip(model.programs, self.programs, strict=True):
+                    mine.signs = conic.signs_in(mine.y)
+            self._forms[form] = model
+        return self._forms[form]
 
     def _compiled(self) -> list[Program]:
-        programs = []
+        programs, groups = [], [group for group, _ in self._members]
+        self._wirings = wirings(groups, self.stack, self._form.is_social)
         each = zip(self._members, self.lowered, self._wirings, strict=True)
         for (group, name), lowered, wiring in each:
             terms = [total.term for total in self.declaration.sums(group)]

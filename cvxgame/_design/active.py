@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import TINY, Array, Matrices, Sparse, finite, join, row_largest, spread
 from cvxgame._base.errors import GameError
@@ -24,6 +23,7 @@ from cvxgame._interior.uncoupled import solve_together
 from cvxgame._reduce.flatten import has_known_cones
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.faces import Faces
+from cvxgame._solvers.kkt.sparse import pivoted_factors
 from cvxgame._solvers.problems import Problems, Status
 
 # Relative: a slack or a multiplier that the certificate cannot tell from zero; and an error that
@@ -151,7 +151,7 @@ class Active:
         )
 
     def _is_in_doubt(self) -> Array:
-        """For each agent, whether its multipliers are wrong, or some could be positive and are not."""
+        """For each agent, whether its multipliers are wrong, or a zero one could be positive."""
         count, tight, kinds = len(self.y), self._tight, self._sets.cones.kinds
         z, forces, slack = self.z.ravel(), self._forces.ravel(), tight.slack
         left = finite(self._gradient).ravel() + self.matrix.T @ z
@@ -231,7 +231,7 @@ def _are_dependent(rows: Sparse, compliance: Array, is_bounded: Array) -> Array:
     """For each row, whether it is a combination of other rows and of the bounds that hold."""
     products = rows @ sp.diags_array(compliance * ~is_bounded) @ rows.T
     shift = _SHIFT * (squared(rows) @ compliance + TINY)
-    factors = splu(sp.csc_array(products + sp.diags_array(shift)))
+    factors = pivoted_factors(products + sp.diags_array(shift))
     probe = factors.solve(shift * np.random.default_rng(0).uniform(1, 2, len(shift)))
     return np.asarray(np.abs(probe) > _DEPENDENT)
 

@@ -51,7 +51,7 @@ class Piece:
             Entries.of(sp.block_array(corner, format="csr")).moved(len(free), len(free)),
         ]
 
-        # The sizes of the unknowns, and of those in the transposed system. Their products are costs.
+        # The sizes of the unknowns, and of those in the transposed system.
         of_s = np.sqrt(squared(at.added) @ at.lengths**2)
         prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.forces)]
         self._sizes = np.r_[at.lengths[free], per_unit(rows, at.forces)], prices

@@ -8,14 +8,13 @@ it then meets all of those conditions, so a wrong guess costs time but never acc
 from __future__ import annotations
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, largest, row_largest, spread
 from cvxgame._base.entries import ByRows, Entries
 from cvxgame._base.places import Places
 from cvxgame._solvers.faces import Equations, Faces
+from cvxgame._solvers.kkt.sparse import pivoted_factors, quasidefinite_factors
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 _MOST_ENTRIES = 4_000_000  # in one dense right-hand side
@@ -99,10 +98,7 @@ class _System:
             Entries(diagonal, diagonal, shift - np.pad(gives, (len(shift) - len(gives), 0))),
         ]
         self._matrix = Entries.joined(parts).compressed(len(shift))
-        if pivoting:
-            self._factor = splu(self._matrix, relax=1, panel_size=1)
-        else:  # its ordering sets dense rows aside, where SuperLU's takes minutes
-            self._factor = qdldl.Solver(sp.triu(self._matrix, format="csc"), upper=True)
+        self._factor = (pivoted_factors if pivoting else quasidefinite_factors)(self._matrix)
 
     def solve(self, rhs: Array, corrections: int) -> Array:
         step: Array = self._factor.solve(rhs)
@@ -127,7 +123,7 @@ def polish(
         for attempt in range(rounds + 1 if conditions.faces.can_be_exact else 0):
             try:
                 exact = _improve(conditions, revise=attempt > 0, step=attempt < rounds)
-            except RuntimeError:  # a singular system: the solver's own answer stands
+            except np.linalg.LinAlgError:  # a singular system: the solver's own answer stands
                 exact[:] = False
                 break
             if exact.all():
@@ -174,7 +170,7 @@ def sensitivity(
         equations = conditions.faces.equations(conditions.slack, conditions.z)
         try:
             system = conditions.system(equations, np.ones(count, dtype=bool))
-        except RuntimeError:  # the coordinator's safeguard copes with a missing slope
+        except np.linalg.LinAlgError:  # the coordinator's safeguard copes with a missing slope
             return slopes
     # An agent hears few of the signal's entries, so each solve serves a different one of each.
     values = spread(inputs.values * (problems.length**2 / problems.cost), count)

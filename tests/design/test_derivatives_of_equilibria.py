@@ -67,7 +67,7 @@ def test_at_a_kink_the_derivative_is_for_a_rise():
     assert_allclose([d.aggregate, d.multiplier(cap)], [[0, 0], [2, 0]], atol=1e-6)
 
 
-def test_bounds_that_add_up_to_a_need_give_way_in_turn():
+def test_bounds_that_add_up_to_a_need_give_way_in_turn(back_end):
     """At p = 1 the need is met by the bounds alone. With more room, the dearer hour keeps 2 - p."""
     p, x = cp.Parameter(value=1.0), cp.Variable(2)
     game = cg.Game([cg.Agent(x, np.array([1, 2]) @ x, [x <= p, x >= 0, cp.sum(x) >= 2])])
@@ -80,7 +80,17 @@ def test_bounds_that_add_up_to_a_need_give_way_in_turn():
     assert (d[y], d.is_smooth) == (pytest.approx(1), False)
 
 
-def test_of_tied_strategies_only_the_aggregate_has_a_derivative():
+@pytest.mark.parametrize("falling", [0.0, 1.5])
+def test_cournot_firms_whose_marginal_cost_may_fall(falling, back_end):
+    """With economies of scale the Hessian at a fixed total is negative. x = a / (N + 1 - c)."""
+    a, x, total = cp.Parameter(value=10.0), cp.Variable(), cg.Total()
+    game = cg.Game([cg.Population(x, (total - a) * x - falling / 2 * x**2, size=500)])
+    eq = game.solve("nash")
+    assert_allclose(game.derivative(eq, a)[x], 1 / (501 - falling), rtol=1e-7)
+    assert_allclose(game.gradient(eq, total)[a], 500 / (501 - falling), rtol=1e-7)
+
+
+def test_of_tied_strategies_only_the_aggregate_has_a_derivative(back_end):
     toll, x, total = cp.Parameter(3, value=[0, 1, 2]), cp.Variable(3, nonneg=True), cg.Total(3)
     need, own = cp.Parameter(name="need"), cp.Parameter(3)
     data = {need: [0.5, 2, 9.5], own: np.zeros((3, 3))}
@@ -100,7 +110,7 @@ def test_of_tied_strategies_only_the_aggregate_has_a_derivative():
     assert "break a tie" in gradient.status
 
 
-def test_of_repeated_caps_only_the_strategies_have_a_derivative():
+def test_of_repeated_caps_only_the_strategies_have_a_derivative(back_end):
     p, x, total = cp.Parameter(value=1.0), cp.Variable(), cg.Total()
     caps = [total == p, 2 * total == 2 * p]
     game = cg.Game([cg.Population(x, (x - 3) ** 2, size=2)], caps)
@@ -114,7 +124,7 @@ def test_of_repeated_caps_only_the_strategies_have_a_derivative():
 
 
 @pytest.mark.parametrize("concept", ["nash", "social"])
-def test_on_a_graph(concept):
+def test_on_a_graph(concept, back_end):
     graph, a = nx.gnm_random_graph(80, 200, seed=0), cp.Parameter(value=0.05)
     x = [cp.Variable(nonneg=True) for _ in graph]
     costs = [x[i] ** 2 / 2 - x[i] - a * x[i] * sum(x[j] for j in graph[i]) for i in graph]

@@ -12,18 +12,11 @@ from random_games import WRONG, draw
 from scipy.special import softmax
 
 import cvxgame as cg
-from cvxgame._solvers.kkt import blocks
 
 HOURS, COUNT = 6, 70  # several packs, of which the last is not full
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-
-
-@pytest.fixture(params=["sparse", "blocks"])
-def back_end(request, monkeypatch):
-    for name in ("_WORTH_LOADING", "_WORTH_USING"):
-        monkeypatch.setattr(blocks, name, 0 if request.param == "blocks" else np.inf)
 
 
 def interior(game, concept, **options):

@@ -67,8 +67,8 @@ def _of_players(batch: BatchData, sample: Sample, scale: float) -> BatchData:
     if not batch.is_at_hand:
         return batch
     entries = np.asarray(sample.origin.any(axis=0))
-    is_in_strategy = np.isin(np.flatnonzero(entries), batch.program.strategy_matrix.pattern.cols)
-    if is_in_strategy.any() or largest(sample.origin / sample.unit) > ALIKE * scale:
+    is_in_strategy = (entries & batch.program.is_in_strategy[: len(entries)]).any()
+    if is_in_strategy or largest(sample.origin / sample.unit) > ALIKE * scale:
         batch = batch.with_leaves(origin=origins(sample.of(np.arange(len(batch))), entries))
     # Over a long and mostly idle horizon, the presolve finds each agent's size at far less cost.
     is_sparse = any(isinstance(rows, SparseRows) for rows in batch.data.values())

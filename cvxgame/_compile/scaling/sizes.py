@@ -78,7 +78,7 @@ def _guessed(sample: Sample) -> Array:
         shared = shared - shared[..., :1] + (sample.used - sample.limits)[:, None]
     of_coupling, is_unmet = np.fmin(*crossing(shared)), shared[0, ..., 0] > 0
     needed = np.fmax(least, medians(of_coupling * is_unmet)[:, None])
-    strategic = np.isin(np.arange(own), program.strategy_matrix.pattern.cols)
+    strategic = program.is_in_strategy[:own]
     # What wants no end is stopped by its own limit, unless the coupling or a stock comes first.
     stops = np.fmin(medians(of_coupling * ~is_unmet), medians(most.max(axis=0) * ~strategic))
     stops = _BEYOND_STOP * np.fmin(stops, sample.curved_limit)[:, None]

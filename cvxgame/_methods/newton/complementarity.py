@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import TINY, Array, Sparse
-from cvxgame._solvers.linear import solver_for
+from cvxgame._solvers.kkt.sparse import pivoted_factors
 
 _MOST_PIVOTS = 200  # a few are the rule, and the line search mends an unfinished answer
 _CHANCES = 3  # block pivots that need not help, as Judice and Pires advise
@@ -31,7 +31,11 @@ def solve_complementarity(
     for _ in range(_MOST_PIVOTS):
         move = np.where(active, 0.0, -origin)
         rest = value + matrix @ move
-        move[active] = solver_for(matrix[active][:, active])(-rest[active])
+        block, rhs = matrix[active][:, active], -rest[active]
+        is_sparse = sp.issparse(block)
+        move[active] = (
+            pivoted_factors(block).solve(rhs) if is_sparse else np.linalg.solve(block, rhs)
+        )
         slack = value + matrix @ move
         noise = _NOISE * np.abs(move).max(initial=0.0)
         wrong = np.flatnonzero(~is_free & (np.where(active, origin + move, slack) < -noise))

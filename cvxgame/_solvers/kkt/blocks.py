@@ -45,7 +45,7 @@ def is_narrow(ports: int, rows: int) -> bool:
     """Whether agents with so many rows in all, who each meet at most so many ports, suit blocks.
 
     Eliminating an agent that meets w ports leaves a dense block of w by w to factor. If a few long
-    agents would make that the larger part of the work, one sparse factorization finds a better order.
+    agents would make that the larger part of the work, a sparse factorization orders them better.
     """
     return ports <= _FEW_PORTS or int(ports) ** 3 <= _WORK_OF_ROW * rows
 

@@ -7,7 +7,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.entries import Entries
 from cvxgame._base.stopping import checkpoint
 
@@ -22,6 +22,27 @@ def minimum_degree_order(pattern: Entries, size: int) -> Array:
     values = np.r_[np.zeros(len(rows)), np.ones(size)]
     identity = Entries(np.r_[rows, every], np.r_[cols, every], values).compressed(size)
     return np.asarray(qdldl.Solver(identity, upper=True).factors()[2])
+
+
+def pivoted_factors(matrix: Sparse) -> Any:
+    """SuperLU's factors of any square matrix. Raises LinAlgError if it is singular."""
+    return _superlu(sp.csc_array(matrix), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD)
+
+
+def quasidefinite_factors(matrix: Sparse) -> Any:
+    """QDLDL's factors. Its ordering sets dense rows aside, where SuperLU's would take minutes."""
+    try:
+        return qdldl.Solver(sp.triu(matrix, format="csc"), upper=True)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+
+
+def _superlu(matrix: Sparse, ordering: str, threshold: float) -> Any:
+    try:
+        # Supernodes cost more than they gain in factors that are as sparse as these.
+        return splu(matrix, ordering, threshold, 1, 1, {"SymmetricMode": True})
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
 
 
 class _Factors(Protocol):
@@ -122,8 +143,9 @@ class _SuperLU:
 
     def factor(self, values: Array, diagonal: Array) -> None:
         matrix = self._compressed(values, diagonal)
-        how = ("MMD_AT_PLUS_A", _PIVOT_THRESHOLD) if self._is_pivoted else ("NATURAL", 0.0)
-        self._factors = splu(matrix, *how, options={"SymmetricMode": True})
+        self._factors = (
+            pivoted_factors(matrix) if self._is_pivoted else _superlu(matrix, "NATURAL", 0)
+        )
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
         return np.asarray(self._factors.solve(rhs[self._order], "NT"[transposed])[self._place])
