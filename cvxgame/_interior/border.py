@@ -92,8 +92,9 @@ def _units(coupling: Sparse, reach: Reach, total: Array) -> tuple[Units, Array]:
 
     A shared variable's unit is its change if all its terms move by their size. A price's unit is
     the geometric mean of those terms' price scales. A row's multiplier has the unit that comes
-    nearest to these prices, in the sense of least squares. Where several rows act on one variable,
-    they share its price, as their barriers would otherwise outweigh the agents' costs.
+    nearest to these prices, in the sense of least squares. A row can pass a high price on to its
+    other variables, whose units are raised to that. Where several rows act on one variable, they
+    share its price, as their barriers would otherwise outweigh the agents' costs.
     """
     is_moved, typical = reach.magnitudes > 0, reach.total_cost_scale / max(reach.agents, 1) or 1.0
     values = np.where(is_moved, reach.magnitudes, np.where(total != 0, np.abs(total), 1.0))
@@ -102,7 +103,8 @@ def _units(coupling: Sparse, reach: Reach, total: Array) -> tuple[Units, Array]:
     tolls = _ratio(terms @ (values * prices), terms**2 @ (prices > 0))
     tolls = np.where(tolls > 0, tolls, typical / (terms @ np.ones(len(values))))
     by_rows = _ratio(abs(coupling).T @ tolls, (coupling != 0).T @ np.ones(len(tolls)))
-    prices = np.where(prices > 0, prices, np.where(by_rows > 0, by_rows, typical / values))
+    prices = np.maximum(prices, by_rows)
+    prices = np.where(prices > 0, prices, typical / values)
     crowding = _ratio(terms @ (abs(coupling).T @ tolls / prices), terms @ np.ones(len(values)))
     tolls = tolls / np.maximum(crowding, 1.0)
     return Units(values, prices, reach.is_heard | (by_rows > 0), typical), tolls
