@@ -19,6 +19,7 @@ from cvxgame._certify.stationarity import (
 from cvxgame._certify.violation import Violation, own_violation, worst
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._solvers.problems import Status
+from cvxgame._solvers.states import with_states
 
 _STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
 _GAIN_ACCURACY = 1e-10  # of the cost's size: about what a conic solver resolves
@@ -62,9 +63,11 @@ class BatchVerifier:
     def propose(self, hint: Array | None) -> Array:
         """Take some variables that make the strategies. Returns their part of the aggregate."""
         agents, self._values, self._is_open = self.agents, self._read, False
-        if len(self._cols) < self._program.own:
+        if len(self._cols) < (own := self._program.own):
             if hint is not None and completion.matches(agents, hint, self._strategies):
                 self._values = hint.copy()
+            elif (found := with_states(agents.sets, self._cols, self._read, own)) is not None:
+                self._values = found
             else:
                 self._values, self._is_open = completion.nearest(agents, self._strategies), True
         return agents.total_effect(agents.padded(self._values))

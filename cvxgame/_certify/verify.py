@@ -7,6 +7,7 @@ coupling rows under whose tolls no agent wants to move (Proposition 3 of the pap
 import numbers
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -71,14 +72,20 @@ def _verified(
         # Off its edge by rounding, a product of roots is no longer zero, so that one keeps cones.
         is_exact = not any(batch.program.has_product_of_roots for batch in smooth.players)
         is_quick = is_exact and smooth is not instance
-        if is_quick and (found := _in_form(smooth, given, tol, client, rechecks)).ok:
+        if is_quick and (found := _in_form(smooth, given, tol, client, rechecks, tries=1)).ok:
             return found
     return _in_form(instance, given, tol, client, rechecks)
 
 
 def _in_form(
-    instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
+    instance: Instance,
+    given: Point,
+    tol: float,
+    client: Any,
+    rechecks: bool,
+    tries: int | None = None,
 ) -> Certificate:
+    """At most so many choices of the private variables are tried."""
     parts = [part for batch in instance.players for part in batch.split_by_variables(_BATCH)]
     executor = open_executor(
         parts, partial(BatchVerifier, concept=instance.concept, tol=tol), client
@@ -88,7 +95,7 @@ def _in_form(
             try:
                 with np.errstate(all="ignore"):
                     verifier = Verifier(instance, executor, given.strategies, tol)
-                    tolled = _examine(verifier, given)
+                    tolled = _examine(verifier, given, tries)
                     return _certificate(verifier, tolled, given.strategies, rechecks)
             except BatchesLost:
                 continue
@@ -100,10 +107,10 @@ def _in_form(
     )
 
 
-def _examine(verifier: Verifier, point: Point) -> Tolled:
+def _examine(verifier: Verifier, point: Point, tries: int | None) -> Tolled:
     """The first choice of private variables that passes, or else the one that comes nearest."""
     tried = []
-    for values in _completions(verifier, point):
+    for values in islice(_completions(verifier, point), tries):
         verifier.place(values)
         tolled = best_tolls(verifier, point.duals)
         error = max(verifier.violation.relative, tolled.residual)

@@ -3,24 +3,25 @@
 Some atoms are no function of their arguments alone. A perspective holds an expression, and a
 support function or an indicator holds constraints. CVXPY's own canonicalization turns each into
 new variables and constraints on them, which become the agent's private ones. So does a long
-`cumsum`, whose matrix would be half full.
+running total, whose matrix would be half full.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
+from cvxgame._compile.recurrences import find_recurrence
 from cvxgame._compile.respelling import respelled
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atoms
 from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
 from cvxgame._model.symbols import Constraint, Expression, own_variables
-
-_LONG_SUM = 48  # entries, from which a `cumsum` costs more as a matrix than as variables
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
     typed = [visit(part) for part in [group.cost, *group.constraints]]
     spelled = typed
     if respells:
-        spelled = _with_running_totals(typed, added, say)
+        spelled = _with_states(typed, added, say)
     cost, *constraints = spelled = [respelled(part) if respells else part for part in spelled]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
     written += _edges([bounded_part(cost), *constraints], say)
@@ -69,33 +70,31 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
     return Lowered(variables, cost, kept, texts, constraints, bool(added), is_respelled)
 
 
-def _with_running_totals(
+def _with_states(
     parts: list[Any], added: list[tuple[Constraint, str]], say: Describer
 ) -> list[Any]:
-    """In the constraints, and in the cost's convex atoms. A product could lose its convexity."""
-    totals: dict[Expression, Expression] = {}
+    """Replace running totals by states, in the constraints and in the cost's convex atoms.
+
+    Elsewhere in the cost, a product with a state could lose its convexity.
+    """
+    states: dict[Hashable, Expression] = {}
+    recurrence_of = cache(find_recurrence)
 
     def visit(part: Any, may_change: bool) -> Any:
-        if not any(map(_is_long_sum, atoms.nodes(part))):
+        if not any(map(recurrence_of, atoms.nodes(part))):
             return part
-        if not (may_change and _is_long_sum(part)):
+        if not (may_change and (recurrence := recurrence_of(part))):
             may_change = may_change or (
                 degree(part) > 1 and not uses_aggregate(part) and part.is_convex()
             )
             return atoms.with_args(part, [visit(arg, may_change) for arg in part.args])
-        if (summed := part.args[0]) not in totals:
-            steps, total = visit(summed, True), cp.Variable(part.size, say(part))
-            added.append((cp.hstack([total[:1], cp.diff(total)]) == steps, say(part)))
-            totals[summed] = total
-        return totals[summed]
+        if (name := recurrence.name) not in states:
+            states[name] = cp.Variable(part.shape, say(part))
+            added.append((recurrence.of(states[name], visit(recurrence.steps, True)), say(part)))
+        return states[name]
 
     cost, *constraints = parts
     return [visit(cost, False), *(visit(constraint, True) for constraint in constraints)]
-
-
-def _is_long_sum(atom: Expression) -> bool:
-    is_long = type(atom) is cp.cumsum and atom.args[0].ndim == 1 and atom.size >= _LONG_SUM
-    return is_long and degree(atom) == 1 and not uses_aggregate(atom)
 
 
 def _edges(parts: list[Any], say: Describer) -> list[tuple[Constraint, str]]:

@@ -199,7 +199,9 @@ class Model:
                 unpacked = self.audited(Instance(self, concept, tuple(whole), bound))
                 return replace(unpacked, batches=tuple(packed), unpacked=unpacked)
             batches = scaled(batches, *given, moves=rescales)
-        model = self._in_form(rescales=True) if any(batch.is_rescaled for batch in batches) else self
+        model = (
+            self._in_form(rescales=True) if any(batch.is_rescaled for batch in batches) else self
+        )
         return model.audited(Instance(self, concept, tuple(batches), bound).compiled_by(model))
 
     def stacked(self, rows: Sequence[Any]) -> list[Any]:

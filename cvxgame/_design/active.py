@@ -164,7 +164,8 @@ class Active:
         rows, firsts = normals @ self.matrix, normals.indices[normals.indptr[:-1]]
         pushes = np.bincount(tight.variables, tight.slopes * z[tight.bounds], len(forces))
         is_bounded = np.bincount(tight.variables, minlength=len(forces)) > 0
-        is_weak = (is_bounded & (np.abs(pushes) <= ZERO * forces)).reshape(count, -1).any(axis=1)
+        is_loose = is_bounded & (np.abs(pushes) <= ZERO * forces)
+        is_weak = np.asarray(is_loose.reshape(count, -1).any(axis=1))
         is_idle = ~tight.is_equality[firsts] & (normals @ z <= ZERO * per_unit(rows, forces))
         is_weak[firsts[is_idle] // self._height] = True
         if (tested := np.flatnonzero(is_weak[firsts // self._height])).size:

@@ -13,10 +13,12 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
 from cvxgame._methods.multipliers import row_multipliers
 from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tags
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.multipliers import Deferred
+from cvxgame._solvers.states import with_states
 
 
 def foreign(fault: str) -> ModelError:
@@ -89,13 +91,10 @@ def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[
     """Each batch with the modeler's variables, and the stacked aggregate that they make."""
     model, batches = instance.model, [AgentBatch(batch) for batch in instance.batches]
     rows = model.stacked([group.values for group in eq._groups])
-    if eq._duals.shape != instance.bound.shape or any(
-        own is None or own.shape[1] != batch.program.own
-        for own, batch in zip(rows, instance.players, strict=True)
-    ):
+    if eq._duals.shape != instance.bound.shape or any(own is None for own in rows):
         raise foreign("its variables or its coupling differ")
-    pairs = zip(instance.players, rows, strict=True)
-    values = [batch.as_scaled(np.asarray(own)) for batch, own in pairs]
+    each = zip(batches, model.groups, rows, strict=False)
+    values = [_in_form(agents, group, np.asarray(own)) for agents, group, own in each]
     total = np.zeros(instance.aggregate_size + len(instance.bound))
     for agents, own in zip(batches, values, strict=False):
         (matrix, offset), places = agents.contribution, agents.in_sums
@@ -104,6 +103,18 @@ def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[
     if len(batches) > len(values):  # the coupling agent, whose variables are copies of sums
         values.append(batches[-1].batch.as_scaled(sums[None, model.coupling.first_copy_row :]))
     return batches, values, s
+
+
+def _in_form(agents: AgentBatch, group: Group, rows: Array) -> Array:
+    """Scaled. A result of another form of the game may lack the states that the compiler adds."""
+    batch, own = agents.batch, agents.program.own
+    if rows.shape[1] == own:
+        return np.asarray(batch.as_scaled(rows))
+    typed = sum(variable.size for variable in group._variables)
+    known = batch.as_scaled(np.pad(rows[:, :typed], [(0, 0), (0, own - typed)]))[:, :typed]
+    if (found := with_states(agents.sets, np.arange(typed), known, own)) is None:
+        raise foreign("its variables differ")
+    return found
 
 
 def own_multipliers(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:

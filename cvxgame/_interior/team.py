@@ -15,7 +15,7 @@ from cvxgame._executors import open_executor, thread_count
 from cvxgame._executors.base import Executor, combined
 from cvxgame._executors.threads import ThreadExecutor
 from cvxgame._interior.players import Players
-from cvxgame._reduce.reduced import CHUNK, ReducedBatch
+from cvxgame._reduce.reduced import CHUNK, ReducedBatch, linear_costs
 from cvxgame._solvers.kkt.blocks import are_blocks_faster, is_narrow
 
 R = TypeVar("R")
@@ -31,9 +31,13 @@ log = logging.getLogger("cvxgame")
 
 
 def free_share(batch: BatchData) -> float:
-    """An estimate of the share of the variables whose bounds are not equal."""
-    sets = AgentBatch(batch.sample(_SAMPLED)).sets
-    return float(np.mean(sets.lower < sets.upper))
+    """An estimate of the share of the variables that are neither fixed nor without any effect."""
+    agents = AgentBatch(batch.sample(_SAMPLED))
+    is_free = agents.sets.lower < agents.sets.upper
+    is_idle = (linear_costs(agents, agents.program.marginal(False)) == 0) & (
+        agents.sets.matrix.T.row_norms() == 0
+    )
+    return float(np.mean(is_free & ~is_idle))
 
 
 class Team:

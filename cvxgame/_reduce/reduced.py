@@ -24,7 +24,7 @@ from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Marginal
 from cvxgame._reduce.flatten import at, entries_in_columns
 from cvxgame._reduce.presolve import Presolve
-from cvxgame._reduce.selection import Formula, Point, Selector
+from cvxgame._reduce.selection import Formula, Point, Selector, known_values
 
 CHUNK = 200_000  # declared variables that are presolved at once, so that memory stays small
 
@@ -53,7 +53,7 @@ class _Jacobian:
 def presolve(agents: AgentBatch, concept: str) -> Presolve:
     """The presolve of these agents' sets. It gives the same result whenever it is run."""
     marginal = agents.program.marginal(concept == "nash")
-    units, costs = np.exp2(np.round(np.log2(agents.scales))), _linear_costs(agents, marginal)
+    units, costs = np.exp2(np.round(np.log2(agents.scales))), linear_costs(agents, marginal)
     return Presolve(agents.sets, agents.count, units, costs, agents.program.is_in_strategy)
 
 
@@ -122,7 +122,8 @@ class ReducedBatch:
         number[kept.agents, kept.cols] = np.arange(self.size)
         cols, entries = entries_in_columns(marginal.in_own.pattern, kept.cols)
         rows = number[kept.agents[cols], marginal.in_own.pattern.rows[entries]]
-        rows, cols, entries = (part[rows >= 0] for part in (rows, cols, entries))
+        is_used = selector.may_be_nonzero(marginal.in_own.values, kept.agents[cols], entries)
+        rows, cols, entries = (part[is_used & (rows >= 0)] for part in (rows, cols, entries))
         values = selector.formula(marginal.in_own.values, kept.agents[cols], entries)
         own = _Jacobian(rows, cols.astype(np.int32), values, self._units[rows] ** 2)
 
@@ -156,6 +157,8 @@ class ReducedBatch:
         """Each entry's variable in x, its agent, its row, and the formula of the values."""
         variables, entries = entries_in_columns(matrix.pattern, self.presolve.cols)
         owners = self.presolve.agents[variables]
+        if not (is_used := selector.may_be_nonzero(matrix.values, owners, entries)).all():
+            variables, owners, entries = variables[is_used], owners[is_used], entries[is_used]
         values = selector.formula(matrix.values, owners, entries)
         return variables, owners, matrix.pattern.rows[entries], values
 
@@ -174,13 +177,10 @@ def _added(slots: Array, terms: Formula, point: Point) -> Array:
     return np.bincount(slots, terms(point)).astype(float)
 
 
-def _linear_costs(agents: AgentBatch, marginal: Marginal) -> Array:
+def linear_costs(agents: AgentBatch, marginal: Marginal) -> Array:
     """The gradient in each variable that adds to no sum and has a linear cost; else NaN."""
-    program = agents.program
-    is_linear = np.full(program.y.size, not graph.has_switch(marginal.value, "s"))
-    own, heard = marginal.in_own.pattern, marginal.in_aggregate.pattern
-    is_linear[np.r_[own.rows, own.cols, heard.rows, program.shared_matrix.pattern.cols]] = False
-    if not is_linear.any() or graph.has_switch(marginal.value, "y"):
-        return np.full((1, program.y.size), np.nan)
-    anywhere = agents.at(np.ones((1, program.y.size)), np.ones((1, program.s.size)))
-    return np.where(is_linear, anywhere(marginal.value), np.nan)
+    program, matrix = agents.program, agents.program.shared_matrix
+    gradient = known_values(marginal.value, agents, np.full((1, program.y.size), np.nan))
+    if np.isnan(gradient).all():
+        return gradient[:1]
+    return np.where(matrix.at(agents.scope).T.row_norms() == 0, gradient, np.nan)

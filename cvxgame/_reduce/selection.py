@@ -65,8 +65,16 @@ class Selector:
 
     def depends_on_point(self, node: Node) -> Array:
         """For each agent, the entries that may be other than zero at some point."""
-        unknown = {"y": self._filled(np.nan), "s": np.full((1, self._batch.program.s.size), np.nan)}
-        return spread(_zeros_kept(node, self._batch.scope, unknown, {}) != 0, self._batch.count)
+        return spread(self._known(node) != 0, self._batch.count)
+
+    def may_be_nonzero(self, node: Node, agents: Array, entries: Array) -> Array:
+        """Those of the chosen entries of the node that are not zero at every point."""
+        if node.inputs.isdisjoint(self._batch.batch.data):  # then its pattern says as much
+            return np.ones(len(agents), dtype=bool)
+        return np.asarray(at(self._known(node), agents, entries) != 0)
+
+    def _known(self, node: Node) -> Array:
+        return known_values(node, self._batch, self._filled(np.nan))
 
     def _formula(self, node: Node, agents: Array, entries: Array) -> Formula | Array:
         if not entries.size:
@@ -196,6 +204,12 @@ def _composed(function: Callable[..., Array], args: list[Formula | Array]) -> Fo
     if all(isinstance(arg, np.ndarray) for arg in args):
         return function(*args)
     return lambda point: function(*(a if isinstance(a, np.ndarray) else a(point) for a in args))
+
+
+def known_values(node: Node, agents: AgentBatch, y: Array) -> Array:
+    """The node, with NaN in each entry that depends on the aggregate or on a NaN in y."""
+    unknown = {"y": y, "s": np.full((1, agents.program.s.size), np.nan)}
+    return _zeros_kept(node, agents.scope, unknown, {})
 
 
 def _zeros_kept(

@@ -5,7 +5,7 @@ The symbols K, U, V, x and v are those of `system.py`.
 
 import sys
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -135,7 +135,7 @@ class Blocks:
         factors = (starts, cols, *(lower, upper)[:: self._way], inverse)
         triangles = (self._matrix, self._transposed)[:: self._way]
         border = (self._inputs.parts, self._outputs.parts)[:: self._way]
-        given = (factors, *triangles, *self._diagonal, *self._order, *border)
+        given: tuple[Any, ...] = (factors, *triangles, *self._diagonal, *self._order, *border)
         self._loops.solve(*given, self._residual, v, x, pushed, measures)
 
 
