@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, spread
+from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, rows_of, spread
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._certify import completion, sizes
@@ -123,8 +123,11 @@ class BatchVerifier:
         self._s, scope = s, agents.at(y, s)
         marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
         stakes, forces = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
+        self._imposed = np.zeros((1, 1))
         if externality is not None and program.adds:
-            imposed = agents.effect_matrix.T.times(agents.in_aggregate.pick(externality))
+            self._imposed = imposed = agents.effect_matrix.T.times(
+                agents.in_aggregate.pick(externality)
+            )
             marginal = marginal + imposed
             borne = np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
             stakes, forces = stakes + borne, forces + borne
@@ -206,7 +209,9 @@ class BatchVerifier:
         kept = np.flatnonzero(np.isfinite(room).any(axis=0) & rows.row_norms().any(axis=0))
         sets = sets.with_rows(rows.of_rows(kept), room[:, kept], equal[kept])
         scaling = self.scaling.of_agents(who)
-        cost = MoveCost(self.agents, who, scaling, self._s, self._concept == "nash")
+        cost = MoveCost(
+            self.agents, who, scaling, self._s, self._concept == "nash", rows_of(self._imposed, who)
+        )
         moves, status = best_moves(cost, sets, len(who), least_moves, _GAIN_ACCURACY)
         gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0)
         is_endless = (status == Status.UNBOUNDED) & cost.is_quadratic  # else only its model is

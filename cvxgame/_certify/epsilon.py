@@ -44,7 +44,9 @@ def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
 
     defined = np.isfinite(tolled.stationarity.residual[: verifier.count])
     room = unused_room(verifier, tolled.duals) / weights
-    if verifier.instance.concept != "social":
+    is_steep = any(batch.program.is_steep for batch in verifier.instance.players)
+    is_social, bounds = verifier.instance.concept == "social", gains.copy()
+    if not is_social or (is_steep and stationary):
         if not stationary and verifier.count > _LEADERS:
             solve_leaders(gains)
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))
@@ -54,8 +56,10 @@ def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
             allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
             solve_leaders(gains - room - allowed / weights)
             # Beside an infinite slope, any gain looks tolerable until the move has been made.
-            if any(batch.program.is_steep for batch in verifier.instance.players):
+            if is_steep:
                 solve_leaders(np.where(solved, 0.0, gains - room))
+    if is_social:  # whose deviations pay the externality as a price, and so can only refute
+        gains, solved = bounds, np.zeros(verifier.count, dtype=bool)
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
     value, is_exact = float(gains[first]), solved[first] and not noise[first]
     agent = verifier.label(first) if value else None

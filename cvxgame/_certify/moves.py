@@ -24,12 +24,21 @@ Solver: TypeAlias = Callable[[Matrices, Array, Sets], tuple[Array, Array]]
 
 
 class MoveCost:
-    """Some agents' costs as a function of their moves. Further entries of a move cost nothing."""
+    """Some agents' costs as a function of their moves. Further entries of a move cost nothing.
+
+    `prices` are charged on y besides.
+    """
 
     def __init__(
-        self, agents: AgentBatch, who: Array, scaling: Scaling, s: Array, strategic: bool
+        self,
+        agents: AgentBatch,
+        who: Array,
+        scaling: Scaling,
+        s: Array,
+        strategic: bool,
+        prices: Array | float = 0.0,
     ) -> None:
-        self.program, self.scaling = agents.program, scaling
+        self.program, self.scaling, self._prices = agents.program, scaling, prices
         self._cost = OwnCost(agents, who, scaling.center, s, strategic)
         self.is_quadratic = self._cost.is_quadratic
 
@@ -37,10 +46,13 @@ class MoveCost:
         return self.scaling.point(moves[:, : self.program.y.size])
 
     def value(self, moves: Array) -> Array:
-        return self._cost.value(self.point(moves))
+        y = self.point(moves)
+        return np.asarray(
+            self._cost.value(y) + (self._prices * (y - self.scaling.center)).sum(axis=1)
+        )
 
     def gradient(self, moves: Array) -> Array:
-        slopes = self._cost.gradient(self.point(moves)) * self.scaling.lengths
+        slopes = (self._cost.gradient(self.point(moves)) + self._prices) * self.scaling.lengths
         return np.pad(slopes, [(0, 0), (0, moves.shape[1] - slopes.shape[1])])
 
     def hessian(self, moves: Array) -> Matrices:

@@ -48,7 +48,9 @@ def optimality(
     magnitudes = in_shared._replace(values=np.abs(in_shared.values))
     congestion = of_agents(magnitudes.times(np.abs(shared), n))
     reach = np.maximum(np.abs(variables.x), RESIDUAL.unused * size)
-    force = np.maximum(of_agents(np.maximum(forces, curvature * reach)), congestion)
+    # No curvature was above one at the start. One that has grown since may end at an edge nearby.
+    force = of_agents(np.maximum(forces, np.minimum(curvature, 1.0) * reach))
+    force = np.maximum(force, congestion)
     force = np.maximum(force, least_forces)
     flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
@@ -236,3 +237,18 @@ def test_one_cone_of_variables_ten_decades_apart(cost):
     units, x = np.array([1e-5, 1, 1e5]), cp.Variable(3, nonneg=True)
     group = cg.Population(x, cost(x, units), [(1 / units) @ x <= 3], size=3)
     assert_allclose(cg.Game([group]).solve("nash")[group] / units, 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["interior", "newton"])
+def test_agents_with_sparse_data_may_lie_decades_apart(method):
+    """Each agent's problem is one problem in its own unit, so x / size = (1 - tariff) / 2."""
+    sizes, steps = np.repeat([1e-5, 1.0, 1e5], [3, 30, 3]), np.arange(200)
+    is_there = (steps - 5 * np.arange(len(sizes))[:, None]) // 10 == 0
+    x, rate, size = cp.Variable(200, nonneg=True), cp.Parameter(200), cp.Parameter(pos=True)
+    tariff = 0.5 * np.cos(steps / 3)
+    data = {rate: sp.csr_array(is_there * sizes[:, None]), size: sizes}
+    group = cg.Population(x, (tariff - 1) @ x + cp.sum_squares(x) / size, [x <= rate], data)
+    game, expected = cg.Game([group]), is_there * (1 - tariff) / 2
+    assert_allclose(game.solve("nash", method=method)[group] / sizes[:, None], expected, atol=1e-5)
+    expected[0, 3] *= 1.05
+    assert not game.verify({group: expected * sizes[:, None]}, "nash").ok

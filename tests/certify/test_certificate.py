@@ -334,3 +334,15 @@ def test_a_large_constant_price_hides_nothing():
     game = alone(x, 1e4 * cp.sum(x) + cp.sum_squares(x), [cp.sum(x) == 1])
     assert game.verify({"me": [0.5, 0.5]}, "nash").ok
     assert not game.verify({"me": [0.501, 0.499]}, "nash").ok
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop", "social"])
+@pytest.mark.parametrize("little", [1e-9, 1e-11, 1e-12, 1e-13])
+def test_a_logarithm_near_its_pole_is_not_stationary_for_its_large_curvature(little, concept):
+    """The other agent answers this point exactly, so only a deviation shows the fault."""
+    x, total = cp.Variable(2), cg.Total(2)
+    pair = cg.Population(x, (1 + total) @ x - cp.sum(cp.log(x)), [x >= 0, cp.sum(x) <= 5], size=2)
+    game = cg.Game([pair])
+    point = np.array(game.solve(concept)[pair])
+    point[:, 0] = (5**0.5 - 1) / 2 if concept == "wardrop" else 0.5, little
+    assert not game.verify({pair: point}, concept).ok

@@ -113,6 +113,31 @@ def test_the_path_is_short_between_groups_whose_costs_differ_in_scale(stiffness)
     assert game.verify(interior(game, "nash", max_iters=25)).ok
 
 
+def test_the_path_is_short_where_a_coupling_row_passes_a_high_price_on():
+    """Homes in kW have next to no cost of their own, and pay the plants' price for a MW."""
+    random, steps = np.random.default_rng(0), 48
+    since = np.arange(steps) - random.integers(0, steps - 10, (300, 1))
+    load, x, rate = cg.Total(steps), cp.Variable(steps, nonneg=True), cp.Parameter(steps)
+    data = {rate: 7.0 * ((since >= 0) & (since < 10))}
+    homes = cg.Population(x, 1e-4 * cp.sum_squares(x), [x <= rate, cp.sum(x) == 25], data)
+    made, fuel, size = cp.Variable(steps, nonneg=True), cp.Parameter(), cp.Parameter()
+    data = {fuel: [10, 35, 60, 110, 3000], size: [6, 4, 3, 2, 50]}
+    cost = fuel * cp.sum(made) + cp.sum_squares(made) / 2
+    plants = cg.Population(made, cost, [made <= size], data, adds={})
+    demand = 9 + 3 * np.sin(np.arange(steps) / 4) + load / 1000
+    game = cg.Game([homes, plants], [plants.sum(made) == demand])
+    assert game.verify(interior(game, "nash", max_iters=35)).ok
+
+
+def test_the_residual_does_not_take_a_point_at_a_pole_for_stationary(monkeypatch):
+    """A warm start on the bound has a Newton step of 1e-15, and the answer is 1 / 2."""
+    monkeypatch.setattr(cg.Game, "_confirm", lambda *_: True)
+    x, weight = cp.Variable(2, nonneg=True), cp.Parameter(2, nonneg=True, value=[1.0, 0.0])
+    game = cg.Game([cg.Population(x, 2 * cp.sum(x) - weight @ cp.log(x), size=2)])
+    start, weight.value = game.solve("nash", method="interior"), np.ones(2)
+    assert_allclose(interior(game, "nash", start=start)[x], 0.5, rtol=1e-6)
+
+
 def test_a_price_that_is_not_symmetric(back_end):
     twist, wish = np.array([[1.0, 3.0], [-3.0, 1.0]]), np.array([1.0, 2.0])
     x, total = cp.Variable(2), cg.Total(2)
