@@ -149,7 +149,9 @@ class Pattern:
 def merge_places(rows: Array, cols: Array, shape: tuple[int, int]) -> tuple[Pattern, Array]:
     """The distinct places, and which of them each entry has."""
     width = max(shape[1], 1)
-    keys, slots = np.unique(rows.astype(np.int64) * width + cols, return_inverse=True)
+    keys, slots = rows.astype(np.int64) * width + cols, np.arange(len(rows))
+    if (keys[1:] <= keys[:-1]).any():
+        keys, slots = np.unique(keys, return_inverse=True)
     return Pattern(keys // width, keys % width, shape), slots
 
 

@@ -94,7 +94,9 @@ class Node:
         if left.is_constant:
             left, right = right, left
         if right.is_constant and not left.is_constant:
-            return linear(_one_per_row(np.arange(left.size), left.size, right.detail[0]), left)
+            if (right.detail == 1).all():
+                return left
+            return _picked(left, np.arange(left.size), right.detail[0])
         return _make("multiply", (left, right), left.size)
 
     def __truediv__(self, other: Node | float) -> Node:
@@ -144,13 +146,23 @@ def pick(arg: Node, places: Array) -> Node:
     places = places.ravel()
     if np.array_equal(places, np.arange(arg.size)):
         return arg
-    return linear(_one_per_row(places, arg.size, np.ones(places.size)), arg)
+    return _picked(arg, places, np.ones(places.size))
+
+
+def _picked(arg: Node, places: Array, factors: Array) -> Node:
+    """Those entries times the factors. Two such steps are joined here, as SciPy is slow at that."""
+    if arg.op == "linear" and arg.detail.picks and factors.all():
+        inner, (arg,) = arg.detail.matrix, arg.args
+        places, factors = inner.indices[places], factors * inner.data[places]
+    return linear(_one_per_row(places, arg.size, factors), arg)
 
 
 def scatter(arg: Node, places: Array, size: int) -> Node:
     """A vector of `size` to which each entry of `arg` is added at its place."""
     if arg.is_constant:
         return constant(np.bincount(places.ravel(), arg.detail[0], size))
+    if arg.size == size and np.array_equal(places.ravel(), np.arange(size)):
+        return arg
     return linear(adder(places.ravel(), size), arg)
 
 

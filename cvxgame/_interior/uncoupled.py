@@ -21,7 +21,7 @@ from cvxgame._solvers.kkt.blocks import are_blocks_faster
 from cvxgame._solvers.polish import DUAL_ROUNDING, MOVE_ERROR
 from cvxgame._solvers.problems import Problems
 
-_FEWEST = 1_000  # variables in all: a conic solver is done with fewer before this has been set up
+_FEWEST = 2_000  # variables and rows: a conic solver is done with fewer before this is set up
 _STRAGGLERS = 0.02  # the share of agents that is cheaper to leave to that solver than to wait for
 
 
@@ -38,7 +38,7 @@ def solve_together(problems: Problems, with_multipliers: bool = False) -> Steps:
     sets, count, scale = problems.sets, problems.count, np.atleast_2d(problems.scale)
     steps, is_exact = np.zeros(problems.center.shape), np.zeros(count, dtype=bool)
     multipliers = np.zeros((count, sets.matrix.shape[0])) if with_multipliers else None
-    if steps.size < _FEWEST or not has_known_cones(sets.cones):
+    if count * sum(sets.matrix.shape) < _FEWEST or not has_known_cones(sets.cones):
         return Steps(steps, is_exact, multipliers)
 
     lower, upper = (bound - problems.center for bound in (sets.lower, sets.upper))
