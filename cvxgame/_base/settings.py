@@ -54,8 +54,6 @@ class Settings:
 
     sample: int = 1_000
     """The number of variables whose median is taken as the typical curvature."""
-    least_cost: float = 1e-6
-    """An agent whose cost scale is a smaller share of what it pays is judged by the prices."""
     first_room: float = 0.3
     """A variable starts inside its bounds by this share of its range, or of its size."""
     to_boundary: float = 0.99

@@ -16,7 +16,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import ROUNDING, Array, Sparse
+from cvxgame._base.arrays import ROUNDING, TINY, Array, Sparse
+from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.structure import degree, uses_aggregate
 from cvxgame._model import atoms
 from cvxgame._model.symbols import Constraint, Expression
@@ -72,7 +73,7 @@ def find_recurrence(atom: Any) -> Recurrence | None:
         return None
     for way in (slice(None), slice(None, None, -1)):  # what is still to come is a total too
         left, right = _fitted(value[way])
-        if _FEWER * (left.nnz + right.nnz) <= value.nnz:
+        if _FEWER * (left.nnz + right.nnz) <= value.nnz and _is_stable(left, value[way]):
             return Recurrence(left[:, way], right, steps, is_across)
     return None
 
@@ -86,6 +87,16 @@ def _fitted(matrix: Sparse) -> tuple[Sparse, Sparse]:
     left = _differences(np.where(np.diff(ratios.indptr) > 0, middle, 0.0))
     right = left @ matrix
     return left, sp.csr_array(right.multiply(abs(right) > ROUNDING * abs(matrix)))
+
+
+def _is_stable(left: Sparse, matrix: Sparse) -> bool:
+    """Whether an error in one state grows no faster than the rows do.
+
+    In a window whose oldest step weighs most, it would grow on after that step has left.
+    """
+    sizes, decay = abs(matrix).max(axis=1).toarray(), np.abs(left.diagonal(-1))
+    growth = np.cumsum(np.log(np.r_[1.0, decay + TINY])) - np.log(np.where(sizes > 0, sizes, 1.0))
+    return bool((growth - np.minimum.accumulate(growth)).max() <= np.log(SETTINGS.largest_multiple))
 
 
 def _differences(decay: Array) -> Sparse:

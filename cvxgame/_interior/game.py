@@ -37,7 +37,8 @@ class GameSystem(System):
             border.prices[:] = found.externality + border.tolls
         self.total = team.total(Players.charge, border.prices)
         border.set_total(self.total)
-        if found.has_new_derivatives:
+        # All agents differentiate at one aggregate, or their slopes would fit no common price.
+        if found.has_stale_derivatives and team.total(Players.differentiate, s):
             self._connect()
         return True
 

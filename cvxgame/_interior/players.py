@@ -21,6 +21,7 @@ from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
 from cvxgame._interior.residual import Optimality, optimality, share_left
 from cvxgame._interior.subsystem import Subsystem, variables_for
 from cvxgame._reduce.reduced import ReducedBatch
+from cvxgame._reduce.selection import Point
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
 from cvxgame._solvers.circulation import conserves_flow, without_free_cycles
 
@@ -57,7 +58,7 @@ class Evaluated:
     """In the units of the shared variables and of their prices."""
 
     externality: Array  # the gradient of the total cost, for the social optimum
-    has_new_derivatives: bool = field(metadata=WORST)
+    has_stale_derivatives: bool = field(metadata=WORST)
     growth: float = field(metadata=WORST)  # the largest variable, in its agent's unit
 
 
@@ -78,6 +79,7 @@ class Players(Subsystem):
         self.is_curved = any(batch.is_curved for batch in batches)
         self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
         self._affine: tuple[Array, Sparse, Sparse] | None = None  # F at zero, H and D
+        self._points: list[Point] = []
         self._places: tuple[Entries, Entries, Entries] | None = None  # of H, D and E
         self._hears_prices_only = False
         self._offset = np.sum([batch.offset for batch in batches], axis=0)
@@ -114,12 +116,14 @@ class Players(Subsystem):
         magnitudes, costs = np.abs(values), self._cost_scales[region.owners][cols]
         with_costs = magnitudes * (costs > 0)
         terms = (magnitudes, with_costs, with_costs * finite(np.log(costs / magnitudes)))
-        sums = [np.bincount(rows, each, len(self._offset)).astype(float) for each in terms]
+        total, total_with_costs, log_prices = (
+            np.bincount(rows, each, len(self._offset)).astype(float) for each in terms
+        )
         heard = [shared.cols, *(batch.borne_at for batch in self.batches)]
         return Reach(
-            sums[0],
-            sums[1],
-            sums[2],
+            total,
+            total_with_costs,
+            log_prices,
             np.bincount(np.concatenate(heard), minlength=len(self._offset)) > 0,
             float(self._cost_scales.sum()),
             int(np.count_nonzero(self._cost_scales)),
@@ -140,9 +144,9 @@ class Players(Subsystem):
         paid = largest_by(region.owners, paid, region.count)
         scales = np.maximum(self._cost_scales, paid)
         scales = np.where(scales > 0, scales, units.typical_cost_scale)
-        # An agent with next to no cost is judged by the prices, and any other by its own cost.
+        # The prices may come to nothing, so only an agent without a cost is judged by them.
         own = self._cost_scales / scales
-        self._least_forces = np.where(own > SETTINGS.least_cost, RESIDUAL.least_force * own, 1.0)
+        self._least_forces = np.where(own > 0, RESIDUAL.least_force * own, 1.0)
         self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
         self._units, ones = units, np.ones(len(self._scales))
         pays, is_port = adds.T.scaled(1 / self._scales, units.prices), units.is_used[adds.rows]
@@ -165,11 +169,27 @@ class Players(Subsystem):
         """Evaluate the costs at the aggregate s. None outside the domain of one."""
         if self.is_undefined(s):
             return None
-        if is_new := not self._has_good_model(s, SETTINGS.model_error * is_on_path):
-            self._differentiate(s)
+        is_stale = not self._has_good_model(s, SETTINGS.model_error * is_on_path)
         externality = np.zeros(len(self._offset))
         externality[: len(s)] = self._externality
-        return Evaluated(externality / self._units.prices, is_new, largest(self.variables.x))
+        return Evaluated(externality / self._units.prices, is_stale, largest(self.variables.x))
+
+    def differentiate(self, s: Array) -> int:
+        """Compute H, D and E where the costs were evaluated. Returns 1 if they are new."""
+        if self._is_quadratic and self._anchor is not None:
+            return 0
+        (own, shared, second), units, n = self._derivatives(), self._units, self.variables.n
+        if all(batch.is_affine for batch in self.batches):
+            at_zero = [b.gradient(b.point(np.zeros(b.size), 0 * s)) for b in self.batches]
+            self._affine = np.concatenate(at_zero), own.by_rows((n, n)), shared.by_rows((n, len(s)))
+        self.set_hessian(own._replace(values=own.values / self._scales.take(own.rows)))
+        self._in_shared = shared.scaled(1 / self._scales, units.values)
+        self._second = second.scaled(1 / units.prices, units.values)
+        self._anchor = self.variables.x.copy(), s, self._marginal
+        if self._affine is not None:
+            self._points = []  # which hold on to each batch's evaluated graph
+        vars(self).pop("_share_left", None)
+        return 1
 
     def charge(self, prices: Array) -> Array:
         """Add the prices of the shared variables to the gradient. Returns `total`."""
@@ -312,19 +332,6 @@ class Players(Subsystem):
         in_units = ds / self._units.values[: len(ds)]
         error = change - self.hessian.times(dx, n) - self._in_shared.times(in_units, n)
         return largest(error) <= tolerance * largest(change)
-
-    def _differentiate(self, s: Array) -> None:
-        (own, shared, second), units, n = self._derivatives(), self._units, self.variables.n
-        if all(batch.is_affine for batch in self.batches):
-            at_zero = [b.gradient(b.point(np.zeros(b.size), 0 * s)) for b in self.batches]
-            self._affine = np.concatenate(at_zero), own.by_rows((n, n)), shared.by_rows((n, len(s)))
-        self.set_hessian(own._replace(values=own.values / self._scales.take(own.rows)))
-        self._in_shared = shared.scaled(1 / self._scales, units.values)
-        self._second = second.scaled(1 / units.prices, units.values)
-        self._anchor = self.variables.x.copy(), s, self._marginal
-        if self._affine is not None:
-            self._points = []  # which hold on to each batch's evaluated graph
-        vars(self).pop("_share_left", None)
 
     @cached_property
     def _share_left(self) -> Array:

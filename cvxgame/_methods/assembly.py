@@ -145,7 +145,7 @@ def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Arra
         # The variables that the compiler adds differ between its forms of one group.
         is_known = not known.keys().isdisjoint(tags(model.groups[position]))
         is_other_form = rows is not None and rows.shape[1] != own
-        if is_other_form and (rows.shape[1] == typed or is_known):
+        if is_other_form and (typed <= rows.shape[1] < own or is_known):
             rows = np.pad(np.asarray(rows)[:, :typed], [(0, 0), (0, own - typed)])
         if rows is not None and rows.shape == (len(batch), own):
             values[position] = batch.as_scaled(

@@ -239,6 +239,17 @@ def test_one_cone_of_variables_ten_decades_apart(cost):
     assert_allclose(cg.Game([group]).solve("nash")[group] / units, 1, rtol=1e-5)
 
 
+@pytest.mark.parametrize("money", [1e-7, 1e-11, 1e-14])
+def test_a_tiny_cost_decides_where_a_row_that_dear_agents_share_is_slack(money):
+    wishes = np.random.default_rng(0).uniform(0.2, 0.3, (100, 12))
+    groups, total = [], cg.Total(12)
+    for weight in (1.0, money):
+        x, wish = cp.Variable(12, bounds=[0, 1]), cp.Parameter(12)
+        cost = weight * cp.sum_squares(x - wish)
+        groups.append(cg.Population(x, cost, [cp.diff(x) <= 0.5], {wish: wishes}))
+    assert_allclose(cg.Game(groups, [total <= 1000]).solve("nash")[groups[1]], wishes, atol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["interior", "newton"])
 def test_agents_with_sparse_data_may_lie_decades_apart(method):
     """Each agent's problem is one problem in its own unit, so x / size = (1 - tariff) / 2."""

@@ -64,6 +64,17 @@ def test_a_matrix_that_is_nearly_a_running_total_keeps_its_meaning():
     assert_allclose(eq["stores"], by_hand(matrix)[0], atol=1e-5)
 
 
+@pytest.mark.parametrize("weights", [1.3 ** np.arange(24), 1.3 ** -np.arange(24)])
+def test_the_recurrence_of_a_window_runs_in_the_direction_in_which_errors_fade(weights):
+    """The other way would multiply an error by 1.3 ** 400."""
+    matrix = sp.diags_array(weights / weights.sum(), offsets=-np.arange(24), shape=(400, 400))
+    x, wish = cp.Variable(400), 1 + np.cos(np.arange(400) / 9)
+    cost, rules = cp.sum_squares(x - wish), [matrix.tocsr() @ x <= 1.2]
+    cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL, **TIGHT)
+    expected = x.value
+    assert_allclose(cg.Game([cg.Agent(x, cost, rules)]).solve("nash")[x], expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("axis", [0, 1])
 def test_the_cumsum_of_a_matrix_becomes_a_state(axis):
     def levels(x):

@@ -136,7 +136,8 @@ class Blocks:
         triangles = (self._matrix, self._transposed)[:: self._way]
         border = (self._inputs.parts, self._outputs.parts)[:: self._way]
         given: tuple[Any, ...] = (factors, *triangles, *self._diagonal, *self._order, *border)
-        self._loops.solve(*given, self._residual, v, x, pushed, measures)
+        given += (self._residual, v, x, pushed, measures)
+        self._loops.solve(*given)
 
 
 class _BySeat:
