@@ -108,7 +108,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--games", type=int, help="from each generator (default: 2,500)")
     parser.add_argument("--generator", choices=GENERATORS, help="only this one")
-    parser.add_argument("--first-seed", type=int, default=200_000, help="debug on lower ones")
+    parser.add_argument("--first-seed", type=int, default=300_000, help="debug on lower ones")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")
