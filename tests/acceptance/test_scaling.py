@@ -241,13 +241,14 @@ def test_one_cone_of_variables_ten_decades_apart(cost):
 
 @pytest.mark.parametrize("money", [1e-7, 1e-11, 1e-14])
 def test_a_tiny_cost_decides_where_a_row_that_dear_agents_share_is_slack(money):
-    wishes = np.random.default_rng(0).uniform(0.2, 0.3, (100, 12))
-    groups, total = [], cg.Total(12)
+    """Each agent fills its five cheapest steps."""
+    tariffs, groups = np.random.default_rng(0).uniform(1, 2, (40, 12)), []
     for weight in (1.0, money):
-        x, wish = cp.Variable(12, bounds=[0, 1]), cp.Parameter(12)
-        cost = weight * cp.sum_squares(x - wish)
-        groups.append(cg.Population(x, cost, [cp.diff(x) <= 0.5], {wish: wishes}))
-    assert_allclose(cg.Game(groups, [total <= 1000]).solve("nash")[groups[1]], wishes, atol=1e-5)
+        x, tariff = cp.Variable(12, bounds=[0, 1]), cp.Parameter(12)
+        rules = [cp.sum(x) == 5, cp.diff(x) <= 2]
+        groups.append(cg.Population(x, weight * (tariff @ x), rules, {tariff: tariffs}))
+    eq = cg.Game(groups, [sum(g.sum(g.strategy) for g in groups) <= 1000]).solve("nash")
+    assert_allclose(eq[groups[1]], tariffs.argsort().argsort() < 5, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["interior", "newton"])
