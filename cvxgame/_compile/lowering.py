@@ -37,7 +37,8 @@ class Lowered:
     is_respelled: bool
 
 
-def lower(group: Group, name: str, respells: bool) -> Lowered:
+def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> Lowered:
+    """The coupling agent gets no states, as all its variables must be copies of sums."""
     say = group._describe
     added: list[tuple[Constraint, str]] = []
 
@@ -56,7 +57,7 @@ def lower(group: Group, name: str, respells: bool) -> Lowered:
 
     typed = [visit(part) for part in [group.cost, *group.constraints]]
     spelled = typed
-    if respells:
+    if respells and adds_states:
         spelled = _with_states(typed, added, say)
     cost, *constraints = spelled = [respelled(part) if respells else part for part in spelled]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]

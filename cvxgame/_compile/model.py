@@ -145,7 +145,10 @@ class Model:
         self._members = list(zip(self.groups, self.names, strict=True))
         if self.coupling.agent is not None:
             self._members.append((self.coupling.agent, COUPLING_AGENT))
-        self.lowered = [lower(group, name, respells) for group, name in self._members]
+        self.lowered = [
+            lower(group, name, respells, group is not self.coupling.agent)
+            for group, name in self._members
+        ]
         self._form = Form()
         self._forms = {self._form: self}  # which all forms of this game share
         try:

@@ -86,6 +86,19 @@ def test_the_cumsum_of_a_matrix_becomes_a_state(axis):
     assert reduced(game).region.matrix.nnz <= 6 * STEPS * len(SIZES)  # a state for each reshape
 
 
+@pytest.mark.parametrize("steps", [24, 60])
+@pytest.mark.parametrize("summed", [cp.cumsum, lambda s: np.tri(s.size) @ s])
+def test_a_running_total_may_stand_in_nonlinear_coupling(summed, steps):
+    x, total, wish = cp.Variable(steps), cg.Total(steps), np.sin(np.arange(steps) / 4)
+    pair = cg.Population(x, cp.sum_squares(x - wish), size=2)
+    game = cg.Game([pair], [cp.abs(summed(total)) <= 5, cp.norm(summed(total)) <= 15])
+    eq = game.solve("nash")
+    rules = [cp.abs(summed(2 * x)) <= 5, cp.norm(summed(2 * x)) <= 15]
+    cp.Problem(cp.Minimize(cp.sum_squares(x - wish)), rules).solve(cp.CLARABEL, **TIGHT)
+    assert_allclose(eq[pair][0], x.value, atol=1e-5)
+    assert game.verify(eq).ok
+
+
 def test_a_result_without_the_states_has_the_same_derivative():
     """OSQP gets the game as typed, as do results that were saved before there were states."""
     lift = cp.Parameter(value=0.1)
