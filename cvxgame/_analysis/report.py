@@ -164,8 +164,9 @@ def _population_bound(facts: Facts, topic: _Topic) -> float | None:
 def _multipliers(facts: Facts, eq: Equilibrium, topic: _Topic) -> bool | None:
     if not facts.instance.bound.size:
         return None
-    values = [np.asarray(group.values) for group in eq._groups]
+    # The analysis is of the game as typed, and a result may have states after those variables.
     widths = [batch.program.own for batch in facts.instance.players]
+    values = [np.asarray(g.values)[:, :own] for g, own in zip(eq._groups, widths, strict=True)]
     if [v.shape[1] for v in values] != widths or eq._duals.size != facts.instance.bound.size:
         raise _foreign()
     if not eq.converged:

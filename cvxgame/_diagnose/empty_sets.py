@@ -63,7 +63,10 @@ def _described(agents: AgentBatch, indices: Array) -> EmptySets:
     ):  # what can go leaves a smallest conflict
         if _is_empty(program.form.at(scope, [*dropped, text]), agents.batch.scale):
             dropped.append(text)
-    needed = [text for text in texts if text not in dropped][:SHOWN]
+    needed = [text for text in texts if text not in dropped]
+    # The equations of a state bear the name of its running total, which a constraint shows anyway.
+    shown = " ".join(text for text in needed if "=" in text)
+    needed = [text for text in needed if "=" in text or text.strip("`") not in shown][:SHOWN]
     needed += [rows.text for rows in program.form.rows if rows.kind == "cone"]
     needed = list(dict.fromkeys(part for text in needed for part in text.split("`, `")))
     needed = list(dict.fromkeys(f"`{text.strip('`')}`" for text in needed if text))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import Array, largest
+from cvxgame._base.arrays import ROUNDING, Array, largest
 from cvxgame._base.sparse_rows import stored
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population, all_constraints
@@ -91,7 +91,8 @@ class Recheck:
         self, agents: Sequence[Claim], strategies: Sequence[Array], violation: float
     ) -> str | None:
         """What is wrong by CVXPY's reading, if `violation` was claimed to be the largest."""
-        if fault := self._aggregate_fault(strategies) or self._coupling_fault(violation):
+        length = min(largest(claim.lengths) for claim in agents)
+        if fault := self._aggregate_fault(strategies, length) or self._coupling_fault(violation):
             return fault
         examined = []
         for claim in agents:
@@ -143,8 +144,11 @@ class Recheck:
         constraints = [own(constraint) for constraint in all_constraints(group)]
         return Deviation(cost, tolls, constraints, point, _point(group, claim.lengths), effect)
 
-    def _aggregate_fault(self, strategies: Sequence[Array]) -> str | None:
-        """In each part of the stack for which all terms are cheap to find."""
+    def _aggregate_fault(self, strategies: Sequence[Array], length: float) -> str | None:
+        """In each part of the stack for which all terms are cheap to find.
+
+        Terms that are zero may differ by the rounding of an agent's `length`.
+        """
         stack, claimed = self._declaration.stack, self._claims.aggregate
         added = [
             (
@@ -171,7 +175,8 @@ class Recheck:
             return None
         for places, share, rows, k in added:  # whose terms may cancel
             sizes = (len(each) * largest(stored(each)) for each in (rows, self._claims.values[k]))
-            np.add.at(gross, places, share * sum(sizes) / len(places))
+            rounding = len(rows) * ROUNDING * length / self._margin
+            np.add.at(gross, places, share * (sum(sizes) + rounding) / len(places))
         is_other = any(map(is_wrong, stack.entries.values()))
         return "the strategies add up to another aggregate" if is_other else None
 

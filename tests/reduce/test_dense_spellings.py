@@ -99,6 +99,25 @@ def test_a_running_total_may_stand_in_nonlinear_coupling(summed, steps):
     assert game.verify(eq).ok
 
 
+def test_states_show_neither_in_an_analysis_nor_in_an_error():
+    x, total = cp.Variable(20, name="x"), cg.Total(20)
+    pair = cg.Population(x, total @ x + cp.sum_squares(x - 1), [cp.cumsum(x) <= 50], size=2)
+    game = cg.Game([pair], [total <= 0.2])
+    assert game.analyze(game.solve("nash")).unique_multipliers
+    with pytest.raises(
+        cg.InfeasibleError, match=r"strategy: `x >= 0` and `cumsum\(x\) <= -1` conf"
+    ):
+        cg.Game([cg.Agent(x, cp.sum_squares(x), [x >= 0, cp.cumsum(x) <= -1])]).solve("nash")
+
+
+def test_a_running_total_that_is_zero_up_to_rounding_is_verified():
+    x, total = cp.Variable(20), cg.Total(20)
+    level = cp.cumsum(x)
+    cost = (5 + np.cos(np.arange(20)) + total) @ level + cp.sum_squares(x - 1)
+    stores = cg.Population(level, cost, [cp.abs(x) <= 0.2, level >= 0], size=3)
+    assert cg.Game([stores]).verify({stores: np.full((3, 20), 1e-25)}, "nash").ok
+
+
 def test_a_result_without_the_states_has_the_same_derivative():
     """OSQP gets the game as typed, as do results that were saved before there were states."""
     lift = cp.Parameter(value=0.1)
