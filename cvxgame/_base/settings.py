@@ -132,6 +132,9 @@ class ResidualSettings:
     """The factor by which a curvature may exceed the largest gradient, and still count."""
     softest: float = 1e-3
     """The share of a Hessian's diagonal that is counted on where the rest could undo it all."""
+    held_back: float = 1e-2
+    """The share of its last step that such a variable may still have to go. It is the first shift
+    over a curvature of 1e-8, and leaves rounding's moves between tied choices far below `tol`."""
     least_left: float = 1e-6
     """The share of their curvature that is counted on for agents who follow the aggregate."""
 

@@ -60,6 +60,10 @@ def optimality(
     is_curved = curvature * size > RESIDUAL.hidden * force
     scale = np.where(is_curved, resisting, (RESIDUAL.flat * flat).take(owners))
     errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force) / scale
+    # Where other variables can undo a curvature, a far softer direction may lie behind it. The
+    # shifts of the KKT matrix hold back a step along that, so the last step has to be short.
+    held_back = RESIDUAL.held_back * np.abs(variables.dx) / size
+    errors = np.where(shares_left <= RESIDUAL.softest, np.maximum(errors, held_back), errors)
     error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
 
     own = np.maximum(curvature, 0.0) * size + forces

@@ -138,6 +138,17 @@ def test_the_residual_does_not_take_a_point_at_a_pole_for_stationary(monkeypatch
     assert_allclose(interior(game, "nash", start=start)[x], 0.5, rtol=1e-6)
 
 
+@pytest.mark.parametrize("weight", [1e-7, 1e-8, 1e-9])
+def test_a_faint_cost_decides_along_the_directions_that_a_penalty_leaves_free(weight):
+    """As the weight falls, each agent projects its wish on the plane, where no limit binds."""
+    wishes = np.random.default_rng(0).uniform(0.3, 0.7, (100, 6))
+    x, wish = cp.Variable(6, bounds=[0, 2]), cp.Parameter(6)
+    cost = cp.square(cp.sum(x) - 3) + weight * cp.sum_squares(x - wish)
+    game = cg.Game([cg.Population(x, cost, [cp.diff(x) <= 0.7], {wish: wishes})])
+    expected = wishes + 0.5 - wishes.mean(axis=1, keepdims=True)
+    assert_allclose(game.solve("nash")[x], expected, atol=1e-4)
+
+
 def test_a_price_that_is_not_symmetric(back_end):
     twist, wish = np.array([[1.0, 3.0], [-3.0, 1.0]]), np.array([1.0, 2.0])
     x, total = cp.Variable(2), cg.Total(2)
