@@ -94,7 +94,7 @@ def measure(
         return eq["cars"], game, eq
 
     if numba and tool == "cvxgame":  # as after any large game
-        for name in ("kernels.box_compiled", "interior.conditions_compiled"):
+        for name in ("kernels.box_compiled", "kkt.blocks_compiled"):
             importlib.import_module(f"cvxgame._solvers.{name}")
     run(generate_fleet(200 if tool == "cvxgame" else 3))
     fleet, times = generate_fleet(size), []
