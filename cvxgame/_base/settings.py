@@ -97,11 +97,11 @@ class Settings:
     inside: float = 1e-12
     """The share of its partner's size that the zero of a complementary pair keeps in the KKT
     matrix, which has to divide by it."""
-    row_rounding: float = 4e-16
-    """The error that rounding leaves in a row, as a share of the magnitudes of its terms."""
     active_slack: float = 1e-30
     """That share for the slack of an active linear row. It is far below rounding, because active
     rows may be dependent, and any conflict between them is divided by the shift of their pivots."""
+    row_rounding: float = 4e-16
+    """The error that rounding leaves in a row, as a share of the magnitudes of its terms."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from cvxgame._compile.model import Instance
 from cvxgame._compile.translate import key
 from cvxgame._design.active import FOREIGN, ZERO, Active, per_unit, selection
 from cvxgame._design.conditions import Conditions
-from cvxgame._design.point import foreign, own_multipliers, placed
+from cvxgame._design.point import foreign, placed, row_multipliers_at
 from cvxgame._model.atoms import dense
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
@@ -64,7 +64,7 @@ class Linearized:
         sizes, self._active = [], []
         for agents, y in zip(self.batches, points, strict=True):
             gradient, own = self._forces(agents, y)
-            find = partial(own_multipliers, eq, agents, gradient)
+            find = partial(row_multipliers_at, eq, agents, gradient)
             self._active.append(Active(agents, y, gradient, own, find))
             sizes.append(own)
         self.lengths, self.forces, self._least = (

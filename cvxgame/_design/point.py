@@ -117,7 +117,7 @@ def _in_form(agents: AgentBatch, group: Group, rows: Array) -> Array:
     return found
 
 
-def own_multipliers(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:
+def row_multipliers_at(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:
     """The multipliers of the agents' own rows, from those that the solve kept if it kept any."""
     held, gradient = eq._groups[0].multipliers, spread(gradient, agents.count)
     kept = held.source.kept(agents.batch) if isinstance(held, Deferred) else []

@@ -98,10 +98,8 @@ class Blocks:
 
     def factor(self, diagonal: Array, shifts: Shifts, pattern: Sparse) -> Array:
         """Factor K. Returns the transpose of V inv(K) U, as the values of the given pattern."""
-        self._diagonal, values = (
-            (diagonal, pivot_shifts(self._signs, shifts)),
-            np.zeros(pattern.nnz),
-        )
+        self._diagonal = diagonal, pivot_shifts(self._signs, shifts)
+        values = np.zeros(pattern.nnz)
         sides = (self._matrix, self._transposed, self._is_symmetric)
         self._loops.factor(*sides, *self._diagonal, *self._order, self._factors)
         self._loops.add_schur_complement(
