@@ -26,7 +26,7 @@ from cvxgame._methods.assembly import gather, no_point, shaped_aggregate, start_
 from cvxgame._methods.choice import FALLBACK, Method, candidates, check_applies, diagnose
 from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, unsolved_text
 from cvxgame._methods.options import DEFAULT_TOL, MOST_ROUNDS, Options, Stop, solver_name
-from cvxgame._methods.verdict import needs_certificate, verdict
+from cvxgame._methods.verdict import verdict
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
@@ -91,7 +91,7 @@ class Coordinator:
         )
         self._game, self._client = game, client
         self._method_name = method
-        self._handovers: list[str] = []  # why each method that gave up did so
+        self._handovers: list[tuple[str, str]] = []  # each method that gave up, and why
         self._history: list[Round] = []
         self._status: str | None = None
         self._final: Equilibrium | None = None
@@ -187,12 +187,7 @@ class Coordinator:
                 "%s ended after %d rounds: %s", result.method, result.iterations, result.status
             )
             self.close()
-            if self._options.method not in ("auto", result.method):
-                message = (
-                    f"method={self._options.method!r} gave up ({self._handovers[0]}), so this "
-                    f"result is by {result.method!r}."
-                )
-                warnings.warn(message, stacklevel=CALLER)
+            self._warn_of_handover(result.method)
             if not result.converged:
                 held = f"the last point, whose residual is {result.residual:.1e}"
                 held = "NaN, as no start was found in time" if np.isnan(result.residual) else held
@@ -202,7 +197,7 @@ class Coordinator:
                 iterate, instance = self._iterate, self._run.instance
                 point = (self._held, iterate.aggregate, iterate.duals)
                 with np.errstate(all="ignore"):
-                    warn_of_implied_bounds(instance.whole, *point, self._options.tol)
+                    warn_of_implied_bounds(instance, *point, self._options.tol)
         return result
 
     def close(self) -> None:
@@ -218,12 +213,24 @@ class Coordinator:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _warn_of_handover(self, last: str) -> None:
+        """If the user chose the method, by its name or by that of a solver."""
+        is_chosen = self._handovers and (self._options.method != "auto" or self._options.solver)
+        if is_chosen and self._handovers[0][0] != last:
+            first, reason = self._handovers[0]
+            message = f"method={first!r} gave up ({reason}), so this result is by {last!r}."
+            warnings.warn(message, stacklevel=CALLER + 1)
+
     def _open(self, duals: Any, counts: tuple[int, int] = (0, 0)) -> None:
         """Begin a run of the first of the remaining methods, with these counts of updates."""
         self._close()
         self._method, self._has_point = self._methods[0], False
         self._method_name = self._method.name
-        self._run = self._method.open(self._instance, self._options, self._client)
+        try:
+            self._run = self._method.open(self._instance, self._options, self._client)
+        except Stop as stop:
+            self._hand_over(str(stop), self._methods[1:], duals)
+            return
         self._run.passes, self._run.dual_updates = counts
         self._close = weakref.finalize(self, self._run.close)
         self._begin(duals)
@@ -244,8 +251,9 @@ class Coordinator:
     def _hand_over(self, reason: str, methods: list[Method], duals: Any) -> None:
         log.info("%s gave up: %s. %s takes over", self._method_name, reason, methods[0].name)
         self._methods = methods
-        self._handovers.append(reason)
-        self._open(duals, (self._run.passes, self._run.dual_updates))
+        self._handovers.append((self._method_name, reason))
+        run = getattr(self, "_run", None)
+        self._open(duals, (run.passes, run.dual_updates) if run else (0, 0))
 
     def _recover(self, duals: Any = None) -> None:
         self._restarts += 1
@@ -351,19 +359,16 @@ class Coordinator:
             _settings=self._settings,
             **point.fields,
         )
-        is_in_doubt = not point.violation <= self._options.tol
-        if converged and (
-            is_in_doubt or needs_certificate(run, iterate, self._method.is_first_order)
-        ):
-            given = (self._certified.packed, result, self._options.tol, self._client)
-            try:
-                if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
-                    return result
-            except OutOfTime:
-                return replace(result, converged=False, status=stop or _OUT_OF_TIME)
-            run.refuse_unbounded(iterate)
-            return replace(result, converged=False, status=_INACCURATE)
-        return result
+        if not converged:
+            return result
+        given = (self._certified, result, self._options.tol, self._client)
+        try:
+            if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
+                return result
+        except OutOfTime:
+            return replace(result, converged=False, status=stop or _OUT_OF_TIME)
+        run.refuse_unbounded(iterate)
+        return replace(result, converged=False, status=_INACCURATE)
 
     def _show(self) -> None:
         if not self._verbose:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from cvxgame._agents import best_response as responses
@@ -140,7 +141,7 @@ class Game:
         from cvxgame._certify.verify import verify
 
         with self._batched.errors_in_own_words():
-            return verify(self._batched, point, concept, tol, client)
+            return verify(self._batched, point, concept, tol, client, partial(self._duals, client))
 
     def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
@@ -285,6 +286,12 @@ class Game:
         from cvxgame._certify.verify import confirm
 
         return confirm(instance, result, tolerance_after(tol), client)
+
+    def _duals(self, client: Any, concept: str) -> Array | None:
+        """The multipliers of the coupling rows at the end of a solve, if it gets anywhere."""
+        with suppress(GameError), Coordinator(self, concept, client=client) as coordinator:
+            return next((last.multipliers for last in reversed(list(coordinator))), None)
+        return None
 
     def _theory_step(self, instance: Instance, method: str) -> float:
         from cvxgame._analysis.steps import theory_step

@@ -174,8 +174,6 @@ class Linearizer:
     def _product(self, spreading: Matrices, slope: Sparse) -> Matrices:
         """B' times the slope, within each agent's window."""
         places, cols = self._agents.in_aggregate, spreading.pattern.cols
-        if self._agents.is_packed:  # whose prices each follow their own entry
-            return spreading * places.pick(slope.diagonal())[:, cols]
         if spreading.is_shared and places.index is None:
             return Matrices.of(spreading.first @ slope)
         used = np.unique(cols)

@@ -5,7 +5,6 @@ that the compiler does not differentiate, such as a norm, stay in that problem a
 The compiler still supplies the marginal costs, the step sizes and the residual.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from cvxgame._agents.residual import Move
 from cvxgame._agents.solver import BatchSolver, Setup
-from cvxgame._agents.sums import Assessment, Reply
+from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import Array, join, spread
 from cvxgame._base.errors import InfeasibleError, MethodError
 from cvxgame._compile.batch import BatchData
@@ -103,11 +102,6 @@ class LiteralSolver(BatchSolver):
             member.weight = 1.0
         self._each = [_Agent(m, moved, solver) for m in everyone]
         self._factors = whole_stack(model.stack).factors
-
-    def assess(self, *args: Any) -> Assessment | None:
-        """Only a solver's word vouches for these answers."""
-        found = super().assess(*args)
-        return found and replace(found, is_rough=True)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         proximal, here = (self.stiffness if relative else 1.0) / step, self.candidate

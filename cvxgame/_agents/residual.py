@@ -97,17 +97,6 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
     return np.maximum(sizes, RESIDUAL.idle * mean * scales), typical, growth
 
 
-def is_lopsided(agents: AgentBatch, here: Linearization) -> bool:
-    """Whether one variable is so stiff that its force could hide the error of another."""
-    own, sizes = agents.program.own, agent_sizes(agents, here.y)[0]
-    curvature = here.in_own.diagonal()[:, :own]
-    faint = row_largest(curvature) / RESIDUAL.lopsided
-    if (curvature > faint).all():
-        return False
-    force = np.where(curvature > 0, curvature, 0.0) * sizes + np.abs(here.marginal[:, :own])
-    return bool(((force > 0) & (force < faint * sizes)).any())
-
-
 def optimality(
     here: Linearization,
     move: Move,

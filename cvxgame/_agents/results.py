@@ -7,15 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, spread
 from cvxgame._base.sparse_rows import SparseRows, compact, stacked
 from cvxgame._compile import graph
-from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
-from cvxgame._compile.packing.rows import charges
+from cvxgame._reduce.reduced import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +28,7 @@ class BatchResult:
     tolls: Any  # one row if all agents pay the same
     costs: Array
     undefined_cost: str | None  # the words for a cost whose domain the point has left
-    multipliers: Array | None = None  # of the batch's rows after the presolve, if they are known
-    violation: float = 0.0  # of the declared constraints, if the method worked on others
+    solution: Solution | None = None  # if the method worked on the reduced form
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +46,6 @@ def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices)
         agents.check_signs(agents.at(agents.tightened(y), aggregate))
     values, strategies = batch.as_declared(y[:, : program.own]), agents.strategies(y)
     is_same = values.shape == strategies.shape and np.array_equal(values, strategies)
-    # The tolls of agents in windows reach beyond those windows.
-    tolls = np.zeros((1, 0)) if agents.is_packed else _tolls(agents, scope, prices)
     # A term in the aggregate alone has no marginal cost, so no method has looked at its domain.
     wrong = (
         np.zeros(0, int)
@@ -59,13 +55,9 @@ def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices)
     return BatchResult(
         batch.group,
         batch.span,
-        batch.unpacked(values) if agents.is_packed else compact(values),
-        None
-        if is_same
-        else batch.unpacked(strategies)
-        if agents.is_packed
-        else compact(strategies),
-        tolls,
+        compact(values),
+        None if is_same else compact(strategies),
+        _tolls(agents, scope, prices),
         spread(scope(program.cost), agents.count)[:, 0],
         f"the cost `{program.cost_text}` of {agents.label(int(wrong[0]))}" if len(wrong) else None,
     )
@@ -99,19 +91,6 @@ def _tolls(agents: AgentBatch, scope: Scope, prices: Prices) -> Array | SparseRo
     if isinstance(own, SparseRows) and len(weights) == 1:
         return SparseRows(own.matrix, direct[0] / weights.item())
     return np.asarray(np.asarray(own) + direct / weights)
-
-
-def whole_tolls(batch: BatchData, duals: Array, common: Array) -> Array | SparseRows:
-    """Of a group that was packed. `duals` leaves out the rows that make the `common` toll."""
-    program, weights = batch.program, np.asarray({**batch.shared, **batch.data}["weight"])
-    if not duals.any():
-        return np.asarray(common / weights)
-    strategy = program.strategy_matrix.at(Scope(batch.shared)).first
-    squares = (strategy * strategy).sum(axis=1)
-    own = charges(batch, duals).matrix @ (strategy.T / np.where(squares > 0, squares, 1.0))
-    if len(weights) > 1:
-        return np.asarray(np.asarray(SparseRows(own, common)) / weights)
-    return SparseRows(sp.csr_array(own / weights.item()), common / weights.item())
 
 
 def _per_unit(strategy: Matrices, charged: Array) -> Array:

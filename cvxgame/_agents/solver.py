@@ -18,7 +18,7 @@ import numpy as np
 from cvxgame._agents.best_response import optimal_responses
 from cvxgame._agents.linearization import Externality, Linearization, Linearizer
 from cvxgame._agents.norms import softening, step_norms, typical_stiffness
-from cvxgame._agents.residual import Move, agent_sizes, is_lopsided, optimality
+from cvxgame._agents.residual import Move, agent_sizes, optimality
 from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, Prices, batch_result
 from cvxgame._agents.start import first_guess
@@ -175,7 +175,6 @@ class BatchSolver:
             slope_after=inner(after, step),
             model_error=inner(model_error, model_error) / self.stiffness,
             model_change=inner(before, before) / self.stiffness,
-            is_rough=doubt > 0,
             change=largest(step[:, : agents.program.own]),
         )
 
@@ -214,9 +213,6 @@ class BatchSolver:
 
     def holds(self, serial: int) -> bool:
         return self._held(serial).serial == serial
-
-    def is_lopsided(self, serial: int) -> bool:
-        return is_lopsided(self.agents, self._held(serial))
 
     def curvature(self, rho: float) -> Matrices:
         """H + rho W."""
@@ -286,8 +282,6 @@ class BatchSolver:
         """For each row, the sum over all agents of its coefficients' magnitudes, and squares."""
         matrix, places = self.agents.contribution[0], self.agents.in_sums
         ones = spread(np.ones((1, matrix.shape[1])), self.agents.count)
-        if self.agents.is_packed:  # where idle steps are not the agent's to move
-            ones = ones * (self.agents.sets.lower < self.agents.sets.upper)
         squares = Matrices(matrix.pattern, matrix.values**2)
         return places.total_times(matrix.magnitudes, ones), places.total_times(squares, ones)
 

@@ -29,7 +29,6 @@ class Assessment:
     growth: float = field(metadata=WORST)  # the largest strategy, over its first guess
     optimality: float = field(default=np.inf, metadata=WORST)
     mispricing: float = field(default=0.0, metadata=WORST)
-    is_rough: bool = field(default=False, metadata=WORST)  # a solver's answer stayed unpolished
     change: float = field(default=np.inf, metadata=WORST)  # the longest move, in the user's units
     slope_before: float = 0.0  # psi(0): the cost's slope along the step, at its start
     slope_after: float = 0.0  # psi(t): and at the trial point

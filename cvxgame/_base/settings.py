@@ -126,8 +126,6 @@ class ResidualSettings:
     """A weaker effect of the aggregate, as a share of the largest gradient, is not resolved."""
     hidden: float = 1e-11
     """Curvature below this share of the largest gradient is lost in rounding, so is none."""
-    lopsided: float = 1e5
-    """With `unused` and `flat`, a variable is resolved beside one that is this much stiffer."""
     leeway: float = 10.0
     """The factor by which a curvature may exceed the largest gradient, and still count."""
     softest: float = 1e-3

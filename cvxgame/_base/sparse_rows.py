@@ -24,14 +24,6 @@ class SparseRows:
 
     __array_ufunc__ = None  # so that `weights @ rows` comes here
 
-    @staticmethod
-    def placed(values: Array, places: Array, width: int) -> SparseRows:
-        starts = np.arange(len(values) + 1) * values.shape[1]
-        parts = (values.flatten(), places.flatten(), starts)
-        matrix = sp.csr_array(parts, shape=(len(values), width))
-        matrix.eliminate_zeros()
-        return SparseRows(matrix)
-
     @property
     def shape(self) -> tuple[int, int]:
         return int(self.matrix.shape[0]), int(self.matrix.shape[1])
@@ -52,18 +44,12 @@ class SparseRows:
         total: Array = self.matrix.T @ weights
         return total if self.common is None else total + weights.sum() * self.common
 
-    def at(self, places: Array) -> Array:
-        """Of each row, the entries in its row of `places`."""
-        agents = np.repeat(np.arange(len(self)), places.shape[1])
-        found = np.reshape(self.matrix[agents, places.ravel()], places.shape)
-        return found if self.common is None else found + self.common[places]
 
-
-def entries_at(rows: Array | SparseRows, places: Array) -> Array:
-    """Of each agent's row, or of one that all share, the entries in its row of `places`."""
-    if isinstance(rows, SparseRows):
-        return rows.at(places)
-    return np.asarray(rows[0][places] if len(rows) == 1 else np.take_along_axis(rows, places, 1))
+def dense_rows(rows: Any) -> Array:
+    """Sparse rows come out with the agents side by side in memory, as large arrays lie."""
+    if isinstance(rows, SparseRows) and rows.common is None:
+        return np.asarray(rows.matrix.toarray(order="F"))
+    return np.asarray(rows, float)
 
 
 def stored(rows: Array | SparseRows) -> Array:

@@ -1,282 +1,183 @@
-"""Some agents of one group under examination. The calls come in the order of the methods."""
+"""A batch of agents under examination, wherever it runs. The calls come in the methods' order.
 
-from dataclasses import dataclass, replace
+Between calls, a batch of a large game holds only what was claimed of it. All else is computed
+again when it is needed, so that memory does not grow with the agents' idle steps.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, rows_of, spread
-from cvxgame._base.places import Places
-from cvxgame._base.sets import Sets
+from cvxgame._base.arrays import Array
+from cvxgame._base.sparse_rows import compact, dense_rows
 from cvxgame._certify import completion, sizes
-from cvxgame._certify.moves import MoveCost, best_moves, least_moves
-from cvxgame._certify.scaling import Scaling, admitting_zero, beside
-from cvxgame._certify.stationarity import (
-    REACH,
-    Stationarity,
-    stationarity_of,
-    without_infinite_slopes,
-)
-from cvxgame._certify.violation import Violation, own_violation, worst
+from cvxgame._certify.conditions import Stationarity
+from cvxgame._certify.deviation import Room, gains
+from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Shared
+from cvxgame._certify.stationarity import CLEARED
+from cvxgame._certify.violation import Violation
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
-from cvxgame._solvers.problems import Status
-from cvxgame._solvers.states import with_states
+from cvxgame._reduce.reduced import Solution
 
-_STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
-_GAIN_ACCURACY = 1e-10  # of the cost's size: about what a conic solver resolves
-_SECOND_ORDER = 10.0  # times the square of an error, as several entries may have one each
+T = TypeVar("T")
 
 
-@dataclass(frozen=True, eq=False)
-class LinearizedAgents:
-    """Some agents' linearized problems, in moves of one length."""
+class Claimed(NamedTuple):
+    """Rows may be `SparseRows`. Only the strategies are taken on trust."""
 
-    sets: Sets
-    slopes: Array
-    stakes: Array
-    coupling: Matrices
-    places: Places  # of its rows
-    own: int
+    strategies: Any
+    values: Any | None  # a hint at all the modeler's variables
+    solution: Solution | None  # a hint at the own multipliers
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
-    """Of the aggregate's entries, then of the coupling rows."""
+class Settled:
+    """Each row of `sums` has the aggregate's entries, and then the coupling rows."""
 
-    given: Array
-    inside: Array  # with every variable within its bounds
-    gross: Array  # of magnitudes
-    reach: Array  # of moves by one length
+    # The sums as claimed, with all variables within their bounds, and of the terms' magnitudes;
+    # then their change if the agents move by their sizes, and by their group's scale.
+    sums: Array
+    sizes: Array  # of each agent, as if all had the group's scale
+    is_open: bool  # whether the strategies leave variables open
+    is_provisional: bool  # whether those have only been made feasible so far
+
+
+@dataclass(frozen=True, eq=False)
+class Examined:
+    violation: Violation
+    row_reach: Array  # the change in each coupling row if all variables move by their lengths
+    toll_sums: Array
+    stake: float  # the sum of the agents' typical stakes
+    weights: Array
+    tolerable_gains: Array
 
 
 class BatchVerifier:
-    def __init__(self, batch: BatchData, concept: str, tol: float) -> None:
-        self.agents, self._concept, self._tol = AgentBatch(batch), concept, tol
-        self._program, self._count = batch.program, len(batch)
-        self._relative_scales = self.agents.scales / batch.scale
+    """If it `keeps` its arrays between calls, nothing is computed twice."""
 
-    def receive(self, strategies: Array) -> bool:
-        """Whether the strategies leave variables open."""
-        self._strategies = strategies
-        self._cols, self._read = completion.read_off(self.agents, strategies)
-        return len(self._cols) < self._program.own
+    def __init__(self, batch: BatchData, concept: str, tol: float, keeps: bool) -> None:
+        self._batch, self._concept, self._tol, self._keeps = batch, concept, tol, keeps
+        self._kept: dict[type, Any] = {}
+        self._values: Any = None  # of the modeler's variables
 
-    def propose(self, hint: Array | None) -> Array:
-        """Take some variables that make the strategies. Returns their part of the aggregate."""
-        agents, self._values, self._is_open = self.agents, self._read, False
-        if len(self._cols) < (own := self._program.own):
-            if hint is not None and completion.matches(agents, hint, self._strategies):
-                self._values = hint.copy()
-            elif (found := with_states(agents.sets, self._cols, self._read, own)) is not None:
-                self._values = found
-            else:
-                self._values, self._is_open = completion.nearest(agents, self._strategies), True
-        return agents.total_effect(agents.padded(self._values))
-
-    def place(self, s: Array) -> Array:
-        """Settle all variables. Returns each agent's size, as if all had the group's scale."""
-        agents, values = self.agents, self._values
+    def settle(self, claimed: Claimed) -> Settled:
+        """Take some variables that make the strategies."""
+        self._kept, self._claimed = {AgentBatch: self._kept.get(AgentBatch)}, claimed
+        agents, own = self._agents(), self._batch.program.own
+        strategies = dense_rows(claimed.strategies)
+        cols, read = completion.read_off(agents, strategies)
+        self._is_strategy, self._is_open = read is strategies and len(cols) == own, len(cols) < own
+        self._is_provisional, values = False, read
         if self._is_open:
-            values = completion.cheapest(agents, values, s)
-        if values is not self._read:
-            values[:, self._cols] = self._read
-        self._given = self.y = agents.lifted(values)
-        lower, upper = (b[:, : self._program.own] for b in (agents.sets.lower, agents.sets.upper))
-        if (values < lower).any() or (values > upper).any():  # a price may be undefined there
-            inside = np.clip(values, lower, upper)
-            self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
-        return (agents.sizes(self.y) / self._relative_scales)[:, 0]
+            hint = None if claimed.values is None else np.array(dense_rows(claimed.values))
+            values, self._is_provisional = completion.feasible(agents, strategies, hint)
+            if self._is_provisional:
+                self._values = values
+                return self._settled(Placed(agents, values[:, :own]))
+            values[:, cols] = read
+        self._values = claimed.strategies if self._is_strategy else compact(values)
+        return self._settled(self._keep(Placed(agents, values)))
 
-    def set_lengths(self, least: float | Array) -> tuple[Violation, Sums]:
-        """`least` is the smallest length of any agent, or the coupling agent's for each sum."""
-        agents, y = self.agents, self.y
-        if isinstance(least, float):
-            length = np.maximum(agents.sizes(y), least * self._relative_scales)
-            lengths = sizes.variable_lengths(agents, y, length)
-            strict = sizes.variable_lengths(agents, y, length, private=_STRICT)
-        else:
-            lengths = strict = sizes.variable_lengths(agents, y, np.ones((1, 1))) * np.ones(y.shape)
-            lengths[:, : self._program.own] = least
-        self.scaling = Scaling(y, lengths)
-        violation = own_violation(agents, self._given, y, strict)
-        if self._read is not self._strategies:
-            violation = worst([violation, self._mismatch(strict)])
-        (matrix, offset), places = agents.contribution, agents.in_sums
-        given = inside = places.total_times(matrix, y) + places.total(offset)
-        if self._given is not y:
-            finite = np.where(np.isfinite(self._given), self._given, y)
-            given = places.total_times(matrix, finite) + places.total(offset)
-        constant = places.total(np.abs(offset)) * (OF_STOCK if agents.batch.has_origins else 1.0)
-        gross = places.total_times(matrix.magnitudes, np.abs(y)) + constant
-        reach = places.total_times(matrix.magnitudes, np.broadcast_to(strict, y.shape))
-        return violation, Sums(given, inside, gross, reach)
+    def complete(self, s: Array) -> Settled | None:
+        """Make provisional variables the cheapest ones. None if there were no such."""
+        if not self._is_provisional:
+            return None
+        agents = self._agents()
+        cols, read = completion.read_off(agents, dense_rows(self._claimed.strategies))
+        self._values, self._is_provisional = completion.cheapest(agents, self._values, s), False
+        self._values[:, cols] = read
+        return self._settled(self._keep(Placed(agents, self._values)))
 
     def externality(self, s: Array) -> Array:
         """How the batch's total cost changes with the aggregate."""
-        return self.agents.in_aggregate.total(
-            self.agents.at(self.y, s)(self._program.externality[0])
+        placed = self._placed()
+        borne = placed.agents.at(placed.y, s)(self._batch.program.externality[0])
+        return placed.agents.in_aggregate.total(borne)
+
+    def examine(self, least: float | Array, shared: Shared, duals: Array | None) -> Examined:
+        """While the arrays are at hand, the likely `duals` are tried too, with no solver.
+
+        Tolls have not raised the stakes yet, so whoever passes now would pass then.
+        """
+        self._setting, self._tolls = (least, shared), (np.zeros(1), 0.0)
+        self._kept.pop(Judged, None)
+        judged, self._cleared = self.judged(), None
+        if duals is not None and not self._keeps:
+            found = judged.stationarity(duals, self._claimed.solution, uses_solver=False)
+            self._cleared = (duals, found) if found.residual.max() <= CLEARED * self._tol else None
+        agents = judged.agents
+        return Examined(
+            judged.violation(None if self._is_strategy else self._claimed.strategies),
+            sizes.total_reach(agents.in_coupling, agents.coupling_matrix, judged.strict),
+            judged.toll_sums(),
+            float(judged.typical.sum()),
+            judged.weights,
+            judged.tolerable_gains(),
         )
 
-    def weigh(self, s: Array, s_size: Array, externality: Array | None) -> tuple[Array, Array]:
-        """Linearize. Returns two sums, whose ratio is a typical multiplier for each row."""
-        agents, program, y, lengths = self.agents, self._program, self.y, self.scaling.lengths
-        self._s_size = s_size
-        self._s, scope = s, agents.at(y, s)
-        marginal = agents.slopes(program.marginal(self._concept == "nash").value, scope)
-        stakes, forces = sizes.stakes(agents, y, lengths, s, s_size, self._concept != "wardrop")
-        self._imposed = np.zeros((1, 1))
-        if externality is not None and program.adds:
-            self._imposed = imposed = agents.effect_matrix.T.times(
-                agents.in_aggregate.pick(externality)
-            )
-            marginal = marginal + imposed
-            borne = np.nan_to_num(np.abs(imposed * lengths), posinf=0.0)[:, : program.own]
-            stakes, forces = stakes + borne, forces + borne
-        self._slopes = spread(marginal * lengths, self._count)
-        self._undefined = spread(~np.isfinite(scope(program.cost)), self._count)[:, 0]
-        self._undefined = self._undefined | ~np.isfinite(y).all(axis=1)
-        if program.y.size > program.own:
-            self._kept = spread(sizes.kept_curvature(program, scope, lengths), self._count)
-        self._typical, self._stakes = sizes.judged_stakes(stakes, forces, y, lengths)
-        rows, used = agents.coupling_matrix.magnitudes, self._typical > 0
-        spans = np.broadcast_to(lengths * used, y.shape)
-        squares = Matrices(rows.pattern, rows.values**2)
-        summed = agents.in_coupling.total_times
-        return summed(rows, spans * self._typical), summed(squares, spans**2)
-
     def share_stakes(self, units: Array, fallback: float) -> None:
-        """Tolls weigh on an agent too, which may have no cost of its own."""
-        rows, own = self.agents.coupling_matrix.magnitudes.T, self._program.own
-        self._tolled: Array | float = 0.0
-        if units.any():
-            units = self.agents.in_coupling.pick(units)
-            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0) * 1.0)
-            tolls = rows.times(units) / np.maximum(touching, 1.0) * self.scaling.lengths
-            self._tolled = tolls[:, :own]
-            self._stakes = np.maximum(self._stakes, self._tolled)
-        if not self._stakes.all():
-            most = row_largest(self._stakes)
-            self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
-
-    def typical_stake(self) -> float:
-        return float(self._typical.sum())
+        self._tolls = units, fallback
+        if self._keeps:
+            self.judged().share_stakes(units, fallback)
 
     def stationarity_of(self, duals: Array) -> Stationarity:
         """Every agent's stationarity under the tolls of these multipliers."""
-        piece, loosened, undefined = self._piece(slice(None))
-        slopes = piece.slopes
-        if duals.any():
-            slopes = slopes + self.agents.tolls(duals) * self.scaling.lengths
-        found = stationarity_of(piece.sets, slopes, piece.stakes, piece.own, self._tol)
-        if self._given is not self.y:
-            clipped = np.abs(self._given - self.y) / self.scaling.lengths
-            loosened = np.maximum(loosened, clipped[:, : piece.own].max(axis=1))
-        found.residual = np.maximum(found.residual, loosened)
-        for values in vars(found).values():
-            values[undefined] = np.inf
-        return found
+        if self._cleared is not None and np.array_equal(duals, self._cleared[0]):
+            return self._cleared[1]
+        return self.judged().stationarity(duals, self._claimed.solution, uses_solver=True)
 
     def piece(self, who: Array) -> LinearizedAgents | None:
-        if not who.size:
-            return None
-        coupling = self.scaling.of_agents(who).matrix(self.agents.coupling_matrix.of_agents(who))
-        return replace(
-            self._piece(who)[0], coupling=coupling, places=self.agents.in_coupling.of_agents(who)
-        )
+        return self.judged().piece(who) if who.size else None
 
-    def deviate(
-        self,
-        chosen: tuple[Array, Array],
-        room: Array,
-        equal: Array,
-        coupling_agent: LinearizedAgents | None,
-    ) -> Array:
-        """What each of these agents gains by its best move within the coupling's `room`, or NaN.
+    def deviate(self, chosen: tuple[Array, Array], room: Room) -> Array:
+        """See `gains`. `chosen` has the agents, and how many lengths each may go."""
+        return gains(self.judged(), *chosen, room) if chosen[0].size else np.zeros((0, 3))
 
-        `chosen` has the agents, and how many lengths each may go. A second column has the part of
-        the gain that errors of the size `tol` do not explain, and a third what the solve may miss.
-        """
-        who, reach = chosen
-        piece = self.piece(who)
-        if piece is None:
-            return np.zeros((0, 3))
-        limit = np.where(np.arange(self.y.shape[1]) < piece.own, reach[:, None], np.inf)
-        sets, rows = piece.sets.within(-limit, limit), piece.coupling
-        if coupling_agent is not None:
-            sets = beside(sets, coupling_agent.sets)
-            parts = [(rows, 0, 0), (coupling_agent.coupling, 0, rows.shape[1])]
-            rows = Matrices.assemble(parts, (len(room), sets.matrix.shape[1]))
-        room, equal = piece.places.pick(room), piece.places.pick(equal)[0]
-        kept = np.flatnonzero(np.isfinite(room).any(axis=0) & rows.row_norms().any(axis=0))
-        sets = sets.with_rows(rows.of_rows(kept), room[:, kept], equal[kept])
-        scaling = self.scaling.of_agents(who)
-        cost = MoveCost(
-            self.agents, who, scaling, self._s, self._concept == "nash", rows_of(self._imposed, who)
-        )
-        moves, status = best_moves(cost, sets, len(who), least_moves, _GAIN_ACCURACY)
-        gains = (cost.value(0 * moves) - cost.value(moves)).clip(0.0)
-        is_endless = (status == Status.UNBOUNDED) & cost.is_quadratic  # else only its model is
-        gains = np.select([status == Status.SOLVED, is_endless], [gains, np.inf], np.nan)
-        # A stiff penalty at one end must not excuse a gain, nor the solver's error pass for one.
-        ends = self.y.copy()
-        ends[who] = cost.point(moves)
-        ends = self.agents.tightened(np.clip(ends, self.agents.sets.lower, self.agents.sets.upper))
-        allowed = np.fmin(self.tolerable_gains(), self.tolerable_gains(ends))[who]
-        true = cost.value(0 * moves) - cost.value((ends[who] - scaling.center) / scaling.lengths)
-        unexplained = np.where(gains == np.inf, gains, np.fmin(gains, true)) - allowed
-        noise = _GAIN_ACCURACY * np.abs(piece.slopes).sum(axis=1)
-        found = np.c_[gains, unexplained, noise * (noise > allowed)]
-        return np.asarray(found / self.weights()[who, None])
-
-    def tolerable_gains(self, y: Array | None = None) -> Array:
-        """What errors of the size `tol` can be worth to each agent, by the cost as written at y."""
-        agents, tol, lengths = self.agents, self._tol, self.scaling.lengths
-        y, strategic = self.y if y is None else y, self._concept != "wardrop"
-        given = (agents, y, lengths, self._s, self._s_size, strategic)
-        slopes = agents.at(y, self._s)(self._program.marginal(strategic, as_written=True).value)
-        stakes, forces = sizes.stakes(*given)
-        first_order = forces + finite(np.abs(slopes * lengths))[:, : self._program.own]
-        stakes = self._stakes if y is self.y else np.maximum(stakes, self._tolled)
-        return np.asarray((REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes).sum(axis=1))
-
-    def weights(self) -> Array:
-        return spread(self.agents.scope.leaves["weight"], self._count)[:, 0]
-
-    def values(self) -> Array:
-        return self.y[:, : self._program.own]
+    def values(self) -> Any:
+        """The modeler's variables, within their bounds."""
+        return self._placed().y[:, : self._batch.program.own] if self._is_clipped else self._values
 
     def claims(self, who: Array) -> list[tuple[int, Array, float]]:
         """Of these agents: the place in their group, the variables' lengths and the cost."""
         if not who.size:
             return []
-        lengths = np.broadcast_to(self.scaling.lengths, self.y.shape)[who, : self._program.own]
-        lengths = lengths * self.agents.batch.shared["unit"]
-        heard = self.agents.in_aggregate.pick(self._s, who)
-        costs = self.agents.scope_of(who).at(y=self.y[who], s=heard)(self._program.cost)
-        indices = [self.agents.batch.indices[agent] for agent in who]
-        return list(zip(indices, lengths, spread(costs, len(who))[:, 0], strict=True))
+        judged, batch = self.judged(), self._batch
+        lengths = np.broadcast_to(judged.scaling.lengths, judged.y.shape)[who, : batch.program.own]
+        indices = [batch.indices[agent] for agent in who]
+        return list(zip(indices, lengths * batch.shared["unit"], judged.costs[who], strict=True))
 
-    def _piece(self, who: Array | slice) -> tuple[LinearizedAgents, Array, Array]:
-        """Also by how much each set was loosened to hold the point, and who has no slopes."""
-        scaling = Scaling(self.y[who], spread(self.scaling.lengths, self._count)[who])
-        if self._undefined.any():
-            scaling = Scaling(
-                *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(scaling).values())
-            )
-        sets = scaling.sets(self.agents.sets.of_agents(who))
-        sets, loosened = admitting_zero(sets, self._program.known)
-        sets, slopes, steep = without_infinite_slopes(sets, self._slopes[who], self._tol)
-        stakes, own = self._stakes[who], self._program.own
-        if own < slopes.shape[1]:
-            stakes = join([stakes, self._kept[who]])
-        piece = LinearizedAgents(
-            sets, slopes, stakes, self.agents.coupling_matrix, self.agents.in_coupling, own
-        )
-        return piece, loosened, steep | self._undefined[who]
+    def judged(self) -> Judged:
+        found: Judged | None = self._kept.get(Judged)
+        if found is None:
+            found = self._keep(Judged(self._placed(), *self._setting, self._concept, self._tol))
+            found.share_stakes(*self._tolls)
+        return found
 
-    def _mismatch(self, lengths: Array) -> Violation:
-        """By how much the strategies differ from any that the variables can make."""
-        agents, y = self.agents, self._given
-        size = agents.strategy_matrix.magnitudes.times(np.broadcast_to(lengths, y.shape))
-        size = np.where(size > 0, size, row_largest(size))
-        missed = np.abs(agents.strategies(y) - self._strategies)
-        return Violation.of(missed, size, lambda row, _: f"the constraints of {agents.label(row)}")
+    def _placed(self) -> Placed:
+        kept: Placed | None = self._kept.get(Placed)
+        return kept or self._keep(Placed(self._agents(), self._values))
+
+    def _agents(self) -> AgentBatch:
+        kept: AgentBatch | None = self._kept.get(AgentBatch)
+        return kept or self._keep(AgentBatch(self._batch))
+
+    def _keep(self, found: T) -> T:
+        if self._keeps:
+            self._kept[type(found)] = found
+        return found
+
+    def _settled(self, placed: Placed) -> Settled:
+        agents, y = placed.agents, placed.y
+        self._is_clipped = placed.given is not y
+        (matrix, offset), places = agents.contribution, agents.in_sums
+        given = inside = places.total_times(matrix, y) + places.total(offset)
+        if self._is_clipped:
+            claimed = np.where(np.isfinite(placed.given), placed.given, y)
+            given = places.total_times(matrix, claimed) + places.total(offset)
+        constant = places.total(np.abs(offset)) * (OF_STOCK if agents.batch.has_origins else 1.0)
+        gross = places.total_times(matrix.magnitudes, np.abs(y)) + constant
+        relative = agents.scales / agents.batch.scale
+        reaches = (sizes.total_reach(places, matrix, each) for each in (placed.sizes, relative))
+        sums = np.array([given, inside, gross, *reaches])
+        return Settled(sums, (placed.sizes / relative)[:, 0], self._is_open, self._is_provisional)

@@ -8,6 +8,7 @@ from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
 from cvxgame._certify.scaling import Scaling, admitting_zero, beside
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._solvers.problems import Status
+from cvxgame._solvers.states import with_states
 
 EXACT = 1e-16  # of a cost's size: the accuracy of its value that fixes the variables to 1e-8
 _UNTELLING = 1e-3  # of the typical size: values this small say nothing of the private ones
@@ -27,7 +28,15 @@ def read_off(agents: AgentBatch, strategies: Array) -> tuple[Array, Array]:
     return cols, (strategies - offset)[:, pattern.rows[entries]] / matrix.values[:, entries]
 
 
-def matches(agents: AgentBatch, values: Array, strategies: Array) -> bool:
+def feasible(agents: AgentBatch, strategies: Array, hint: Array | None) -> tuple[Array, bool]:
+    """Variables that make the strategies, and whether cheaper ones may exist."""
+    if hint is not None and _matches(agents, hint, strategies):
+        return hint, False
+    found = with_states(agents.sets, *read_off(agents, strategies), agents.program.own)
+    return (_nearest(agents, strategies), True) if found is None else (found, False)
+
+
+def _matches(agents: AgentBatch, values: Array, strategies: Array) -> bool:
     """Whether these values of the variables make these strategies, up to rounding."""
     y = agents.padded(values)
     rounding = ROUNDING * row_largest(agents.strategy_matrix.magnitudes.times(np.abs(y)))
@@ -53,7 +62,7 @@ def holding_strategies(agents: AgentBatch, scaling: Scaling) -> Sets:
     return sets.with_rows(rows, np.zeros((1, rows.shape[0])), np.ones(rows.shape[0], dtype=bool))
 
 
-def nearest(agents: AgentBatch, strategies: Array) -> Array:
+def _nearest(agents: AgentBatch, strategies: Array) -> Array:
     """A feasible y whose strategy is as near as can be to the one given."""
     program, count = agents.program, agents.count
     width, size = program.y.size, program.strategy.size

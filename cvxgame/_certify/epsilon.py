@@ -6,12 +6,14 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._certify.batch import BatchVerifier
+from cvxgame._certify.deviation import Room
 from cvxgame._certify.tolls import Tolled, unused_room
 from cvxgame._certify.verifier import Verifier
 
 # Budgets, in variables of the agents whose deviations are solved for.
 _BUDGET = 100_000
 _BUDGET_IF_STATIONARY = 5_000
+_BUDGET_FOR_VERDICT = 500  # with quadratic costs, whose bounds already show who needs a look
 _LEADERS = 8  # agents with the largest bounds, whose true gains usually rule out the others
 
 
@@ -23,23 +25,30 @@ class Epsilon:
     is_too_large: bool  # for a point whose conditions hold within the tolerance
 
 
-def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
-    """Bound every agent's gain, then solve for those whose bounds leave the maximum open."""
+def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
+    """Bound every agent's gain, then solve for those whose bounds leave the maximum open.
+
+    If it is only `for_verdict`, the value may stay a bound.
+    """
     solved = np.zeros(verifier.count, dtype=bool)
     stationary = tolled.residual <= verifier.tol
     budget = _BUDGET_IF_STATIONARY if stationary else _BUDGET
+    if for_verdict and verifier.instance.model.is_quadratic:
+        budget = _BUDGET_FOR_VERDICT
 
-    weights = np.concatenate(verifier.executor.call(BatchVerifier.weights))
+    weights = verifier.weights
     gains, unexplained, noise = _bounds(verifier, tolled) / weights, *np.zeros((2, verifier.count))
 
     def solve(agents: Array) -> None:
+        if not agents.size:
+            return
         found = _deviations(verifier, agents, tolled.stationarity.reach)
         known = agents[~np.isnan(found[:, 0])]
         gains[known], unexplained[known], noise[known] = found[~np.isnan(found[:, 0])].T
         gains[known], solved[known] = gains[known] + noise[known], True
 
     def solve_leaders(ranks: Array) -> None:
-        leaders = np.sort(np.argpartition(-ranks, _LEADERS)[:_LEADERS])
+        leaders = np.sort(np.argpartition(-ranks, min(_LEADERS, len(ranks) - 1))[:_LEADERS])
         solve(leaders[defined[leaders] & (ranks[leaders] > 0)])
 
     defined = np.isfinite(tolled.stationarity.residual[: verifier.count])
@@ -52,9 +61,8 @@ def epsilon(verifier: Verifier, tolled: Tolled) -> Epsilon:
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))
         if rest.size and verifier.widths[rest].sum() <= budget:
             solve(rest)
-        elif rest.size and stationary and verifier.count > _LEADERS:
-            allowed = np.concatenate(verifier.executor.call(BatchVerifier.tolerable_gains))
-            solve_leaders(gains - room - allowed / weights)
+        elif rest.size and stationary:
+            solve_leaders(gains - room - verifier.tolerable_gains / weights)
             # Beside an infinite slope, any gain looks tolerable until the move has been made.
             if is_steep:
                 solve_leaders(np.where(solved, 0.0, gains - room))
@@ -78,7 +86,7 @@ def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
 
 
 def _deviations(verifier: Verifier, agents: Array, reach: Array) -> Array:
-    shared = (verifier.room, verifier.instance.is_equality, verifier.coupling_piece())
+    room = Room(verifier.room, verifier.instance.is_equality, verifier.coupling_piece())
     parts = zip(verifier.split(agents), verifier.starts, strict=False)
     calls = [(who, reach[start + who]) for who, start in parts]
-    return np.concatenate(verifier.executor.each(BatchVerifier.deviate, calls, *shared))
+    return np.concatenate(verifier.executor.each(BatchVerifier.deviate, calls, room))

@@ -1,7 +1,8 @@
 """The strategies to check, from a result or from a mapping."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -10,11 +11,17 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
 from cvxgame._base.sparse_rows import SparseRows, stored
+from cvxgame._compile.batch import BatchData
 from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.program import Program
 from cvxgame._model.data import as_numbers, listed
 from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tags
+from cvxgame._reduce.reduced import Solution
 from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.multipliers import Deferred
+
+_BATCH = 100_000  # variables, whose dozen arrays fit the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,21 +31,23 @@ class Point:
     strategies: list[Any]  # arrays, or `SparseRows`
     values: list[Any]  # a hint at all the modeler's variables
     duals: Array | None  # a hint at the coupling rows' multipliers
-
-    def fits_windows(self, instance: Instance) -> bool:
-        """Whether no agent does anything outside its window."""
-        return all(
-            batch.whole is None
-            or np.count_nonzero(batch.packed(rows)) == np.count_nonzero(stored(rows))
-            for batch, rows in zip(instance.players, self.strategies, strict=True)
-        )
+    solutions: Sequence[Solution] = ()  # hints at the own multipliers
 
     def scaled(self, instance: Instance) -> "Point":
-        strategies, values = [], []
-        for batch, given, own in zip(instance.players, self.strategies, self.values, strict=True):
-            strategies.append(batch.packed(given))
-            values.append(None if own is None else batch.as_scaled(batch.packed(own)))
-        return Point(strategies, values, self.duals)
+        pairs = zip(instance.players, self.values, strict=True)
+        return replace(self, values=[None if v is None else b.as_scaled(v) for b, v in pairs])
+
+    def parts(self, batch: BatchData) -> list[BatchData]:
+        """The group in the solve's own chunks, if that was of this form of it."""
+        mine = [batch.part(each.span) for each in self.solutions if each.program is batch.program]
+        return mine or list(batch.split_by_variables(_BATCH))
+
+    def solution(self, part: BatchData) -> Solution | None:
+        return self._by_place.get((part.program, part.span.start))
+
+    @cached_property
+    def _by_place(self) -> dict[tuple[Program, int], Solution]:
+        return {(each.program, each.span.start): each for each in self.solutions}
 
 
 def read_point(model: Model, point: Any) -> Point:
@@ -67,7 +76,9 @@ def _from_result(model: Model, result: Equilibrium) -> Point:
     ]
     duals = np.asarray(result._duals, dtype=float)
     usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
-    return Point(strategies, values, duals if usable else None)
+    held = result._groups[0].multipliers
+    solutions = held.solutions if isinstance(held, Deferred) else ()
+    return Point(strategies, values, duals if usable else None, solutions)
 
 
 def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:

@@ -23,7 +23,6 @@ def second_leg(
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)
     instance, unit = verifier.instance, verifier.instance.aggregate_unit
     values = [b.as_declared(y) for b, y in zip(instance.players, values, strict=True)]
-    values, strategies = instance.unpack(values), instance.unpack(strategies)
     externality = None if verifier.externality is None else verifier.externality / unit
     claims = Claims(instance.concept, verifier.tol, values, verifier.s * unit, tolls, externality)
     chosen, agents = _chosen(verifier, tolled), []
@@ -33,8 +32,7 @@ def second_leg(
         group, k = model.groups[part.group], part.group
         # The cost of a lowered atom is only as exact as the solve that chose its variables.
         is_as_written = not model.lowered[k].has_new_variables
-        for index, found, cost in own:
-            lengths = found if part.whole is None else np.full(part.whole.own, found.max())
+        for index, lengths, cost in own:
             place = (group, model.names[k], index, values[k][index], lengths, next(gaps))
             agents.append(Claim(*place, strategies[k][index], cost if is_as_written else None))
     if verifier.coupling_agent is not None and model.coupling.agent is not None:

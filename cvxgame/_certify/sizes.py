@@ -4,11 +4,23 @@ All of them follow from the game and the strategies. A hint never widens a toler
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from cvxgame._base.arrays import LAST_DIGITS, Array, finite, row_dot, row_largest, spread
+from cvxgame._base.arrays import (
+    LAST_DIGITS,
+    Array,
+    Matrices,
+    finite,
+    join,
+    row_dot,
+    row_largest,
+    spread,
+)
+from cvxgame._base.places import Places
 from cvxgame._base.settings import RESIDUAL
+from cvxgame._compile import graph
 from cvxgame._compile.batch import OF_STOCK, AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
@@ -20,6 +32,7 @@ _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a lin
 # shows; but keeps this share, at which the default `tol` asks for a marginal cost's 13th digit.
 _MOST_LEVEL, _LEAST_LEVEL = 1e2, 1e-6
 _STIFF = 1e3  # by which a stake may be raised: an error of a hundredth still shows
+_OF_OWN_SCALE = 10.0  # a variable's length is at most this multiple of its own scale
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 
 
@@ -33,8 +46,27 @@ def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float
     return [_SMALLEST * min(game, max(pair)) for pair in zip(groups, scales, strict=True)]
 
 
-def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 1.0) -> Array:
-    """A length for each entry of y. Private variables have at least `private` times `length`."""
+def reach_of(matrix: Matrices, lengths: Array) -> Array:
+    """The most that each row changes if every variable moves by its length."""
+    return (
+        matrix.row_norms() * lengths if lengths.shape[1] == 1 else matrix.magnitudes.times(lengths)
+    )
+
+
+def total_reach(places: Places, matrix: Matrices, lengths: Array) -> Array:
+    """The sum of that over the agents."""
+    if lengths.shape[1] > 1:
+        return places.total_times(matrix.magnitudes, spread(lengths, places.count))
+    if matrix.is_shared and places.index is None:
+        return np.asarray(matrix.row_norms()[0] * spread(lengths, places.count).sum())
+    return places.total(reach_of(matrix, lengths))
+
+
+def agent_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 1.0) -> Array:
+    """For each entry of y, its agent's `length`. A private variable has at least that share of it.
+
+    The result is one column if it is the same for all entries.
+    """
     program = agents.program
     if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
         return np.maximum(length, row_largest(y))
@@ -49,46 +81,102 @@ def variable_lengths(agents: AgentBatch, y: Array, length: Array, private: float
     return np.asarray(lengths)
 
 
-def stakes(
-    agents: AgentBatch,
-    y: Array,
-    lengths: Array,
-    s: Array,
-    s_size: Array,
-    strategic: bool,
-) -> tuple[Array, Array]:
-    """For each of the modeler's variables, the cost that rides on moving it by its length.
+class MarginalCost:
+    """The agents' marginal costs as written, and their change when y or the aggregate moves.
 
-    An error in the strategies shows as a change in the marginal cost, so that is the yardstick:
-    its change when the agent or the aggregate moves. Secants stay finite where slopes do not.
-    The second array is the part that is not the variable's own curvature.
+    An error in the strategies shows as such a change, so that is the yardstick. Secants stay
+    finite where slopes do not.
     """
-    program = agents.program
-    node = program.marginal(strategic, as_written=True).value
-    here = agents.at(y, s)(node)
-    random = np.random.default_rng(0)
-    own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
-    shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
-    parts = {"y": np.zeros(1), "s": np.zeros(1)}
 
-    def secant(leaf: str, step: float) -> Array:
-        ends = (y + (step * own_move) * lengths, s) if leaf == "y" else (y, s + step * shared_move)
-        return np.asarray(np.abs((agents.at(*ends)(node) - here) / step))
+    def __init__(
+        self, agents: AgentBatch, y: Array, s: Array, s_size: Array, strategic: bool
+    ) -> None:
+        self._agents, self._y, self._s = agents, y, s
+        self._marginal = agents.program.marginal(strategic, as_written=True)
+        self.scope = agents.at(y, s)
+        self.here = self.scope(self._marginal.value)
+        random = np.random.default_rng(0)
+        self._own_move = random.uniform(0.5, 1.5, (1, y.shape[1]))
+        self._shared_move = random.uniform(0.5, 1.5, len(s)) * s_size
 
-    is_affine = program.is_quadratic and program.y.size == program.own
-    for leaf in parts.keys() & node.inputs:
-        change = secant(leaf, _LONG)
-        if not is_affine:
-            change = np.fmin(change, secant(leaf, _SHORT))
-            if not np.isfinite(change).all():  # at the end of the domain, look back
-                change = np.where(np.isfinite(change), change, secant(leaf, -_SHORT))
-        parts[leaf] = finite(change)
-    level, change = _LEVEL * finite(np.abs(here)), parts["y"] + parts["s"]
-    if change.any():  # a charge that every choice bears must not hide the differences between them
-        most = np.maximum(_MOST_LEVEL * row_largest(change), _LEAST_LEVEL * level)
-        level = np.where(change > 0, np.minimum(level, most), level)
-    forces = spread((level + parts["s"]) * lengths, agents.count)
-    return (forces + parts["y"] * lengths)[:, : program.own], forces[:, : program.own]
+    def own_lengths(self, lengths: Array) -> Array:
+        """The agents' `lengths`, shortened for each variable whose own scale is far smaller.
+
+        That scale is the variable's value or its extent: the least of the width of its bounds, the
+        value at which it alone would fill its rows, and the move that would undo its marginal cost.
+        Zero has no scale, so none is taken to be below one of the modeler's units, unless all the
+        entries of a variable have narrower bounds.
+        """
+        agents, sets, program = self._agents, self._agents.sets, self._agents.program
+        own, leaves = slice(program.own), agents.scope.leaves
+        widths, is_any_short = sets.upper - sets.lower, False
+        floors = []
+        for slot in program.slots:
+            length = lengths[:, slot.entries] if lengths.shape[1] > 1 else lengths
+            widest = widths[:, slot.entries].max(axis=1, keepdims=True)
+            widest = np.maximum(widest, RESIDUAL.negligible * length[:, :1])
+            floors.append(np.fmin(1 / leaves["unit"][:, slot.entries][:, :1], widest))
+            is_any_short |= bool((_OF_OWN_SCALE * floors[-1] < length).any())
+        if not is_any_short:
+            return lengths
+
+        sizes = [slot.entries.stop - slot.entries.start for slot in program.slots]
+        least = np.repeat(join(floors), sizes, axis=1)
+        limits = np.abs(sets.rhs) * (np.arange(sets.rhs.shape[1]) < sets.cones.linear)
+        rows = sets.matrix.T.magnitudes
+        counts = Matrices(rows.pattern, np.sign(rows.values)).times((limits > 0) * 1.0)
+        filling = counts / rows.times(1 / np.where(limits > 0, limits, np.inf))
+        curvature = np.abs(self._marginal.in_own.at(self.scope).diagonal())
+        undoing = (np.abs(self.here) + self._in_aggregate) / curvature
+        extent = np.fmin(np.fmin(widths, filling), undoing)
+        scale = np.maximum(np.maximum(np.abs(self._y), extent)[:, own], least)
+        scale = np.maximum(
+            _OF_OWN_SCALE * scale, OF_STOCK * np.abs(leaves["origin"] / leaves["unit"])
+        )
+        if not (is_short := scale < lengths[:, own]).any():
+            return lengths
+        found = lengths * np.ones(self._y.shape)
+        np.copyto(found[:, own], scale, where=is_short)
+        return found
+
+    def stakes(self, lengths: Array) -> tuple[Array, Array]:
+        """For each of the modeler's variables, the cost that rides on moving it by its length.
+
+        The second array is the part that is not the variable's own curvature.
+        """
+        in_own = self._change("y", self._own_move * lengths)
+        level, change = _LEVEL * finite(np.abs(self.here)), in_own + self._in_aggregate
+        if change.any():  # a charge on every choice must not hide the differences between them
+            most = _MOST_LEVEL * row_largest(change)
+            if (row_largest(level) > most).any():
+                most = np.maximum(most, _LEAST_LEVEL * level)
+                level = np.where(change > 0, np.minimum(level, most), level)
+        forces = spread((level + self._in_aggregate) * lengths, self._agents.count)
+        own = self._agents.program.own
+        return (forces + in_own * lengths)[:, :own], forces[:, :own]
+
+    @cached_property
+    def _in_aggregate(self) -> Array:
+        return self._change("s", self._shared_move)
+
+    def _change(self, leaf: str, move: Array) -> Array:
+        agents, y, s, node = self._agents, self._y, self._s, self._marginal.value
+        if leaf not in node.inputs:
+            return np.zeros(1)
+        is_affine = agents.program.is_quadratic and agents.program.y.size == agents.program.own
+        if is_affine and not graph.has_switch(node, leaf):  # then the Jacobian gives every secant
+            slopes = self._marginal.in_own if leaf == "y" else self._marginal.in_aggregate
+            move = move if leaf == "y" else agents.in_aggregate.pick(move)
+            return finite(np.abs(slopes.at(self.scope).times(move)))
+
+        def secant(step: float) -> Array:
+            ends = (y + step * move, s) if leaf == "y" else (y, s + step * move)
+            return np.asarray(np.abs((agents.at(*ends)(node) - self.here) / step))
+
+        change = np.fmin(secant(_LONG), secant(_SHORT))
+        if not np.isfinite(change).all():  # at the end of the domain, look back
+            change = np.where(np.isfinite(change), change, secant(-_SHORT))
+        return finite(change)
 
 
 def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
@@ -101,17 +189,20 @@ def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
     return np.asarray(curvature[:, program.own :])
 
 
-def judged_stakes(stakes: Array, forces: Array, y: Array, lengths: Array) -> tuple[Array, Array]:
+def judged_stakes(
+    stakes: Array, forces: Array, y: Array, lengths: Array, shares: Array
+) -> tuple[Array, Array]:
     """Each agent's stake in the variables that it uses, and each variable's, raised toward that.
 
     A dear option left unused adds nothing. Nor may one stiff variable excuse the others' errors:
-    curvature counts up to a multiple of the `forces` that act, and of each other curvature.
+    curvature counts up to a multiple of the `forces` that act, and of each other curvature. A
+    variable with a short length is raised only to its entry of `shares` times that.
     """
     use, most = (np.abs(y) / lengths)[:, : stakes.shape[1]], row_largest(stakes)
     mean = (row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]
     mean = np.maximum(mean, RESIDUAL.negligible * most)
     typical = np.minimum(mean, np.maximum(_STIFF * row_largest(forces), LAST_DIGITS * most))
     if (stakes >= mean / _STIFF).all():
-        return typical, np.maximum(stakes, mean)
+        return typical, np.maximum(stakes, shares * mean)
     least = np.where(stakes > 2 * forces, np.minimum(mean, _STIFF * stakes), typical)
-    return typical, np.maximum(stakes, np.where(stakes > 0, least, mean))
+    return typical, np.maximum(stakes, shares * np.where(stakes > 0, least, mean))

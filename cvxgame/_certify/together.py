@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices
+from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._certify.completion import EXACT, holding_strategies, read_off
 from cvxgame._certify.moves import MoveCost, best_moves, exact_moves
 from cvxgame._certify.scaling import Scaling
-from cvxgame._certify.sizes import IDLE, variable_lengths
+from cvxgame._certify.sizes import IDLE, agent_lengths
 from cvxgame._certify.tolls import coupled
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.batch import AgentBatch
@@ -53,7 +54,7 @@ def couples_private_variables(verifier: Verifier, strategies: Sequence[Array]) -
     """Whether the coupling may depend on more than the strategies."""
     for batch, rows in zip(verifier.instance.players, strategies, strict=True):
         agents = AgentBatch(batch.part(slice(1)))
-        known = read_off(agents, rows[:1])[0]
+        known = read_off(agents, dense_rows(rows[:1]))[0]
         if len(known) < batch.program.own:
             coupled_cols = agents.coupling_matrix.pattern.cols
             if not np.isin(coupled_cols, known).all():
@@ -67,9 +68,9 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
     examples = verifier.pieces(np.zeros(1, dtype=int))
     for batch, values in zip(instance.players, verifier.values(), strict=True):
         agents = AgentBatch(batch)
-        y = agents.lifted(values)
+        y = agents.lifted(dense_rows(values))
         length = np.maximum(agents.sizes(y), IDLE * agents.scales)
-        scaling = Scaling(y, variable_lengths(agents, y, length))
+        scaling = Scaling(y, agent_lengths(agents, y, length))
         if not np.isfinite(y).all():
             return None
         costs.append(MoveCost(agents, np.arange(len(y)), scaling, verifier.s, strategic=False))
@@ -78,7 +79,8 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
             replace(examples[0], sets=sets, slopes=y, coupling=rows, places=agents.in_coupling)
         )
     if verifier.coupling_agent is not None:
-        agents, scaling = verifier.coupling_agent.agents, verifier.coupling_agent.scaling
+        judged = verifier.coupling_agent.judged()
+        agents, scaling = judged.agents, judged.scaling
         costs.append(MoveCost(agents, np.arange(1), scaling, verifier.s, strategic=False))
         pieces.append(replace(examples[-1], sets=scaling.sets(agents.sets)))
     limited = np.flatnonzero(np.isfinite(verifier.slack))

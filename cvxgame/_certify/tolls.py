@@ -1,28 +1,28 @@
 """Multipliers of the coupling under which every agent is stationary, if there are any."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import TINY, Array, Matrices
-from cvxgame._certify.batch import LinearizedAgents
+from cvxgame._base.arrays import TINY, Array, Matrices, spread
+from cvxgame._certify.conditions import Stationarity
 from cvxgame._certify.moves import least_moves, problems
-from cvxgame._certify.stationarity import Stationarity
+from cvxgame._certify.placed import LinearizedAgents
 from cvxgame._certify.verifier import Verifier
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.joint import JointSet, in_a_row
 from cvxgame._solvers.problems import Status
 
-_FIRST = 3_000  # variables in the first central problem
-_FEWEST, _GROWTH = (
-    4,
-    0.25,
-)  # its least number of agents, and the share of them that joins twice over
+_FIRST, _FEWEST = 3_000, 4  # variables in the first central problem, and its fewest agents
+_GROWTH = 0.25  # the share of those agents that joins in each round, twice over
 _LARGEST, _MOST_ROUNDS = 60_000, 12  # variables that take seconds, and the rounds that get there
-_LARGEST_SPARSE = 600_000  # the same where agents have windows, and factors stay sparse
 _EXACT_GAP = 10_000  # variables in a game whose gap is worth one linear program
+
+# Solves the game for the multipliers of its coupling rows, or gives None.
+Finder: TypeAlias = Callable[[], Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,40 +35,60 @@ class Tolled:
         return float(self.stationarity.residual.max())
 
 
-def best_tolls(verifier: Verifier, hint: Array | None) -> Tolled:
-    """Multipliers that suit a few agents usually suit all. Agents that object join those few."""
-
-    def tried(duals: Array) -> Tolled:
-        duals = verifier.instance.admissible(duals, has_room=~verifier.binding)
-        return Tolled(duals, verifier.stationarity_of(duals))
-
+def best_tolls(verifier: Verifier, solve: Finder | None) -> Tolled:
+    """The result's multipliers, or else those of a few agents, or else those of a `solve`."""
     if not verifier.binding.any():
-        return tried(np.zeros(len(verifier.binding)))
-    best = None if hint is None else tried(hint)
-    if best is not None and best.residual <= verifier.tol:
-        return best
+        return _tried(verifier, None)
+    tried = [] if verifier.point.duals is None else [_tried(verifier, verifier.point.duals)]
+    if tried and tried[0].residual <= verifier.tol:
+        return tried[0]
+    found, is_settled = _from_few_agents(verifier)
+    tried += found
+    is_feasible = verifier.violation.relative <= verifier.tol
+    if not is_settled and is_feasible and solve and (duals := solve()) is not None:
+        tried.append(_tried(verifier, duals))
+    return min(tried or [_tried(verifier, None)], key=lambda each: each.residual)
+
+
+def _tried(verifier: Verifier, duals: Array | None) -> Tolled:
+    duals = np.zeros(len(verifier.binding)) if duals is None else verifier.admissible(duals)
+    return Tolled(duals, verifier.stationarity_of(duals))
+
+
+def _from_few_agents(verifier: Verifier) -> tuple[list[Tolled], bool]:
+    """Multipliers that suit a few agents usually suit all. Agents that object join those few.
+
+    Also whether that settles the matter. It does not if too many agents would be needed.
+    """
     few = min(max(int(_FIRST / verifier.widths.mean()), _FEWEST), verifier.count)
-    if verifier.instance.unpacked and verifier.widths.sum() <= _LARGEST_SPARSE:
-        few = verifier.count  # as a few would leave most rows untouched
     chosen = np.unique(np.linspace(0, verifier.count - 1, few).round().astype(int))
+    tried: list[Tolled] = []
     for _ in range(_MOST_ROUNDS):
-        duals = _central_duals(verifier, chosen)
-        found = tried(np.zeros(len(verifier.binding)) if duals is None else duals)
-        best = found if best is None or found.residual < best.residual else best
-        residuals = found.stationarity.residual[: verifier.count].copy()
+        pieces = verifier.pieces(chosen)
+        if verifier.widths.sum() > _LARGEST and not _can_price(verifier, pieces):
+            break
+        tried.append(_tried(verifier, _central_duals(verifier, pieces)))
+        residuals = tried[-1].stationarity.residual[: verifier.count].copy()
         # Tolls that were fitted to these very agents fail them, so more agents cannot help.
-        hopeless = residuals[chosen].max() > verifier.tol
+        is_hopeless = residuals[chosen].max() > verifier.tol
         residuals[chosen] = 0.0
         objecting = np.flatnonzero(residuals > verifier.tol)
-        if hopeless or not objecting.size or verifier.widths[chosen].sum() > _LARGEST:
+        if is_hopeless or not objecting.size:
+            return tried, True
+        if verifier.widths[chosen].sum() > _LARGEST:
             break
         objecting = objecting[np.argsort(-residuals[objecting])]
         half = max(int(_GROWTH * len(chosen)), 2)  # the loudest, and a spread of the others
         chosen = np.union1d(
             chosen, np.r_[objecting[:half], objecting[:: 1 + len(objecting) // half]]
         )
-    assert best is not None
-    return best
+    return tried, False
+
+
+def _can_price(verifier: Verifier, pieces: Sequence[LinearizedAgents]) -> bool:
+    """Whether these agents have a variable that is not fixed for each binding row."""
+    free = (spread(p.sets.lower < p.sets.upper, len(p.slopes)) for p in pieces)
+    return bool(sum(map(np.count_nonzero, free)) >= verifier.binding.sum())
 
 
 def gap(verifier: Verifier, tolled: Tolled, tighten: bool) -> float:
@@ -106,9 +126,9 @@ def coupled(
     return JointSet(groups, shared, room, verifier.instance.is_equality[rows])
 
 
-def _central_duals(verifier: Verifier, chosen: Array) -> Array | None:
-    """The multipliers of the chosen agents' joint projected step, which keeps binding rows."""
-    pieces, rows = verifier.pieces(chosen), np.flatnonzero(verifier.binding)
+def _central_duals(verifier: Verifier, pieces: Sequence[LinearizedAgents]) -> Array | None:
+    """The multipliers of these agents' joint projected step, which keeps the binding rows."""
+    rows = np.flatnonzero(verifier.binding)
     joint = coupled(verifier, pieces, rows, np.zeros(len(rows)))
     slopes, stakes = in_a_row([p.slopes for p in pieces]), in_a_row([p.stakes for p in pieces])
     answers = solve_exactly(problems(Matrices.from_diagonal(stakes), slopes, joint.sets))

@@ -1,15 +1,19 @@
 """All agents of a game at one point, in batches, and the coupling between them."""
 
 from collections.abc import Callable, Sequence
-from typing import Concatenate
+from typing import Any, Concatenate
 
 import numpy as np
 
 from cvxgame._base.arrays import Array
-from cvxgame._certify.batch import BatchVerifier, LinearizedAgents, Sums
+from cvxgame._base.sparse_rows import stacked
+from cvxgame._certify.batch import BatchVerifier, Claimed, Examined, Settled
+from cvxgame._certify.conditions import Stationarity
+from cvxgame._certify.placed import LinearizedAgents, Shared
+from cvxgame._certify.point import Point
 from cvxgame._certify.sizes import IDLE, least_lengths
-from cvxgame._certify.stationarity import Stationarity
 from cvxgame._certify.violation import Violation, worst
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
 from cvxgame._executors.base import Executor, P, R
 
@@ -18,55 +22,53 @@ class Verifier:
     """Agents are numbered through all groups. The coupling agent, if there is one, comes last."""
 
     def __init__(
-        self,
-        instance: Instance,
-        executor: Executor[BatchVerifier],
-        strategies: Sequence[Array],
-        tol: float,
-    ):
-        self.instance, self.executor, self.tol = instance, executor, tol
+        self, instance: Instance, executor: Executor[BatchVerifier], point: Point, tol: float
+    ) -> None:
+        self.instance, self.executor, self.point, self.tol = instance, executor, point, tol
         self.starts = np.cumsum([0, *map(len, executor.parts)])
         self.count = int(self.starts[-1])
         self.widths = self._by_agent([part.program.y.size for part in executor.parts])
-        answers = executor.each(
-            BatchVerifier.receive, [strategies[p.group][p.span] for p in executor.parts]
-        )
-        self.has_open_variables = any(answers)
         self.coupling_agent: BatchVerifier | None = None
         if len(instance.batches) > len(instance.players):
-            self.coupling_agent = BatchVerifier(instance.batches[-1], instance.concept, tol)
+            self.coupling_agent = BatchVerifier(instance.batches[-1], instance.concept, tol, True)
 
-    def place(self, hints: Sequence[Array | None]) -> None:
+    def place(self, hints: Sequence[Any]) -> None:
         """Settle every variable, measure the violation, and linearize the costs."""
         instance, executor, rows_at = self.instance, self.executor, self.instance.aggregate_size
-        own = [part.rows_in(hints) for part in executor.parts]
-        self.s = np.sum(executor.each(BatchVerifier.propose, own), axis=0)
-        sizes = self._by_group(executor.call(BatchVerifier.place, self.s))
+        settled = self._settled(hints)
+        sizes = self._by_group([each.sizes for each in settled], np.concatenate)
         least = least_lengths(sizes, [batch.scale for batch in instance.players])
-        answers = executor.each(
-            BatchVerifier.set_lengths, [least[part.group] for part in executor.parts]
-        )
-        sums = Sums(*np.sum([list(vars(sums).values()) for _, sums in answers], axis=0))
-        self.s = sums.inside[:rows_at]
-        self.row_sizes = instance.row_sizes(sums.gross[rows_at:], sums.reach[rows_at:], IDLE)
-        self.row_reach = sums.reach[rows_at:]
-        slack = instance.bound - sums.given[rows_at:]
-        violations = [violation for violation, _ in answers]
-        if self.coupling_agent is not None:
-            violations.append(self._place_coupling_agent(self.coupling_agent, slack))
-            slack[instance.model.coupling.first_copy_row :] = 0.0
-        excess = np.where(instance.is_equality, np.abs(slack), -slack)
-        self.violation = worst([*violations, Violation.of(excess[None], self.row_sizes, self._row)])
-        self.slack = slack
+        least = [least[part.group] for part in executor.parts]
+        given, inside, gross, reach = np.sum([each.sums[:4] for each in settled], axis=0)
+        reach = np.maximum(reach, sum(map(np.multiply, least, (each.sums[4] for each in settled))))
+        self.s, self.externality = inside[:rows_at], None
+        if instance.concept == "social":
+            self.externality = np.sum(executor.call(BatchVerifier.externality, self.s), axis=0)
+        shared = Shared(self.s, np.maximum(gross, IDLE * reach)[:rows_at], self.externality)
+
+        self.slack = slack = instance.bound - given[rows_at:]
+        copies = slack.copy()
+        slack[instance.model.coupling.first_copy_row :] = 0.0
         self.room = np.where(instance.is_equality, 0.0, np.nan_to_num(slack, posinf=np.inf).clip(0))
-        self.binding = self.room <= self.tol * self.row_sizes
-        self._weigh(np.maximum(sums.gross[:rows_at], IDLE * sums.reach[:rows_at]))
+        self._size_rows(gross[rows_at:], reach[rows_at:])
+        found = executor.each(BatchVerifier.examine, least, shared, self._likely_duals())
+        self._size_rows(gross[rows_at:], np.sum([each.row_reach for each in found], axis=0))
+        self.weights = np.concatenate([each.weights for each in found])
+        self.tolerable_gains = np.concatenate([each.tolerable_gains for each in found])
+        self.stake = sum(each.stake for each in found) / self.count or 1.0
+        if self.coupling_agent is not None:
+            found.append(self._examine_coupling_agent(self.coupling_agent, copies, shared))
+
+        excess = np.where(instance.is_equality, np.abs(slack), -slack)
+        of_rows = Violation.of(excess[None], self.row_sizes, self._row)
+        self.violation = worst([*(each.violation for each in found), of_rows])
+        self._share_stakes(*np.sum([each.toll_sums for each in found], axis=0))
+
+    def admissible(self, duals: Array) -> Array:
+        return self.instance.admissible(duals, has_room=~self.binding)
 
     def stationarity_of(self, duals: Array) -> Stationarity:
-        found = [
-            vars(stationarity) for stationarity in self._all(BatchVerifier.stationarity_of, duals)
-        ]
-        return Stationarity(**{name: np.concatenate([f[name] for f in found]) for name in found[0]})
+        return Stationarity.joined(self._all(BatchVerifier.stationarity_of, duals))
 
     def pieces(self, agents: Array) -> list[LinearizedAgents]:
         """The problems of some players, and the coupling agent's."""
@@ -81,8 +83,10 @@ class Verifier:
         parts = np.split(agents, np.searchsorted(agents, self.starts[1:-1]))
         return [part - start for part, start in zip(parts, self.starts, strict=False)]
 
-    def values(self) -> list[Array]:
-        return self._by_group(self.executor.call(BatchVerifier.values))
+    def values(self) -> list[Any]:
+        """The modeler's variables of each group, as an array or as `SparseRows`."""
+        found = self.executor.call(BatchVerifier.values)
+        return self._by_group(found, lambda parts: stacked(parts, list(map(len, parts))))
 
     def label(self, agent: int) -> str:
         if agent == self.count:
@@ -91,30 +95,46 @@ class Verifier:
         part = self.executor.parts[block]
         return part.program.agent(part.indices[agent - int(self.starts[block])])
 
-    def _place_coupling_agent(self, coupling_agent: BatchVerifier, slack: Array) -> Violation:
-        """Its variables are copies of sums, each of which one row ties to the true sum."""
-        rows = coupling_agent.agents.coupling_matrix
-        own = coupling_agent.agents.program.own
-        units = coupling_agent.agents.batch.shared["unit"]
-        sums = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own] / units
-        coupling_agent.receive(sums)
-        coupling_agent.propose(None)
-        coupling_agent.place(self.s)
-        sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own] / units**2
-        return coupling_agent.set_lengths(np.where(sizes > 0, sizes, 1.0))[0]
+    def _settled(self, hints: Sequence[Any]) -> list[Settled]:
+        point, executor = self.point, self.executor
+        claims = [
+            Claimed(part.rows_in(point.strategies), part.rows_in(hints), point.solution(part))
+            for part in executor.parts
+        ]
+        found = executor.each(BatchVerifier.settle, claims)
+        self.has_open_variables = any(each.is_open for each in found)
+        if not any(each.is_provisional for each in found):
+            return found
+        s = np.sum([each.sums[0, : self.instance.aggregate_size] for each in found], axis=0)
+        completed = executor.call(BatchVerifier.complete, s)
+        return [new or old for new, old in zip(completed, found, strict=True)]
 
-    def _weigh(self, s_size: Array) -> None:
-        self.externality = None
-        if self.instance.concept == "social":
-            self.externality = np.sum(self.executor.call(BatchVerifier.externality, self.s), axis=0)
-        pulls, spans = np.sum(
-            self._all(BatchVerifier.weigh, self.s, s_size, self.externality), axis=0
-        )
-        self.stake = self.executor.total(BatchVerifier.typical_stake) / self.count or 1.0
+    def _size_rows(self, terms: Array, reach: Array) -> None:
+        self.row_reach, self.row_sizes = reach, self.instance.row_sizes(terms, reach, IDLE)
+        self.binding = self.room <= self.tol * self.row_sizes
+
+    def _likely_duals(self) -> Array | None:
+        if not self.binding.any():
+            return np.zeros(len(self.binding))
+        return None if self.point.duals is None else self.admissible(self.point.duals)
+
+    def _examine_coupling_agent(
+        self, coupling_agent: BatchVerifier, slack: Array, shared: Shared
+    ) -> Examined:
+        """Its variables are copies of sums, each of which one row ties to the true sum."""
+        agents = AgentBatch(self.instance.batches[-1])
+        rows, own, units = agents.coupling_matrix, agents.program.own, agents.batch.shared["unit"]
+        sums = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own] / units
+        coupling_agent.settle(Claimed(sums, None, None))
+        coupling_agent.complete(self.s)
+        sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own] / units**2
+        return coupling_agent.examine(np.where(sizes > 0, sizes, 1.0), shared, None)
+
+    def _share_stakes(self, pulls: Array, spans: Array) -> None:
         # A row that only agents without a cost can move takes its unit from the others' costs.
         plain = self.stake * self.count / np.where(self.row_reach > 0, self.row_reach, np.inf)
-        self.dual_units = np.where(spans > 0, pulls / np.where(spans > 0, spans, 1.0), plain)
-        self._all(BatchVerifier.share_stakes, self.dual_units * self.binding, self.stake)
+        units = np.where(spans > 0, pulls / np.where(spans > 0, spans, 1.0), plain)
+        self._all(BatchVerifier.share_stakes, units * self.binding, self.stake)
 
     def _all(
         self, method: Callable[Concatenate[BatchVerifier, P], R], *args: P.args, **kwargs: P.kwargs
@@ -130,8 +150,8 @@ class Verifier:
     def _by_agent(self, values: Sequence[int]) -> Array:
         return np.repeat(np.array(values, dtype=np.int32), np.diff(self.starts))
 
-    def _by_group(self, answers: Sequence[Array]) -> list[Array]:
-        groups: list[list[Array]] = [[] for _ in self.instance.players]
+    def _by_group(self, answers: Sequence[Any], join: Callable[[list[Any]], Any]) -> list[Any]:
+        groups: list[list[Any]] = [[] for _ in self.instance.players]
         for part, answer in zip(self.executor.parts, answers, strict=True):
             groups[part.group].append(answer)
-        return [np.concatenate(parts) for parts in groups]
+        return list(map(join, groups))

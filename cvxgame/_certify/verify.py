@@ -5,8 +5,9 @@ coupling rows under whose tolls no agent wants to move (Proposition 3 of the pap
 """
 
 import numbers
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from cvxgame._certify.certificate import Certificate
 from cvxgame._certify.epsilon import epsilon
 from cvxgame._certify.point import Point, read_point
 from cvxgame._certify.second_leg import second_leg
-from cvxgame._certify.tolls import Tolled, best_tolls, gap
+from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
@@ -29,12 +30,29 @@ from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
 from cvxgame._result.equilibrium import Equilibrium
 
-_BATCH = 100_000  # variables, whose dozen arrays fit the cache
+_KEPT = 500_000  # variables, whose arrays take some tens of megabytes
 _WORTH_DIFFERENTIATING = 2_000  # variables: from here, cones cost more than compiling again
 _ATTEMPTS = 3  # after deaths of workers
 
 
-def verify(model: Model, point: Any, concept: str | None, tol: float, client: Any) -> Certificate:
+@dataclass(frozen=True)
+class _Request:
+    tol: float
+    client: Any
+    rechecks: bool  # whether CVXPY solves some agents' deviations again
+    for_verdict: bool  # whether only `ok` is wanted
+    solve: Finder | None = None
+
+
+def verify(
+    model: Model,
+    point: Any,
+    concept: str | None,
+    tol: float,
+    client: Any,
+    solve: Callable[[str], Array | None],
+) -> Certificate:
+    """`solve` gives the multipliers of the coupling under a concept. They are not trusted."""
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ModelError(f"`tol` must be a number between 0 and 1, such as 1e-5, not {tol!r}.")
     given = read_point(model, point)
@@ -43,8 +61,9 @@ def verify(model: Model, point: Any, concept: str | None, tol: float, client: An
             "Say what the strategies should be, as in `game.verify(strategies, 'nash')`. The "
             "concepts are 'nash', 'wardrop' and 'social'."
         )
-    instance = model.instance(point.concept if concept is None else concept, packs=True)
-    return _verified(instance, given, float(tol), client, rechecks=True)
+    instance = model.instance(point.concept if concept is None else concept)
+    finder = cache(partial(solve, instance.concept))
+    return _verified(instance, given, _Request(float(tol), client, True, False, finder))
 
 
 def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
@@ -57,46 +76,37 @@ def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) ->
     rechecks = has_edges and all(
         np.array_equal(now.get(k, ()), v) for k, v in result._settings.items()
     )
-    return _verified(instance, read_point(instance.model, result), tol, client, rechecks).ok
+    request = _Request(tol, client, rechecks, for_verdict=True)
+    return _verified(instance, read_point(instance.model, result), request).ok
 
 
-def _verified(
-    instance: Instance, given: Point, tol: float, client: Any, rechecks: bool
-) -> Certificate:
+def _verified(instance: Instance, given: Point, request: _Request) -> Certificate:
     """Slopes are quick, but can only accept: beside an edge, a large one may ask for no move."""
-    if not given.fits_windows(instance):
-        instance = instance.whole
     given = given.scaled(instance)
     if sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING:
         smooth = instance.differentiated
         # Off its edge by rounding, a product of roots is no longer zero, so that one keeps cones.
         is_exact = not any(batch.program.has_product_of_roots for batch in smooth.players)
         is_quick = is_exact and smooth is not instance
-        if is_quick and (found := _in_form(smooth, given, tol, client, rechecks, tries=1)).ok:
+        if is_quick and (found := _in_form(smooth, given, request, tries=1)).ok:
             return found
-    return _in_form(instance, given, tol, client, rechecks)
+    return _in_form(instance, given, request)
 
 
 def _in_form(
-    instance: Instance,
-    given: Point,
-    tol: float,
-    client: Any,
-    rechecks: bool,
-    tries: int | None = None,
+    instance: Instance, given: Point, request: _Request, tries: int | None = None
 ) -> Certificate:
     """At most so many choices of the private variables are tried."""
-    parts = [part for batch in instance.players for part in batch.split_by_variables(_BATCH)]
-    executor = open_executor(
-        parts, partial(BatchVerifier, concept=instance.concept, tol=tol), client
-    )
+    parts = [part for batch in instance.players for part in given.parts(batch)]
+    keeps = sum(part.variables for part in parts) <= _KEPT
+    make = partial(BatchVerifier, concept=instance.concept, tol=request.tol, keeps=keeps)
+    executor = open_executor(parts, make, request.client)
     try:
         for _ in range(_ATTEMPTS):
             try:
                 with np.errstate(all="ignore"):
-                    verifier = Verifier(instance, executor, given.strategies, tol)
-                    tolled = _examine(verifier, given, tries)
-                    return _certificate(verifier, tolled, given.strategies, rechecks)
+                    verifier = Verifier(instance, executor, given, request.tol)
+                    return _certificate(verifier, _examine(verifier, request, tries), request)
             except BatchesLost:
                 continue
     finally:
@@ -107,12 +117,12 @@ def _in_form(
     )
 
 
-def _examine(verifier: Verifier, point: Point, tries: int | None) -> Tolled:
+def _examine(verifier: Verifier, request: _Request, tries: int | None) -> Tolled:
     """The first choice of private variables that passes, or else the one that comes nearest."""
     tried = []
-    for values in islice(_completions(verifier, point), tries):
+    for values in islice(_completions(verifier, verifier.point), tries):
         verifier.place(values)
-        tolled = best_tolls(verifier, point.duals)
+        tolled = best_tolls(verifier, request.solve)
         error = max(verifier.violation.relative, tolled.residual)
         tried.append(((verifier.violation.relative > verifier.tol, error), values, tolled))
         if error <= verifier.tol:
@@ -130,11 +140,7 @@ def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | 
     if any(values is not None for values in point.values):
         yield [None] * len(point.values)
     small = verifier.widths.sum() <= together.LARGEST
-    if (
-        small
-        and not verifier.instance.unpacked
-        and together.couples_private_variables(verifier, point.strategies)
-    ):
+    if small and together.couples_private_variables(verifier, point.strategies):
         found = together.cheapest_together(verifier)
         if found is not None:
             yield found
@@ -143,27 +149,23 @@ def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | 
 def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str | None:
     """A stationary point is an answer only where costs are convex."""
     try:
-        refuse_nonconvex(whole := verifier.instance.whole)
+        refuse_nonconvex(verifier.instance)
         values = [*values, *([verifier.coupling_agent.values()] if verifier.coupling_agent else [])]
-        doubt = convexity_doubt(
-            whole, verifier.instance.unpack(values), verifier.s, verifier.slack, tolled.duals
-        )
+        doubt = convexity_doubt(verifier.instance, values, verifier.s, verifier.slack, tolled.duals)
     except ModelError as error:
         return str(error)
     return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
 
 
-def _certificate(
-    verifier: Verifier, tolled: Tolled, strategies: Sequence[Array], rechecks: bool
-) -> Certificate:
+def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Certificate:
     violation, tol, model = verifier.violation, verifier.tol, verifier.instance.model
     worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
-    gain, doubt, rechecked = epsilon(verifier, tolled), None, 0
-    if rechecks and violation.relative <= tol and np.isfinite(tolled.residual):
+    gain, doubt, rechecked = epsilon(verifier, tolled, request.for_verdict), None, 0
+    if request.rechecks and violation.relative <= tol and np.isfinite(tolled.residual):
         values = verifier.values()
         doubt = _doubt(verifier, tolled, values)
         if doubt is None:
-            rechecked, fault = second_leg(verifier, tolled, strategies, values)
+            rechecked, fault = second_leg(verifier, tolled, verifier.point.strategies, values)
             doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None
     if violation.relative > tol:
@@ -191,7 +193,7 @@ def _certificate(
         epsilon=gain.value if doubt is None else np.inf,
         epsilon_is_exact=gain.is_exact and doubt is None,
         epsilon_agent=gain.agent if doubt is None else None,
-        gap=gap(verifier, tolled, tighten=tolled.residual > tol),
+        gap=gap(verifier, tolled, tighten=tolled.residual > tol and not request.for_verdict),
         residual=tolled.residual,
         worst_agent=worst,
         reason=reason and model.in_own_words(reason),

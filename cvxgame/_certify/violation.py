@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, spread
+from cvxgame._base.arrays import ROUNDING, TINY, Array, spread
+from cvxgame._certify.sizes import IDLE, reach_of
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node
@@ -26,12 +27,16 @@ class Violation:
     @staticmethod
     def of(excess: Array, size: Array, place: Callable[[int, int], str]) -> Violation:
         """`place` names a row and a column of `excess`, in which NaN counts as infinite."""
-        excess = np.where(np.isnan(excess), np.inf, excess)
-        if not (excess > 0).any():
+        if np.isnan(most := excess.max(initial=0.0)):
+            excess, most = np.where(np.isnan(excess), np.inf, excess), np.inf
+        if not most > 0:
             return Violation()
-        relative = np.where(excess > 0, excess / np.where(size > 0, size, 0.0), 0.0)
-        row, col = np.unravel_index(relative.argmax(), relative.shape)
-        return Violation(float(excess.max()), float(relative[row, col]), place(int(row), int(col)))
+        relative = excess / np.where(
+            size > 0, np.minimum(size, 1 / TINY), 0.0
+        )  # NaN where there is neither
+        row = int(np.nanargmax(np.fmax.reduce(relative, axis=1)))
+        col = int(np.nanargmax(relative[row]))
+        return Violation(float(most), float(relative[row, col]), place(row, col))
 
 
 def worst(violations: Iterable[Violation]) -> Violation:
@@ -41,7 +46,10 @@ def worst(violations: Iterable[Violation]) -> Violation:
 
 
 def own_violation(agents: AgentBatch, y: Array, inside: Array, lengths: Array) -> Violation:
-    """`inside` is y within its bounds, which stands in where an atom is undefined at y."""
+    """A constraint's size is its change when the variables move by their `lengths`.
+
+    `inside` is y within its bounds, which stands in where an atom is undefined at y.
+    """
     return worst(_one(agents, y, inside, lengths, *excess) for excess in agents.program.excesses)
 
 
@@ -52,26 +60,29 @@ def _one(
     if np.isnan(excess).any():
         excess = np.where(np.isnan(excess), agents.at(inside)(node), excess)
     excess = spread(np.abs(excess) if equal else excess, agents.count)
-    failing = np.flatnonzero(~(excess.max(axis=1) <= 0))
-    if not failing.size:
+    if excess.max() <= 0:
         return Violation()
-    size = _size(agents, failing, inside[failing], spread(lengths, agents.count)[failing], node)
+    scope, slopes = agents.at(inside), jacobian(node, agents.program.y)
+    matrix = slopes.at(scope)
+    size = reach_of(matrix, lengths)
+    if "y" in slopes.values.inputs:
+        size = _by_secants(agents, inside, lengths, node, size)
+    if not (excess <= ROUNDING * size).all():
+        # A constraint with a small limit is judged more strictly, by that limit and its terms.
+        limit = np.abs(scope(node) - matrix.times(inside))
+        terms = np.maximum(limit + matrix.magnitudes.times(np.abs(inside)), IDLE * size)
+        size = np.where(limit > ROUNDING * size, np.fmin(size, terms), size)
 
     def place(row: int, entry: int) -> str:
         which = f" (entry {entry})" if node.size > 1 else ""
-        return f"`{text}`{which} of {agents.label(int(failing[row]))}"
+        return f"`{text}`{which} of {agents.label(row)}"
 
-    return Violation.of(excess[failing], size, place)
+    return Violation.of(excess, size, place)
 
 
-def _size(agents: AgentBatch, who: Array, y: Array, lengths: Array, node: Node) -> Array:
-    """How much each excess changes when the variables move by their lengths."""
-    scope, slopes = agents.scope_of(who), jacobian(node, agents.program.y)
-    size = slopes.at(scope.at(y=y)).magnitudes.times(np.broadcast_to(lengths, y.shape))
-    if "y" not in slopes.values.inputs:
-        return size
-    # A slope can be infinite at the edge of a domain, and must not excuse everything there.
+def _by_secants(agents: AgentBatch, y: Array, lengths: Array, node: Node, size: Array) -> Array:
+    """A slope can be infinite at the edge of a domain, and must not excuse everything there."""
     move = lengths * np.random.default_rng(0).uniform(0.5, 1.5, (1, y.shape[1]))
-    here, ahead, behind = (scope.at(y=y + step * move)(node) for step in (0.0, 1.0, -1.0))
+    here, ahead, behind = (agents.at(y + step * move)(node) for step in (0.0, 1.0, -1.0))
     size = np.fmin(size, _OVER_SECANT * np.fmax(np.abs(ahead - here), np.abs(behind - here)))
     return np.where(np.isfinite(size), size, 0.0)

@@ -24,14 +24,13 @@ from cvxgame._base.arrays import (
 from cvxgame._base.errors import ModelError
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
-from cvxgame._base.sparse_rows import SparseRows, entries_at
+from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
 OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
-_PLACES = ("window", "places")  # data of agents with windows, which no graph reads
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
 
@@ -45,7 +44,6 @@ class BatchData:
     shared: Mapping[str, Array]
     data: Mapping[str, Any]  # one row for each agent; Dask arrays stay lazy
     checks: Mapping[str, tuple[str, int]]  # each data leaf's label and declared sign
-    whole: Program | None = None  # over the whole horizon, if the agents are packed into windows
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -85,25 +83,6 @@ class BatchData:
         """The inverse of `as_declared`. Sparse rows stay sparse if there is nothing to do."""
         origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
         return (np.asarray(values) - origin) / unit if self.is_rescaled else values
-
-    def unpacked(self, rows: Array) -> Array | SparseRows:
-        """Strategies or variables of all these agents, over the whole horizon."""
-        if self.whole is None:
-            return rows
-        horizon, runs = self.whole.strategy.size, rows.shape[1] // self.program.strategy.size
-        return SparseRows.placed(rows, self._columns(runs), runs * horizon)
-
-    def packed(self, rows: Array | SparseRows) -> Array:
-        """The other way round."""
-        if self.whole is None:
-            return np.asarray(rows)
-        columns = self._columns(rows.shape[1] // self.whole.strategy.size)
-        return np.asfortranarray(entries_at(rows, columns))
-
-    def _columns(self, runs: int) -> Array:
-        assert self.whole is not None
-        window, horizon = self.data["window"], self.whole.strategy.size
-        return np.hstack([window + run * horizon for run in range(runs)])
 
     def with_leaves(self, **leaves: Array) -> BatchData:
         """Each has one row for all agents, or one for each."""
@@ -153,9 +132,9 @@ class BatchData:
     def leaves(self) -> dict[str, Array]:
         leaves = dict(self.shared)
         for name, rows in self.data.items():
-            if name in _PLACES:
+            if name == "places":  # which no graph reads
                 continue
-            leaves[name] = np.asarray(rows, float, "F" if isinstance(rows, SparseRows) else None)
+            leaves[name] = dense_rows(rows)
             if is_lazy(rows):
                 labels = self.program.labels
                 who = [labels[k] for k in self.indices] if labels else self.indices
@@ -170,15 +149,13 @@ class AgentBatch:
         self.count = len(batch)
         self.scope = Scope(batch.leaves())
         self.scales = self.scope.leaves["scale"]  # as a column: each agent's first guess
-        self.is_packed, self.has_windows = batch.whole is not None, batch.has_windows
+        self.has_windows = batch.has_windows
         index, entries = batch.data.get("places"), self.program.s.size
-        stack, rows = self.program.wiring.stack_size, (batch.whole or batch.program).coupling.size
+        stack, rows = self.program.wiring.stack_size, self.program.coupling.size
         # Among the aggregate's entries and the coupling rows together, and among each alone.
         self.in_sums = Places(index, stack + rows, self.count)
         self.in_aggregate = Places(None if index is None else index[:, :entries], stack, self.count)
         self.in_coupling = Places(None, rows, self.count)
-        if index is not None and self.is_packed:
-            self.in_coupling = replace(self.in_coupling, index=index[:, entries:] - stack)
 
     @cached_property
     def in_shared(self) -> Places:

@@ -13,16 +13,14 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, finite, join
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError
-from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.audit import audit_group, check_limits
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
 from cvxgame._compile.merging import Merging
-from cvxgame._compile.packing import Packer
 from cvxgame._compile.program import Form, Program, compile_group
-from cvxgame._compile.scaling import needs_units, scaled
+from cvxgame._compile.scaling import scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._compile.wiring import whole_stack, wirings
@@ -44,11 +42,6 @@ class Instance:
     concept: str
     batches: tuple[BatchData, ...]
     bound: Array  # b of the coupling rows; infinite where a row can never bind
-    unpacked: Instance | None = None  # the same game over whole horizons, if a group is packed
-
-    @property
-    def whole(self) -> Instance:
-        return self.unpacked or self
 
     @property
     def players(self) -> tuple[BatchData, ...]:
@@ -70,16 +63,8 @@ class Instance:
     @cached_property
     def differentiated(self) -> Instance:
         """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
-        model = self.model if self.unpacked else self.model.differentiated
+        model = self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
-
-    @cached_property
-    def packed(self) -> Instance:
-        """The same game, with agents that are idle in most of their horizon in their windows."""
-        data = (rows for batch in self.players for rows in batch.data.values())
-        if not any(isinstance(rows, SparseRows) for rows in data):
-            return self
-        return self.model.instance(self.concept, packs=True)
 
     @cached_property
     def coupling_matrix(self) -> Sparse:
@@ -96,10 +81,6 @@ class Instance:
     def has_windows(self) -> bool:
         """Whether each agent joins only the prices in its window, so that J is sparse."""
         return all(batch.has_windows for batch in self.batches)
-
-    def unpack(self, values: Sequence[Array]) -> list[Any]:
-        """Rows of each batch, over the whole horizon. They are sparse where it is packed."""
-        return [batch.unpacked(rows) for batch, rows in zip(self.batches, values, strict=False)]
 
     def compiled_by(self, model: Model) -> Instance:
         pairs = zip(self.batches, model.programs, strict=True)
@@ -169,15 +150,12 @@ class Model:
         """The form in which such terms of a cost as log(x) are functions, and not cones."""
         return self._in_form(differentiates=True) if self._has_smooth_cones else self
 
-    def instance(self, concept: str, rescales: bool = True, packs: bool = False) -> Instance:
-        """Unless it `rescales`, y and s are in the modeler's own units.
-
-        If it `packs`, agents that are idle in most of their horizon have only their windows.
-        """
+    def instance(self, concept: str, rescales: bool = True) -> Instance:
+        """Unless it `rescales`, y and s are in the modeler's own units."""
         check_concept(concept)
         has_windows = any(wiring.window is not None for wiring in self._wirings)
         if concept == "social" and has_windows and not self._form.is_social:
-            return self._in_form(is_social=True).instance(concept, rescales, packs)
+            return self._in_form(is_social=True).instance(concept, rescales)
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
             for parameter in constraint.parameters():
@@ -191,16 +169,9 @@ class Model:
         if not all(
             _fits(b) for b, own in zip(batches, self.lowered, strict=True) if own.is_respelled
         ):
-            return self.as_typed.instance(concept, rescales, packs)
+            return self.as_typed.instance(concept, rescales)
         given = (len(self.groups), bound, self.coupling.first_copy_row)
         with np.errstate(all="ignore"):
-            packed = self._packed(batches) if packs else batches
-            if packed is not batches and not needs_units(batches, *given):
-                packed = scaled(packed, *given, moves=False)
-                pairs = zip(batches, packed, strict=True)
-                whole = [b.with_leaves(scale=np.full((1, 1), short.scale)) for b, short in pairs]
-                unpacked = self.audited(Instance(self, concept, tuple(whole), bound))
-                return replace(unpacked, batches=tuple(packed), unpacked=unpacked)
             batches = scaled(batches, *given, moves=rescales)
         model = (
             self._in_form(rescales=True) if any(batch.is_rescaled for batch in batches) else self
@@ -249,21 +220,6 @@ class Model:
     def _has_smooth_cones(self) -> bool:
         terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
         return any(degree(atom) and needs_other_cones(atom) for atom in terms)
-
-    def _packed(self, batches: list[BatchData]) -> list[BatchData]:
-        """The very list, if no group can be packed."""
-        if self.coupling.curved or len(self.stack.counts) > 1:
-            return batches
-        pairs = zip(self._packers, batches, strict=True)
-        found = [packer.packed(batch, self.coupling.is_equality) for packer, batch in pairs]
-        if not any(found):
-            return batches
-        return [short or batch for short, batch in zip(found, batches, strict=True)]
-
-    @cached_property
-    def _packers(self) -> list[Packer]:
-        pairs = zip(self.groups, self.lowered, strict=False)
-        return [Packer(group, own.is_respelled) for group, own in pairs]
 
     def _in_form(self, **changes: bool) -> Model:
         if (form := replace(self._form, **changes)) not in self._forms:

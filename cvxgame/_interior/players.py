@@ -236,7 +236,7 @@ class Players(Subsystem):
         found = optimality(
             self.variables, forces, *slopes, shared, self._is_strategy, self._least_forces
         )
-        return Optimality(*found, abs(self._adds) @ np.abs(self.variables.x))
+        return Optimality(found, abs(self._adds) @ np.abs(self.variables.x))
 
     def least_payment(self, prices: Array) -> float:
         """A lower bound on what these agents can pay for the shared variables at these prices.

@@ -18,7 +18,6 @@ from cvxgame._reduce.sparse_set import largest_by, with_values
 @dataclass(frozen=True, eq=False)
 class Optimality:
     error: float = field(metadata=WORST)
-    is_lopsided: bool = field(metadata=WORST)  # a stiff variable could hide the error of another
     magnitudes: Array  # for each shared variable, the sum of the magnitudes of its terms
 
 
@@ -31,8 +30,8 @@ def optimality(
     shared: Array,
     is_strategy: Array,
     least_forces: Array,
-) -> tuple[float, bool]:
-    """The first two fields of `Optimality`, at a point that has been measured.
+) -> float:
+    """The largest error, at a point that has been measured.
 
     `forces` has, for each variable, the larger magnitude of its marginal cost and its toll. No
     agent is judged by a gradient scale below its entry of `least_forces`.
@@ -65,10 +64,7 @@ def optimality(
     held_back = RESIDUAL.held_back * np.abs(variables.dx) / size
     errors = np.where(shares_left <= RESIDUAL.softest, np.maximum(errors, held_back), errors)
     error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
-
-    own = np.maximum(curvature, 0.0) * size + forces
-    is_lopsided = (own > 0) & (RESIDUAL.lopsided * own < (of_agents(curvature) * sizes)[owners])
-    return float(np.nan_to_num(error, nan=np.inf)), bool(is_lopsided.any())
+    return float(np.nan_to_num(error, nan=np.inf))
 
 
 def share_left(hessian: Entries, in_shared: Entries, pays: Sparse, curvature: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxgame._agents.residual import Iterate
-from cvxgame._agents.results import Prices, joined, whole_tolls
+from cvxgame._agents.results import Prices, joined
 from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import ModelError
 from cvxgame._base.sparse_rows import SparseRows
@@ -33,41 +33,36 @@ from cvxgame._result.multipliers import Deferred, OwnMultiplier
 @dataclass(frozen=True, eq=False)
 class Gathered:
     fields: dict[str, Any]  # of an `Equilibrium`: those that describe the point
-    values: list[Any]  # the modeler's variables of each batch, over the whole horizon and scaled
+    values: list[Any]  # the modeler's variables of each batch, scaled
     undefined_cost: str | None  # the words for a cost whose domain the point has left
-    violation: float  # of the agents' declared constraints, as far as the residual has not seen it
 
 
 def gather(run: Run, iterate: Iterate) -> Gathered:
     instance, model = run.instance, run.instance.model
     scope, aggregates = Scope(instance.batches[-1].shared), []
-    stacked, others = iterate.aggregate * instance.aggregate_unit, iterate.duals
-    prices: dict[Expression, Array] = {}  # of a unit of each: by all rows, and by its own alone
+    stacked = iterate.aggregate * instance.aggregate_unit
+    prices: dict[Expression, Array] = {}  # of a unit of each
     for symbol in model.stack.aggregates:
         rows, alone = model.coupling.aggregate_rows(symbol, scope)
-        is_alone = alone & (np.diff(rows.indptr) > 0)
-        prices[symbol] = np.array([rows.T @ iterate.duals, rows.T @ (iterate.duals * is_alone)])
-        others, limits = others * ~is_alone, _limits(instance, rows, alone)
+        prices[symbol], limits = rows.T @ iterate.duals, _limits(instance, rows, alone)
         value = stacked[model.stack.entries[symbol]].reshape(symbol.shape)
         name = model.declared.describe(symbol)
         aggregates.append(
             AggregateResult(tag(symbol), name, value, limits.reshape(2, *value.shape))
         )
     members = [*model.groups, *filter(None, [model.coupling.agent])]
-    direct, common = zip(*(_direct_tolls(group, prices) for group in members), strict=True)
+    direct = [_direct_tolls(group, prices) for group in members]
     charged = Prices(instance.coupling_matrix.T @ iterate.duals, direct)
     parts = run.results(iterate, charged)
     parts.sort(key=lambda part: (part.group, part.span.start))
     groups, held = [], []
-    for batch, whole in zip(instance.batches, instance.whole.batches, strict=True):
+    for batch in instance.batches:
         values, strategies, tolls, costs = joined([p for p in parts if p.group == batch.group])
         held.append(values)
-        if batch.whole is not None:
-            tolls = whole_tolls(whole, others, common[batch.group])
         if batch.group < len(model.groups):
             groups.append(_group(model, batch.group, values, strategies, tolls, costs))
     scaled = [batch.as_scaled(rows) for batch, rows in zip(instance.batches, held, strict=True)]
-    own = OwnMultipliers(instance.whole, scaled, iterate.aggregate, charged.shared, parts)
+    own = OwnMultipliers(instance, scaled, iterate.aggregate, charged.shared, parts)
     declared = enumerate(_as_declared(model.merging, groups))
     fields = {
         "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
@@ -77,7 +72,7 @@ def gather(run: Run, iterate: Iterate) -> Gathered:
         "_aggregates": tuple(aggregates),
     }
     undefined = next(filter(None, (part.undefined_cost for part in parts)), None)
-    return Gathered(fields, scaled, undefined, float(np.max([part.violation for part in parts])))
+    return Gathered(fields, scaled, undefined)
 
 
 def no_point(model: Model) -> dict[str, Any]:
@@ -116,7 +111,7 @@ def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
 
 
 def _direct_tolls(group: Group, prices: Mapping[Expression, Array]) -> Array:
-    view, found = group._view, np.zeros((2, group.strategy.size))
+    view, found = group._view, np.zeros(group.strategy.size)
     for symbol, term in view.terms.items():
         if term is group.strategy and symbol in prices:
             found += view.shares[symbol] * prices[symbol]
@@ -232,7 +227,9 @@ def _with_multipliers(
             for c, parts in pairs
         )
 
-    multipliers = Deferred(restored, lambda: own.is_quick(model.place_of(position)[0]), own)
+    multipliers = Deferred(
+        restored, lambda: own.is_quick(model.place_of(position)[0]), own.solutions
+    )
     ids = tuple(map(tag, group._declared.constraints))
     return replace(found, constraint_ids=ids, multipliers=multipliers)
 

@@ -33,6 +33,7 @@ _TINY = 200  # variables: Newton's method is done with fewer before another meth
 _TINY_IF_WARM = 1_000  # from an earlier result it needs few passes, and `interior` saves none
 _NEGLIGIBLE_SHARE = 0.02  # of the variables: so few may as well go through a conic solver
 _MOSTLY_FIXED = 0.25  # with a smaller share of free variables, the presolve beats a kernel
+_MOST_IDLE = 1_000_000  # variables: with more, such a game takes Newton's method over ten seconds
 _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _CENTRALIZED = ("potential", "central", "paths")
@@ -53,13 +54,13 @@ def _central(instance: Instance, options: Options, client: Any) -> Run:
     """One factorization of the whole game: by `interior` if it has the cones, else by Clarabel."""
     if has_interior_form(instance):
         return InteriorRun(instance, options, client, keeps_all=True)
-    return OracleRun(central, instance, options, client, packs=True, starts_roughly=True)
+    return OracleRun(central, instance, options, client, starts_roughly=True)
 
 
 METHODS = {
     method.name: method
     for method in (
-        Method("newton", partial(OracleRun, newton, packs=True)),
+        Method("newton", partial(OracleRun, newton)),
         Method("interior", InteriorRun),
         Method("central", _central),
         Method("paths", partial(OracleRun, paths, starts_roughly=True)),
@@ -113,6 +114,8 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
     if name == "auto":
         name, reason = _chosen(instance, options, on_cluster)
     methods = [METHODS[name]]
+    if name == "newton" and _is_mostly_idle(instance) and has_interior_form(instance):
+        return [Method(name, _leave_idle_steps), METHODS["interior"], FALLBACK], reason
     if name == "interior" and not (on_cluster or has_interior_form(instance)):
         methods.append(METHODS["central"])
     if name == "paths" and has_interior_form(instance):
@@ -146,9 +149,8 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
 
     is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE
     if is_narrow and not is_steep:
-        free = sum(batch.variables * free_share(batch) for batch in instance.batches)
         has_kernels = sum(batch.variables for batch in slow) <= _NEGLIGIBLE_SHARE * variables
-        if has_kernels and free >= _MOSTLY_FIXED * variables:
+        if has_kernels and _free(instance) >= _MOSTLY_FIXED * variables:
             return "newton", "the agents have closed-form responses to few prices"
         if options.is_warm and variables < _TINY_IF_WARM:
             return "newton", "the game is small, and has a start"
@@ -157,6 +159,19 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
         return "interior", "it suits any game whose cones are linear or of second order"
     is_central = has_model and variables >= _TINY
     return "central" if is_central else "newton", "the game has cones that only Clarabel takes"
+
+
+def _is_mostly_idle(instance: Instance) -> bool:
+    variables = sum(batch.variables for batch in instance.batches)
+    return variables > _MOST_IDLE and _free(instance) < _MOSTLY_FIXED * variables
+
+
+def _free(instance: Instance) -> float:
+    return sum(batch.variables * free_share(batch) for batch in instance.batches)
+
+
+def _leave_idle_steps(instance: Instance, options: Options, client: Any) -> Run:
+    raise Stop("most variables are fixed, and only the presolve removes them")
 
 
 def _needs_paths(batch: BatchData) -> bool:

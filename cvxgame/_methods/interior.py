@@ -11,7 +11,7 @@ from cvxgame._agents.residual import Iterate, infeasibility, row_sizes
 from cvxgame._agents.results import BatchResult, Prices, batch_result
 from cvxgame._agents.start import START_MULTIPLES
 from cvxgame._agents.sums import Assessment
-from cvxgame._base.arrays import TINY, Array, row_largest
+from cvxgame._base.arrays import Array
 from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance
@@ -26,7 +26,7 @@ from cvxgame._methods.farkas import unmet_coupling
 from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.start import SIGNAL_SHARES
 from cvxgame._reduce.flatten import has_known_cones
-from cvxgame._reduce.reduced import ReducedBatch
+from cvxgame._reduce.reduced import ReducedBatch, Solution
 
 
 def has_interior_form(instance: Instance) -> bool:
@@ -42,7 +42,6 @@ class InteriorRun:
     ) -> None:
         self.instance, self.passes, self.dual_updates = instance.differentiated, 0, 0
         self._team = Team(self.instance, client, keeps_all) if has_interior_form(instance) else None
-        self._is_lopsided = False
 
     def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
         """Newton's step finds the multipliers of an active set at once, so `duals` are not used."""
@@ -101,9 +100,6 @@ class InteriorRun:
     def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
         return self._players.gather(Players.results, partial(_restored, iterate.aggregate, prices))
 
-    def is_lopsided(self, iterate: Iterate) -> bool:
-        return self._is_lopsided
-
     def refuse_unbounded(self, iterate: Iterate) -> None:
         """A run whose strategies grow hands over, and the next method tells why they do."""
 
@@ -146,7 +142,6 @@ class InteriorRun:
         found = self._players.total(Players.optimality, self._border.shared)
         size, coupling = self.instance.aggregate_size, self.instance.coupling_matrix
         sizes = np.r_[found.magnitudes[:size], abs(coupling) @ found.magnitudes]
-        self._is_lopsided = found.is_lopsided
         error = max(found.error, np.finfo(float).eps)
         return self._iterate(Assessment(sizes, self._reach, self._system.growth, error))
 
@@ -178,19 +173,6 @@ class InteriorRun:
 def _restored(
     aggregate: Array, prices: Prices, batch: ReducedBatch, x: Array, z: Array
 ) -> BatchResult:
-    """The result in the declared form. The declared sets are checked, which no pass has touched."""
-    agents, y = AgentBatch(batch.batch), batch.presolve.invert(x)
-    found = batch_result(agents, y, aggregate, prices)
-    return replace(found, multipliers=z, violation=_violation(agents, y))
-
-
-def _violation(agents: AgentBatch, y: Array) -> float:
-    """The largest one of a bound or a linear row, relative to the size of its terms."""
-    sets, sizes = agents.sets, np.maximum(row_largest(y), agents.scales)
-    outside = np.maximum(sets.lower - y, y - sets.upper).max(axis=1, keepdims=True)
-    excess, zero = (sets.matrix.times(y) - sets.rhs)[:, : sets.cones.linear], sets.cones.zero
-    np.abs(excess[:, :zero], out=excess[:, :zero])
-    excess /= np.maximum(sets.matrix.row_norms()[:, : sets.cones.linear], TINY)
-    return float(
-        (np.maximum(outside, excess.max(axis=1, keepdims=True, initial=0.0)) / sizes).max()
-    )
+    """The result in the declared form."""
+    found = batch_result(AgentBatch(batch.batch), batch.presolve.invert(x), aggregate, prices)
+    return replace(found, solution=Solution(batch.batch.program, found.span, x.copy(), z))

@@ -42,27 +42,24 @@ class OwnMultipliers:
     ) -> None:
         self._instance, self._values = instance, values
         self._aggregate, self._prices = aggregate, prices
-        self._kept = [(p.group, p.span, p.multipliers) for p in parts if p.multipliers is not None]
+        self.solutions = [part.solution for part in parts if part.solution is not None]
         self._found: dict[int, list[list[Array]]] = {}
 
     def is_quick(self, group: int) -> bool:
         """Whether the group's multipliers are at hand, or can be restored within seconds."""
         batch = self._instance.batches[group]
-        is_solved = self._kept or (batch.is_at_hand and kernel_name(batch))
+        is_solved = self.solutions or (batch.is_at_hand and kernel_name(batch))
         most = _MOST_SAVED if is_solved else _MOST_SOLVED
         return group in self._found or (batch.is_at_hand and batch.variables <= most)
-
-    def kept(self, batch: BatchData) -> list[tuple[slice, Array]]:
-        """What the solve kept for each chunk of the group, if it worked on this form of it."""
-        is_same = batch.program is self._instance.batches[batch.group].program
-        return [(span, z) for group, span, z in self._kept if is_same and group == batch.group]
 
     def of(self, group: int) -> list[list[Array]]:
         """For each dual variable of each of the group's constraints, a row for each agent."""
         if group not in self._found:
             batch = self._instance.batches[group]
             chunks: list[tuple[BatchData, Array | None]]
-            chunks = [(batch.part(span), z) for span, z in self.kept(batch)]
+            chunks = [
+                (batch.part(s.span), s.z) for s in self.solutions if s.program is batch.program
+            ]
             chunks = chunks or [(chunk, None) for chunk in batch.split_by_variables(CHUNK)]
             with np.errstate(all="ignore"):
                 parts = [self._of_chunk(chunk, z) for chunk, z in chunks]

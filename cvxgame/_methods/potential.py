@@ -12,15 +12,12 @@ import numpy as np
 
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
-from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import MethodError
 from cvxgame._methods.central import central, confirmed
 from cvxgame._methods.newton.method import WARM_RHO, newton
 from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.start import find_start
 from cvxgame._problems.potential import Minimum, quick_potential
-
-_POLISHED = 1e-3  # of the strategies' size: a longer move is more than a conic solver's error
 
 
 def potential(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
@@ -31,16 +28,10 @@ def potential(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterat
         remark = f" by quadratic models of the compiled costs, not by `potential_problem`. {reason}"
         yield from (replace(found, remark=remark) for found in _by_models(oracle, options))
         return
-    minimum = _own_variables(oracle)
     yield iterate
     oracle.recenter()
     yield (iterate := confirmed(oracle, iterate))
-    for found in newton(oracle, iterate, options, WARM_RHO):
-        # Far from CVXPY's answer the compiler is on its own, so the certificate must agree.
-        pairs = zip(minimum, _own_variables(oracle), strict=True)
-        is_far = any(largest(y - first) > _POLISHED * largest(y) for first, y in pairs)
-        is_rough = found.assessment.is_rough or is_far
-        yield replace(found, assessment=replace(found.assessment, is_rough=is_rough))
+    yield from newton(oracle, iterate, options, WARM_RHO)
 
 
 def _closed_form(oracle: AgentOracle, start: Iterate, solver: str | None) -> Iterate:
@@ -72,7 +63,3 @@ def _by_models(oracle: AgentOracle, options: Options) -> Iterator[Iterate]:
         yield from central(oracle, start(), options, exactly=True)
     except Stop:  # proximal models always have a minimum, and tell why the game has none
         yield from newton(oracle, start(), options)
-
-
-def _own_variables(oracle: AgentOracle) -> list[Array]:
-    return [s.trial[:, : s.agents.program.own] for s in oracle.batch_solvers()]

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
+import numpy as np
+
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.results import BatchResult, Prices
@@ -36,9 +38,6 @@ class Run(Protocol):
     def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
         """What each batch of agents hands over, in any order."""
 
-    def is_lopsided(self, iterate: Iterate) -> bool:
-        """Whether one variable is so stiff that it could hide the error of another."""
-
     def refuse_unbounded(self, iterate: Iterate) -> None:
         """Raise UnboundedError if an agent has gone far, and can go on for ever."""
 
@@ -49,8 +48,7 @@ class Run(Protocol):
 class OracleRun(AgentOracle):
     """A run of a method that is a generator, and that reaches the agents through the oracle.
 
-    If it `packs`, agents that are idle in most of their horizon have only their windows. A method
-    that `starts_roughly` finds a feasible point itself.
+    A method that `starts_roughly` finds a feasible point itself.
     """
 
     def __init__(
@@ -59,17 +57,14 @@ class OracleRun(AgentOracle):
         instance: Instance,
         options: Options,
         client: Any,
-        packs: bool = False,
         starts_roughly: bool = False,
     ) -> None:
-        instance = instance.packed if packs and not options.is_literal else instance
         super().__init__(instance, options.solver, client, options.backend)
         self._method, self._starts_roughly = method, starts_roughly
 
     def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
         self.forget()
-        pairs = zip(self.instance.batches, values or (), strict=False)
-        own = [None if rows is None else batch.packed(rows) for batch, rows in pairs]
+        own = [None if rows is None else np.asarray(rows) for rows in values or ()]
         return find_start(self, own, duals, self._starts_roughly)
 
     def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
@@ -77,9 +72,6 @@ class OracleRun(AgentOracle):
 
     def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
         return self.executor.call(BatchSolver.result, iterate.serial, iterate.aggregate, prices)
-
-    def is_lopsided(self, iterate: Iterate) -> bool:
-        return any(self.executor.call(BatchSolver.is_lopsided, iterate.serial))
 
     def refuse_unbounded(self, iterate: Iterate) -> None:
         refuse_unbounded(self, iterate, iterate)

@@ -105,9 +105,7 @@ def solve_stacked(
     )
     settings = {
         "tolerance": _SHARP if exactly else _ROUGH if softness is None else TIGHT,
-        "direct_solve_method": "qdldl"
-        if len(shared) <= _FEW_SHARED or instance.unpacked
-        else "auto",
+        "direct_solve_method": "qdldl" if len(shared) <= _FEW_SHARED else "auto",
     }
     fixed = [np.broadcast_to(s.is_fixed, s.directions.shape[1]) for s in subspaces]
     free = np.flatnonzero(~np.concatenate([*fixed, np.zeros(extra, dtype=bool)]))

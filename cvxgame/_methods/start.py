@@ -73,7 +73,7 @@ def _from_inside(oracle: AgentOracle, duals: Array) -> Iterate | None:
         return None
     values: list[Array | None] = [None] * len(oracle.instance.batches)
     for batch, rows in zip(oracle.instance.players, found, strict=True):
-        values[batch.group] = batch.as_scaled(batch.packed(rows))
+        values[batch.group] = batch.as_scaled(np.asarray(rows))
     return oracle.assess(oracle.place(values, 1.0, False, Side.ZERO), duals)
 
 

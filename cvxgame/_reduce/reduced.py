@@ -21,7 +21,7 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import Side, denominators, home_sides
 from cvxgame._compile.graph import Scope
-from cvxgame._compile.program import Marginal
+from cvxgame._compile.program import Marginal, Program
 from cvxgame._reduce.flatten import at, entries_in_columns
 from cvxgame._reduce.presolve import Presolve
 from cvxgame._reduce.selection import Formula, Point, Selector, known_values
@@ -48,6 +48,19 @@ class _Jacobian:
 
     def at(self, point: Point) -> Entries:
         return Entries(self.rows, self.cols, self.values(point) * self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solve keeps of a chunk of agents, in the reduced form."""
+
+    program: Program
+    span: slice  # of the agents in their group
+    x: Array
+    z: Array  # the multipliers of the rows
+
+    def fits(self, passes: Presolve) -> bool:
+        return (len(self.x), len(self.z)) == (len(passes.cols), len(passes.reduced.rhs))
 
 
 def presolve(agents: AgentBatch, concept: str) -> Presolve:

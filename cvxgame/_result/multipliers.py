@@ -1,6 +1,6 @@
 """The multipliers of a group's own constraints, which a result restores when first asked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,16 +27,16 @@ class OwnMultiplier:
 class Deferred:
     """It needs the game, so a file or a pickle gets the multipliers themselves in its place.
 
-    `source` is what they are restored from. It has the solve's own multipliers, for derivatives.
+    `solutions` are what the solve kept of the whole game, for derivatives and the certificate.
     """
 
     def __init__(
         self,
         restore: Callable[[], tuple[OwnMultiplier, ...]],
         is_quick: Callable[[], bool],
-        source: Any,
+        solutions: Sequence[Any],
     ) -> None:
-        self._restore, self._is_quick, self.source = restore, is_quick, source
+        self._restore, self._is_quick, self.solutions = restore, is_quick, solutions
 
     @cached_property
     def value(self) -> tuple[OwnMultiplier, ...]:

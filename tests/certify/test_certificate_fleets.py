@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgame as cg
-from cvxgame._certify import stationarity, tolls
+from cvxgame._certify import placed, stationarity, tolls
 
 HOURS = 6
 BASE = np.array([0.4, 0.1, -0.3, -1.5, -0.1, 0.2])
@@ -192,7 +192,7 @@ def test_flows_need_no_solver(habit, monkeypatch):
     kept = [flows >= 0, flows <= 1, flows @ incidence.T == trips]
     cp.Problem(cp.Minimize(potential), kept).solve(**TIGHT)
     assert not game.verify({"drivers": flows.value}, "nash").ok
-    monkeypatch.delattr(stationarity, "_by_solver")
+    monkeypatch.setattr(placed, "by_solver", None)
     assert game.verify({"drivers": flows.value}, "wardrop").ok
 
 

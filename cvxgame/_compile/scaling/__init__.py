@@ -47,13 +47,6 @@ def scaled(
     return found if unit is None else [b.with_stack_unit(unit) for b in found]
 
 
-def needs_units(batches: Sequence[BatchData], players: int, bound: Array, copies: int) -> bool:
-    """Whether `scaled` would move an origin or a unit."""
-    agents, limits = sum(map(len, batches[:players])), _limits(bound, copies)
-    unit, samples = _moved([Sample.typical(batch, agents, limits) for batch in batches[:players]])
-    return bool((unit != 1).any() or any((s.unit != 1).any() or s.origin.any() for s in samples))
-
-
 def _limits(bound: Array, copies: int) -> Array:
     return np.where(np.arange(len(bound)) < copies, bound, np.inf)
 

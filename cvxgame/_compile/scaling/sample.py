@@ -33,8 +33,6 @@ class Sample:
     @staticmethod
     def typical(batch: BatchData, agents: int, limits: Array) -> Sample:
         leaves = batch.sample(_TYPICAL).leaves()
-        if batch.whole is not None:  # whose rows are each agent's own
-            limits = np.full(batch.program.coupling.size, np.inf)
         return Sample(batch, leaves, agents, limits, leaves["origin"], leaves["unit"])
 
     def __len__(self) -> int:

@@ -1,4 +1,4 @@
-"""Agents packed into their windows, against CVXPY's potential over the whole horizon."""
+"""Agents who are absent for most steps, against CVXPY's potential over the whole horizon."""
 
 import cvxpy as cp
 import numpy as np
@@ -33,10 +33,6 @@ def declare(own=lambda x, rate: (0, []), shared=lambda cars, x, total, on: [], *
     return cg.Game([cars], [total <= 3.5, *shared(cars, x, total, on)])
 
 
-def is_packed(game):
-    return game._model.instance("nash", packs=True).unpacked is not None
-
-
 def assert_right(game, concept="nash", **options):
     eq, whole = game.solve(concept, **options), game.solve(concept, method="potential")
     assert game.verify(eq).ok
@@ -55,17 +51,6 @@ OWN = {
     "peak": lambda x, rate: (cp.max(x), [x <= 2]),
     "wish": lambda x, rate: (cp.sum_squares(x - rate / 2) + cp.norm1(x - rate / 3), []),
     "entropy": lambda x, rate: (-cp.sum(cp.entr(x)), []),
-}
-
-
-@pytest.mark.parametrize("name", OWN)
-def test_own_terms_that_fit_a_window(name):
-    game = declare(OWN[name])
-    assert is_packed(game)
-    assert assert_right(game)[0].method == "interior" or name in ("nothing", "entropy")
-
-
-UNFIT = {
     "running total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x) <= 7]),
     "final total": lambda x, rate: (-3 * cp.sum(x), [cp.cumsum(x)[-1] <= 7, cp.diff(x) <= 2]),
     "a term that idle steps add to": lambda x, rate: (cp.sum_squares(x - 1), []),
@@ -75,14 +60,12 @@ UNFIT = {
 }
 
 
-@pytest.mark.parametrize("name", UNFIT)
-def test_others_keep_the_whole_horizon(name):
-    game = declare(UNFIT[name])
-    assert not is_packed(game)
-    assert_right(game)
+@pytest.mark.parametrize("name", OWN)
+def test_own_terms(name):
+    assert assert_right(declare(OWN[name]))[0].method == "interior"
 
 
-def test_sparse_data_that_fix_nothing_pack_nothing():
+def test_sparse_data_that_fix_nothing():
     x, wish = cp.Variable(STEPS), cp.Parameter(STEPS)
     cost = cp.sum_squares(x - wish) + BASE @ x
     crowd = cg.Population(x, cost, data={wish: sp.csr_array(RATES)})
@@ -103,7 +86,6 @@ SHARED = {
 @pytest.mark.parametrize("name", SHARED)
 def test_coupling_and_its_tolls_at_every_step(name, concept):
     game = declare(shared=SHARED[name])
-    assert is_packed(game)
     eq, whole = assert_right(game, concept)
     assert eq.multipliers[1].any()
     assert_allclose(eq.toll("cars"), whole.toll("cars"), atol=1e-4)
@@ -131,7 +113,6 @@ def test_both_directions_beside_a_plant_that_is_always_there():
     own = [up + down <= rate, cp.sum(0.9 * up - down) == 0]
     cars = cg.Population(up - down, cost, own, {rate: sp.coo_matrix(RATES)})
     game = cg.Game([cars, cg.Agent(-output, cp.sum_squares(output) - (BASE + total) @ output)])
-    assert is_packed(game)
     eq, whole = assert_right(game)
     assert_allclose(eq[down], whole[down], atol=2e-5)
 
@@ -145,7 +126,7 @@ def test_a_changed_parameter_and_a_warm_start():
     assert np.abs(assert_right(game, start=first)[0].aggregate - first.aggregate).max() > 0.1
 
 
-def test_the_certificate_sees_inside_and_outside_the_windows():
+def test_the_certificate_sees_inside_and_outside_the_stays():
     game = declare()
     right = game.solve("nash")["cars"]
     assert game.verify({"cars": right}, "nash").ok
@@ -176,15 +157,16 @@ def test_faults_are_told_in_the_modelers_words():
         cg.Population(x, 0, [x <= rate], {rate: sp.csr_array(np.where(RATES == 1, np.nan, RATES))})
 
 
-@pytest.mark.parametrize("method", ["newton", "interior"])
-def test_twenty_thousand_prices(method):
+def test_twenty_thousand_prices_and_newton_leaves_them_to_the_presolve():
     """Each vehicle has two steps to itself, and evens out their marginal costs."""
     count, x, total = 5_000, cp.Variable(10_000), cg.Total(10_000)
     rate, base = cp.Parameter(10_000), np.tile([1.0, 2.0], count)
     rates = sp.csr_array((np.full(2 * count, 9.0), np.arange(2 * count), 2 * np.arange(count + 1)))
     cars = cg.Population(x, (base + total) @ x, [x >= 0, x <= rate, cp.sum(x) >= 3], {rate: rates})
     game = cg.Game([cars], [total <= 1.6])
-    eq = game.solve("nash", method=method)
+    with pytest.warns(UserWarning, match="'newton' gave up .most variables are fixed"):
+        eq = game.solve("nash", method="newton")
+    assert eq.method == "interior" and eq.converged
     assert_allclose(eq.aggregate, np.tile([1.6, 1.4], count), atol=1e-5)
     assert_allclose(eq.multiplier(0), np.tile([0.6, 0.0], count), atol=1e-4)
 

@@ -1,0 +1,239 @@
+"""Some agents of one group at the point, and the sizes by which they are judged there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, rows_of, spread
+from cvxgame._base.places import Places
+from cvxgame._base.sets import Sets
+from cvxgame._base.sparse_rows import dense_rows
+from cvxgame._certify import sizes
+from cvxgame._certify.conditions import REACH, Stationarity, conditions
+from cvxgame._certify.scaling import Scaling, admitting_zero
+from cvxgame._certify.stationarity import (
+    CLEARED,
+    by_guess,
+    by_solver,
+    is_guess_exact,
+    without_infinite_slopes,
+)
+from cvxgame._certify.violation import Violation, own_violation, worst
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._reduce.reduced import Solution, presolve
+
+_STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
+_SECOND_ORDER = 10.0  # times the square of an error, as several entries may have one each
+
+
+@dataclass(frozen=True, eq=False)
+class LinearizedAgents:
+    """Some agents' linearized problems, in moves of one length."""
+
+    sets: Sets
+    slopes: Array
+    stakes: Array
+    coupling: Matrices
+    places: Places  # of its rows
+    own: int
+
+
+class Shared(NamedTuple):
+    """What all agents are judged at."""
+
+    s: Array
+    s_size: Array
+    externality: Array | None  # for the social optimum, the total cost's gradient in s
+
+
+class Placed:
+    """`given` has all variables as they were claimed, and `y` the same within their bounds."""
+
+    def __init__(self, agents: AgentBatch, values: Any) -> None:
+        own = agents.program.own
+        values = dense_rows(values)
+        self.agents, self.given = agents, agents.lifted(values)
+        self.y = self.given
+        lower, upper = agents.sets.lower[:, :own], agents.sets.upper[:, :own]
+        if (values < lower).any() or (values > upper).any():  # a price may be undefined there
+            inside = np.clip(values, lower, upper)
+            self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.agents.sizes(self.y)
+
+
+class Judged:
+    """Placed agents with their lengths, their stakes and their linearized costs.
+
+    `least` is the smallest length of any agent, or the coupling agent's for each of its sums.
+    """
+
+    def __init__(
+        self, placed: Placed, least: float | Array, shared: Shared, concept: str, tol: float
+    ) -> None:
+        agents, y, program = placed.agents, placed.y, placed.agents.program
+        self.agents, self.y, self._given = agents, y, placed.given
+        self.shared, self.concept, self._tol = shared, concept, tol
+        if isinstance(least, float):
+            length = np.maximum(placed.sizes, least * agents.scales / agents.batch.scale)
+            coarse = sizes.agent_lengths(agents, y, length)
+            strict = sizes.agent_lengths(agents, y, length, private=_STRICT)
+        else:
+            coarse = strict = sizes.agent_lengths(agents, y, np.ones((1, 1))) * np.ones(y.shape)
+            coarse[:, : program.own] = least
+        marginal = sizes.MarginalCost(agents, y, shared.s, shared.s_size, concept != "wardrop")
+        lengths = marginal.own_lengths(coarse) if isinstance(least, float) else coarse
+        self.scaling, self.strict = Scaling(y, lengths), np.minimum(strict, lengths)
+
+        stakes, self._forces = marginal.stakes(lengths)
+        self._as_written, self.imposed = marginal.here, np.zeros((1, 1))
+        forces = self._forces
+        if shared.externality is not None and program.adds:
+            self.imposed = agents.effect_matrix.T.times(
+                agents.in_aggregate.pick(shared.externality)
+            )
+            borne = np.nan_to_num(np.abs(self.imposed * lengths), posinf=0.0)[:, : program.own]
+            stakes, forces = stakes + borne, forces + borne
+        self._scope, self._gradient = marginal.scope, self._gradient_at(marginal.scope)
+        shares = ((lengths / coarse) ** 2)[:, : program.own]
+        shares = shares / row_largest(shares)
+        self.typical, self._stakes = sizes.judged_stakes(stakes, forces, y, lengths, shares)
+        self._tolled: Array | float = 0.0
+
+    def violation(self, strategies: Any | None) -> Violation:
+        """Of the own constraints. The variables must also make the `strategies`, if given."""
+        agents, y = self.agents, self._given
+        found = own_violation(agents, y, self.y, self.strict)
+        if strategies is None:
+            return found
+        size = sizes.reach_of(agents.strategy_matrix, self.strict)
+        size = np.where(size > 0, size, row_largest(size))
+        missed = np.abs(agents.strategies(y) - dense_rows(strategies))
+        unmade = Violation.of(
+            missed, size, lambda row, _: f"the constraints of {agents.label(row)}"
+        )
+        return worst([found, unmade])
+
+    def toll_sums(self) -> Array:
+        """Two sums, whose ratio is a typical multiplier for each coupling row."""
+        rows, places = self.agents.coupling_matrix, self.agents.in_coupling
+        spans = self.scaling.lengths * (self.typical > 0)
+        squares = Matrices(rows.pattern, rows.values**2)
+        pulls = sizes.total_reach(places, rows, spans * self.typical)
+        return np.array([pulls, sizes.total_reach(places, squares, spans**2)])
+
+    def share_stakes(self, units: Array, fallback: float) -> None:
+        """Tolls weigh on an agent too, which may have no cost of its own."""
+        rows, own = self.agents.coupling_matrix.magnitudes.T, self.agents.program.own
+        if units.any():
+            units = self.agents.in_coupling.pick(units)
+            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0) * 1.0)
+            tolls = rows.times(units) / np.maximum(touching, 1.0) * self.scaling.lengths
+            self._tolled = tolls[:, :own]
+            self._stakes = np.maximum(self._stakes, self._tolled)
+        if not self._stakes.all():
+            most = row_largest(self._stakes)
+            self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
+
+    def stationarity(
+        self, duals: Array, solution: Solution | None, uses_solver: bool
+    ) -> Stationarity:
+        """Under the tolls of these multipliers. The cheapest own multipliers are tried first."""
+        agents, own, tol = self.agents, self.agents.program.own, self._tol
+        tolls = agents.tolls(duals) if duals.any() else np.zeros((1, 1))
+        is_plain, found = is_guess_exact(agents.sets, own), Stationarity.unknown(agents.count)
+        if solution is not None and not is_plain:
+            found = self._by_solution(solution, tolls)
+        for source in [by_guess, by_solver] if uses_solver and not is_plain else [by_guess]:
+            if not (rest := np.flatnonzero(~(found.residual <= CLEARED * tol))).size:
+                break
+            who = slice(None) if len(rest) == agents.count else rest
+            sets, slopes, stakes, loosened = self._in_moves(who, tolls)
+            better = source(sets, slopes, stakes, own, tol)
+            better.residual = np.maximum(better.residual, loosened)
+            found.put(rest, better)
+        if self._given is not self.y:
+            clipped = np.abs(self._given - self.y) / self.scaling.lengths
+            found.residual = np.maximum(found.residual, clipped[:, :own].max(axis=1))
+        undefined = np.flatnonzero(self._is_undefined | np.isinf(found.residual))
+        found.put(undefined, Stationarity.unknown(len(undefined)))
+        return found
+
+    def piece(self, who: Array) -> LinearizedAgents:
+        agents = self.agents
+        coupling = self.scaling.of_agents(who).matrix(agents.coupling_matrix.of_agents(who))
+        sets, slopes, stakes, _ = self._in_moves(who, np.zeros((1, 1)))
+        places = agents.in_coupling.of_agents(who)
+        return LinearizedAgents(sets, slopes, stakes, coupling, places, agents.program.own)
+
+    def tolerable_gains(self, y: Array | None = None) -> Array:
+        """What errors of the size `tol` can be worth to each agent, by the cost as written at y."""
+        agents, tol, lengths = self.agents, self._tol, self.scaling.lengths
+        stakes, forces, slopes = self._stakes, self._forces, self._as_written
+        if y is not None:
+            there = sizes.MarginalCost(agents, y, *self.shared[:2], self.concept != "wardrop")
+            (stakes, forces), slopes = there.stakes(lengths), there.here
+            stakes = np.maximum(stakes, self._tolled)
+        slopes = finite(np.abs(slopes * lengths))[:, : agents.program.own]
+        first_order = forces.sum(axis=1) + slopes.sum(axis=1)
+        return np.asarray(REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes.sum(axis=1))
+
+    @cached_property
+    def costs(self) -> Array:
+        return spread(self._scope(self.agents.program.cost), self.agents.count)[:, 0]
+
+    @cached_property
+    def weights(self) -> Array:
+        return spread(self.agents.scope.leaves["weight"], self.agents.count)[:, 0]
+
+    @cached_property
+    def _is_undefined(self) -> Array:
+        return np.asarray(~np.isfinite(self.costs + self.y.sum(axis=1)))
+
+    def _gradient_at(self, scope: Any) -> Array:
+        marginal = self.agents.program.marginal(self.concept == "nash").value
+        gradient = self.agents.slopes(marginal, scope)
+        return gradient + self.imposed if self.imposed.any() else gradient
+
+    def _by_solution(self, solution: Solution, tolls: Array) -> Stationarity:
+        """The solve's multipliers, and its values for the variables that stand for atoms."""
+        agents, own = self.agents, self.agents.program.own
+        y, gradient, lengths = self.y, self._gradient, self.scaling.lengths
+        passes = presolve(agents, self.concept)
+        if not solution.fits(passes):  # as the data have changed since
+            return Stationarity.unknown(agents.count)
+        if own < y.shape[1]:
+            y = join([y[:, :own], passes.invert(solution.x)[:, own:]])
+            gradient = self._gradient_at(agents.at(y, self.shared.s))
+            least = np.minimum(agents.scales, row_largest(lengths[:, :own]))
+            lengths = join([lengths[:, :own], np.maximum(np.abs(y[:, own:]), least)])
+        gradient = spread(gradient + tolls, agents.count)
+        z = passes.invert_multipliers(finite(gradient), solution.z)
+        return conditions(agents.sets, y, gradient, z, self._stakes, lengths, self._tol)
+
+    def _in_moves(self, who: Array | slice, tolls: Array) -> tuple[Sets, Array, Array, Array]:
+        """The sets, slopes and stakes; and by how much each set was loosened to hold the point.
+
+        That is infinite for an agent who has no slopes.
+        """
+        program, count = self.agents.program, self.agents.count
+        scaling = Scaling(self.y[who], spread(self.scaling.lengths, count)[who])
+        if self._is_undefined.any():
+            scaling = Scaling(
+                *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(scaling).values())
+            )
+        sets = scaling.sets(self.agents.sets.of_agents(who))
+        sets, loosened = admitting_zero(sets, program.known)
+        slopes = (rows_of(self._gradient, who) + rows_of(tolls, who)) * scaling.lengths
+        sets, slopes, is_steep = without_infinite_slopes(sets, slopes, self._tol)
+        stakes = self._stakes[who]
+        if program.own < program.y.size:
+            kept = sizes.kept_curvature(program, self._scope, self.scaling.lengths)
+            stakes = join([stakes, spread(kept, count)[who]])
+        return sets, slopes, stakes, np.where(is_steep, np.inf, loosened)
