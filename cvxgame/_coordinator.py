@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import time
 import warnings
 import weakref
@@ -19,14 +20,14 @@ from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelErr
 from cvxgame._base.memory import memory_errors
 from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.model import Instance, Model
-from cvxgame._diagnose.convexity import refuse_nonconvex
+from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
 from cvxgame._methods.assembly import gather, no_point, shaped_aggregate, start_from
 from cvxgame._methods.choice import FALLBACK, Method, candidates, check_applies, diagnose
 from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, unsolved_text
 from cvxgame._methods.options import DEFAULT_TOL, MOST_ROUNDS, Options, Stop, solver_name
-from cvxgame._methods.verdict import verdict
+from cvxgame._methods.verdict import Objection, verdict
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
@@ -34,6 +35,7 @@ _FIRST_ORDER_ROUNDS = 100_000  # by default: far more than a run that ends takes
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
+_MOST_ESCAPES = 8  # from points that are only stationary; after more, the agents move in a circle
 _TIGHTER = 1e-3  # of `tol`: the goal of a run whose first answer the certificate rejected
 _GRACE = 1.0  # seconds past a stop, in which a small game still gets its start or its certificate
 _INTERRUPTED, _OUT_OF_TIME = "interrupted", "time_limit reached"
@@ -53,7 +55,7 @@ class _Game(Protocol):
 
     def _confirm(
         self, instance: Instance, result: Equilibrium, tol: float, client: Any
-    ) -> bool: ...
+    ) -> Objection | None: ...
 
 
 class Coordinator:
@@ -96,6 +98,7 @@ class Coordinator:
         self._status: str | None = None
         self._final: Equilibrium | None = None
         self._judged: Equilibrium | None = None  # the result at the present point, once it is made
+        self._objection: Objection | None = None  # the certificate's, to that result
         self._progress: Any = None
         self._close = weakref.finalize(self, lambda: None)
         self._concept, self._limit, self._has_point = concept, time_limit or np.inf, False
@@ -132,7 +135,7 @@ class Coordinator:
         self._methods, reason = candidates(instance, self._options, is_on_cluster)
         log.info("%s by %s: %s", concept, self._methods[0].name, reason)
         self._iterates: Iterator[Iterate] | None = None
-        self._restarts = 0
+        self._restarts = self._escapes = 0
         self._open(instance.admissible(duals))
         self._earlier, self._is_examined = self._iterate, False
 
@@ -295,19 +298,37 @@ class Coordinator:
                 self._examine()
 
     def _conclude(self, has_rounds: bool) -> None:
-        """End the run. But once, if the certificate rejects its point, go on to a tighter goal."""
-        self._status = "converged"
+        """End the run, unless the certificate objects.
+
+        Then go on from the better strategies that it has found, or once to a tighter goal.
+        """
+        self._status, self._objection = "converged", None
         try:
             with np.errstate(all="ignore"):
                 self._judged = self._equilibrium()
         except BatchesLost:
             return
-        if self._judged.status == _INACCURATE and has_rounds and self._goal == self._options.tol:
+        if (
+            self._objection
+            and self._objection.moves
+            and has_rounds
+            and self._escapes < _MOST_ESCAPES
+        ):
+            self._escape(self._objection)
+        elif self._judged.status == _INACCURATE and has_rounds and self._goal == self._options.tol:
             self._status, self._judged, self._goal = None, None, _TIGHTER * self._goal
             if not self._method.is_first_order:
                 self._values, self._is_warm = list(self._held), True
                 reason = "the certificate rejected its point"
                 self._hand_over(reason, [FALLBACK], self._iterate.duals)
+
+    def _escape(self, objection: Objection) -> None:
+        """Fewer agents move each time, as a move that pays for one may not pay for all at once."""
+        share = 1.0 if self._concept == "social" else 0.5**self._escapes
+        self._values, self._is_warm = list(objection.moved(self._held, share)), True
+        self._status, self._judged, self._escapes = None, None, self._escapes + 1
+        log.info("%s goes on from better strategies: %s", self._method_name, objection.not_convex)
+        self._open(self._iterate.duals, (self._run.passes, self._run.dual_updates))
 
     def _next_iterate(self) -> Iterate:
         while True:
@@ -363,10 +384,16 @@ class Coordinator:
             return result
         given = (self._certified, result, self._options.tol, self._client)
         try:
-            if within(_GRACE if stop else None, partial(self._game._confirm, *given)):
-                return result
+            objection = within(_GRACE if stop else None, partial(self._game._confirm, *given))
         except OutOfTime:
             return replace(result, converged=False, status=stop or _OUT_OF_TIME)
+        except (np.linalg.LinAlgError, ArithmeticError) as error:
+            return replace(result, converged=False, status=f"the certificate failed: {error}")
+        self._objection = objection
+        if objection is None:
+            return result
+        if (cause := objection.not_convex) is not None:
+            return replace(result, converged=False, status=re.sub("^The ", "the ", cause[:-1]))
         run.refuse_unbounded(iterate)
         return replace(result, converged=False, status=_INACCURATE)
 

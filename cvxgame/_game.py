@@ -19,6 +19,7 @@ from cvxgame._design.gradient import Gradient
 from cvxgame._design.leader import Leader
 from cvxgame._design.result import Design
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
+from cvxgame._methods.verdict import Objection
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, as_constraints
 from cvxgame._model.identity import renumber, this_process
@@ -282,10 +283,16 @@ class Game:
         )
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
 
-    def _confirm(self, instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
+    def _confirm(
+        self, instance: Instance, result: Equilibrium, tol: float, client: Any
+    ) -> Objection | None:
         from cvxgame._certify.verify import confirm
 
-        return confirm(instance, result, tolerance_after(tol), client)
+        certificate, better = confirm(instance, result, tolerance_after(tol), client)
+        if certificate.ok:
+            return None
+        moves = [(each.group, each.index, each.values) for each in better]
+        return Objection(certificate.reason if certificate.convexity == "refuted" else None, moves)
 
     def _duals(self, client: Any, concept: str) -> Array | None:
         """The multipliers of the coupling rows at the end of a solve, if it gets anywhere."""

@@ -12,8 +12,11 @@ from cvxgame._base.errors import GameError, InfeasibleError, ModelError, Unbound
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.own_cost import OwnCost
-from cvxgame._diagnose.convexity import refuse_nonconvex_group
-from cvxgame._diagnose.deviations import DeviationSearch
+from cvxgame._convexity.hessians import refuse_nonconvex_group
+from cvxgame._convexity.landscape import OwnLandscape
+from cvxgame._convexity.proof import proved
+from cvxgame._convexity.search import BUDGET, cost_of, search, suspicion
+from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._model.arguments import Arguments
 from cvxgame._model.groups import Group
 from cvxgame._solvers.descent import ModelSolver, minimize
@@ -57,11 +60,11 @@ def best_response(
         agents.check_signs(agents.scope.at(s=agents.in_aggregate.pick(s)))
         charged = agents.strategy_matrix.T.times(rows)
         y = optimal_responses(agents, responder, s, charged)
-        search = DeviationSearch(agents, "wardrop", agents.tightened(y), s, charged)
-        if (suspects := search.suspects()).size and (found := search.best(suspects, agents.sets)):
+        budget = BUDGET * agents.count / len(batch)
+        if (found := _not_at_best(agents, agents.tightened(y), s, charged, budget)).size:
             raise ModelError(
-                f"{agents.label(found[0])}: the cost `{batch.program.cost_text}` is not convex in "
-                "the agent's own variables at this aggregate. Check the signs of its terms."
+                f"{agents.label(int(found[0]))}: the cost `{batch.program.cost_text}` is not "
+                "convex in the agent's own variables at this aggregate. Check its terms' signs."
             )
         return y
 
@@ -90,6 +93,18 @@ def project(model: Model, group: Group | str, points: Any, solver: str | None) -
 
     with np.errstate(all="ignore"):
         return _strategies(batch, targets, nearest, solver).reshape(given.shape)
+
+
+def _not_at_best(agents: AgentBatch, y: Array, s: Array, tolls: Array, budget: float) -> Array:
+    """The agents for whom a search of so many entries finds a lower cost than at y."""
+    around, program = Surroundings(s), agents.program
+    if not (who := np.flatnonzero(~proved(agents, "wardrop", y, around, budget))).size:
+        return who
+    lengths = np.maximum(agents.sizes(y), agents.scales)
+    landscape = OwnLandscape(agents, "wardrop", y, lengths, around, tolls)
+    most = max(int(budget // cost_of(program.y.size, program.own)), 1)
+    who = who[np.argsort(-suspicion(landscape)[who], kind="stable")[:most]]
+    return np.asarray(who[search(landscape, who, budget).gains > 0])
 
 
 def _recentering(responder: Responder) -> ModelSolver:

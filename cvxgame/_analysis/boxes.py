@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxgame._analysis.intervals import Interval
 from cvxgame._base.arrays import Array, Pattern, spread
 from cvxgame._base.sets import Sets
+from cvxgame._compile.intervals import Interval
 
 
 def bounding_box(sets: Sets, wanted: Array) -> Interval:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cvxgame._analysis.facts import Facts, product
-from cvxgame._analysis.intervals import Interval, has_kinks
 from cvxgame._analysis.slopes import PriceSlopes, slopes_of
+from cvxgame._compile.intervals import Interval, has_kinks
 
 _LEMMA_DIVISOR = 8  # the paper's bound on a separable price's second derivative has it
 _MOST_DENSE = 1_000  # entries of the aggregate, whose eigenvalues take a second

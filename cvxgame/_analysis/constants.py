@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgame._analysis.facts import Facts, product
-from cvxgame._analysis.intervals import Interval, has_kinks
 from cvxgame._analysis.members import Range, snapped
 from cvxgame._analysis.slopes import PriceSlopes
 from cvxgame._analysis.spectrum import MOST_ENTRIES, Jacobian, Kinds
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.intervals import Interval, has_kinks
 
 _MOST_SCANNED = 20 * MOST_ENTRIES  # looked through in parts, within seconds
 

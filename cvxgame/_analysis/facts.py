@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxgame._analysis.intervals import Enclosure, Interval, has_jumps, lacks_slopes
 from cvxgame._analysis.members import GroupFacts, Range, matrix_range
 from cvxgame._analysis.prices import Price, find_price
 from cvxgame._analysis.slopes import PriceSlopes, slopes_of
 from cvxgame._base.arrays import Matrices, Sparse
 from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
+from cvxgame._compile.intervals import Enclosure, Interval, has_jumps, lacks_slopes
 from cvxgame._compile.model import Instance
 from cvxgame._compile.program import WEIGHT
 from cvxgame._model.declaration import Declaration

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from cvxgame._analysis.boxes import bounding_box
-from cvxgame._analysis.intervals import Enclosure, Interval, has_kinks
 from cvxgame._base.arrays import Array, Matrices, agent_sum
 from cvxgame._base.errors import InfeasibleError
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
+from cvxgame._compile.intervals import Enclosure, Interval, has_kinks
 
 _NO_EIGENVALUE = 1e-13  # relative size under which an eigenvalue counts as zero
 _BATCH_ENTRIES = 1_000_000

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cvxgame._analysis.facts import Facts
-from cvxgame._analysis.intervals import has_kinks
 from cvxgame._base.arrays import Array, Sparse, agent_sum
 from cvxgame._base.sets import Sets
 from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.intervals import has_kinks
 
 _NEAR = 1e-4  # relative; to count more constraints as active only makes the test stricter
 _MOST_AGENTS = 500  # of each group

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._analysis.intervals import Enclosure, Interval
 from cvxgame._analysis.members import Range, matrix_range
 from cvxgame._analysis.terms import remainder, terms_of
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, Pattern, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Node, Scope
+from cvxgame._compile.intervals import Enclosure, Interval
 
 _MOST_SIDE = 1_500
 _MOST_ENTRIES = 1_000_000

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgame._analysis.intervals import Enclosure, Interval
 from cvxgame._analysis.prices import Price
 from cvxgame._base.arrays import Array, spread
 from cvxgame._compile import graph
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node, Scope
+from cvxgame._compile.intervals import Enclosure, Interval
 
 _MOST_CELLS = 200_000  # over all entries
 _PIECES = 8

@@ -4,12 +4,12 @@ Between calls, a batch of a large game holds only what was claimed of it. All el
 again when it is needed, so that memory does not grow with the agents' idle steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, row_dot
 from cvxgame._base.sparse_rows import compact, dense_rows
 from cvxgame._certify import completion, sizes
 from cvxgame._certify.conditions import Stationarity
@@ -18,6 +18,11 @@ from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Shared
 from cvxgame._certify.stationarity import CLEARED
 from cvxgame._certify.violation import Violation
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
+from cvxgame._compile.program import Program
+from cvxgame._convexity.landscape import OwnLandscape
+from cvxgame._convexity.proof import proved
+from cvxgame._convexity.search import search, suspicion
+from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._reduce.reduced import Solution
 
 T = TypeVar("T")
@@ -29,6 +34,25 @@ class Claimed(NamedTuple):
     strategies: Any
     values: Any | None  # a hint at all the modeler's variables
     solution: Solution | None  # a hint at the own multipliers
+
+
+class Asked(NamedTuple):
+    """What is particular to a batch in its examination."""
+
+    least: float | Array  # see `Judged`
+    conic: Program | None = None  # the program whose convexity is to be proved, if any is
+    budget: float = 0.0  # for that proof
+
+
+@dataclass(frozen=True, eq=False)
+class Better:
+    """A better strategy of one agent."""
+
+    group: int
+    index: int
+    values: Array  # of the modeler's variables, scaled
+    gain: float  # in cost and tolls
+    toll: float  # the change in tolls alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +75,7 @@ class Examined:
     stake: float  # the sum of the agents' typical stakes
     weights: Array
     tolerable_gains: Array
+    is_proved: Array  # for each agent, whether its cost is convex
 
 
 class BatchVerifier:
@@ -95,12 +120,14 @@ class BatchVerifier:
         borne = placed.agents.at(placed.y, s)(self._batch.program.externality[0])
         return placed.agents.in_aggregate.total(borne)
 
-    def examine(self, least: float | Array, shared: Shared, duals: Array | None) -> Examined:
+    def examine(
+        self, asked: Asked, shared: Shared, around: Surroundings, duals: Array | None
+    ) -> Examined:
         """While the arrays are at hand, the likely `duals` are tried too, with no solver.
 
         Tolls have not raised the stakes yet, so whoever passes now would pass then.
         """
-        self._setting, self._tolls = (least, shared), (np.zeros(1), 0.0)
+        self._setting, self._tolls = (asked.least, shared), (np.zeros(1), 0.0)
         self._kept.pop(Judged, None)
         judged, self._cleared = self.judged(), None
         if duals is not None and not self._keeps:
@@ -114,6 +141,7 @@ class BatchVerifier:
             float(judged.typical.sum()),
             judged.weights,
             judged.tolerable_gains(),
+            self._proved(judged, asked, around),
         )
 
     def share_stakes(self, units: Array, fallback: float) -> None:
@@ -134,6 +162,27 @@ class BatchVerifier:
         """See `gains`. `chosen` has the agents, and how many lengths each may go."""
         return gains(self.judged(), *chosen, room) if chosen[0].size else np.zeros((0, 3))
 
+    def suspicion(self, who: Array, around: Surroundings, duals: Array) -> Array:
+        return suspicion(self._landscape(self.judged(), around, duals))[who] if who.size else who
+
+    def search(self, who: Array, around: Surroundings, duals: Array, share: float) -> list[Better]:
+        """Better strategies of these agents. A gain must exceed that share of a tolerable one."""
+        if not who.size:
+            return []
+        judged, batch = self.judged(), self._batch
+        points, gained = search(self._landscape(judged, around, duals), who)
+        ends = judged.y.copy()
+        ends[who] = points
+        tolls = row_dot(judged.agents.tolls(duals), judged.agents.tightened(ends) - judged.y)
+        gained = gained * (gained > share * judged.tolerable_gains()[who]) / judged.weights[who]
+        return [
+            Better(batch.group, batch.indices[k], y[: batch.program.own], gain, toll)
+            for k, y, gain, toll in zip(
+                who, points, gained, (tolls / judged.weights)[who], strict=True
+            )
+            if gain
+        ]
+
     def values(self) -> Any:
         """The modeler's variables, within their bounds."""
         return self._placed().y[:, : self._batch.program.own] if self._is_clipped else self._values
@@ -153,6 +202,19 @@ class BatchVerifier:
             found = self._keep(Judged(self._placed(), *self._setting, self._concept, self._tol))
             found.share_stakes(*self._tolls)
         return found
+
+    def _proved(self, judged: Judged, asked: Asked, around: Surroundings) -> Array:
+        agents, y = judged.agents, judged.y
+        if asked.conic is None:
+            return np.ones(agents.count, dtype=bool)
+        if asked.conic.y.size != y.shape[1]:
+            agents = AgentBatch(replace(self._batch, program=asked.conic))
+            y = agents.lifted(y[:, : asked.conic.own])
+        return proved(agents, self._concept, y, around, asked.budget)
+
+    def _landscape(self, judged: Judged, around: Surroundings, duals: Array) -> OwnLandscape:
+        given = (judged.y, judged.scaling.lengths, around, judged.agents.tolls(duals))
+        return OwnLandscape(judged.agents, self._concept, *given)
 
     def _placed(self) -> Placed:
         kept: Placed | None = self._kept.get(Placed)

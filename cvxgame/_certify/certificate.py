@@ -38,13 +38,14 @@ class Certificate:
     relative_violation: float
     worst_constraint: str | None
     epsilon: float  # the most that one agent gains by a feasible deviation
-    epsilon_is_exact: bool  # otherwise an upper bound
+    epsilon_is_exact: bool  # otherwise an upper bound, or a figure that assumes convexity
     epsilon_agent: str | None
     gap: float  # an upper bound on the variational inequality's gap function
     residual: float  # the longest projected gradient step of any agent, relative to its size
     worst_agent: str | None
     reason: str | None  # why the point is not accepted
     rechecked: int = 0  # how many agents were checked again through CVXPY alone
+    convexity: str = "sampled"  # of each agent's cost in its own variables; or "proved", "refuted"
 
     @property
     def sampled(self) -> bool:
@@ -64,6 +65,7 @@ class Certificate:
         verdict = "ok," if self.ok else "NOT verified as"
         agents = f"{self.agents:,} agent{'s' * (self.agents > 1)}"
         gain = "exact" if self.epsilon_is_exact else "upper bound"
+        gain = "if the costs are convex" if self.convexity == "sampled" else gain
         rows = [
             ("violation", self.violation, [self.worst_constraint]),
             ("epsilon", self.epsilon, [gain, self.epsilon_agent]),
@@ -77,5 +79,6 @@ class Certificate:
             lines.append(
                 f"  {name:<12}{value + 0.0:.4g}" + (f" ({', '.join(said)})" if said else "")
             )
+        lines.append(f"  {'convexity':<12}{self.convexity}")
         lines.append(f"  {'rechecked':<12}{self.rechecked} through CVXPY alone")
         return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))

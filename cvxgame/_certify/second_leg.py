@@ -1,27 +1,28 @@
 """Hand the certificate's claims, as plain numbers, to a check that has no code of the compiler."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, spread
+from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._certify.batch import BatchVerifier
 from cvxgame._certify.tolls import Tolled
 from cvxgame._certify.verifier import Verifier
+from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.coupling import COUPLING_AGENT
+from cvxgame._model.groups import Agent
+from cvxgame._problems.declared import DeclaredAgents, Solved
 from cvxgame._problems.recheck import Claim, Claims, Recheck
 
 _MOST_GROUPS = 8  # of which one agent each is checked, besides the worst
 _FEWEST = 3  # agents in all: each costs CVXPY some milliseconds
 
 
-def second_leg(
-    verifier: Verifier, tolled: Tolled, strategies: Sequence[Array], values: Sequence[Array]
-) -> tuple[int, str | None]:
+def second_leg(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
     """How many agents were checked again, and what was found wrong."""
     model, stationarity = verifier.instance.model, tolled.stationarity
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)
     instance, unit = verifier.instance, verifier.instance.aggregate_unit
+    strategies, values = verifier.point.strategies, verifier.values()
     values = [b.as_declared(y) for b, y in zip(instance.players, values, strict=True)]
     externality = None if verifier.externality is None else verifier.externality / unit
     claims = Claims(instance.concept, verifier.tol, values, verifier.s * unit, tolls, externality)
@@ -44,6 +45,23 @@ def second_leg(
     recheck = Recheck(model.declaration, claims)
     fault = recheck.refutation(agents, strategies, verifier.violation.absolute)
     return recheck.count, fault
+
+
+def declared_fault(verifier: Verifier) -> str | None:
+    """What CVXPY's values of the `Agent`s, each as it was declared, show to be wrong."""
+    instance, model = verifier.instance, verifier.instance.model
+    merged = model.merging.members if model.merging else [[k] for k in range(len(model.groups))]
+    mine = [k for k, each in enumerate(merged) if isinstance(model.declared.groups[each[0]], Agent)]
+    if not mine:
+        return None
+    solved, values = [], verifier.values()
+    for k in mine:
+        agents, own = AgentBatch(instance.players[k]), dense_rows(values[k])
+        costs = spread(agents.at(agents.padded(own), verifier.s)(agents.program.cost), len(own))
+        known = None if model.lowered[k].has_new_variables else costs[:, 0]
+        solved.append(Solved(model.groups[k], merged[k], agents.batch.as_declared(own), known))
+    point = (verifier.s * instance.aggregate_unit, verifier.violation.absolute, verifier.tol)
+    return next(DeclaredAgents(model.declared, model.declaration, *point).faults(solved), None)
 
 
 def _chosen(verifier: Verifier, tolled: Tolled) -> Array:

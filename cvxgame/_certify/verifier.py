@@ -1,31 +1,45 @@
 """All agents of a game at one point, in batches, and the coupling between them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, Concatenate
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, finite
 from cvxgame._base.sparse_rows import stacked
-from cvxgame._certify.batch import BatchVerifier, Claimed, Examined, Settled
+from cvxgame._certify.batch import Asked, BatchVerifier, Claimed, Examined, Settled
 from cvxgame._certify.conditions import Stationarity
 from cvxgame._certify.placed import LinearizedAgents, Shared
 from cvxgame._certify.point import Point
 from cvxgame._certify.sizes import IDLE, least_lengths
 from cvxgame._certify.violation import Violation, worst
-from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
+from cvxgame._convexity.proof import follows_dcp
+from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._executors.base import Executor, P, R
+
+_PROOF_BUDGET = 1_000_000  # entries in agents' own boxes, which take some tenths of a second
 
 
 class Verifier:
-    """Agents are numbered through all groups. The coupling agent, if there is one, comes last."""
+    """Agents are numbered through all groups. The coupling agent, if there is one, comes last.
+
+    `conic` is the same game with all its convex atoms as cones.
+    """
 
     def __init__(
-        self, instance: Instance, executor: Executor[BatchVerifier], point: Point, tol: float
+        self,
+        instance: Instance,
+        conic: Instance,
+        executor: Executor[BatchVerifier],
+        point: Point,
+        tol: float,
     ) -> None:
         self.instance, self.executor, self.point, self.tol = instance, executor, point, tol
-        self.starts = np.cumsum([0, *map(len, executor.parts)])
+        self.conic, self.starts = conic, np.cumsum([0, *map(len, executor.parts)])
         self.count = int(self.starts[-1])
         self.widths = self._by_agent([part.program.y.size for part in executor.parts])
         self.coupling_agent: BatchVerifier | None = None
@@ -47,17 +61,20 @@ class Verifier:
         shared = Shared(self.s, np.maximum(gross, IDLE * reach)[:rows_at], self.externality)
 
         self.slack = slack = instance.bound - given[rows_at:]
-        copies = slack.copy()
+        unmet = slack.copy()
         slack[instance.model.coupling.first_copy_row :] = 0.0
         self.room = np.where(instance.is_equality, 0.0, np.nan_to_num(slack, posinf=np.inf).clip(0))
         self._size_rows(gross[rows_at:], reach[rows_at:])
-        found = executor.each(BatchVerifier.examine, least, shared, self._likely_duals())
+        self.surroundings = around = self._surroundings(unmet)
+        asked = list(map(self._asked, executor.parts, least))
+        found = executor.each(BatchVerifier.examine, asked, shared, around, self._likely_duals())
+        self.is_proved = np.concatenate([each.is_proved for each in found])
         self._size_rows(gross[rows_at:], np.sum([each.row_reach for each in found], axis=0))
         self.weights = np.concatenate([each.weights for each in found])
         self.tolerable_gains = np.concatenate([each.tolerable_gains for each in found])
         self.stake = sum(each.stake for each in found) / self.count or 1.0
         if self.coupling_agent is not None:
-            found.append(self._examine_coupling_agent(self.coupling_agent, copies, shared))
+            found.append(self._examine_coupling_agent(self.coupling_agent, shared))
 
         excess = np.where(instance.is_equality, np.abs(slack), -slack)
         of_rows = Violation.of(excess[None], self.row_sizes, self._row)
@@ -118,17 +135,39 @@ class Verifier:
             return np.zeros(len(self.binding))
         return None if self.point.duals is None else self.admissible(self.point.duals)
 
-    def _examine_coupling_agent(
-        self, coupling_agent: BatchVerifier, slack: Array, shared: Shared
-    ) -> Examined:
-        """Its variables are copies of sums, each of which one row ties to the true sum."""
-        agents = AgentBatch(self.instance.batches[-1])
-        rows, own, units = agents.coupling_matrix, agents.program.own, agents.batch.shared["unit"]
-        sums = rows.T.times(np.where(np.isfinite(slack), slack, 0.0)[None])[:, :own] / units
-        coupling_agent.settle(Claimed(sums, None, None))
+    def _asked(self, part: BatchData, least: float) -> Asked:
+        if not self._needs_proof[part.group]:
+            return Asked(least)
+        budget = _PROOF_BUDGET * part.variables / self.widths.sum()
+        return Asked(least, self.conic.players[part.group].program, budget)
+
+    @cached_property
+    def _needs_proof(self) -> list[bool]:
+        """For each group. The total cost has a proof of its own."""
+        concept = self.instance.concept
+        return [
+            not (concept == "social" or follows_dcp(g, concept)) for g in self.conic.model.groups
+        ]
+
+    def _surroundings(self, slack: Array) -> Surroundings:
+        """The coupling agent's variables are copies of sums, each tied to its sum by one row."""
+        affine = slice(self.instance.model.coupling.first_copy_row)
+        found = Surroundings(self.s, self.room[affine], self.instance.is_equality[affine])
+        if self.coupling_agent is None:
+            return found
+        batch = self.instance.batches[-1]
+        sums = AgentBatch(batch).coupling_matrix.T.times(finite(slack)[None])
+        copies = sums[:, : batch.program.own] / batch.shared["unit"] ** 2
+        return replace(found, coupling_agent=batch, copies=copies)
+
+    def _examine_coupling_agent(self, coupling_agent: BatchVerifier, shared: Shared) -> Examined:
+        batch, around = self.instance.batches[-1], self.surroundings
+        assert around.copies is not None
+        coupling_agent.settle(Claimed(around.copies * batch.shared["unit"], None, None))
         coupling_agent.complete(self.s)
-        sizes = rows.magnitudes.T.times(self.row_sizes[None])[:, :own] / units**2
-        return coupling_agent.examine(np.where(sizes > 0, sizes, 1.0), shared, None)
+        sizes = AgentBatch(batch).coupling_matrix.magnitudes.T.times(self.row_sizes[None])
+        sizes = sizes[:, : batch.program.own] / batch.shared["unit"] ** 2
+        return coupling_agent.examine(Asked(np.where(sizes > 0, sizes, 1.0)), shared, around, None)
 
     def _share_stakes(self, pulls: Array, spans: Array) -> None:
         # A row that only agents without a cost can move takes its unit from the others' costs.

@@ -9,23 +9,23 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._certify import together
-from cvxgame._certify.batch import BatchVerifier
+from cvxgame._certify.batch import BatchVerifier, Better
 from cvxgame._certify.certificate import Certificate
+from cvxgame._certify.convexity import Examiner
 from cvxgame._certify.epsilon import epsilon
 from cvxgame._certify.point import Point, read_point
-from cvxgame._certify.second_leg import second_leg
+from cvxgame._certify.second_leg import declared_fault, second_leg
 from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
-from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
 from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
 from cvxgame._result.equilibrium import Equilibrium
@@ -39,9 +39,15 @@ _ATTEMPTS = 3  # after deaths of workers
 class _Request:
     tol: float
     client: Any
+    is_current: bool  # whether the parameters still have the instance's values
     rechecks: bool  # whether CVXPY solves some agents' deviations again
     for_verdict: bool  # whether only `ok` is wanted
     solve: Finder | None = None
+
+
+class Checked(NamedTuple):
+    certificate: Certificate
+    better: Sequence[Better]  # strategies that cost less, if a cost is not convex
 
 
 def verify(
@@ -63,24 +69,24 @@ def verify(
         )
     instance = model.instance(point.concept if concept is None else concept)
     finder = cache(partial(solve, instance.concept))
-    return _verified(instance, given, _Request(float(tol), client, True, False, finder))
+    return _verified(
+        instance, given, _Request(float(tol), client, True, True, False, finder)
+    ).certificate
 
 
-def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> bool:
+def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> Checked:
     """For a run, at the values with which it began.
 
-    The second leg can differ from the first only beside an edge, and reads the present values.
+    CVXPY's solves can differ from the arithmetic only beside an edge, so are left out elsewhere.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
-    now = instance.model.declared.settings() if has_edges else {}
-    rechecks = has_edges and all(
-        np.array_equal(now.get(k, ()), v) for k, v in result._settings.items()
-    )
-    request = _Request(tol, client, rechecks, for_verdict=True)
-    return _verified(instance, read_point(instance.model, result), request).ok
+    now = instance.model.declared.settings()
+    is_current = all(np.array_equal(now.get(k, ()), v) for k, v in result._settings.items())
+    request = _Request(tol, client, is_current, has_edges, for_verdict=True)
+    return _verified(instance, read_point(instance.model, result), request)
 
 
-def _verified(instance: Instance, given: Point, request: _Request) -> Certificate:
+def _verified(instance: Instance, given: Point, request: _Request) -> Checked:
     """Slopes are quick, but can only accept: beside an edge, a large one may ask for no move."""
     given = given.scaled(instance)
     if sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING:
@@ -88,14 +94,15 @@ def _verified(instance: Instance, given: Point, request: _Request) -> Certificat
         # Off its edge by rounding, a product of roots is no longer zero, so that one keeps cones.
         is_exact = not any(batch.program.has_product_of_roots for batch in smooth.players)
         is_quick = is_exact and smooth is not instance
-        if is_quick and (found := _in_form(smooth, given, request, tries=1)).ok:
+        found = _in_form(smooth, instance, given, request, tries=1) if is_quick else None
+        if found and (found.certificate.ok or found.better):
             return found
-    return _in_form(instance, given, request)
+    return _in_form(instance, instance, given, request)
 
 
 def _in_form(
-    instance: Instance, given: Point, request: _Request, tries: int | None = None
-) -> Certificate:
+    instance: Instance, conic: Instance, given: Point, request: _Request, tries: int | None = None
+) -> Checked:
     """At most so many choices of the private variables are tried."""
     parts = [part for batch in instance.players for part in given.parts(batch)]
     keeps = sum(part.variables for part in parts) <= _KEPT
@@ -105,7 +112,7 @@ def _in_form(
         for _ in range(_ATTEMPTS):
             try:
                 with np.errstate(all="ignore"):
-                    verifier = Verifier(instance, executor, given, request.tol)
+                    verifier = Verifier(instance, conic, executor, given, request.tol)
                     return _certificate(verifier, _examine(verifier, request, tries), request)
             except BatchesLost:
                 continue
@@ -146,27 +153,18 @@ def _completions(verifier: Verifier, point: Point) -> Iterator[Sequence[Array | 
             yield found
 
 
-def _doubt(verifier: Verifier, tolled: Tolled, values: Sequence[Array]) -> str | None:
-    """A stationary point is an answer only where costs are convex."""
-    try:
-        refuse_nonconvex(verifier.instance)
-        values = [*values, *([verifier.coupling_agent.values()] if verifier.coupling_agent else [])]
-        doubt = convexity_doubt(verifier.instance, values, verifier.s, verifier.slack, tolled.duals)
-    except ModelError as error:
-        return str(error)
-    return None if doubt is None else f"{doubt[0].upper()}{doubt[1:]}."
-
-
-def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Certificate:
+def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Checked:
     violation, tol, model = verifier.violation, verifier.tol, verifier.instance.model
     worst = verifier.label(int(tolled.stationarity.residual.argmax())) if tolled.residual else None
-    gain, doubt, rechecked = epsilon(verifier, tolled, request.for_verdict), None, 0
-    if request.rechecks and violation.relative <= tol and np.isfinite(tolled.residual):
-        values = verifier.values()
-        doubt = _doubt(verifier, tolled, values)
-        if doubt is None:
-            rechecked, fault = second_leg(verifier, tolled, verifier.point.strategies, values)
-            doubt = fault and f"Checked again through CVXPY alone, {fault}."
+    is_sound = violation.relative <= tol and np.isfinite(tolled.residual)
+    searches = is_sound and (tolled.residual <= tol or not request.for_verdict)
+    convexity = Examiner(verifier, verifier.conic, tolled.duals).convexity(searches)
+    gain, doubt, rechecked = epsilon(verifier, tolled, request.for_verdict), convexity.reason, 0
+    if request.is_current and is_sound and doubt is None:
+        fault = declared_fault(verifier)
+        if request.rechecks and fault is None:
+            rechecked, fault = second_leg(verifier, tolled)
+        doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None
     if violation.relative > tol:
         reason = f"The point is not feasible: it breaks {violation.where}."
@@ -181,7 +179,7 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Certi
         reason = f"The point is no equilibrium: {gain.agent} gains {gain.value:.3g} by deviating."
     else:
         reason = doubt
-    return Certificate(
+    certificate = Certificate(
         ok=reason is None,
         concept=verifier.instance.concept,
         tol=tol,
@@ -191,11 +189,13 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Certi
         worst_constraint=violation.where and model.in_own_words(violation.where),
         # Both the bounds and the search for a deviation rest on convexity, and on the compiler.
         epsilon=gain.value if doubt is None else np.inf,
-        epsilon_is_exact=gain.is_exact and doubt is None,
+        epsilon_is_exact=gain.is_exact and doubt is None and convexity.verdict == "proved",
         epsilon_agent=gain.agent if doubt is None else None,
         gap=gap(verifier, tolled, tighten=tolled.residual > tol and not request.for_verdict),
         residual=tolled.residual,
         worst_agent=worst,
         reason=reason and model.in_own_words(reason),
         rechecked=rechecked,
+        convexity=convexity.verdict,
     )
+    return Checked(certificate, convexity.better)

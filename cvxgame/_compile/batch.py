@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -128,6 +128,12 @@ class BatchData:
 
     def sample(self, count: int) -> BatchData:
         return self.part(slice(None, None, -(-len(self) // count)))
+
+    def reading(self, nodes: Iterable[Node]) -> BatchData:
+        """With only the data that the nodes read, so that no other is computed."""
+        read = frozenset[str]().union(*(node.inputs for node in nodes))
+        read |= {"places"} if "s" in read else set()
+        return replace(self, data={name: rows for name, rows in self.data.items() if name in read})
 
     def leaves(self) -> dict[str, Array]:
         leaves = dict(self.shared)

@@ -9,6 +9,7 @@ running total, whose matrix would be half full.
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache
+from operator import is_not
 from typing import Any
 
 import cvxpy as cp
@@ -16,7 +17,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.recurrences import find_recurrence
-from cvxgame._compile.respelling import respelled
+from cvxgame._compile.respelling import Assumption, respelled
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atoms
 from cvxgame._model.describe import Describer
@@ -34,7 +35,8 @@ class Lowered:
     texts: list[str]  # of the constraints
     declared: list[Constraint]  # what has become of each of the group's own, even an empty one
     has_new_variables: bool
-    is_respelled: bool
+    is_respelled: bool  # also if it only has new states
+    assumed: list[Assumption] | None  # by its respelled terms, or None if it has none
 
 
 def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> Lowered:
@@ -59,16 +61,26 @@ def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> 
     spelled = typed
     if respells and adds_states:
         spelled = _with_states(typed, added, say)
-    cost, *constraints = spelled = [respelled(part) if respells else part for part in spelled]
+    stated, assumed = spelled, list[Assumption]()
+    cost, *constraints = spelled = [respelled(p, assumed) if respells else p for p in stated]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
     written += _edges([bounded_part(cost), *constraints], say)
     new = [variable for constraint, _ in added for variable in own_variables(constraint)]
     variables = list(dict.fromkeys([*group._variables, *new]))
     written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
-    is_respelled = any(new is not old for new, old in zip(spelled, typed, strict=True))
+    is_respelled, has_new_terms = (any(map(is_not, spelled, old)) for old in (typed, stated))
     kept, texts = [c for c, _ in written], [text for _, text in written]
-    return Lowered(variables, cost, kept, texts, constraints, bool(added), is_respelled)
+    return Lowered(
+        variables,
+        cost,
+        kept,
+        texts,
+        constraints,
+        bool(added),
+        is_respelled,
+        assumed if has_new_terms else None,
+    )
 
 
 def _with_states(

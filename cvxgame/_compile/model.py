@@ -23,6 +23,7 @@ from cvxgame._compile.program import Form, Program, compile_group
 from cvxgame._compile.scaling import scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
 from cvxgame._compile.translate import key
+from cvxgame._compile.validity import Validity
 from cvxgame._compile.wiring import whole_stack, wirings
 from cvxgame._model.atoms import nodes
 from cvxgame._model.declaration import Declaration, check_concept, present_value
@@ -30,7 +31,6 @@ from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
 
 _SMALL = 500  # variables, for which a round or a certificate takes about a hundredth of a second
-_SAMPLED = 100  # agents, whose matrices each take a factorization
 _LEAST_ROW = 1e-9  # of its reach: a smaller row is lost in the rounding of a solver
 
 
@@ -166,9 +166,9 @@ class Model:
             text = self.coupling.text_of(np.flatnonzero(impossible))
             raise InfeasibleError(f"The coupling {text} cannot be met: its limit is not finite.")
         batches = [self._batch(k, shared, concept) for k in range(len(self.programs))]
-        if not all(
-            _fits(b) for b, own in zip(batches, self.lowered, strict=True) if own.is_respelled
-        ):
+        with np.errstate(all="ignore"):
+            is_valid = all(each.holds(batches[k]) for k, each in self._validities.items())
+        if not is_valid:
             return self.as_typed.instance(concept, rescales)
         given = (len(self.groups), bound, self.coupling.first_copy_row)
         with np.errstate(all="ignore"):
@@ -220,6 +220,12 @@ class Model:
     def _has_smooth_cones(self) -> bool:
         terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
         return any(degree(atom) and needs_other_cones(atom) for atom in terms)
+
+    @cached_property
+    def _validities(self) -> dict[int, Validity]:
+        """Of the groups that have respelled terms, by their positions."""
+        each = enumerate(zip(self._members, self.lowered, strict=True))
+        return {k: Validity(m[0], own.assumed) for k, (m, own) in each if own.assumed is not None}
 
     def _in_form(self, **changes: bool) -> Model:
         if (form := replace(self._form, **changes)) not in self._forms:
@@ -285,18 +291,6 @@ def merged_model(declaration: Declaration) -> Model | None:
         return None if merging is None else Model(merging.declaration, merging=merging)
     except ModelError:  # which the agents as declared report in their own words
         return None
-
-
-def _fits(batch: BatchData) -> bool:
-    """Whether the data give respelled atoms their signs, their squares and their domains."""
-    is_dense = all(isinstance(rows, np.ndarray) for rows in batch.data.values())
-    agents = AgentBatch(batch if is_dense else batch.sample(_SAMPLED))
-    try:
-        agents.check_signs(agents.scope)
-        sets = AgentBatch(batch.sample(_SAMPLED)).sets
-    except ModelError:
-        return False
-    return bool((sets.lower <= sets.upper).all())
 
 
 def _value(parameter: Expression, what: str) -> Array:

@@ -5,14 +5,16 @@
     (w @ u^r)^q   ->  pnorm
 
 As typed they would be differentiated, and they have no slope at zero, where answers often lie.
-Only the terms of a weighted sum are respelled, and only where no weight holds the aggregate.
+Only the terms of a weighted sum are respelled, and only where no weight holds the aggregate. The
+new atoms may have smaller domains, so `validity.py` checks each agent's set before they are used.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import TypeAlias
+from operator import add
+from typing import NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -34,6 +36,13 @@ _MOST_FACTORS = 50  # of a product whose exponents are parameters, each of which
 _SAME = 1e-12  # relative: two expressions' values, or exponents that add up to one
 
 
+class Assumption(NamedTuple):
+    """A respelled term is right if this is never negative; or else, if it can be positive."""
+
+    expression: Expression
+    is_everywhere: bool
+
+
 @dataclass(frozen=True)
 class _Product:
     """prod(above) / prod(below) * prod(base^exponent), where only the bases hold own variables."""
@@ -41,15 +50,16 @@ class _Product:
     above: tuple[Expression, ...] = ()
     below: tuple[Expression, ...] = ()
     powers: tuple[tuple[Expression, Exponent], ...] = ()
+    split: tuple[Expression, ...] = ()  # bases that were typed under one power with others
 
     def __mul__(self, other: _Product) -> _Product:
-        return _Product(
-            self.above + other.above, self.below + other.below, self.powers + other.powers
-        )
+        return _Product(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def inverse(self) -> _Product:
-        return _Product(self.below, self.above, tuple((base, -p) for base, p in self.powers))
+        return _Product(
+            self.below, self.above, tuple((base, -p) for base, p in self.powers), self.split
+        )
 
     @property
     def has_numbers(self) -> bool:
@@ -60,31 +70,33 @@ class _Product:
         return reduce(lambda top, bottom: top / bottom, self.below, _times(term, *self.above))
 
 
-def respelled(part: Expression | Constraint) -> Expression | Constraint:
-    """The same object if there is nothing to respell."""
+def respelled(part: Expression | Constraint, assumed: list[Assumption]) -> Expression | Constraint:
+    """The same object if there is nothing to respell. What it takes is added to `assumed`."""
     if isinstance(part, cp.Constraint):
-        return _in_arguments(part) if type(part) is atoms.INEQUALITY else part
+        return _in_arguments(part, assumed) if type(part) is atoms.INEQUALITY else part
     if degree(part) <= 2:
         return part
     if is_weighted_sum(part):
         weights = [] if type(part) in atoms.LINEAR else [a for a in part.args if not degree(a)]
-        return part if any(map(uses_aggregate, weights)) else _in_arguments(part)
+        return part if any(map(uses_aggregate, weights)) else _in_arguments(part, assumed)
     if type(part) is atoms.MATMUL and all(arg.ndim == 1 for arg in part.args):
-        found = _term(cp.multiply(*part.args))
+        found = _term(cp.multiply(*part.args), assumed)
         return part if found is None else cp.sum(found)
-    found = None if part.is_dcp() else _term(part)
+    found = None if part.is_dcp() else _term(part, assumed)
     if found is None:
         return part
     return found if found.shape == part.shape else cp.broadcast_to(found, part.shape)
 
 
-def _in_arguments(part: Expression | Constraint) -> Expression | Constraint:
-    args = [respelled(arg) for arg in part.args]
+def _in_arguments(
+    part: Expression | Constraint, assumed: list[Assumption]
+) -> Expression | Constraint:
+    args = [respelled(arg, assumed) for arg in part.args]
     is_same = all(new is old for new, old in zip(args, part.args, strict=True))
     return part if is_same else atoms.with_args(part, args)
 
 
-def _term(expression: Expression) -> Expression | None:
+def _term(expression: Expression, assumed: list[Assumption]) -> Expression | None:
     product = _factors(expression)
     if any(map(uses_aggregate, product.above + product.below)):
         return None
@@ -93,19 +105,23 @@ def _term(expression: Expression) -> Expression | None:
     if not product.has_numbers:
         found = _product_of_powers(bases, exponents)
     elif exponents == (1, 1):
-        found = _times_logarithm(*bases)
-        found = _times_logarithm(*bases[::-1]) if found is None else found
+        found = _times_logarithm(bases[0], bases[1], assumed)
+        found = _times_logarithm(bases[1], bases[0], assumed) if found is None else found
     elif any(map(uses_aggregate, bases)):
         return None
     elif exponents == (-1,) and degree(bases[0]) == 1:
         found = cp.inv_pos(bases[0])
+        assumed.append(Assumption(bases[0], False))
     elif exponents == (0.5,) and degree(bases[0]) == 2:
         found = _norm(bases[0])
     elif len(bases) == 1 and not bases[0].shape:
         found = _constant_elasticity(bases[0], exponents[0])
     elif len(bases) > 1 and min(exponents) > 0 and sum(exponents) <= 1 + _SAME:
         found = _geometric_mean(bases, exponents) if all(degree(u) == 1 for u in bases) else None
-    return None if found is None else product.weighted(found)
+    if found is None:
+        return None
+    assumed += [Assumption(base, True) for base in product.split]
+    return product.weighted(found)
 
 
 def _factors(expression: Expression) -> _Product:
@@ -132,7 +148,10 @@ def _factors(expression: Expression) -> _Product:
     is_split = len(inner.powers) > 1 and not inner.above + inner.below
     if not is_split or _is_same(inner.powers[0][0], inner.powers[1][0]):  # sqrt(u * u) is |u|
         return _Product(powers=((args[0], power),))
-    return _Product(powers=tuple((base, p * power) for base, p in inner.powers))
+    # A root of a product is defined where two factors are negative, and a product of roots is not.
+    split = tuple(base for base, p in inner.powers if isinstance(p, float) and p % 1 == 0)
+    powers = tuple((base, p * power) for base, p in inner.powers)
+    return _Product(powers=powers, split=inner.split + split)
 
 
 def _entries(vector: Expression) -> tuple[tuple[Expression, Exponent], ...]:
@@ -147,13 +166,17 @@ def _entries(vector: Expression) -> tuple[tuple[Expression, Exponent], ...]:
     return tuple((base[k], float(p)) for k, p in enumerate(exponents) if p)
 
 
-def _times_logarithm(u: Expression, factor: Expression) -> Expression | None:
+def _times_logarithm(
+    u: Expression, factor: Expression, assumed: list[Assumption]
+) -> Expression | None:
     """u * factor, if the factor is a logarithm of u, or a sum with one."""
     if degree(u) != 1 or uses_aggregate(u):
         return None
     if type(factor) is atoms.ADD:
         pairs = [(cp.multiply(u, term), term) for term in factor.args]
-        found = [(plain, _term(plain) if degree(term) > 1 else None) for plain, term in pairs]
+        found = [
+            (plain, _term(plain, assumed) if degree(term) > 1 else None) for plain, term in pairs
+        ]
         if all(new is None for _, new in found):
             return None
         return atoms.ADD([plain if new is None else new for plain, new in found])
@@ -165,10 +188,13 @@ def _times_logarithm(u: Expression, factor: Expression) -> Expression | None:
     if len(tops) + len(bottoms) < len(ratio.powers) or any(degree(w) > 1 for w in tops + bottoms):
         return None
     if len(tops) == 1 >= len(bottoms) and _is_same(u, tops[0]):
-        return _relative_entropy(u, ratio.above, (*ratio.below, *bottoms))
-    if len(bottoms) == 1 >= len(tops) and _is_same(u, bottoms[0]):
-        return -_relative_entropy(u, ratio.below, (*ratio.above, *tops))
-    return None
+        found = _relative_entropy(u, ratio.above, (*ratio.below, *bottoms))
+    elif len(bottoms) == 1 >= len(tops) and _is_same(u, bottoms[0]):
+        found = -_relative_entropy(u, ratio.below, (*ratio.above, *tops))
+    else:
+        return None
+    assumed += [Assumption(u, True)] if tops and bottoms else []  # a ratio of negatives is positive
+    return found
 
 
 def _relative_entropy(

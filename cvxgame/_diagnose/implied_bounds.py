@@ -15,7 +15,6 @@ from cvxgame._base.errors import CALLER
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
 from cvxgame._compile.structure import implies_bound
-from cvxgame._diagnose.sampling import reading
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.deviation import solve_deviations
@@ -32,7 +31,7 @@ def warn_of_implied_bounds(
     """`values` has the modeler's variables of each batch."""
     for batch, own in zip(instance.batches, values, strict=True):
         for text, base_text, node in batch.program.bases:
-            agents = AgentBatch(reading(batch, [node]))
+            agents = AgentBatch(batch.reading([node]))
             y = agents.padded(np.asarray(own))
             base = spread(agents.at(y, s)(node), len(batch))
             shift = batch.scale * np.linspace(1, 2, y.shape[1])

@@ -33,6 +33,7 @@ INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, SuppFuncAtom, wraps.nonneg
 INDEXING = (index, special_index)
 STACKS = (Concatenate, Hstack, Vstack)
 BROADCASTS = (Promote, cp.broadcast_to)
+SIGN_WRAPS = (wraps.nonneg_wrap, wraps.nonpos_wrap)
 WRAPS = (
     cp.conj, cp.real, wraps.hermitian_wrap, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap,
     wraps.psd_wrap, wraps.skew_symmetric_wrap, wraps.symmetric_wrap,

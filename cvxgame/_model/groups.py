@@ -334,6 +334,12 @@ def all_constraints(group: Group) -> list[Constraint]:
     return [c for c in [*group.constraints, *implied] if all(arg.size for arg in c.args)]
 
 
+def with_bounds(group: Group) -> list[Constraint]:
+    """Its constraints, and then the domains of the variables that have `bounds`."""
+    bounds = [rule for v in group._variables if v.attributes["bounds"] for rule in v.domain]
+    return [*group.constraints, *bounds]
+
+
 def attribute_constraints(variable: Expression) -> list[Constraint]:
     """The constraints that a variable's attributes stand for."""
     found = list(variable.domain)

@@ -12,13 +12,13 @@ from typing import Any
 
 import cvxpy as cp
 
-_TAGS = "_cvxgame_tags"
+TAGS = "_cvxgame_tags"
 _IMPORT = uuid.uuid4().hex
 
 
 def tag(declared: Any) -> str:
     """The tag that a result made now gives this object."""
-    if _TAGS not in vars(declared):
+    if TAGS not in vars(declared):
         _add_tag(declared)
     return tags(declared)[-1]
 
@@ -39,7 +39,7 @@ def tell_apart(declared: Iterable[Any]) -> None:
 def share_tags(original: Any, stand_in: Any) -> Any:
     """The stand-in, which results then take for the original."""
     tag(original)
-    vars(stand_in)[_TAGS] = tags(original)
+    vars(stand_in)[TAGS] = tags(original)
     return stand_in
 
 
@@ -67,8 +67,8 @@ def renumber(parts: Iterable[Any]) -> None:
 
 
 def tags(declared: Any) -> tuple[str, ...]:
-    return tuple(vars(declared).get(_TAGS, ()))
+    return tuple(vars(declared).get(TAGS, ()))
 
 
 def _add_tag(declared: Any) -> None:
-    vars(declared)[_TAGS] = (*tags(declared), uuid.uuid4().hex)
+    vars(declared)[TAGS] = (*tags(declared), uuid.uuid4().hex)

@@ -113,15 +113,15 @@ def squares(
     unit = np.sqrt(np.where(sizes > 0, sizes, 1.0))
     scaled = sp.csr_array(sp.diags_array(1 / unit) @ matrix @ sp.diags_array(1 / unit))
     labels = connected_components(scaled, directed=False)[1]
-    counts = np.bincount(labels)
-    alone = np.flatnonzero(counts[labels] == 1)
-    values = [scaled.diagonal()[alone]]
-    vectors = [sp.eye_array(len(unit), format="csr")[alone]]
-    for label in np.flatnonzero(counts > 1):
-        tied = np.flatnonzero(labels == label)
-        found, directions = np.linalg.eigh(scaled[tied][:, tied].toarray())
-        values.append(found)
-        vectors.append(sp.csr_array(directions.T) @ sp.eye_array(len(unit), format="csr")[tied])
+    sizes, order = np.bincount(labels)[labels], np.argsort(labels, kind="stable")
+    values, vectors = [], []
+    for size in np.unique(sizes):  # all blocks of one size at once
+        tied = order[sizes[order] == size].reshape(-1, size)
+        rows, cols = (part.ravel() for part in np.broadcast_arrays(tied[:, :, None], tied[:, None]))
+        found, directions = np.linalg.eigh(np.reshape(scaled[rows, cols], (-1, size, size)))
+        values.append(found.ravel())
+        parts = (directions.swapaxes(1, 2).ravel(), cols, size * np.arange(tied.size + 1))
+        vectors.append(sp.csr_array(parts, (tied.size, len(unit))))
     eigenvalues = np.concatenate(values)
     if eigenvalues.min() < -_ROUNDING:
         say = Describer(origins)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxgame._base.arrays import TINY, Array
 from cvxgame._model import atoms
+from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Constraint, Expression
 
 Point = Mapping[Expression, Array]
@@ -105,6 +106,12 @@ class _Jittered(Evaluation):
 
     def _shaken(self, value: Array) -> Array:
         return np.asarray(value * (1 + self._error * self._random.normal(size=np.shape(value))))
+
+
+def point_of(group: Group, flat: Array) -> dict[Expression, Array]:
+    """The values of an agent's variables, from a row that may go on past them."""
+    parts = np.split(flat, np.cumsum([variable.size for variable in group._variables]))
+    return {v: part.reshape(v.shape) for v, part in zip(group._variables, parts, strict=False)}
 
 
 def numeric(atom: Expression, values: list[Any]) -> Array:

@@ -1,4 +1,7 @@
-"""All agents written out in CVXPY: their variables, their sets, and the aggregate they make."""
+"""All agents in CVXPY: their variables, their sets, and the aggregate that they make."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -8,82 +11,117 @@ from cvxgame._base.arrays import Array
 from cvxgame._base.errors import MethodError
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Group, Population
+from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Constraint, Expression, Shared
-from cvxgame._problems.convex import convex_constraint
+from cvxgame._problems.blocks import Alone, Block, Crowd
 from cvxgame._problems.expansion import flat
-from cvxgame._problems.member import Member, members
+from cvxgame._problems.member import members
 from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.solving import flat_values
 
+
+class Limits(NamedTuple):
+    """On the variables, and on the agents who have expressions of their own."""
+
+    variables: int
+    written_out: int
+
+
+# CVXPY's time grows faster than the agents who are written out, and it takes some kilobytes of
+# memory for each variable.
+LARGEST = Limits(10_000_000, 10_000)
 # Up to these, CVXPY compiles and solves the problem in seconds, so that checks may use it unasked.
-_QUICK_NODES, _QUICK_VARIABLES = 10_000, 100_000
+QUICK = Limits(100_000, 400)
+
+
+class TooLarge(MethodError):
+    """A game is past the limits."""
 
 
 class Everyone:
-    def __init__(self, declaration: Declaration) -> None:
+    """Populations have matrix variables, unless the agents to write out are `chosen`."""
+
+    def __init__(
+        self,
+        declaration: Declaration,
+        limits: Limits,
+        chosen: Callable[[Group], Array] | None = None,
+    ) -> None:
         self._declaration, self._freeze = declaration, Freezer()
-        self._members: dict[Group, list[Member]] = {}
+        self._limits, self._written_out = limits, 0
+        size = sum(g.size * v.size for g in declaration.groups for v in g._variables)
+        if size > limits.variables:
+            raise TooLarge(
+                f"The game has {size:,} variables, and one CVXPY problem may have at most "
+                f"{limits.variables:,} here. Use fewer agents, or `game.verify`."
+            )
+        self._blocks: dict[Group, list[Block]] = {}
         for group, name in zip(declaration.groups, declaration.names, strict=True):
-            self._members[group] = members(group, name, range(group.size))
-        self._everyone = everyone = [member for each in self._members.values() for member in each]
+            if chosen is None and Crowd.suits(group):
+                self._blocks[group] = [Crowd(group, name, self._write_out)]
+            else:
+                indices = np.arange(group.size) if chosen is None else chosen(group)
+                self._write_out(len(indices))
+                self._blocks[group] = list(map(Alone, members(group, name, indices.tolist())))
+        self._everyone = everyone = [block for each in self._blocks.values() for block in each]
+
         stack, only = declaration.stack, declaration.aggregate
         is_alone = only is not None and len(stack.counts) == 1
         self._stack = Shared(stack.size or (), "aggregates")
         if only is not None and is_alone:
             self._stack = Shared(only.shape, declaration.describe(only))
         self._aggregates: dict[Expression, Expression] = {
-            s: self._part(np.r_[stack.entries[s]], s) for s in stack.aggregates
+            s: entries_of(self._stack, np.r_[stack.entries[s]].reshape(s.shape))
+            for s in stack.aggregates
         }
         self.aggregate = self._aggregates.get(only)
         self._own: list[Constraint] = []
-        for member in everyone:
-            suffix = f"_{member.index}" if isinstance(member.group, Population) else ""
-            view, places = member.group._view, member.group._view.places_of(member.index)
-            heard = {symbol: self._part(places[at], symbol) for symbol, at in view.entries.items()}
-            member.copy_variables(None, suffix, heard)
-            with member.blamed():
-                own = (member(c) for c in member.group.constraints if all(a.size for a in c.args))
-                self._own += [convex_constraint(constraint, self._freeze) for constraint in own]
+        for block in everyone:
+            with block.blamed():
+                self._own += block.constraints(self._freeze)
         self._share = share = stack.share(only) if is_alone else 1.0
-        self._parts = [self._added(member, share) for member in everyone] if stack.size else []
+        self._parts = [self._added(block, share) for block in everyone] if stack.size else []
         self._adding_up = [self._stack / share == added_up(self._parts)] if self._parts else []
 
     def _values(self, group: Group, expressions: list[Expression]) -> Array:
         """After a solve, some expressions of a group, in one flat row for each agent."""
-        return np.array([flat_values(map(m, expressions)) for m in self._members[group]])
+        rows = [
+            np.hstack([flat_values([b.rows(e)]).reshape(len(b.weights), -1) for e in expressions])
+            for b in self._blocks[group]
+        ]
+        return np.vstack(rows)
 
-    def _part(self, places: Array, symbol: Expression) -> Expression:
-        """Those entries of the stacked aggregate, in the symbol's shape."""
-        part, first = self._stack, int(places[0])
-        if not np.array_equal(places, first + np.arange(len(places))):
-            part = flat(part)[places]
-        elif len(places) < part.size:
-            part = part[first : first + len(places)] if symbol.shape else part[first]
-        return _in_shape(part, symbol.shape)
+    def _write_out(self, count: int) -> None:
+        self._written_out += count
+        if self._written_out > (most := self._limits.written_out):
+            raise TooLarge(
+                f"One CVXPY problem may have at most {most:,} agents here who are written out one "
+                "by one: `Agent`s, and those of a population with an atom that takes no axis of "
+                "agents. Use fewer agents, or `game.verify`."
+            )
 
-    def _added(self, member: Member, share: float) -> Expression:
-        """What the agent adds to the stacked aggregate, over that share."""
-        view, stack, found = member.group._view, self._stack, []
+    def _added(self, block: Block, share: float) -> Expression:
+        """What the agents add to the stacked aggregate, over that share."""
+        view, stack, found = block.group._view, self._stack, []
         for symbol, term in view.terms.items():
-            added, places = member(term), view.places_of(member.index)[view.entries[symbol]]
+            places = block.places[:, view.entries[symbol]]
+            added = block.summed(term) if len(places) == 1 else block.rows(term)
             if len(self._declaration.stack.counts) > 1:
-                shares = np.full(len(places), view.shares[symbol] / share)
-                at = (places, np.arange(len(places)))
-                added = sp.csr_array((shares, at), (stack.size, len(places))) @ flat(added)
+                shares = np.full(places.size, view.shares[symbol] / share)
+                at = (places.ravel(), np.arange(places.size))
+                added = sp.csr_array((shares, at), (stack.size, places.size)) @ flat(added)
             found.append(_in_shape(added, stack.shape))
         return added_up(found) if found else cp.Constant(np.zeros(stack.shape))
 
 
-def check_quick(declaration: Declaration) -> None:
-    """MethodError if CVXPY would take long over all agents."""
-    nodes = variables = 0
-    for group in declaration.groups:
-        parts = [group.strategy, group.cost, *group.constraints]
-        nodes += group.size * sum(1 for part in parts for _ in atoms.nodes(part))
-        variables += group.size * sum(variable.size for variable in group._variables)
-    if nodes > _QUICK_NODES or variables > _QUICK_VARIABLES:
-        raise MethodError("The game is too large for CVXPY to compile and solve in seconds.")
+def entries_of(vector: Expression, places: Array) -> Expression:
+    """Those of its flat entries, in the shape of the places."""
+    part, first = vector, int(places.flat[0])
+    if not np.array_equal(places.ravel(), first + np.arange(places.size)):
+        part = flat(part)[places.ravel()]
+    elif places.size < part.size:
+        part = flat(part)[first : first + places.size] if places.shape else flat(part)[first]
+    return _in_shape(part, places.shape)
 
 
 def _in_shape(expression: Expression, shape: tuple[int, ...]) -> Expression:

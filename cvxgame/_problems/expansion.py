@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import ROUNDING, Array, Sparse
+from cvxgame._base.arrays import Array, Sparse
 from cvxgame._model import atoms
 from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation
-from cvxgame._problems.slopes import is_weighted_sum, pulled_back, weighted_terms
-
-# A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
-FAR_PROBE = 2.0**200
+from cvxgame._problems.linear import linear_map, pairs, probed
+from cvxgame._problems.slopes import constants_of, is_weighted_sum, pulled_back, weighted_terms
 
 
 class Layout:
@@ -103,12 +102,15 @@ class Expansion:
             term, kind = cp.multiply(first, 1 / term.args[1]), cp.multiply
         if kind in atoms.PRODUCTS:
             left, right = term.args
+            if (terms := pairs(term)) is not None:
+                entries = weights.ravel()[terms[2]]
+                return left, sp.csr_array((entries, terms[:2]), (left.size, right.size)), right
 
             def image(vector: Array) -> Array:
                 values = [np.zeros(left.shape), vector.reshape(right.shape)]
                 return pulled_back(term, 0, weights, values).ravel()
 
-            return left, _probed(image, left.size, right.size), right
+            return left, probed(image, left.size, right.size), right
         if atoms.exponent(term) == 2 and type(first) in atoms.PNORMS and first.p == 2:
             term = cp.sum_squares(first.args[0], axis=first.axis, keepdims=first.keepdims)
             kind, first = type(term), term.args[0]
@@ -148,20 +150,13 @@ class Expansion:
 
 
 def parts(expression: Expression, layout: Layout) -> Parts:
-    zeros = {end: np.zeros(end.shape) for end in _ends(expression)}
-    offset = Evaluation(zeros)(expression).ravel()
-
-    def image(end: Expression, vector: Array) -> Array:
-        moved = Evaluation({**zeros, end: FAR_PROBE * vector.reshape(end.shape)})(
-            expression
-        ).ravel()
-        return np.where(np.abs(moved) <= 2 * np.abs(offset), 0.0, moved / FAR_PROBE)
-
-    if expression.size == 1:
-        rows = weighted_terms(expression)
-        found = {end: sp.csr_array(rows[end].reshape(1, -1)) for end in zeros}
+    if expression.size == 1:  # backward, as one row is cheaper than all columns
+        found = {
+            end: sp.csr_array(w.reshape(1, -1)) for end, w in weighted_terms(expression).items()
+        }
     else:
-        found = {end: _probed(partial(image, end), expression.size, end.size) for end in zeros}
+        found = _matrices(expression, {})
+    offset = Evaluation({end: np.zeros(end.shape) for end in found})(expression).ravel()
     blocks = [found.pop(v, None) for v in layout.variables]
     empty = [sp.csr_array((expression.size, v.size)) for v in layout.variables]
     matrix = [
@@ -174,27 +169,20 @@ def flat(expression: Expression) -> Expression:
     return expression if expression.ndim == 1 else cp.reshape(expression, (-1,), order="C")
 
 
-def _ends(expression: Expression) -> list[Expression]:
-    """The variables and nonlinear atoms of which the expression is a weighted sum."""
-    if is_fixed(expression):
-        return []
-    if not is_weighted_sum(expression):
-        return [expression]
-    return list(dict.fromkeys(end for arg in expression.args for end in _ends(arg)))
-
-
-def _probed(image: Callable[[Array], Array], height: int, width: int) -> Sparse:
-    """The matrix of a linear map. Most are diagonal, which two probes show."""
-    if height == width:
-        diagonal, mix = image(np.ones(width)), np.random.default_rng(0).uniform(1, 2, width)
-        if np.allclose(image(mix), diagonal * mix, rtol=ROUNDING, atol=0):
-            return sp.diags_array(diagonal, format="csr")
-    rows, values = [], []
-    for col in range(width):
-        column = image(np.eye(1, width, col)[0])
-        rows.append(np.flatnonzero(column))
-        values.append(column[rows[-1]])
-    starts = np.cumsum([0, *map(len, rows)])
-    return sp.csc_array(
-        (np.concatenate(values), np.concatenate(rows), starts), (height, width)
-    ).tocsr()
+def _matrices(node: Expression, done: dict[Expression, Any]) -> dict[Expression, Sparse]:
+    """Of the variables and nonlinear atoms of which the node is a weighted sum."""
+    if is_fixed(node):
+        return {}
+    if not is_weighted_sum(node):
+        return {node: sp.eye_array(node.size, format="csr")}
+    if node not in done:
+        found: dict[Expression, Sparse] = {}
+        values = constants_of(node)
+        for position, arg in enumerate(node.args):
+            if inner := _matrices(arg, done):
+                outer = linear_map(node, position, values)
+                for end, matrix in inner.items():
+                    product = sp.csr_array(outer @ matrix)
+                    found[end] = found[end] + product if end in found else product
+        done[node] = found
+    return dict(done[node])

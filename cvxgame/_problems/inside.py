@@ -7,6 +7,7 @@ sign that it has at zero. Rooms that are not concave are left out, and r(0) = 0 
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -17,22 +18,23 @@ from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Expression
-from cvxgame._problems.everyone import Everyone, check_quick
+from cvxgame._problems.convex import total
+from cvxgame._problems.everyone import QUICK, Everyone, entries_of
 from cvxgame._problems.solving import solve_once
 
 
 def point_inside(declaration: Declaration) -> list[Array] | None:
     """Each group's variables. None if there is no such point, or the game is too large."""
     try:
-        check_quick(declaration)
-        written = Everyone(declaration)
+        written = Everyone(declaration, QUICK, lambda group: np.arange(group.size))
     except MethodError:
         return None
     t, freeze = cp.Variable(), written._freeze
     constraints = [*written._own, *written._adding_up, t <= 1]
-    for member in written._everyone:
-        constraints += [0 * cp.sum(variable) <= 1 for variable in member.variables]
-        for room, is_denominator in _rooms(freeze(member(member.group.cost))):
+    for agent in written._everyone:
+        constraints += [0 * cp.sum(variable) <= 1 for variable in agent.variables]
+        cost = total(agent.cost_terms(np.ones(1), partial(entries_of, written._stack)))
+        for room, is_denominator in _rooms(freeze(cost)):
             zeros = {v: cp.Constant(np.zeros(v.shape)) for v in room.variables()}
             with np.errstate(all="ignore"):
                 size = atoms.dense(Substitution(zeros)(room).value)

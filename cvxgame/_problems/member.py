@@ -33,20 +33,11 @@ class Member:
     def __call__(self, part: Expression | Constraint) -> Any:
         return self._substitution(part)
 
-    def copy_variables(
-        self,
-        freeze: Freezer | None,
-        suffix: str = "",
-        swaps: Mapping[Expression, Expression] | None = None,
-    ) -> None:
+    def copy_variables(self, freeze: Freezer | None, suffix: str = "") -> None:
         """From now on use variables of its own, so that the modeler's keep their values."""
-        say = self.group._describe
+        say, each = self.group._describe, self.variables
         self._use(
-            [
-                cp.Variable(v.shape, say(v) + suffix, **self._attributes(v, freeze))
-                for v in self.variables
-            ],
-            swaps,
+            [cp.Variable(v.shape, say(v) + suffix, **self._attributes(v, freeze)) for v in each]
         )
 
     def keep_variables(self) -> None:
@@ -67,14 +58,9 @@ class Member:
         except NoConvexForm as error:
             raise MethodError(f"{self.label}: {error}") from None
 
-    def _use(
-        self, variables: list[Expression], more: Mapping[Expression, Expression] | None = None
-    ) -> None:
+    def _use(self, variables: list[Expression]) -> None:
         swaps = dict(zip(self.group._variables, variables, strict=True))
-        self.variables, self._substitution = (
-            variables,
-            Substitution({**self._data, **swaps, **(more or {})}),
-        )
+        self.variables, self._substitution = variables, Substitution({**self._data, **swaps})
 
     def _attributes(self, variable: Expression, freeze: Freezer | None) -> dict[str, Any]:
         def bound(side: Any) -> Any:

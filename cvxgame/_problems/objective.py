@@ -13,47 +13,56 @@ symmetric affine map plus ridge functions; for "social" the map need not be symm
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Sparse
+from cvxgame._base.arrays import Sparse, spread
 from cvxgame._base.errors import MethodError
 from cvxgame._model.describe import Describer
-from cvxgame._model.symbols import Constraint, Expression, own_variables
+from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
 from cvxgame._problems import ridges
+from cvxgame._problems.blocks import Block
 from cvxgame._problems.convex import (
     Rewrite,
     convex_sum,
     convex_terms,
     squares,
-    summands,
     total,
 )
+from cvxgame._problems.everyone import entries_of
 from cvxgame._problems.exact import ExactCones
 from cvxgame._problems.expansion import Expansion, Layout, flat, parts
-from cvxgame._problems.member import Member
+from cvxgame._problems.linear import picking
 from cvxgame._problems.ridges import NoIntegral, Ridge, is_close
 
 _MOST_DENSE = 3_000  # variables in a quadratic that is convex only over all agents together
 
 
 class _Cost:
-    """One agent's cost, sorted into its own terms and its slopes in the price."""
+    """Some agents' costs, sorted into their own terms and their slopes in the price.
 
-    def __init__(self, member: Member, symbol: Expression, concept: str, freeze: Rewrite) -> None:
-        self.member, self.layout, self._symbol = member, Layout(member.variables), symbol
-        self._freeze = freeze
+    Nash agents each hear a copy of the stack's entries, so that their own effects stay apart.
+    """
+
+    def __init__(self, block: Block, stack: Expression, concept: str, freeze: Rewrite) -> None:
+        self.block, self.layout, self._freeze = block, Layout(block.variables), freeze
+        concept = "wardrop" if concept == "nash" and not block.conducts.any() else concept
+        self.places = spread(block.places, len(block.weights))
+        self.is_apart = concept == "nash" and self.places.size > 0
+        shape = stack.shape if self.places.shape == (1, stack.size) else self.places.size
+        self._symbol = symbol = Shared(shape, stack.name()) if self.is_apart else stack
         self.typed: list[Expression] = []  # terms that go into the potential as they are
-        whole = Expansion(Layout([*member.variables, symbol]))
-        weight = 1.0 if concept == "social" else member.weight
-        concept = "wardrop" if concept == "nash" and not member.conduct else concept
-        for term in summands(member(member.group.cost)):
-            term = term if weight == 1 else weight * term
+        whole = Expansion(Layout([*block.variables, symbol]))
+        weights = np.ones(len(block.weights)) if concept == "social" else block.weights
+        self.terms = block.cost_terms(weights, partial(entries_of, symbol), self.is_apart)
+        for term in self.terms:
             if self._is_own(term) or (concept == "social" and ExactCones()(term).is_convex()):
                 self.typed.append(term)
             else:
                 whole.add(freeze(term))
+        self.priced = [term for term in whole.quadratic_terms if not self._is_own(term)]
         mine, theirs = slice(self.layout.size), slice(self.layout.size, None)
         self.own = Expansion(self.layout)
         self.own.constant, self.own.linear = whole.constant, whole.linear[mine]
@@ -66,7 +75,7 @@ class _Cost:
             if self._is_own(atom) or concept == "social":
                 self.own.atoms[atom] = weights
             elif own_variables(atom) or concept == "nash":
-                raise _no_potential(member, atom, concept)
+                raise _no_potential(block, atom, concept)
         for product in whole.products:
             if product.left is None and not own_variables(product.right):
                 if product.matrix[mine].count_nonzero():
@@ -78,10 +87,29 @@ class _Cost:
                 continue
             elif concept == "wardrop" and not own_variables(product.origin):
                 continue
-            raise _no_potential(member, product.origin, concept)
+            raise _no_potential(block, product.origin, concept)
+
+    def count_own_effect(self, adds: Sparse) -> None:
+        """`adds` is what the variables add to the stack. Then all hear the stack itself again."""
+        count, size = len(self.places), adds.shape[0]
+        owners = np.concatenate(
+            [np.arange(v.size) // (v.size // count) for v in self.layout.variables]
+        )
+        # An entry of an agent's copy moves with what that agent adds at its place.
+        added = sp.coo_array(adds)
+        heard = (self.places + size * np.arange(count)[:, None]).ravel()
+        keys, slots = np.unique(
+            np.r_[heard, added.row + size * owners[added.col]], return_inverse=True
+        )
+        values = added.data * self.block.conducts[owners[added.col]]
+        moved = sp.csr_array((values, (slots[len(heard) :], added.col)), (len(keys), len(owners)))
+        counted, hearing = moved[slots[: len(heard)]], picking(self.places.ravel(), size)
+        self.own.add_quadratic(self.slope @ counted / 2)
+        self.own.linear = self.own.linear + counted.T @ self.level
+        self.slope = (self.slope + 2 * counted.T @ self.bend) @ hearing
 
     def convex(self) -> Expression:
-        with self.member.blamed():
+        with self.block.blamed():
             return convex_sum(self.typed, lambda terms: convex_terms(self.expanded(terms)))
 
     def expanded(self, terms: Sequence[Expression]) -> Expansion:
@@ -97,7 +125,7 @@ class _Cost:
         try:
             found = ridges.ridges(atom, Layout([self._symbol]))
         except NoIntegral:
-            raise _no_integral(self.member, term) from None
+            raise _no_integral(self.block, term) from None
         for ridge in found:
             is_power = (ridge.kind == "power") | (ridge.factor == 0)
             straight, level = (ridge.factor * (is_power & (ridge.p == p)) for p in (1, 0))
@@ -105,17 +133,17 @@ class _Cost:
             self.own.linear = self.own.linear + matrix @ (straight * ridge.offset + level)
             curved = matrix @ sp.diags_array(ridge.factor - straight - level)
             if curved.count_nonzero() and concept == "nash":
-                raise _no_potential(self.member, term, concept)
+                raise _no_potential(self.block, term, concept)
             if curved.count_nonzero():
                 self.prices.append((ridge, curved, term))
 
 
 class Objective:
-    """`expression` is the potential, in the members' variables and the stack `symbol`."""
+    """`expression` is the potential, in the blocks' variables and the stack `symbol`."""
 
     def __init__(
         self,
-        members: Sequence[Member],
+        blocks: Sequence[Block],
         symbol: Expression,
         added: Sequence[Expression],
         share: float,
@@ -123,7 +151,7 @@ class Objective:
         freeze: Rewrite,
     ) -> None:
         self._symbol, self._share, self._concept = symbol, share, concept
-        self._costs = [_Cost(member, symbol, concept, freeze) for member in members]
+        self._costs = [_Cost(block, symbol, concept, freeze) for block in blocks]
         self.constraints: list[Constraint] = []
         self.clipped: list[Expression] = []  # the closed form is exact where these are not negative
         has_prices = any(
@@ -136,58 +164,52 @@ class Objective:
         strategies = [parts(freeze(x), c.layout) for x, c in zip(added, self._costs, strict=True)]
         self._adds = sp.hstack([found.matrix for found in strategies], format="csr")
         self._origin = share * np.sum([found.offset for found in strategies], axis=0)
-        if concept == "nash":
-            for cost, strategy in zip(self._costs, strategies, strict=True):
-                self._count_own_effect(cost, strategy.matrix)
-        self.expression = total([*self._curved_prices(), self._quadratic_part()])
+        for cost, strategy in zip(self._costs, strategies, strict=True):
+            if cost.is_apart:
+                cost.count_own_effect(share * strategy.matrix)
+        kinds = dict.fromkeys(ridge.kind for cost in self._costs for ridge, _, _ in cost.prices)
+        self.expression = total([*map(self._curved_price, kinds), self._quadratic_part()])
 
-    def _count_own_effect(self, cost: _Cost, strategy: Sparse) -> None:
-        counted = self._share * cost.member.conduct * strategy
-        cost.own.add_quadratic(cost.slope @ counted / 2)
-        cost.own.linear = cost.own.linear + counted.T @ cost.level
-        cost.slope = cost.slope + 2 * counted.T @ cost.bend
-
-    def _curved_prices(self) -> list[Expression]:
-        examples = {r.signature: (r, c, term) for c in self._costs for r, _, term in c.prices}
-        found = []
-        for signature, (ridge, cost, term) in examples.items():
-            paid = sp.vstack([self._paid(c, signature, len(ridge.p)) for c in self._costs], "csr")
-            moved = sp.csr_array((ridge.matrix @ self._adds).T)
-            lengths = moved.multiply(moved).sum(axis=0)
-            weights = paid.multiply(moved).sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
-            if not is_close(paid, moved @ sp.diags_array(weights)):
-                raise _not_shared(cost.member, term)
-            ridge = replace(ridge, factor=weights / self._share).rows(np.flatnonzero(weights))
-            s = flat(self._symbol)
-            try:
-                is_total = self._concept == "social"
-                value, rules = (
-                    ridges.spending(ridge, s, self._origin)
-                    if is_total
-                    else ridges.integral(ridge, s)
-                )
-            except NoIntegral:
-                raise _no_integral(cost.member, term) from None
-            found.append(value)
-            self.constraints += rules
-            self.clipped += ridges.clipped_arguments(ridge, s, self._origin if is_total else None)
-        return found
-
-    @staticmethod
-    def _paid(cost: _Cost, signature: object, width: int) -> Sparse:
-        mine = (matrix for ridge, matrix, _ in cost.prices if ridge.signature == signature)
-        return sum(mine, sp.csr_array((cost.layout.size, width)))
+    def _curved_price(self, kind: str) -> Expression:
+        """Each distinct function of the aggregate must be paid on just what moves its argument."""
+        each = [[price for price in cost.prices if price[0].kind == kind] for cost in self._costs]
+        ridge = Ridge.joined([ridge for prices in each for ridge, _, _ in prices])
+        blocks = [
+            sp.hstack([sp.csr_array((cost.layout.size, 0)), *(matrix for _, matrix, _ in prices)])
+            for cost, prices in zip(self._costs, each, strict=True)
+        ]
+        firsts, sets = ridge.distinct()
+        paid = sp.block_diag(blocks, format="csr") @ picking(sets, len(firsts))
+        block, term = next((c.block, p[0][2]) for c, p in zip(self._costs, each, strict=True) if p)
+        ridge = ridge.rows(firsts)
+        moved = sp.csr_array((ridge.matrix @ self._adds).T)
+        lengths = moved.multiply(moved).sum(axis=0)
+        weights = paid.multiply(moved).sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
+        if not is_close(paid, moved @ sp.diags_array(weights)):
+            raise _not_shared(block, [term])
+        ridge = replace(ridge, factor=weights / self._share).rows(np.flatnonzero(weights))
+        s, origin = flat(self._symbol), self._origin if self._concept == "social" else None
+        try:
+            value, rules = (
+                ridges.integral(ridge, s) if origin is None else ridges.spending(ridge, s, origin)
+            )
+        except NoIntegral:
+            raise _no_integral(block, term) from None
+        self.constraints += rules
+        self.clipped += ridges.clipped_arguments(ridge, s, origin)
+        return value
 
     def _quadratic_part(self) -> Expression:
         """Agent by agent if that is convex, and else over all variables at once."""
         costs, origin, is_total = self._costs, self._origin, self._concept == "social"
-        origins = costs[0].own.quadratic_terms or [costs[0].member(costs[0].member.group.cost)]
+        first = next((cost for cost in costs if cost.priced), costs[0])
+        origins = first.own.quadratic_terms or first.terms
         slopes = sp.vstack([cost.slope for cost in costs], format="csr")
         for cost in costs:
             cost.own.linear = cost.own.linear + cost.slope @ origin
         price, is_shared = self._shared_price(slopes)
         if not is_total and not (is_shared and is_close(price, price.T)):
-            raise _not_shared(costs[0].member, origins[-1])
+            raise _not_shared(first.block, first.priced or origins)
         z, width = flat(self._symbol) - origin if origin.any() else flat(self._symbol), len(origin)
         bend, found = sp.csr_array((width, width)), []
         if is_total:  # with the terms in the aggregate alone
@@ -199,17 +221,17 @@ class Objective:
         factor = (1.0 if is_total else 0.5) / self._share
         try:
             if not is_shared:
-                raise _not_shared(costs[0].member, origins[-1])
+                raise _not_shared(first.block, first.priced or origins)
             matrix = factor * (price + price.T) / 2
             gross = np.abs(matrix.diagonal()) + np.abs(bend.diagonal())
-            with costs[0].member.blamed():
+            with first.block.blamed():
                 found += squares(matrix + bend, gross, z, origins)
             return total(found + [cost.convex() for cost in costs])
         except MethodError:
             if self._adds.shape[1] > _MOST_DENSE:
                 raise
         adds = self._share * self._adds
-        with costs[0].member.blamed():
+        with first.block.blamed():
             return total(
                 found
                 + self._all_at_once(factor * self._share * slopes @ adds + adds.T @ bend @ adds)
@@ -244,30 +266,33 @@ class Objective:
         return found + convex_terms(whole)
 
 
-def _term(member: Member, term: Expression) -> str:
-    return f"{member.label}: `{Describer([term])(term)}`"
+def _named(block: Block, terms: Sequence[Expression]) -> str:
+    texts = list(dict.fromkeys(map(Describer(terms), terms)))[:3]
+    return f"{block.label}: " + " with ".join(f"`{text}`" for text in texts)
 
 
-def _no_potential(member: Member, term: Expression, concept: str) -> MethodError:
+def _no_potential(block: Block, term: Expression, concept: str) -> MethodError:
     needs = {
         "nash": "A Nash equilibrium needs a price that is affine, symmetric and the same for all",
         "wardrop": "A cost may meet the aggregate only in a price times the strategy",
         "social": "A term must be a price times the strategy, or convex by CVXPY's rules",
     }
-    return MethodError(f"{_term(member, term)} has no potential in closed form. {needs[concept]}.")
-
-
-def _no_integral(member: Member, term: Expression) -> MethodError:
     return MethodError(
-        f"{_term(member, term)} has a price whose integral, or for 'social' whose product with "
+        f"{_named(block, [term])} has no potential in closed form. {needs[concept]}."
+    )
+
+
+def _no_integral(block: Block, term: Expression) -> MethodError:
+    return MethodError(
+        f"{_named(block, [term])} has a price whose integral, or for 'social' whose product with "
         "the aggregate, has no form within CVXPY's DCP rules. "
         "Write it as a sum of rising terms: powers, roots, `cp.exp`, `cp.log`, reciprocals and "
         "powers of `cp.pos`, each of an affine function of the aggregate."
     )
 
 
-def _not_shared(member: Member, term: Expression) -> MethodError:
+def _not_shared(block: Block, terms: Sequence[Expression]) -> MethodError:
     return MethodError(
-        f"{_term(member, term)} has no potential in closed form: the price differs by agent or by "
+        f"{_named(block, terms)} has no potential in closed form: the price differs by agent or by "
         "weight, or its slopes between entries are not symmetric."
     )

@@ -1,5 +1,6 @@
 """A game as one CVXPY problem, whose minimum is its equilibrium."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -11,14 +12,17 @@ from cvxgame._model.declaration import Declaration, check_concept
 from cvxgame._model.groups import Group, Population
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Aggregate, Constraint, Expression
+from cvxgame._problems.blocks import Crowd
 from cvxgame._problems.convex import convex_constraint, total
-from cvxgame._problems.everyone import Everyone, added_up, check_quick
+from cvxgame._problems.everyone import LARGEST, QUICK, Everyone, Limits, TooLarge, added_up
+from cvxgame._problems.expansion import flat
 from cvxgame._problems.objective import Objective
 from cvxgame._problems.parameters import Freezer, Lifter
 from cvxgame._problems.solving import flat_values, solve_tightly
 from cvxgame._problems.spellings import NoConvexForm
 
-MOST_AGENTS = 10_000  # each has expressions of its own, and CVXPY's time grows faster than they do
+_FEW = 200  # agents of a population, whom it takes seconds to write out
+_SHOWN = 10  # agents of a larger one, who are written out to name a fault
 _BELOW_ZERO = 1e-6  # relative: what a conic solver's error cannot explain
 
 
@@ -32,17 +36,34 @@ class Potential(Everyone):
     problem: Any
     aggregate: Expression | None
 
-    def __init__(self, declaration: Declaration, concept: str) -> None:
+    def __init__(self, declaration: Declaration, concept: str, limits: Limits = LARGEST) -> None:
         check_concept(concept)
-        if declaration.size > MOST_AGENTS:
+        self._concept = concept
+        try:
+            self._build(declaration, limits, None)
+            return
+        except MethodError as error:
+            if isinstance(error, TooLarge) or not any(map(Crowd.suits, declaration.groups)):
+                raise
+        # Written out, each agent has signs of its own, and a fault reads as the modeler typed it.
+        self._build(declaration, limits, _few)
+        if large := [g for g in declaration.groups if g.size > _FEW]:
             raise MethodError(
-                f"`potential_problem` writes out every agent, and takes at most {MOST_AGENTS:,}; "
-                f"this game has {declaration.size:,}. Use fewer agents, or `game.verify`."
+                f"{declaration.names[declaration.position(large[0])]}: the cost "
+                f"`{declaration.describe(large[0].cost)}` has no potential in closed form for all "
+                "agents. Check their data for a price that differs, or a weight of the wrong sign."
             )
-        super().__init__(declaration)
-        self._concept, everyone, freeze = concept, self._everyone, self._freeze
+
+    def _build(
+        self, declaration: Declaration, limits: Limits, chosen: Callable[[Group], Array] | None
+    ) -> None:
+        super().__init__(declaration, limits, chosen)
+        concept, everyone, freeze = self._concept, self._everyone, self._freeze
         # An agent that is alone bears all of its effect on the aggregate.
-        if concept == "nash" and len(everyone) == 1 == everyone[0].weight == everyone[0].conduct:
+        if (
+            concept == "nash"
+            and declaration.size == 1 == everyone[0].weights == everyone[0].conducts
+        ):
             concept = "social"
         objective = Objective(everyone, self._stack, self._parts, self._share, concept, freeze)
         constraints = [*self._own, *objective.constraints, *self._adding_up]
@@ -51,7 +72,7 @@ class Potential(Everyone):
         constraints += self._coupling(freeze)
         lift = Lifter()
         used = {v for part in [objective.expression, *constraints] for v in part.variables()}
-        idle = [0 * cp.sum(v) for member in everyone for v in member.variables if v not in used]
+        idle = [0 * cp.sum(v) for block in everyone for v in block.variables if v not in used]
         goal = total([lift(objective.expression), *idle, *freeze.watch()])
         self.problem = cp.Problem(cp.Minimize(goal), [lift(c) for c in constraints])
 
@@ -78,20 +99,21 @@ class Potential(Everyone):
         return f"Potential(concept={self._concept!r}, size={self._declaration.size})"
 
     def _stacked(self, group: Group, expression: Expression) -> Expression:
-        each = [member(expression) for member in self._members[group]]
+        each = [block.rows(expression) for block in self._blocks[group]]
         if not isinstance(group, Population):
             return each[0]
-        if expression.ndim <= 1:
-            return cp.vstack(each) if expression.ndim else cp.hstack(each)
-        rows = cp.vstack([cp.vec(part, order="C") for part in each])
-        return cp.reshape(rows, (group.size, *expression.shape), order="C")
+        rows = each[0] if len(each) == 1 else cp.hstack([flat(part) for part in each])
+        shape = (group.size, *expression.shape)
+        return rows if rows.shape == shape else cp.reshape(rows, shape, order="C")
 
     def _stand_for_symbols(self) -> dict[Expression, Expression]:
         """What each variable of the coupling is in this problem."""
         declaration = self._declaration
         found = dict(self._aggregates)
-        for group, each in self._members.items():
-            found.update((s, added_up([m(s.term) for m in each])) for s in declaration.sums(group))
+        for group, each in self._blocks.items():
+            found.update(
+                (s, added_up([b.summed(s.term) for b in each])) for s in declaration.sums(group)
+            )
             if not isinstance(group, Population):
                 found.update(zip(group._variables, each[0].variables, strict=True))
         return found
@@ -136,5 +158,9 @@ class Minimum:
 
 
 def quick_potential(declaration: Declaration, concept: str) -> Potential:
-    check_quick(declaration)
-    return Potential(declaration, concept)
+    return Potential(declaration, concept, QUICK)
+
+
+def _few(group: Group) -> Array:
+    """All agents of a small group, and some of a large one."""
+    return np.arange(group.size)[:: 1 if group.size <= _FEW else group.size // _SHOWN]

@@ -21,7 +21,7 @@ from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression, own_variables
 from cvxgame._problems.convex import summands, total
 from cvxgame._problems.deviation import Deviation, Effect, probes, size, solve_deviations
-from cvxgame._problems.evaluation import Evaluation, Point, domain
+from cvxgame._problems.evaluation import Evaluation, Point, domain, point_of
 from cvxgame._problems.expansion import Layout
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.parameters import Freezer
@@ -123,7 +123,7 @@ class Recheck:
         def own(part: Expression | Constraint) -> Expression:
             return change(self._freeze(member(part)))
 
-        cost, point, view = own(group.cost), _point(group, claim.values), group._view
+        cost, point, view = own(group.cost), point_of(group, claim.values), group._view
         terms = {symbol: (view.shares[symbol], own(term)) for symbol, term in view.terms.items()}
         adds = {total: (1.0, own(total.term)) for total in declaration.sums(group)} | terms
         adds.update((variable, (1.0, variable)) for variable in group._variables)
@@ -142,7 +142,7 @@ class Recheck:
         elif member.weight != 1:
             cost = member.weight * cost
         constraints = [own(constraint) for constraint in all_constraints(group)]
-        return Deviation(cost, tolls, constraints, point, _point(group, claim.lengths), effect)
+        return Deviation(cost, tolls, constraints, point, point_of(group, claim.lengths), effect)
 
     def _aggregate_fault(self, strategies: Sequence[Array], length: float) -> str | None:
         """In each part of the stack for which all terms are cheap to find.
@@ -260,7 +260,7 @@ class Recheck:
         }
         for position, group in enumerate(declaration.groups if declaration.coupling else ()):
             if not isinstance(group, Population):
-                found.update(_point(group, self._claims.values[position][0]))
+                found.update(point_of(group, self._claims.values[position][0]))
             for symbol in declaration.sums(group):
                 if terms := self._terms(position, symbol.term):
                     each = [t.times * Evaluation(t.point)(t.expression) for t in terms]
@@ -275,11 +275,11 @@ class Recheck:
         is_alike = len(view.places) == 1 and group._data.keys().isdisjoint(expression.parameters())
         if is_alike and fixed(expression).is_affine():
             mean = np.ones(len(values)) @ values / len(values)
-            return [_Term(self._freeze(expression), _point(group, mean), group.size, view)]
+            return [_Term(self._freeze(expression), point_of(group, mean), group.size, view)]
         if group.size > _FEW:
             return None
         return [
-            _Term(self._freeze(m(expression)), _point(group, values[m.index]), 1, view, m.index)
+            _Term(self._freeze(m(expression)), point_of(group, values[m.index]), 1, view, m.index)
             for m in members(group, group.name, range(group.size))
         ]
 
@@ -314,8 +314,3 @@ class Recheck:
             for symbol, at in t.view.entries.items():
                 np.add.at(slopes, t.view.places_of(t.agent)[at], np.ravel(found.get(symbol, 0.0)))
         return on_others, own.view.heard(slopes, own.agent)
-
-
-def _point(group: Group, flat: Array) -> dict[Expression, Array]:
-    parts = np.split(flat, np.cumsum([variable.size for variable in group._variables]))
-    return {v: part.reshape(v.shape) for v, part in zip(group._variables, parts, strict=False)}

@@ -11,6 +11,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -46,12 +47,18 @@ class Ridge:
     p: Array
     factor: Array
 
-    @property
-    def signature(self) -> tuple[object, ...]:
-        """Equal for ridges that differ in their factors at most."""
-        rows = sp.csr_array(self.matrix)
-        arrays = (rows.data, rows.indices, rows.indptr, self.offset, self.p)
-        return (self.kind, *(np.asarray(array + 0.0).tobytes() for array in arrays))
+    @staticmethod
+    def joined(parts: Sequence[Ridge]) -> Ridge:
+        """Of one kind."""
+        arrays = map(np.concatenate, zip(*((r.offset, r.p, r.factor) for r in parts), strict=True))
+        return Ridge(parts[0].kind, sp.vstack([r.matrix for r in parts], format="csr"), *arrays)
+
+    def distinct(self) -> tuple[Array, Array]:
+        """One of each set of entries that differ in their factors at most, and each entry's set."""
+        mix = np.random.default_rng(0).uniform(1, 2, (self.matrix.shape[1], 2))
+        keys = np.c_[self.matrix @ mix, self.offset, self.p] + 0.0
+        _, firsts, sets = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return firsts, sets.ravel()
 
     def rows(self, at: Array) -> Ridge:
         return Ridge(self.kind, self.matrix[at], self.offset[at], self.p[at], self.factor[at])

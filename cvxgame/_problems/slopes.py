@@ -15,6 +15,7 @@ from cvxgame._model import atoms
 from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation, numeric
+from cvxgame._problems.linear import linear_map, sources
 
 Weights = dict[Expression, Array]
 
@@ -32,15 +33,16 @@ def is_weighted_sum(node: Expression) -> bool:
     return kind in atoms.LINEAR or atoms.exponent(node) == 1
 
 
+def constants_of(node: Expression) -> list[Any]:
+    """The values of its arguments, with zeros for those that are not constants."""
+    return Evaluation({a: np.zeros(a.shape) for a in node.args if not is_fixed(a)}).arguments(node)
+
+
 def weighted_terms(expression: Expression, weights: Array | float = 1.0) -> Weights:
     """sum(weights * expression), up to a constant, as weights on variables and nonlinear atoms."""
 
     def arguments(node: Expression) -> list[Any] | None:
-        if not is_weighted_sum(node):
-            return None
-        return Evaluation({a: np.zeros(a.shape) for a in node.args if not is_fixed(a)}).arguments(
-            node
-        )
+        return constants_of(node) if is_weighted_sum(node) else None
 
     return _carried_back({expression: np.broadcast_to(weights, expression.shape)}, arguments)
 
@@ -72,19 +74,17 @@ def pulled_back(atom: Expression, position: int, weights: Array, values: list[An
             weights = np.expand_dims(weights, atom.axis)
         spread = np.broadcast_to(weights, shape)
         return spread if kind is cp.Sum else np.asarray(spread * 2 * values[0] / values[1].item())
+    if kind in (*atoms.LINEAR, *atoms.PRODUCTS):
+        return np.reshape(linear_map(atom, position, values).T @ weights.ravel(), shape)
     return _differenced(atom, position, weights, values)
 
 
 def _sorted_back(atom: Expression, weights: Array) -> list[Array]:
     """The same for all arguments of an atom that only moves their entries."""
-    ends = np.cumsum([0, *(arg.size for arg in atom.args)]).tolist()
-
-    def split(values: Array) -> list[Array]:
-        spans = zip(atom.args, ends, ends[1:], strict=False)
-        return [values[first:last].reshape(arg.shape) for arg, first, last in spans]
-
-    sources = numeric(atom, split(1.0 + np.arange(ends[-1]))).ravel().astype(int)
-    return split(np.bincount(sources, weights.ravel(), ends[-1] + 1)[1:])
+    sizes = [arg.size for arg in atom.args]
+    found = np.bincount(sources(atom) + 1, weights.ravel(), sum(sizes) + 1)[1:]
+    parts = zip(np.split(found, np.cumsum(sizes)), atom.args, strict=False)
+    return [part.reshape(arg.shape) for part, arg in parts]
 
 
 def _carried_back(
@@ -129,8 +129,6 @@ def _entrywise_slopes(atom: Expression, position: int, values: list[Any]) -> Arr
 def _differenced(atom: Expression, position: int, weights: Array, values: list[Any]) -> Array:
     point = atoms.dense(values[position])
     step = _STEP * (largest(point) or 1.0)
-    if type(atom) in (*atoms.LINEAR, *atoms.PRODUCTS):  # exact from zero
-        point, step = 0 * point, 1.0
     found = np.zeros(point.size)
     for entry in range(point.size):
         move = step * np.eye(1, point.size, entry).reshape(point.shape)

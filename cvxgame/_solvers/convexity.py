@@ -31,8 +31,9 @@ def curves_down(terms: Sequence[Matrices]) -> Array:
     suspects = np.flatnonzero(found)
     if suspects.size and not total.pattern.is_diagonal:
         unit = inverse_root(rows_of(np.asarray(sizes), suspects))
-        factors = unit[:, total.pattern.rows] * unit[:, total.pattern.cols]
-        scaled = Matrices(total.pattern, finite(total.values[suspects]) * factors)
+        # One factor at a time, since their product overflows where a Hessian has underflowed.
+        values = finite(total.values[suspects]) * unit[:, total.pattern.rows]
+        scaled = Matrices(total.pattern, values * unit[:, total.pattern.cols])
         blocks = scaled.tiled(len(suspects), down=True, across=True)
         pivots = negative_pivots(blocks + _TOLERANCE * sp.eye_array(blocks.shape[0]))
         found[suspects] = pivots.reshape(len(suspects), -1).any(axis=1)
@@ -54,9 +55,12 @@ def convexifying_shift(matrices: Matrices) -> Array:
 
 def negative_pivots(matrix: Sparse, order: str = "MMD_AT_PLUS_A") -> Array:
     """Marks as many rows of a symmetric matrix as it has negative eigenvalues, block by block."""
-    factor = splu(
-        sp.csc_array(matrix), order, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
-    )
+    try:
+        factor = splu(
+            sp.csc_array(matrix), order, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # a pivot of exactly zero: the callers' shifts have not made it definite
+        return np.ones(matrix.shape[0], dtype=bool)
     return np.asarray(factor.U.diagonal()[factor.perm_c] < 0)
 
 

@@ -8,9 +8,9 @@ import pytest
 from cvxgame.models import ev, route
 
 import cvxgame as cg
-from cvxgame._analysis.intervals import Enclosure, Interval
 from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope, leaf
+from cvxgame._compile.intervals import Enclosure, Interval
 from cvxgame._compile.translate import Translator
 
 

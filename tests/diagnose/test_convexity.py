@@ -2,10 +2,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxgame import ModelError
-from cvxgame._compile.batch import AgentBatch
+from cvxgame import Game, ModelError
 from cvxgame._compile.model import Model
-from cvxgame._diagnose.convexity import convexity_doubt, refuse_nonconvex
+from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Agent, Population
 from cvxgame._model.symbols import Average, Total, power
@@ -18,23 +17,16 @@ def instance(concept, *groups, coupling=()):
     return Model(Declaration(groups, coupling)).instance(concept)
 
 
-def doubt_of(game, values, duals):
-    """With the sums that a solve would have had at hand."""
-    total = np.zeros(game.aggregate_size + len(game.bound))
-    for batch, own in zip(game.players, values, strict=True):
-        agents = AgentBatch(batch)
-        total += agents.at(agents.lifted(own))(batch.program.contribution).sum(0)
-    s, load = np.split(total, [game.aggregate_size])
-    copies = load[None, game.model.coupling.first_copy_row :]
-    return convexity_doubt(game, [*values, copies], s, game.bound - load, duals)
+def doubt_of(game, point, concept):
+    """The search does not need a stationary point, so this asks only about convexity."""
+    found = game.verify(point, concept)
+    assert found.relative_violation <= found.tol
+    return found.reason if found.convexity == "refuted" else None
 
 
-def doubt(concept, group, values, coupling=(), duals=None):
-    game = instance(concept, group, coupling=coupling)
-    refuse_nonconvex(game)
+def doubt(concept, group, values, coupling=()):
     values = np.asarray(values, dtype=float).reshape(group.size, -1)
-    duals = np.zeros(len(game.bound)) if duals is None else np.array(duals)
-    return doubt_of(game, [values], duals)
+    return doubt_of(Game([group], coupling), {group: values}, concept)
 
 
 @pytest.mark.parametrize("concept", ["nash", "wardrop"])
@@ -136,11 +128,9 @@ def test_no_alarm_on_the_cournot_market(concept, amount, money):
         made = c * x / amount + beta / (1 + beta) * 5 * power(x / (5 * amount), 1 + 1 / beta)
         sold = x / amount * power(5000 * amount / total, 1 / 1.1)
         firms.append(Agent(x, money * (made - sold), [x >= 0]))
-    game = instance(concept, *firms, coupling=[total <= 75 * amount])
-    refuse_nonconvex(game)
+    game = Game(firms, [total <= 75 * amount])
     outputs = amount * np.array([0, 8.29025887, 17.91780186, 23.50661525, 25.28532401])
-    duals = np.array([35.9256034 * money / amount])
-    assert doubt_of(game, list(outputs.reshape(5, 1, 1)), duals) is None
+    assert doubt_of(game, dict(zip(firms, outputs, strict=True)), concept) is None
 
 
 @pytest.mark.parametrize("concept", CONCEPTS)
@@ -207,9 +197,9 @@ def test_deviations_keep_to_the_set_and_the_coupling_and_pay_tolls():
     assert doubt("nash", one, [-1], [cp.square(total) <= 9]) is not None
     # With the toll of 5 the agent is back at the bottom of the deeper well, or of the other.
     subsidized = Agent(x, well(x) - 5 * x)
-    assert doubt("nash", subsidized, [2], [total <= 2], [5.0]) is None
+    assert doubt("nash", subsidized, [2], [total <= 2]) is None
     taxed = Agent(x, well(x) + 5 * x)
-    assert doubt("nash", taxed, [-1], [total >= -1], [5.0]) is not None
+    assert doubt("nash", taxed, [-1], [total >= -1]) is not None
 
 
 def test_a_saddle_on_a_face_is_found():
@@ -232,7 +222,7 @@ def test_a_saturating_price_makes_the_total_cost_doubtful_where_it_is_feasible()
     # The total cost curves down where the mean exceeds 0.4.
     users = Population(x, (0.5 - cp.exp(-5 * mean)) * x, [x >= 0, x <= 1], size=20)
     values = np.full(20, 0.063)
-    assert "total cost is not convex" in doubt("social", users, values)
+    assert doubt("social", users, values) is not None
     assert doubt("social", users, values, [mean <= 0.39]) is None
     assert doubt("social", users, values, [cp.square(mean) <= 0.15]) is None
     assert doubt("wardrop", users, values) is None
@@ -241,6 +231,4 @@ def test_a_saturating_price_makes_the_total_cost_doubtful_where_it_is_feasible()
 def test_the_total_cost_of_a_game_without_an_aggregate():
     x = cp.Variable(3)
     assert doubt("social", Population(x, cp.sum_squares(x), size=2), np.zeros(6)) is None
-    assert "not convex" in doubt(
-        "social", Population(x, cp.sum(well(x[0]) + x), size=2), np.ones(6)
-    )
+    assert doubt("social", Population(x, cp.sum(well(x[0]) + x), size=2), np.ones(6)) is not None

@@ -20,7 +20,7 @@ LAYERS = [
     ["_coordinator"],
     ["_methods"],
     ["_agents"],
-    ["_interior"],
+    ["_interior", "_convexity"],
     ["_executors", "_diagnose", "_reduce"],
     ["_compile"],
     ["_solvers", "_problems"],

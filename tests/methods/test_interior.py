@@ -131,7 +131,7 @@ def test_the_path_is_short_where_a_coupling_row_passes_a_high_price_on():
 
 def test_the_residual_does_not_take_a_point_at_a_pole_for_stationary(monkeypatch):
     """A warm start on the bound has a Newton step of 1e-15, and the answer is 1 / 2."""
-    monkeypatch.setattr(cg.Game, "_confirm", lambda *_: True)
+    monkeypatch.setattr(cg.Game, "_confirm", lambda *_: None)
     x, weight = cp.Variable(2, nonneg=True), cp.Parameter(2, nonneg=True, value=[1.0, 0.0])
     game = cg.Game([cg.Population(x, 2 * cp.sum(x) - weight @ cp.log(x), size=2)])
     start, weight.value = game.solve("nash", method="interior"), np.ones(2)

@@ -10,8 +10,10 @@ from cvxgame._compile.coupling import Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._model.symbols import Expression, GroupSum
 from cvxgame._problems.evaluation import Evaluation, Point, domain
-from cvxgame._problems.expansion import FAR_PROBE
 from cvxgame._problems.parameters import Freezer
+
+# A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
+_FAR_PROBE = 2.0**200
 
 
 def check_limits(coupling: Coupling, bound: Array) -> None:
@@ -41,11 +43,11 @@ def check_contribution(
     by_sums, noise = matrix @ shared, SAME * (abs(matrix) @ np.abs(shared))
     for link in coupling.links:
         # Far out, the row's limit leaves no trace in the result.
-        far = {v: FAR_PROBE * _added(probe, v, at) for v in link.excess.variables()}
+        far = {v: _FAR_PROBE * _added(probe, v, at) for v in link.excess.variables()}
         excess = probe.freeze(link.excess)
         limit = Evaluation(_zeros(excess))(excess).ravel()
         is_apart = (np.abs(by_sums - rows) > noise)[link.rows].any()
-        if is_apart or _differs(FAR_PROBE * rows[link.rows] + limit, excess, far):
+        if is_apart or _differs(_FAR_PROBE * rows[link.rows] + limit, excess, far):
             probe.refuse("this agent's part of the coupling", link.constraint)
 
 

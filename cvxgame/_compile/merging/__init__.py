@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import psd_wrap, symmetric_wrap
 
-from cvxgame._base.arrays import ROUNDING, Array
+from cvxgame._base.arrays import Array
 from cvxgame._compile.merging.forms import Kind, find_kinds
 from cvxgame._compile.merging.rivals import Gathered, common_form, heard_places
 from cvxgame._compile.merging.sums import Summed, find_sums
@@ -26,9 +26,7 @@ from cvxgame._model.identity import share_tags
 from cvxgame._model.stack import Window
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Expression, Rival
-from cvxgame._problems.evaluation import Evaluation
 from cvxgame._problems.expansion import Layout
-from cvxgame._problems.member import members
 
 _MOST_DATA = 20_000_000  # numbers, in matrices that differ by agent
 _STAND_IN = re.compile(r"⟨(\d+)⟩")
@@ -151,8 +149,6 @@ class Merging:
             terms[Window(places, term.shape) if isinstance(each[0], Rival) else each[0]] = term
         population._variables, population._view = own.variables, stack.view(cost, terms)
         population._is_merged, population._describe = True, say
-        if stack.has_rivals and not all(_has_same_cost(population, agents, k) for k in (0, -1)):
-            raise _Unlike
         pairs = zip(sums, summed, strict=True)
         return population, {s.whole: sum(s.rest, population.sum(term)) for s, term in pairs}
 
@@ -166,23 +162,6 @@ def _window(places: Sequence[list[int]]) -> Window:
 def _numbers(each: Sequence[Array | None]) -> Array | None:
     found = np.array([1.0 if given is None else given.item() for given in each])
     return found if (found != 1).any() else None
-
-
-def _has_same_cost(population: Group, agents: Sequence[Group], index: int) -> bool:
-    """By CVXPY's values, at a random point. No later check sees the agents as declared."""
-    agent, random = agents[index], np.random.default_rng(0)
-    member = members(population, "", [index % len(agents)])[0]
-    places = np.r_[population._view.places.ravel(), agent._view.places.ravel()]
-    stacked = random.uniform(0.5, 1.5, places.max(initial=0) + 1)
-    point = {p: random.uniform(0.5, 1.5, p.shape) for p in agent.cost.parameters()}
-    for mine, theirs in zip(agent._variables, population._variables, strict=True):
-        point[mine] = point[theirs] = random.uniform(0.5, 1.5, mine.shape)
-    point |= agent._view.heard(stacked, 0) | population._view.heard(stacked, member.index)
-    with np.errstate(all="ignore"):
-        at = Evaluation(point)
-        declared, merged = at(agent.cost), at(member(population.cost))
-        allowed = at.noise(lambda other: other(agent.cost), ROUNDING)
-    return bool(np.allclose(declared, merged, ROUNDING, np.nan_to_num(allowed), equal_nan=True))
 
 
 def _rows(rows: Array, name: str, data: dict[Expression, Array]) -> Expression:

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from numbers import Number
+from types import EllipsisType
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +13,8 @@ import numpy as np
 from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Agent, Group
+from cvxgame._model.groups import Agent, Group, with_bounds
+from cvxgame._model.identity import TAGS
 from cvxgame._model.symbols import Rival
 
 _FEWEST = 6  # agents of one form: fewer compile in the time that it takes to compare them
@@ -19,6 +22,7 @@ _FEWEST = 6  # agents of one form: fewer compile in the time that it takes to co
 # it within this factor.
 _SHORT_WINDOW, _LIKE_WINDOWS = 16, 4
 _HOLDERS = (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)  # of parts beside their args
+_NO_SETTINGS = {"id", "constr_id", "args", "dual_variables", "_expr", "_label", TAGS}
 
 
 @dataclass
@@ -36,8 +40,7 @@ def find_kinds(declared: Declaration) -> list[Kind]:
     for position, agent in enumerate(declared.groups):
         if isinstance(agent, Agent):
             terms, cost = agent._view.terms, gathered(agent, declared.stack)
-            bounds = [rule for v in agent._variables if v.attributes["bounds"] for rule in v.domain]
-            parts = [agent.strategy, cost, *terms.values(), *agent.constraints, *bounds]
+            parts = [agent.strategy, cost, *terms.values(), *with_bounds(agent)]
             window = max(len(heard_places(cost)) / _SHORT_WINDOW, 1)
             adds = tuple(
                 (isinstance(s, Rival) or id(s), t is agent.strategy) for s, t in terms.items()
@@ -60,8 +63,12 @@ def form_of(agent: Group, parts: Sequence[Any]) -> Hashable:
             return places[part], part.shape, _fixed({**part.attributes, "bounds": None})
         if not part.args or type(part) in _HOLDERS or not type(part).__module__.startswith("cvxpy"):
             return id(part)
-        settings = part.get_data() or []
-        settings = settings[:-1] if isinstance(part, cp.Constraint) else settings  # less its id
+        # CVXPY's `get_data` leaves some out, such as the entries that a `geo_mean` keeps.
+        settings = sorted(
+            (name, held)
+            for name, held in vars(part).items()
+            if name not in _NO_SETTINGS and not name.endswith("__cache__")
+        )
         return type(part), _fixed(settings), *map(of, part.args)
 
     return tuple(map(of, parts))
@@ -76,4 +83,7 @@ def _fixed(setting: Any) -> Hashable:
         return setting.shape, setting.dtype.kind, setting.tobytes()
     if isinstance(setting, list | tuple | dict):
         return tuple(map(_fixed, setting.items() if isinstance(setting, dict) else setting))
-    return repr(setting)
+    is_plain = setting is None or isinstance(
+        setting, Number | np.generic | str | slice | EllipsisType
+    )
+    return repr(setting) if is_plain else id(setting)

@@ -1,23 +1,37 @@
 """Samples of a game's agents and points, with little data in hand."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, agent_sum, largest, rows_of, spread
+from cvxgame._base.arrays import Array, Matrices, agent_sum, largest, row_largest, rows_of, spread
+from cvxgame._base.sets import Sets
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
-from cvxgame._compile.graph import Node
 from cvxgame._compile.model import Instance
 from cvxgame._solvers.engines import run_clarabel
 from cvxgame._solvers.joint import JointSet, side_by_side
 from cvxgame._solvers.problems import Problems, Status
 
+_RADII = np.array([0.1, 0.4, 1.0, 3.0, 30.0])  # of sampled moves, in the variables' own size
 _SAMPLED = 10_000  # entries of variables or Hessians, at each of a dozen points
 CHUNK = 250_000  # entries held at once
 _FEWEST = 4  # agents in a sample, however long each is
 _ACCURACY, _SHORT = 1e-9, 0.999  # of a projection, and the share of it that is then surely inside
+
+
+def nearby(y: Array, sets: Sets, scale: Array) -> Array:
+    """The point, then pairs of opposite moves from it within the bounds, along a new first axis.
+
+    Agents move much alike, as the aggregate would otherwise stay where it is.
+    """
+    random = np.random.default_rng(0)
+    common = random.uniform(0.3, 1.0, (len(_RADII), 1, y.shape[1]))
+    common[1::2] *= random.choice([-1.0, 1.0], common[1::2].shape)
+    each = random.uniform(0.5, 1.5, (len(_RADII), len(y), 1)) * np.maximum(row_largest(y), scale)
+    moves = _RADII[:, None, None] * common * each
+    points: Array = np.concatenate([y[None], y + moves, y - moves])
+    return np.clip(points, sets.lower, sets.upper, out=points)
 
 
 def feasible(
@@ -53,9 +67,12 @@ def feasible(
     return [part.reshape(-1, *y.shape) for part, (_, y) in zip(parts, samples, strict=False)]
 
 
-def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[AgentBatch, Array]:
+def sampled(
+    batch: BatchData, own: Array, terms: Sequence[Matrix], count: int | None = None
+) -> tuple[AgentBatch, Array]:
+    """Some agents and their y. Unless their `count` is given, it suits the size of the `terms`."""
     entries = max([batch.program.y.size, *(term.values.size for term in terms)])
-    agents = AgentBatch(standing_for(batch, max(_SAMPLED // entries, _FEWEST)))
+    agents = AgentBatch(standing_for(batch, count or max(_SAMPLED // entries, _FEWEST)))
     y = np.asarray(rows_of(own, slice(None, None, agents.batch.indices.step)))
     return agents, agents.lifted(y)
 
@@ -63,10 +80,3 @@ def sampled(batch: BatchData, own: Array, terms: Sequence[Matrix]) -> tuple[Agen
 def standing_for(batch: BatchData, count: int) -> BatchData:
     """A sample. But where each agent has its own rivals, none can stand for another."""
     return batch if batch.has_windows else batch.sample(count)
-
-
-def reading(batch: BatchData, nodes: Iterable[Node]) -> BatchData:
-    """The batch with only the data that the nodes read, so that no other is computed."""
-    read = frozenset[str]().union(*(node.inputs for node in nodes))
-    read |= {"places"} if "s" in read else set()
-    return replace(batch, data={name: rows for name, rows in batch.data.items() if name in read})

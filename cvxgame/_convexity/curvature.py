@@ -11,7 +11,7 @@ from cvxgame._base.entries import Entries
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Program
-from cvxgame._diagnose.tangents import along, is_confined, tangents
+from cvxgame._convexity.tangents import along, is_confined, tangents
 from cvxgame._solvers.convexity import curves_down, inverse_root, negative_pivots
 
 _TOTAL_TOLERANCE = 1e-6  # the elimination divides by it, so its square must exceed rounding

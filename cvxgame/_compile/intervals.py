@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Sparse, join
+from cvxgame._base.arrays import TINY, Array, Sparse, finite, join, spread
+from cvxgame._base.sets import Sets
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {
     "asinh", "atanh", "exp", "expit", "floored", "inside", "log", "log1p", "logistic", "normcdf",
     "sinh", "tanh",
 }  # fmt: skip
+_TIGHTENINGS = 2  # the first finds the bounds that are written as rows, and the second uses them
 
 
 class Interval(NamedTuple):
@@ -33,6 +35,7 @@ class Interval(NamedTuple):
     def times(self, other: Interval) -> Interval:
         with np.errstate(all="ignore"):
             ends = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in self for b in other]
+        ends = list(np.broadcast_arrays(*ends))
         return Interval(np.minimum.reduce(ends), np.maximum.reduce(ends))
 
 
@@ -40,12 +43,20 @@ class Enclosure:
     """Evaluates graphs with some leaves in boxes, and the rest as in `scope`.
 
     At a kink inside the box a slope spans both sides. With `mark_kinks` it is NaN instead.
+
+    If it `keeps_sides`, the box is cut to the domain: an affine base of a fractional power is not
+    negative, and an affine denominator keeps the sign that it has in `scope`.
     """
 
     def __init__(
-        self, scope: Scope, boxes: Mapping[str, Interval], mark_kinks: bool = False
+        self,
+        scope: Scope,
+        boxes: Mapping[str, Interval],
+        mark_kinks: bool = False,
+        keeps_sides: bool = False,
     ) -> None:
         self._scope, self._boxes, self._mark_kinks = scope, boxes, mark_kinks
+        self._keeps_sides = keeps_sides
         self._known: dict[Node, Interval] = {}
 
     def __call__(self, node: Node) -> Interval:
@@ -53,8 +64,25 @@ class Enclosure:
             return Interval(self._scope(node), self._scope(node))
         if node not in self._known:
             with np.errstate(all="ignore"):
-                self._known[node] = self._compute(node, [self(arg) for arg in node.args])
+                args = [self(arg) for arg in node.args]
+                if self._keeps_sides and node.op in ("power", "function"):
+                    args[0] = self._in_domain(node, args)
+                self._known[node] = self._compute(node, args)
         return self._known[node]
+
+    def _in_domain(self, node: Node, args: list[Interval]) -> Interval:
+        """Only an affine argument is cut, as what is left of the box must be convex."""
+        low, high = args[0]
+        if not ((low < 0).any() and _is_affine(node.args[0])):
+            return args[0]
+        if node.op == "function":
+            return Interval(low.clip(0.0), high) if node.detail in ("log", "inside") else args[0]
+        exponent, home = args[1].low, self._scope(node.args[0])
+        if len(home) > len(low):  # one box for many agents, whose signs must agree
+            home = np.sign(home).mean(axis=0, keepdims=True).astype(int)
+        is_above, is_below = home > 0, home < 0
+        low = np.where((exponent % 1 != 0) | ((exponent < 0) & is_above), low.clip(0.0), low)
+        return Interval(low, np.where((exponent < 0) & is_below, np.minimum(high, -TINY), high))
 
     def _compute(self, node: Node, args: list[Interval]) -> Interval:
         match node.op:
@@ -107,6 +135,26 @@ class Enclosure:
         return _joined(least.reshape(len(low), -1), possible.reshape(len(low), -1) * 1.0)
 
 
+def implied_box(sets: Sets, count: int) -> Interval:
+    """The bounds, tightened by what each linear row leaves when its other terms are least."""
+    lower, upper = (np.array(spread(bound, count)) for bound in (sets.lower, sets.upper))
+    for sign, height in [(1.0, sets.cones.linear), (-1.0, sets.cones.zero)] * _TIGHTENINGS:
+        matrix = sets.matrix.of_rows(np.arange(height)) * sign
+        slopes, rows, cols = matrix.values, matrix.pattern.rows, matrix.pattern.cols
+        terms = np.where(
+            slopes == 0, 0.0, slopes * np.where(slopes > 0, lower[:, cols], upper[:, cols])
+        )
+        # Infinite terms are counted apart, so that each can be left out of its row.
+        others, far = (
+            (matrix.pattern.row_adder @ part.T).T[:, rows] - part
+            for part in (finite(terms), 1.0 * np.isinf(terms))
+        )
+        limits = np.where(far > 0, np.nan, sign * sets.rhs[:, rows] - others) / slopes
+        np.fmin.at(upper.T, cols, np.where(slopes > 0, limits, np.inf).T)
+        np.fmax.at(lower.T, cols, np.where(slopes < 0, limits, -np.inf).T)
+    return Interval(np.minimum(lower, upper), np.maximum(lower, upper))
+
+
 def has_kinks(root: Node, leaves: set[str]) -> bool:
     """Whether the slope in these leaves may jump."""
     return any(
@@ -124,6 +172,14 @@ def has_jumps(root: Node, leaves: set[str]) -> bool:
 def lacks_slopes(root: Node, leaves: set[str]) -> bool:
     """Whether an atom is known by its values only. Its second differences are slow and rough."""
     return any(node.op == "opaque" for node in dependents(root, leaves))
+
+
+def _is_affine(node: Node) -> bool:
+    """In y and s."""
+    moving = [arg for arg in node.args if not arg.inputs.isdisjoint({"y", "s"})]
+    is_product = node.op in ("multiply", "times") and len(moving) == 1
+    is_linear = is_product or node.op in ("linear", "add", "concatenate")
+    return not moving or (is_linear and all(map(_is_affine, moving)))
 
 
 def _runs(values: Array, run: int) -> Array:

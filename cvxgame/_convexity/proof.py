@@ -1,0 +1,158 @@
+"""Proofs that an agent's cost is convex in its own variables. See docs/verification.md.
+
+Convex atoms have become cones, so what is left to prove is that the smooth cost has no kink, and a
+positive semidefinite Hessian, wherever the agent can go. Interval arithmetic encloses the Hessian
+over a box. Every matrix in that enclosure is semidefinite if this one is: the lower ends on the
+diagonal less the radii of their rows, and the midpoints elsewhere. A constant Hessian has no radii.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, rows_of, spread
+from cvxgame._base.sets import Sets
+from cvxgame._compile import graph
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.graph import Node
+from cvxgame._compile.intervals import Enclosure, Interval, implied_box, lacks_slopes
+from cvxgame._convexity.surroundings import Surroundings
+from cvxgame._convexity.tangents import curves_down_within
+from cvxgame._model.groups import Group
+from cvxgame._model.substitution import Substitution
+from cvxgame._solvers.convexity import curves_down
+
+# Where a box is cut, as shares of its sides: evenly, and finely toward both ends.
+_ENDS = 0.7 ** np.arange(10, 40)
+_CUTS = np.unique(np.r_[np.linspace(0, 1, 33), _ENDS, 1 - _ENDS])
+
+
+def follows_dcp(group: Group, concept: str) -> bool:
+    """Whether CVXPY's rules show the cost to be convex. Wardrop agents take aggregates as given."""
+    cost = group.cost
+    if concept == "wardrop" and not cost.is_convex():
+        cost = Substitution({s: cp.Parameter(s.shape) for s in group._view.symbols})(cost)
+    return bool(cost.is_convex())
+
+
+def is_constant(terms: Sequence[Matrix]) -> bool:
+    return all(term.values.inputs.isdisjoint({"y", "s"}) for term in terms)
+
+
+def proved(
+    agents: AgentBatch, concept: str, y: Array, around: Surroundings, budget: float
+) -> Array:
+    """For each agent, whether its cost is proved convex, with the others where they are.
+
+    One box around all agents is tried first, then each agent's own, and then parts of that. The
+    last two are left out if they would take more than `budget` entries.
+    """
+    proof = _Proof(agents, concept, y, around.s)
+    if proof.is_hopeless:
+        return np.zeros(agents.count, dtype=bool)
+    own = Interval(agents.sets.lower, agents.sets.upper)
+    if proof.is_flat:
+        return spread(proof.curves_up(proof.enclosure(own, slice(None)), agents.sets), agents.count)
+    hull = proof.hull(own)
+    if proof.is_smooth(hull).all() and proof.curves_up(hull).all():
+        return np.ones(agents.count, dtype=bool)
+    if (entries := agents.count * proof.width) > budget:
+        return np.zeros(agents.count, dtype=bool)
+
+    box = implied_box(around.with_room(agents, y), agents.count)
+    each = proof.enclosure(box, slice(None))
+    is_smooth = spread(proof.is_smooth(each), agents.count)
+    found = is_smooth & proof.curves_up(each, agents.sets)
+    rest = np.flatnonzero(is_smooth & ~found)
+    if rest.size and proof.is_separable and entries * len(_CUTS) <= budget:
+        # Each variable's curvature depends on that variable alone, so all are cut at once.
+        low, high = (end[rest] for end in box)
+        cuts = low + _CUTS[:, None, None] * (high - low)
+        cuts = np.where(np.isfinite(high - low), cuts, np.nan)
+        cells = (np.where(np.isnan(c), end, c) for c, end in ((cuts[:-1], low), (cuts[1:], high)))
+        box = Interval(*(cell.reshape(-1, y.shape[1]) for cell in cells))
+        in_cells = proof.curves_up(proof.enclosure(box, np.tile(rest, len(_CUTS) - 1)))
+        found[rest] = spread(in_cells, len(box.low)).reshape(-1, len(rest)).all(axis=0)
+    return np.asarray(found)
+
+
+class _Proof:
+    def __init__(self, agents: AgentBatch, concept: str, y: Array, s: Array) -> None:
+        program = agents.program
+        self._agents, self._y, self._s = agents, y, agents.in_aggregate.pick(s)
+        self._is_strategic = concept == "nash" and program.adds
+        self._moving = moving = {"y", "s"} if self._is_strategic else {"y"}
+        self._terms = program.hessian_terms(concept)
+        self._steps = steps_in([program.smooth, program.marginal(self._is_strategic).value], moving)
+        self.is_hopeless = lacks_slopes(program.smooth, moving)
+        self.is_flat = not self._steps and all(
+            moving.isdisjoint(t.values.inputs) for t in self._terms
+        )
+        self.is_separable = all(term.pattern.is_diagonal for term in self._terms)
+        self.width = max(program.y.size, *(term.values.size for term in self._terms))
+
+    def enclosure(self, box: Interval, who: Array | slice) -> Enclosure:
+        """Of the agents `who`, each of whom has a row of the box."""
+        data, y, s = self._agents.scope_of(who), self._y[who], rows_of(self._s, who)
+        home = data.at(y=y, s=s)
+        if self.is_flat:
+            return Enclosure(home, {})
+        boxes = {"y": box}
+        if self._is_strategic:
+            boxes["s"] = self._reached(Enclosure(data, {"move": _less(box, y, y)}), Interval(s, s))
+        return Enclosure(home, boxes, mark_kinks=True, keeps_sides=True)
+
+    def hull(self, box: Interval) -> Enclosure:
+        """Of one agent who stands for all: its data and its point lie anywhere among theirs."""
+        agents, y, s = self._agents, _hull(self._y), _hull(self._s)
+        data = {name: _hull(rows) for name, rows in agents.scope.leaves.items() if len(rows) > 1}
+        box = Interval(_hull(box.low).low, _hull(box.high).high)
+        if self._is_strategic:
+            s = self._reached(Enclosure(agents.scope, {**data, "move": _less(box, *y)}), s)
+        home = agents.at(self._y, self._s)
+        boxes = {**data, "y": box, "s": s}
+        return Enclosure(home, boxes, mark_kinks=True, keeps_sides=True)
+
+    def is_smooth(self, enclosure: Enclosure) -> Array:
+        """Whether each box is free of kinks and jumps."""
+        found = (np.isfinite(enclosure(step).low).all(axis=1) for step in self._steps)
+        return np.asarray(reduce(np.logical_and, found, np.ones(1, dtype=bool)))
+
+    def curves_up(self, enclosure: Enclosure, sets: Sets | None = None) -> Array:
+        """Given the agents' `sets`, only the moves that keep their equalities count."""
+        terms, is_known = [], np.ones(1, dtype=bool)
+        for term in self._terms:
+            low, high = np.broadcast_arrays(*enclosure(term.values))
+            is_diagonal = term.pattern.rows == term.pattern.cols
+            values = np.where(is_diagonal | (low == high), low, (low + high) / 2)
+            radii = Matrices(term.pattern, np.where(is_diagonal, 0.0, (high - low) / 2))
+            terms.append(Matrices(term.pattern, values))
+            if radii.values.any():
+                spans = (radii.row_norms() + radii.T.row_norms()) / 2
+                terms.append(Matrices.from_diagonal(-spans))
+            is_known = is_known & np.isfinite(values + radii.values).all(axis=1)
+        found = curves_down(terms) if sets is None else curves_down_within(terms, sets)
+        return np.asarray(is_known & ~found)
+
+    def _reached(self, moves: Enclosure, s: Interval) -> Interval:
+        """The aggregate after those moves. An agent who is alone on an entry takes it to zero."""
+        program = self._agents.program
+        ends = s.plus(moves(program.counted_matrix.times(graph.leaf("move", program.y.size))))
+        return Interval(*(np.where(abs(end) <= ROUNDING * s.magnitude, 0.0, end) for end in ends))
+
+
+def steps_in(roots: Sequence[Node], leaves: set[str]) -> list[Node]:
+    """The step functions of these leaves. A kink puts one in the gradient."""
+    nodes = graph.dependents(graph.concatenate(roots), leaves)
+    return [n for n in nodes if n.op == "winners" or (n.op == "function" and n.detail == "sign")]
+
+
+def _hull(rows: Array) -> Interval:
+    return Interval(rows.min(axis=0, keepdims=True), rows.max(axis=0, keepdims=True))
+
+
+def _less(box: Interval, least: Array, most: Array) -> Interval:
+    return Interval(box.low - most, box.high - least)

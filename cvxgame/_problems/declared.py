@@ -1,0 +1,145 @@
+"""Every `Agent` as it was declared, held against the form in which it was solved, by CVXPY alone.
+
+Agents of one form are solved as a population, and their costs may be respelled. Neither step lies
+between the modeler's expressions and this check.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgame._base.arrays import ROUNDING, Array, largest, rows_of
+from cvxgame._model.atoms import dense
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group, all_constraints, with_bounds
+from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._problems.evaluation import Evaluation, point_of
+
+_PROBE = 0.1  # of the variables' size: the move to a second point, at which the forms must agree
+_SHAKEN = 100.0  # times an error, as a few random ones may all come out small
+
+Reading = Callable[[Evaluation], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A group that stands for the declared Agents at the positions `members`, a row for each."""
+
+    group: Group
+    members: Sequence[int]
+    values: Array  # of the variables, in the modeler's units
+    costs: Array | None  # as compiled, unless the compiler has added variables
+
+
+class DeclaredAgents:
+    """`stacked` is the aggregate at the point, and `violation` the largest that was found there."""
+
+    def __init__(
+        self,
+        declared: Declaration,
+        solved: Declaration,
+        stacked: Array,
+        violation: float,
+        tol: float,
+    ) -> None:
+        self._declared, self._solved, self._violation, self._tol = declared, solved, violation, tol
+        self._random = np.random.default_rng(0)
+        self._stacked, self._probed_stack = stacked, self._probed(stacked)
+        self._parameters = {p: dense(p.value) for p in declared.parameters}
+        self._at_probe: dict[Expression, Array] = {}  # all that either coupling has in it
+
+    def faults(self, groups: Sequence[Solved]) -> Iterator[str]:
+        for solved in groups:
+            for row, position in enumerate(solved.members):
+                yield from self._at_point(solved, row, position)
+                if len(solved.members) > 1:
+                    yield from self._merged(solved, row, position)
+        if self._solved is not self._declared:
+            yield from self._coupling()
+
+    def _at_point(self, solved: Solved, row: int, position: int) -> Iterator[str]:
+        agent, name = self._declared.groups[position], self._declared.names[position]
+        values, say = solved.values[row], self._declared.describe
+        heard = agent._view.heard(self._stacked, 0)
+        here = Evaluation(self._parameters | point_of(agent, values) | heard)
+        allowed = self._violation * (1 + self._tol) + ROUNDING * largest(values)
+        for constraint in all_constraints(agent):
+            beyond = here.violation(constraint) - allowed
+            if (beyond > 0).any() and (beyond > here.noise(_of(constraint), self._tol)).any():
+                yield f"{name} breaks `{say(constraint)}`"
+        if solved.costs is None or not np.isfinite(cost := here(agent.cost).item()):
+            return
+        if _differs(here, agent.cost, solved.costs[row], self._tol / _SHAKEN):
+            what = f"the cost `{say(agent.cost)}` of {name}"
+            yield f"{what} is {cost:.6g}, not {solved.costs[row]:.6g}"
+
+    def _merged(self, solved: Solved, row: int, position: int) -> Iterator[str]:
+        agent, name = self._declared.groups[position], self._declared.names[position]
+        group, values = solved.group, self._probed(solved.values[row])
+        own, data = (
+            point_of(agent, values),
+            {p: d[row].reshape(p.shape) for p, d in group._data.items()},
+        )
+        mine = Evaluation(self._parameters | own | agent._view.heard(self._probed_stack, 0))
+        heard = group._view.heard(self._probed_stack, row)
+        merged = Evaluation(self._parameters | data | point_of(group, values) | heard)
+        for part, stand_in in zip(
+            _parts(agent, with_bounds(agent)), _parts(group, group.constraints), strict=True
+        ):
+            if _differs(mine, part, _of(stand_in)(merged), ROUNDING):
+                yield f"`{self._declared.describe(part)}` of {name} was solved as something else"
+        if not np.array_equal(_roles(agent, 0), _roles(group, row)):
+            yield f"{name} was solved with another weight, conduct or share"
+        self._at_probe |= own
+        for total in self._solved.sums(group):
+            self._at_probe[total] = self._at_probe.get(total, 0.0) + merged(total.term)
+
+    def _coupling(self) -> Iterator[str]:
+        pairs = zip(self._declared.coupling, self._solved.coupling, strict=True)
+        for (constraint, stand_in), text in zip(pairs, self._declared.coupling_texts, strict=True):
+            if stand_in is not constraint:
+                for variable in (*constraint.variables(), *stand_in.variables()):
+                    self._at_probe.setdefault(variable, self._probed(np.ones(variable.shape)))
+                at = Evaluation(self._parameters | self._at_probe)
+                if _differs(at, constraint, at.excess(stand_in), ROUNDING):
+                    yield f"the coupling {text} was solved as something else"
+
+    def _probed(self, values: Array) -> Array:
+        """A point nearby at which no entry is zero, so that every coefficient shows."""
+        move = _PROBE * (largest(values) or 1.0) * self._random.uniform(0.5, 1.5, values.shape)
+        return np.asarray(values + np.copysign(move, values))
+
+
+def _parts(group: Group, constraints: Sequence[Constraint]) -> list[Expression | Constraint]:
+    return [group.strategy, group.cost, *group._view.terms.values(), *constraints]
+
+
+def _roles(group: Group, row: int) -> Array:
+    """The agent's weight and conduct, and where in the stack it adds with which share."""
+    view, agent = group._view, slice(row, row + 1)
+    found = [
+        np.ones(1) if r is None else rows_of(r, agent)[0] for r in (group._weights, group._conduct)
+    ]
+    found += [np.r_[view.shares[s], view.places_of(row)[view.entries[s]]] for s in view.terms]
+    return np.concatenate(found)
+
+
+def _of(part: Expression | Constraint) -> Reading:
+    return partial(_value, part)
+
+
+def _value(part: Expression | Constraint, at: Evaluation) -> Array:
+    return at(part).ravel() if isinstance(part, cp.Expression) else at.excess(part)
+
+
+def _differs(at: Evaluation, part: Expression | Constraint, other: Array, error: float) -> bool:
+    """By more than that relative error in every number on the way could explain."""
+    found = _value(part, at)
+    missed = np.where(found == other, 0.0, np.abs(found - other))
+    missed = np.where(np.isnan(found) & np.isnan(other), 0.0, missed)
+    if (missed <= error * np.abs(np.nan_to_num(found))).all():
+        return False
+    return not (missed <= at.noise(_of(part), _SHAKEN * error)).all()
