@@ -1,6 +1,7 @@
-"""Solve many seeded games from two generators, and count failures and wrong answers.
+"""Solve many seeded games from four generators, and count failures and wrong answers.
 
-One plants an equilibrium. The other draws games that are barely well posed, and CVXPY judges.
+One plants an equilibrium, and one draws games that are barely well posed, which CVXPY judges. Large
+games are judged by their potentials, and games that are not convex by brute force.
 """
 
 import argparse
@@ -20,6 +21,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
 import hard_games
+import large_games
+import nonconvex_games
 import random_games
 
 from benchmarks.tables import print_table
@@ -54,15 +57,21 @@ def planted(seed):
     return random_games.draw(seed), changes, random_games.WRONG
 
 
-def hard(seed):
-    return hard_games.draw(seed), {}, hard_games.WRONG
+def as_drawn(module, seed):
+    return module.draw(seed), {}, module.WRONG
 
 
-GENERATORS = {"planted": planted, "hard": hard}
+# Each with its share of the games.
+GENERATORS = {
+    "planted": (planted, 0.3),
+    "hard": (partial(as_drawn, hard_games), 0.3),
+    "large": (partial(as_drawn, large_games), 0.1),
+    "nonconvex": (partial(as_drawn, nonconvex_games), 0.3),
+}
 
 
 def play(generator, seed, method, time_limit):
-    drawn, changes, wrong = GENERATORS[generator](seed)
+    drawn, changes, wrong = GENERATORS[generator][0](seed)
     outcome = Outcome()
     started = time.perf_counter()
     try:
@@ -106,26 +115,27 @@ def figures(outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--games", type=int, help="from each generator (default: 2,500)")
+    parser.add_argument("--games", type=int, default=5_000, help="from all generators together")
     parser.add_argument("--generator", choices=GENERATORS, help="only this one")
-    parser.add_argument("--first-seed", type=int, default=300_000, help="debug on lower ones")
+    parser.add_argument("--first-seed", type=int, default=400_000, help="debug on lower ones")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")
-    parser.add_argument("--quick", action="store_true", help="10 games from each")
+    parser.add_argument("--quick", action="store_true", help="20 games")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "geo_mean is being approximated")  # by the judge, exactly
-    count = options.games or (10 if options.quick else 2500)
-    seeds = range(options.first_seed, options.first_seed + count)
+    warnings.filterwarnings("ignore", "No cost uses a Total")  # as drawn, with rivals alone
+    count = 20 if options.quick else options.games
     names, outcomes = [options.generator] if options.generator else list(GENERATORS), {}
     with ProcessPoolExecutor(options.jobs) as pool:
         for name in names:
             one = partial(play, name, method=options.method, time_limit=options.time_limit)
-            outcomes[name.capitalize()] = list(pool.map(one, seeds))
+            seeds = options.first_seed + np.arange(round(GENERATORS[name][1] * count))
+            outcomes[name.capitalize()] = list(pool.map(one, seeds.tolist()))
     everything = [outcome for found in outcomes.values() for outcome in found]
     columns = {name: figures(found) for name, found in {**outcomes, "All": everything}.items()}
     rows = [(name, *(column[name] for column in columns.values())) for name in columns["All"]]
-    print_table("Random monotone games", ["Measure", *columns], rows)
+    print_table("Random games", ["Measure", *columns], rows)
     return int(any(o.is_wrong or o.is_rejected or o.has_raised for o in everything))
 
 

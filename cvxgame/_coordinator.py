@@ -91,6 +91,7 @@ class Coordinator:
         options = Options(
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
+        game._batched.declared.warn_if_nash(concept, CALLER - 1)
         self._game, self._client = game, client
         self._method_name = method
         self._handovers: list[tuple[str, str]] = []  # each method that gave up, and why

@@ -141,6 +141,7 @@ class Game:
         """Check a result, or strategies from anywhere, by means that no method shares."""
         from cvxgame._certify.verify import verify
 
+        self._declaration.warn_if_nash(concept or "", 2)
         with self._batched.errors_in_own_words():
             return verify(self._batched, point, concept, tol, client, partial(self._duals, client))
 
@@ -275,6 +276,7 @@ class Game:
 
         It raises MethodError where the game has no potential that CVXPY can write.
         """
+        self._declaration.warn_if_nash(concept, 2)
         return Potential(self._declaration, concept)
 
     def __repr__(self) -> str:

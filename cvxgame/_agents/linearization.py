@@ -28,6 +28,7 @@ _MANY = 500  # agents, from which a shared D is worth looking for
 _SHORT_WAY, _OVER_SECANT = 1e-2, 100.0
 _OVER_HALVING = 10.0  # of what halving the aggregate does to a price: more than a power explains
 _HAIR = 1e-9  # a relative move that the default tolerance cannot see
+_CANCELLED = 1e-14  # of the largest term: what rounding leaves of sums of some hundred
 _ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
 
 
@@ -95,7 +96,10 @@ class Linearizer:
         in_aggregate = self._finite(self._in_aggregate, scope)
         if externality is not None and self._agents.program.adds:
             spreading = self._agents.effect_matrix.T
-            marginal = marginal + spreading.times(self._agents.in_aggregate.pick(externality.price))
+            imposed = spreading.times(self._agents.in_aggregate.pick(externality.price))
+            # In a zero-sum game the two cancel, and what rounding leaves must not pass for a cost.
+            marginal = marginal + imposed
+            marginal = marginal * (np.abs(marginal) > _CANCELLED * row_largest(imposed))
             in_aggregate = in_aggregate + self._product(spreading, externality.slope)
         return Linearization(serial, y, s, scope.leaves["s"], marginal, in_own, in_aggregate)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from copy import copy
@@ -74,6 +75,18 @@ class Declaration:
         if len(self.stack.counts) != (symbol is not None):
             return False
         return symbol is None or all(g._view.terms.get(symbol) is g.strategy for g in self.groups)
+
+    def warn_if_nash(self, concept: str, stacklevel: int) -> None:
+        """Wardrop agents take only aggregates as given. With rivals alone, they are Nash agents."""
+        heard = (v for group in self.groups for v in group.cost.variables())
+        is_sum = (isinstance(v, Aggregate | GroupSum) for v in heard)
+        if concept == "wardrop" and self.stack.has_rivals and not any(is_sum):
+            warnings.warn(
+                'No cost uses a Total or an Average, so "wardrop" gives the Nash equilibrium: each '
+                "agent counts all of its own effect. To let agents take a sum as given, write it "
+                "as a `cg.Total` or a `cg.Average`.",
+                stacklevel=stacklevel + 1,
+            )
 
     def position(self, group: Group | str) -> int:
         if isinstance(group, Group | str) and group in self._positions:
