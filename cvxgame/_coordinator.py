@@ -36,7 +36,8 @@ _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever e
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
 _MOST_ESCAPES = 8  # from points that are only stationary; after more, the agents move in a circle
-_TIGHTER = 1e-3  # of `tol`: the goal of a run whose first answer the certificate rejected
+_TIGHTER = 1e-3  # of its goal: the next goal of a run whose answer the certificate has rejected
+_MOST_TIGHTENINGS = 2  # after which the default `tol` has come down to rounding
 _GRACE = 1.0  # seconds past a stop, in which a small game still gets its start or its certificate
 _INTERRUPTED, _OUT_OF_TIME = "interrupted", "time_limit reached"
 _INACCURATE = (
@@ -136,7 +137,7 @@ class Coordinator:
         self._methods, reason = candidates(instance, self._options, is_on_cluster)
         log.info("%s by %s: %s", concept, self._methods[0].name, reason)
         self._iterates: Iterator[Iterate] | None = None
-        self._restarts = self._escapes = 0
+        self._restarts = self._escapes = self._tightenings = 0
         self._open(instance.admissible(duals))
         self._earlier, self._is_examined = self._iterate, False
 
@@ -301,7 +302,7 @@ class Coordinator:
     def _conclude(self, has_rounds: bool) -> None:
         """End the run, unless the certificate objects.
 
-        Then go on from the better strategies that it has found, or once to a tighter goal.
+        Then go on from the better strategies that it has found, or to a tighter goal.
         """
         self._status, self._objection = "converged", None
         try:
@@ -316,8 +317,13 @@ class Coordinator:
             and self._escapes < _MOST_ESCAPES
         ):
             self._escape(self._objection)
-        elif self._judged.status == _INACCURATE and has_rounds and self._goal == self._options.tol:
+        elif (
+            self._judged.status == _INACCURATE
+            and has_rounds
+            and self._tightenings < _MOST_TIGHTENINGS
+        ):
             self._status, self._judged, self._goal = None, None, _TIGHTER * self._goal
+            self._tightenings += 1
             if not self._method.is_first_order:
                 self._values, self._is_warm = list(self._held), True
                 reason = "the certificate rejected its point"

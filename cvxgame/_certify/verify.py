@@ -77,27 +77,39 @@ def verify(
 def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> Checked:
     """For a run, at the values with which it began.
 
-    CVXPY's solves can differ from the arithmetic only beside an edge, so are left out elsewhere.
+    CVXPY's solves can differ from the arithmetic only beside an edge, or where the compiler has
+    respelled a term or added a state. Elsewhere they are left out.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
+    is_rewritten = any(own.is_respelled for own in instance.model.lowered)
     now = instance.model.declared.settings()
     is_current = all(np.array_equal(now.get(k, ()), v) for k, v in result._settings.items())
-    request = _Request(tol, client, is_current, has_edges, for_verdict=True)
+    request = _Request(tol, client, is_current, has_edges or is_rewritten, for_verdict=True)
     return _verified(instance, read_point(instance.model, result), request)
 
 
 def _verified(instance: Instance, given: Point, request: _Request) -> Checked:
-    """Slopes are quick, but can only accept: beside an edge, a large one may ask for no move."""
+    """A term such as log(x) may be differentiated, or be a cone. Either form can accept the point.
+
+    Only cones can reject it: beside an edge, a large slope may ask for no move. Slopes are the
+    quicker in a large game, and the more exact where a term's variable is far smaller than others.
+    """
     given = given.scaled(instance)
-    if sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING:
+
+    def by_slopes() -> Checked | None:
         smooth = instance.differentiated
         # Off its edge by rounding, a product of roots is no longer zero, so that one keeps cones.
-        is_exact = not any(batch.program.has_product_of_roots for batch in smooth.players)
-        is_quick = is_exact and smooth is not instance
-        found = _in_form(smooth, instance, given, request, tries=1) if is_quick else None
-        if found and (found.certificate.ok or found.better):
-            return found
-    return _in_form(instance, instance, given, request)
+        if smooth is instance or any(b.program.has_product_of_roots for b in smooth.players):
+            return None
+        found = _in_form(smooth, instance, given, request, tries=1)
+        return found if found.certificate.ok or found.better else None
+
+    is_large = sum(batch.variables for batch in instance.players) >= _WORTH_DIFFERENTIATING
+    if is_large and (found := by_slopes()):
+        return found
+    found = _in_form(instance, instance, given, request)
+    is_open = not is_large and found.certificate.residual > request.tol and not found.better
+    return (by_slopes() if is_open else None) or found
 
 
 def _in_form(

@@ -45,10 +45,12 @@ class Validity:
         for part in batch.split_by_variables(_AT_ONCE):
             agents = AgentBatch(part)
             try:
-                is_empty = (agents.sets.lower > agents.sets.upper).any()
+                lower, upper = agents.sets.lower, agents.sets.upper
+                # The atoms' coefficients may hold units that follow y, so they need some point.
+                agents.check_signs(agents.at(agents.tightened(np.clip(1.0, lower, upper))))
             except ModelError:
                 return False
-            if is_empty or (self._assumed and not self._has_signs(agents)):
+            if (lower > upper).any() or (self._assumed and not self._has_signs(agents)):
                 return False
         return True
 

@@ -11,6 +11,7 @@ from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.problems import Problems, Status
 
 _MOST_AXES, _RANDOM = 24, 8  # directions of each kind, each of which makes two rays
+_FEW, _RANDOM_IF_FEW = 3, 24  # variables, among which so many rays leave no wide gap
 _MOST_DENSE = 100_000  # entries in an agent's rows, on which directions are projected
 _RADII = (1.0, 30.0, 1e3)  # in lengths, of the targets whose projections end further rays
 _ANCHORS = 4 * len(_RADII) + 1
@@ -43,7 +44,9 @@ def rays(landscape: Landscape, who: Array, most: int) -> Rays:
     random, (count, width) = np.random.default_rng(0), y.shape
     is_free = spread((sets.lower < sets.upper) & landscape.is_own, count)
     size = int(landscape.is_own.sum())
-    pairs = 0 if size == 1 else int(np.clip(most // 4, 1, _RANDOM))
+    pairs = (
+        0 if size == 1 else int(np.clip(most // 4, 1, _RANDOM_IF_FEW if size <= _FEW else _RANDOM))
+    )
     axes = int(np.clip(most // 2 - pairs, 1, min(size, _MOST_AXES)))
     chosen = np.argsort(random.random(width) - is_free, axis=1)[:, :axes]
     along = _along_rows(landscape, who, 1.0 * (chosen[:, :, None] == np.arange(width)), False)
@@ -53,7 +56,8 @@ def rays(landscape: Landscape, who: Array, most: int) -> Rays:
         drawn[:, 0] = is_free
         drawn = np.concatenate([drawn, -drawn, -(y / lengths * is_free)[:, None]], axis=1)
         is_blocked = np.where(drawn > 0, (y >= sets.upper)[:, None], (y <= sets.lower)[:, None])
-        drawn *= ~is_blocked
+        # From a bound, every second ray turns inward, and the others slide along it.
+        drawn *= np.where(is_blocked, np.arange(drawn.shape[1])[:, None] % 2 - 1.0, 1.0)
         found += [_along_rows(landscape, who, drawn[:, k::2], bool(k)) for k in (0, 1)]
         if sets.matrix.shape[0]:
             found.append(_to_anchors(landscape, who, random))

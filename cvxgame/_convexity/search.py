@@ -17,13 +17,17 @@ from cvxgame._convexity.sampling import CHUNK
 
 BUDGET = 6_000_000  # entries in the points on all rays of a game, which take about half a second
 _SECTIONS, _ZOOMS = np.linspace(0, 1, 9), 13  # a bracket ends within 2e-12 of a change of sign
-_BRACKETS, _STARTS = 8, 3  # for each agent: of either kind, besides one for each ray; of descents
-_COMBINATIONS = 16  # of what the rays along different variables have found
-_DESCENTS, _STRIDES = (
-    30,
-    np.array([2.0, 0.5]),
-)  # steps of a descent, and the multiples that it tries
-_SHRINKING = 4.0  # of its stride, after a step that found nothing lower
+_BRACKETS, _STARTS = 8, 8  # for each agent: of either kind, besides one for each ray; of descents
+_COMBINATIONS = (
+    128  # of what the rays along different variables have found: in order, and at random
+)
+_DESCENTS = 24  # steps of a descent
+_STRIDES = np.array([2.0, 0.5])  # the multiples of its stride that a step tries
+_SHRINKING = 4.0  # of the stride, after a step that found nothing lower
+_SLANTED = 8  # directions in its pattern, besides those of the variables
+_NOTABLY = (
+    1 + 1e-6
+)  # a point must gain so much more than the best, which then stays clear of a jump
 _SCREENED = np.array([0.25, 0.5, 1.0])  # the shares of a move at which all agents are screened
 _SCREEN_RADII = (1.0, -1.0, 30.0, -30.0)  # of those moves, in lengths
 
@@ -100,7 +104,7 @@ class _Search:
         who, sets = self._who[owners], self._landscape.sets
         np.clip(points, rows_of(sets.lower, who), rows_of(sets.upper, who), out=points)
         found = self._landscape.survey(who, points)
-        better = np.flatnonzero(found.gains > self._found.gains[owners])
+        better = np.flatnonzero(found.gains > _NOTABLY * self._found.gains[owners])
         better = better[np.argsort(found.gains[better])]
         self._found.points[owners[better]] = points[better]
         self._found.gains[owners[better]] = found.gains[better]
@@ -158,19 +162,31 @@ class _Search:
 
     def _combine(self, ray: Array, found: Array) -> None:
         """A well in several variables lies where rays along each of them have found something."""
-        axes, owners = self._rays.axes, self._owners[ray]
+        axes, count = self._rays.axes, len(self._y)
         is_back, axis = np.divmod(ray % self._each, axes)
-        for _ in range(_COMBINATIONS if (on_axes := np.flatnonzero(is_back < 2)).size else 0):
-            order, chosen = self._random.permutation(on_axes), np.zeros((len(self._y), 1, axes))
-            chosen[owners[order], 0, axis[order]] = (found * (1 - 2 * is_back))[order]
-            moves = (chosen @ self._rays.directions[:, :axes])[:, 0]
-            self._survey(np.arange(len(self._y)), self._y + moves)
+        slots = np.where(is_back < 2, self._owners[ray] * axes + axis, count * axes)
+        choices = np.r_[(found * (1 - 2 * is_back))[np.argsort(slots)], 0.0]
+        sizes = np.bincount(slots, minlength=count * axes)[: count * axes]
+        firsts, sizes = (each.reshape(count, 1, axes) for each in (sizes.cumsum() - sizes, sizes))
+
+        radix, shape = np.maximum(sizes, 1.0), (1, _COMBINATIONS, axes)
+        in_order = np.arange(_COMBINATIONS)[:, None] // (radix.cumprod(axis=2) / radix) % radix
+        picks = np.concatenate([in_order, self._random.random(shape) * radix], axis=1).astype(int)
+        # The random ones leave some variables alone, as a well may be in a few of many.
+        moves_too = self._random.random(shape) < self._random.random((*shape[:2], 1))
+        is_moved = (sizes > 0) & np.concatenate([np.ones(shape, dtype=bool), moves_too], axis=1)
+        moves = (choices[firsts + picks] * is_moved) @ self._rays.directions[:, :axes]
+        points = (self._y[:, None] + moves).reshape(-1, self._y.shape[1])
+        self._survey(np.repeat(np.arange(count), moves.shape[1]), points)
 
     def _descend(self, owners: Array, points: Array) -> None:
         """A pattern search along the rays' directions."""
         if not len(owners):
             return
         rows, directions = np.arange(len(owners)), self._rays.directions[owners]
+        straight = 2 * self._rays.axes
+        slanted = np.unique(np.linspace(straight, self._each - 1, _SLANTED).astype(int))
+        directions = directions[:, np.r_[:straight, slanted]]
         pattern = np.concatenate([multiple * directions for multiple in _STRIDES], axis=1)
         many, values = np.repeat(owners, pattern.shape[1]), self._survey(owners, points).changes
         away = np.abs(points - self._y[owners]) / self._landscape.lengths[self._who[owners]]
@@ -184,7 +200,9 @@ class _Search:
             is_lower = changes[rows, best] < values
             points = np.where(is_lower[:, None], trials[rows, best], points)
             values = np.where(is_lower, changes[rows, best], values)
-            strides = strides * np.where(is_lower, _STRIDES[best // self._each], 1 / _SHRINKING)
+            strides = strides * np.where(
+                is_lower, _STRIDES[best // directions.shape[1]], 1 / _SHRINKING
+            )
 
 
 def _first(owners: Array, ranks: Array, most: int) -> Array:

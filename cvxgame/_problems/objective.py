@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Sparse, spread
+from cvxgame._base.arrays import ROUNDING, Array, Sparse, spread
 from cvxgame._base.errors import MethodError
 from cvxgame._model.describe import Describer
 from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
@@ -37,6 +37,7 @@ from cvxgame._problems.expansion import Expansion, Layout, flat, parts
 from cvxgame._problems.linear import picking
 from cvxgame._problems.ridges import NoIntegral, Ridge, is_close
 
+_DEPENDENT = 1e-11  # relative: a smaller eigenvalue shows sums that follow from the others
 _MOST_DENSE = 3_000  # variables in a quadratic that is convex only over all agents together
 
 
@@ -240,13 +241,17 @@ class Objective:
     def _shared_price(self, slopes: Sparse) -> tuple[Sparse, bool]:
         """The C for which S'C z is nearest to each agent's slope times z, and if it is equal."""
         gram = sp.csr_array(self._adds @ self._adds.T)
-        if np.count_nonzero(gram.data) == np.count_nonzero(diagonal := gram.diagonal()):
-            inverse = sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf))
+        # In units of what each entry of the stack adds up, as Averages and Totals differ by M.
+        unit = sp.diags_array(np.where((size := gram.diagonal()) > 0, size, np.inf) ** -0.5)
+        adds, gram = unit @ self._adds, sp.csr_array(unit @ gram @ unit)
+        scaled = slopes @ sp.diags_array(np.sqrt(size))
+        if np.count_nonzero(gram.data) == np.count_nonzero(size):
+            price = sp.csr_array(adds @ scaled)
         else:
-            inverse = sp.csr_array(np.linalg.pinv(gram.toarray(), hermitian=True))
-        reached = slopes @ (inverse @ gram)
-        price = sp.csr_array(inverse @ (self._adds @ reached))
-        return price, is_close(reached, self._adds.T @ price)
+            inverse = np.linalg.pinv(gram.toarray(), _DEPENDENT, hermitian=True)
+            scaled = scaled @ _without_noise(gram @ inverse)
+            price = _without_noise(inverse @ (adds @ scaled))
+        return sp.csr_array(unit @ price @ unit), is_close(scaled, adds.T @ price)
 
     def _all_at_once(self, across: Sparse) -> list[Expression]:
         whole = Expansion(Layout([v for cost in self._costs for v in cost.layout.variables]))
@@ -264,6 +269,10 @@ class Objective:
             whole.atoms.update((a, whole.atoms.get(a, 0.0) + w) for a, w in part.atoms.items())
             whole.products += part.products
         return found + convex_terms(whole)
+
+
+def _without_noise(matrix: Array) -> Sparse:
+    return sp.csr_array(matrix * (np.abs(matrix) > ROUNDING * np.abs(matrix).max(initial=0.0)))
 
 
 def _named(block: Block, terms: Sequence[Expression]) -> str:

@@ -149,7 +149,7 @@ def test_where_there_is_no_closed_form_the_term_is_named(concept, price, said):
 
 def test_too_many_agents_are_refused_at_once():
     x = cp.Variable()
-    with pytest.raises(cg.MethodError, match="at most 10,000"):
+    with pytest.raises(cg.MethodError, match="at most 10,000,000"):
         cg.Game([cg.Population(x, x**2, size=10**8)]).potential_problem("nash")
 
 
@@ -160,3 +160,9 @@ def test_the_method_says_when_it_used_quadratic_models(price, by_models):
     eq = game.solve("wardrop", method="potential")
     assert eq.converged and ("quadratic models" in eq.status) == by_models
     assert ("potential_problem" in game.cross_check("wardrop").attrs["skipped"]) == by_models
+
+
+def test_too_many_agents_to_write_out_are_refused_at_once():
+    x = cp.Variable(2)
+    with pytest.raises(cg.MethodError, match="at most 10,000 agents here who are written out"):
+        cg.Game([cg.Population(x, cp.pnorm(x, 3), size=10_001)]).potential_problem("nash")

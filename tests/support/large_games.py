@@ -3,6 +3,7 @@
 Each is declared as a population with dense or sparse data, or as a loop of `Agent`s.
 """
 
+import warnings
 from dataclasses import dataclass, field
 
 import cvxpy as cp
@@ -84,7 +85,9 @@ class Drawn:
         rules += [] if self.cap is None else [mean <= self.cap]
         potential += 0.3 * shares @ cp.max(z, axis=1) if self.rule == "peak" else 0
         problem = cp.Problem(cp.Minimize(potential / shares.min()), rules)
-        problem.solve("CLARABEL", direct_solve_method="qdldl", **_TIGHT)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that it falls short of these tolerances
+            problem.solve("CLARABEL", direct_solve_method="qdldl", **_TIGHT)
         return z.value
 
 
