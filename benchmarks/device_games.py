@@ -18,6 +18,7 @@ import cvxgame as cg
 
 HOURS, CAP, RAMP, EFFICIENCY = 24, 0.6, 0.2, 0.95
 BASE = 8 + 2 * np.cos((np.arange(HOURS) - 17) * np.pi / 12)
+_SETTINGS = {"CLARABEL": {"direct_solve_method": "qdldl"}}
 RANGES = {
     "power": (2, 5),
     "size": (6, 14),
@@ -83,16 +84,20 @@ def by_hand(kind, drawn, solver, **settings):
         potential += cp.sum_squares(strategy) / (24 * count)
     rules += [total == cp.sum(strategy, axis=0), total <= count * CAP]
     problem = cp.Problem(cp.Minimize(potential), rules)
-    problem.solve(
-        solver, **({"direct_solve_method": "qdldl"} if solver == "CLARABEL" else {}), **settings
-    )
+    problem.solve(solver, **_SETTINGS.get(solver, {}), **settings)
     return strategy.value
 
 
-def measure(tool, kind, size, has_wear=True, price="affine", numba=True):
+def by_potential_problem(kind, drawn, solver):
+    potential = declare(kind, drawn).potential_problem("nash")
+    potential.problem.solve(solver, **_SETTINGS.get(solver, {}))
+    return potential["devices"].value
+
+
+def measure(tool, kind, size, has_wear=True, price="affine", numba=True, is_by_hand=True):
     def run(drawn):
         if tool != "cvxgame":
-            return by_hand(kind, drawn, tool), None, None
+            return (by_hand if is_by_hand else by_potential_problem)(kind, drawn, tool), None, None
         game = declare(kind, drawn, price)
         eq = game.solve("nash")
         return eq["devices"], game, eq

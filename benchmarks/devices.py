@@ -52,6 +52,16 @@ def main():
     header += ["By hand / cvxgame", "verify"]
     print_table("Games without a kernel", header, rows)
 
+    rows, size = [], sizes[0] if is_quick else SMALL
+    for kind, tool in dict.fromkeys([*((kind, "CLARABEL") for kind in PEERS), *PEERS.items()]):
+        ours, peer = (case(tool=tool, kind=kind, size=size, is_by_hand=b) for b in (False, True))
+        if np.abs(np.subtract(ours["aggregate"], peer["aggregate"])).max() > AGREEMENT:
+            sys.exit(f"The potentials of the {kind} game disagree.")
+        ratio = f"{ours['seconds'] / peer['seconds']:.2g}"
+        rows.append([kind, tool, seconds(ours["seconds"]), seconds(peer["seconds"]), ratio])
+    header = ["Game", "Solver", "`potential_problem`", "By hand", "Ratio"]
+    print_table(f"The centralized optimum of {size:,} agents", header, rows)
+
     changes = {"no wear": {"has_wear": False}, "square-root price": {"price": "sqrt"}}
     cases = [(kind, name, change) for kind in PEERS for name, change in changes.items()]
     cases += [] if is_quick else [("battery", "100,000 agents", {"size": 100_000})]

@@ -293,8 +293,7 @@ class Game:
         certificate, better = confirm(instance, result, tolerance_after(tol), client)
         if certificate.ok:
             return None
-        moves = [(each.group, each.index, each.values) for each in better]
-        return Objection(certificate.reason if certificate.convexity == "refuted" else None, moves)
+        return Objection(certificate.reason if certificate.convexity == "refuted" else None, better)
 
     def _duals(self, client: Any, concept: str) -> Array | None:
         """The multipliers of the coupling rows at the end of a solve, if it gets anywhere."""

@@ -218,7 +218,7 @@ class BatchVerifier:
 
     def _placed(self) -> Placed:
         kept: Placed | None = self._kept.get(Placed)
-        return kept or self._keep(Placed(self._agents(), self._values))
+        return kept or self._keep(Placed(self._agents(), self._values, self._sizes))
 
     def _agents(self) -> AgentBatch:
         kept: AgentBatch | None = self._kept.get(AgentBatch)
@@ -231,7 +231,7 @@ class BatchVerifier:
 
     def _settled(self, placed: Placed) -> Settled:
         agents, y = placed.agents, placed.y
-        self._is_clipped = placed.given is not y
+        self._is_clipped, self._sizes = placed.given is not y, placed.sizes
         (matrix, offset), places = agents.contribution, agents.in_sums
         given = inside = places.total_times(matrix, y) + places.total(offset)
         if self._is_clipped:

@@ -18,7 +18,7 @@ from cvxgame._compile.model import Instance
 from cvxgame._convexity import total
 from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._convexity.sampling import sampled
-from cvxgame._convexity.search import BUDGET, cost_of
+from cvxgame._convexity.search import BUDGET, Move, cost_of
 from cvxgame._problems.judge import change_in_cost
 
 _JUDGED = 5  # agents with the largest gains, of which CVXPY has to confirm one
@@ -28,7 +28,7 @@ _JUDGED = 5  # agents with the largest gains, of which CVXPY has to confirm one
 class Convexity:
     verdict: Literal["proved", "sampled", "refuted"]
     reason: str | None = None  # why it is refuted
-    better: Sequence[Better] = ()  # strategies that cost less, the largest gain first
+    better: Sequence[Move] = ()  # the largest gain first
 
 
 class Examiner:
@@ -87,7 +87,7 @@ class Examiner:
                     f" can lower it by {gain:.3g} with another strategy, so this point is "
                     "stationary but not an equilibrium."
                 )
-                return Convexity("refuted", reason, better)
+                return Convexity("refuted", reason, [(b.group, b.index, b.values) for b in better])
         return None
 
     def _confirmed_gain(self, found: Better) -> float:
@@ -105,12 +105,10 @@ class Examiner:
         verifier, conic = self._verifier, self._conic
         gain, values = total.lower_total(conic, self._values, verifier.surroundings)
         if gain > verifier.tolerable_gains.sum() / REACH:
-            better = [
-                Better(k, index, row, gain, 0.0)
-                for k, rows in enumerate(values or ())
-                for index, row in enumerate(rows)
-            ]
-            reason = f"The total cost is not convex, and other strategies lower it by {gain:.3g}."
+            better = [(k, slice(None), rows) for k, rows in enumerate(values)]
+            reason = (
+                f"The total cost is not convex, and other strategies lower it by about {gain:.2g}."
+            )
             return Convexity("refuted", reason, better)
         if total.curves_down_nearby(conic, self._values):
             reason = "The total cost is not convex, so this point may be a local optimum only."

@@ -51,9 +51,12 @@ class Shared(NamedTuple):
 
 
 class Placed:
-    """`given` has all variables as they were claimed, and `y` the same within their bounds."""
+    """`given` has all variables as they were claimed, and `y` the same within their bounds.
 
-    def __init__(self, agents: AgentBatch, values: Any) -> None:
+    The agents' `sizes` are found unless they are known.
+    """
+
+    def __init__(self, agents: AgentBatch, values: Any, sizes: Array | None = None) -> None:
         own = agents.program.own
         values = dense_rows(values)
         self.agents, self.given = agents, agents.lifted(values)
@@ -62,10 +65,7 @@ class Placed:
         if (values < lower).any() or (values > upper).any():  # a price may be undefined there
             inside = np.clip(values, lower, upper)
             self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
-
-    @cached_property
-    def sizes(self) -> Array:
-        return self.agents.sizes(self.y)
+        self.sizes = agents.sizes(self.y) if sizes is None else sizes
 
 
 class Judged:

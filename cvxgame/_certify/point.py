@@ -1,7 +1,7 @@
 """The strategies to check, from a result or from a mapping."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -31,7 +31,8 @@ class Point:
     strategies: list[Any]  # arrays, or `SparseRows`
     values: list[Any]  # a hint at all the modeler's variables
     duals: Array | None  # a hint at the coupling rows' multipliers
-    solutions: Sequence[Solution] = ()  # hints at the own multipliers
+    # Hints at the own multipliers, for the programs that a solve worked on.
+    solutions: Mapping[Program, Sequence[Solution]] = field(default_factory=dict)
 
     def scaled(self, instance: Instance) -> "Point":
         pairs = zip(instance.players, self.values, strict=True)
@@ -39,7 +40,7 @@ class Point:
 
     def parts(self, batch: BatchData) -> list[BatchData]:
         """The group in the solve's own chunks, if that was of this form of it."""
-        mine = [batch.part(each.span) for each in self.solutions if each.program is batch.program]
+        mine = [batch.part(each.span) for each in self.solutions.get(batch.program, ())]
         return mine or list(batch.split_by_variables(_BATCH))
 
     def solution(self, part: BatchData) -> Solution | None:
@@ -47,7 +48,7 @@ class Point:
 
     @cached_property
     def _by_place(self) -> dict[tuple[Program, int], Solution]:
-        return {(each.program, each.span.start): each for each in self.solutions}
+        return {(p, each.span.start): each for p, kept in self.solutions.items() for each in kept}
 
 
 def read_point(model: Model, point: Any) -> Point:
@@ -77,7 +78,7 @@ def _from_result(model: Model, result: Equilibrium) -> Point:
     duals = np.asarray(result._duals, dtype=float)
     usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
     held = result._groups[0].multipliers
-    solutions = held.solutions if isinstance(held, Deferred) else ()
+    solutions = held.solutions if isinstance(held, Deferred) else {}
     return Point(strategies, values, duals if usable else None, solutions)
 
 

@@ -25,20 +25,18 @@ _CHEAP_RETRY = 1e-3  # of `tol`: with one row, the exact search is cheap enough 
 
 
 def by_guess(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
-    """For the sets whose multipliers are quick to find. For all others, nothing is known."""
-    count, height = len(slopes), sets.matrix.shape[0]
-    if own < slopes.shape[1] or not sets.cones.is_polyhedral:
-        return Stationarity.unknown(count)
-    if not height:
-        z = np.zeros((count, 0))
-    elif height == 1:
+    """For the sets whose multipliers are quick to find. For others, zero is tried."""
+    height = sets.matrix.shape[0]
+    if own < slopes.shape[1] or not (height and sets.cones.is_polyhedral):
+        return _without_rows(sets, slopes, stakes, own, tol)
+    if height == 1:
         z = guesses.fitted_to_interior(sets, slopes, stakes)
     elif height <= guesses.FEW_ROWS:
         z = guesses.row_by_row(sets, slopes, stakes)
     elif network := guesses.as_network(sets):
         z = guesses.potentials(sets, *network, slopes, stakes.min(axis=1, keepdims=True), tol)
     else:
-        return Stationarity.unknown(count)
+        return _without_rows(sets, slopes, stakes, own, tol)
     found = _at_zero(sets, slopes, stakes, z, tol)
     if height == 1 and (rest := np.flatnonzero(~(found.residual <= _CHEAP_RETRY * tol))).size:
         left = sets.of_agents(rest), slopes[rest], stakes[rest]
@@ -89,6 +87,14 @@ def without_infinite_slopes(sets: Sets, slopes: Array, tol: float) -> tuple[Sets
     finite = np.isfinite(slopes)
     undefined = (~finite & ~held).any(axis=1)
     return replace(sets, lower=lower, upper=upper), np.where(finite, slopes, 0.0), undefined
+
+
+def _without_rows(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> Stationarity:
+    """Who is optimal within its bounds alone is optimal in any set. Atoms' costs need the rows."""
+    if slopes[:, own:].any():
+        return Stationarity.unknown(len(slopes))
+    box = Sets.whole_space(own).within(sets.lower[:, :own], sets.upper[:, :own])
+    return _at_zero(box, slopes[:, :own], stakes[:, :own], np.zeros((len(slopes), 0)), tol)
 
 
 def _at_zero(sets: Sets, slopes: Array, stakes: Array, z: Array, tol: float) -> Stationarity:

@@ -163,7 +163,8 @@ class Verifier:
     def _examine_coupling_agent(self, coupling_agent: BatchVerifier, shared: Shared) -> Examined:
         batch, around = self.instance.batches[-1], self.surroundings
         assert around.copies is not None
-        coupling_agent.settle(Claimed(around.copies * batch.shared["unit"], None, None))
+        sums = around.copies * batch.shared["unit"]
+        coupling_agent.settle(Claimed(sums, None, self.point.solution(batch)))
         coupling_agent.complete(self.s)
         sizes = AgentBatch(batch).coupling_matrix.magnitudes.T.times(self.row_sizes[None])
         sizes = sizes[:, : batch.program.own] / batch.shared["unit"] ** 2

@@ -16,7 +16,7 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._certify import together
-from cvxgame._certify.batch import BatchVerifier, Better
+from cvxgame._certify.batch import BatchVerifier
 from cvxgame._certify.certificate import Certificate
 from cvxgame._certify.convexity import Examiner
 from cvxgame._certify.epsilon import epsilon
@@ -26,6 +26,7 @@ from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
+from cvxgame._convexity.search import Move
 from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
 from cvxgame._result.equilibrium import Equilibrium
@@ -47,7 +48,7 @@ class _Request:
 
 class Checked(NamedTuple):
     certificate: Certificate
-    better: Sequence[Better]  # strategies that cost less, if a cost is not convex
+    better: Sequence[Move]  # if a cost is not convex
 
 
 def verify(

@@ -10,7 +10,7 @@ import numpy as np
 from cvxgame._base.arrays import ROUNDING, TINY, Array, spread
 from cvxgame._certify.sizes import IDLE, reach_of
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import jacobian
+from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Node
 
 _OVER_SECANT = 10.0  # a slope may exceed a random secant by this, as its entries can cancel there
@@ -50,20 +50,26 @@ def own_violation(agents: AgentBatch, y: Array, inside: Array, lengths: Array) -
 
     `inside` is y within its bounds, which stands in where an atom is undefined at y.
     """
-    return worst(_one(agents, y, inside, lengths, *excess) for excess in agents.program.excesses)
+    each = zip(agents.program.excesses, agents.program.excess_matrices, strict=True)
+    return worst(_one(agents, y, inside, lengths, *pair) for pair in each)
 
 
 def _one(
-    agents: AgentBatch, y: Array, inside: Array, lengths: Array, text: str, node: Node, equal: bool
+    agents: AgentBatch,
+    y: Array,
+    inside: Array,
+    lengths: Array,
+    constraint: tuple[str, Node, bool],
+    slopes: Matrix,
 ) -> Violation:
+    text, node, equal = constraint
     excess = agents.at(y)(node)
     if np.isnan(excess).any():
         excess = np.where(np.isnan(excess), agents.at(inside)(node), excess)
     excess = spread(np.abs(excess) if equal else excess, agents.count)
     if excess.max() <= 0:
         return Violation()
-    scope, slopes = agents.at(inside), jacobian(node, agents.program.y)
-    matrix = slopes.at(scope)
+    matrix = slopes.at(scope := agents.at(inside))
     size = reach_of(matrix, lengths)
     if "y" in slopes.values.inputs:
         size = _by_secants(agents, inside, lengths, node, size)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Pattern
+from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
@@ -160,8 +160,13 @@ class Program:
         return graph.concatenate([node for _, node, _ in self.excesses])
 
     @cached_property
-    def excess_pattern(self) -> Pattern:
-        return jacobian(self.excess, self.y).pattern
+    def excess_matrix(self) -> Matrix:
+        return jacobian(self.excess, self.y)
+
+    @cached_property
+    def excess_matrices(self) -> tuple[Matrix, ...]:
+        """The Jacobian of each constraint alone."""
+        return tuple(jacobian(node, self.y) for _, node, _ in self.excesses)
 
     @cached_property
     def contribution(self) -> Node:

@@ -11,7 +11,6 @@ from cvxgame._base.arrays import Array, finite, join, row_dot, row_largest, rows
 from cvxgame._base.sets import Sets
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.graph import Node
 from cvxgame._convexity.surroundings import Surroundings, excesses, two_sided
@@ -53,7 +52,7 @@ class _Group:
         self.costs = spread(self.here(program.cost), agents.count)[:, 0]
         self._sides = np.sign(self.here(denominators(program)))
         self._excess = excesses(agents, y).clip(0.0)
-        slopes = jacobian(program.excess, program.y).at(self.here).magnitudes
+        slopes = program.excess_matrix.at(self.here).magnitudes
         self._leeway = _LEEWAY * finite(slopes.times(lengths))
         self.row_leeway = _LEEWAY * agents.coupling_matrix.magnitudes.times(lengths)
 

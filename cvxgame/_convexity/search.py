@@ -5,7 +5,7 @@ rays from each agent's strategy. The search then closes in on the local minima a
 each change of sign from both sides. Last, it descends from the lowest minima beyond a hill.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -30,6 +30,9 @@ _NOTABLY = (
 )  # a point must gain so much more than the best, which then stays clear of a jump
 _SCREENED = np.array([0.25, 0.5, 1.0])  # the shares of a move at which all agents are screened
 _SCREEN_RADII = (1.0, -1.0, 30.0, -30.0)  # of those moves, in lengths
+
+# A group, some of its agents, and values of their variables that cost less.
+Move: TypeAlias = tuple[int, int | slice, Array]
 
 
 class Found(NamedTuple):

@@ -15,10 +15,11 @@ from cvxgame._convexity.hessians import constant_samples
 from cvxgame._convexity.landscape import TotalLandscape
 from cvxgame._convexity.proof import follows_dcp, is_constant, steps_in
 from cvxgame._convexity.sampling import feasible, nearby, sampled
-from cvxgame._convexity.search import BUDGET, search
+from cvxgame._convexity.search import search
 from cvxgame._convexity.surroundings import Surroundings
 
-_SEARCHED = 1_000  # variables, or a sample of that size: the budget then allows for some rays
+# The variables that are searched, or a sample of so many, and its entries: a tenth of a second.
+_SEARCHED, _BUDGET = 200, 600_000
 
 
 def is_total_proved(instance: Instance) -> bool:
@@ -37,10 +38,10 @@ def is_total_proved(instance: Instance) -> bool:
 
 def lower_total(
     instance: Instance, values: Sequence[Any], around: Surroundings
-) -> tuple[float, list[Array] | None]:
-    """By how much other strategies lower the total cost, as far as a search finds any.
+) -> tuple[float, list[Array]]:
+    """By how much other variables lower the total cost, as far as a search finds any, and which.
 
-    A large game is searched on a sample of its agents. Otherwise the variables are returned too.
+    A large game is searched on a sample, in which each agent stands for those after it.
     """
     share = min(_SEARCHED / sum(batch.variables for batch in instance.players), 1.0)
     members = [
@@ -48,12 +49,13 @@ def lower_total(
         for batch, own in zip(instance.players, values, strict=False)
     ]
     counts = [len(batch) / a.count for batch, (a, _) in zip(instance.players, members, strict=True)]
-    found = search(TotalLandscape(members, counts, around), np.arange(1), BUDGET / 2)
+    found = search(TotalLandscape(members, counts, around), np.arange(1), _BUDGET)
     parts = np.split(found.points[0], np.cumsum([y.size for _, y in members]))
     better = [
-        p.reshape(y.shape)[:, : a.program.own] for p, (a, y) in zip(parts, members, strict=False)
+        np.repeat(part.reshape(y.shape)[:, : a.program.own], a.batch.indices.step, 0)[: len(batch)]
+        for part, (a, y), batch in zip(parts, members, instance.players, strict=False)
     ]
-    return float(found.gains[0]), better if max(counts) == 1 else None
+    return float(found.gains[0]), better
 
 
 def curves_down_nearby(instance: Instance, values: Sequence[Any]) -> bool:

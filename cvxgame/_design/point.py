@@ -120,10 +120,10 @@ def _in_form(agents: AgentBatch, group: Group, rows: Array) -> Array:
 def row_multipliers_at(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:
     """The multipliers of the agents' own rows, from those that the solve kept if it kept any."""
     held, gradient = eq._groups[0].multipliers, spread(gradient, agents.count)
-    kept = held.solutions if isinstance(held, Deferred) else ()
+    kept = held.solutions.get(agents.program, ()) if isinstance(held, Deferred) else ()
     found = [
         row_multipliers(AgentBatch(agents.batch.part(span)), eq.concept, y[span], gradient[span], z)
-        for span, z in ((s.span, s.z) for s in kept if s.program is agents.program)
+        for span, z in ((each.span, each.z) for each in kept)
     ]
     return np.vstack(found or [row_multipliers(agents, eq.concept, y, gradient, None)])
 

@@ -175,4 +175,4 @@ def _restored(
 ) -> BatchResult:
     """The result in the declared form."""
     found = batch_result(AgentBatch(batch.batch), batch.presolve.invert(x), aggregate, prices)
-    return replace(found, solution=Solution(batch.batch.program, found.span, x.copy(), z))
+    return replace(found, solution=Solution(found.span, x.copy(), z))

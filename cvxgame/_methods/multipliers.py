@@ -18,8 +18,9 @@ from cvxgame._base.sets import Sets
 from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.model import Instance
+from cvxgame._compile.program import Program
 from cvxgame._interior.uncoupled import solve_together
-from cvxgame._reduce.reduced import CHUNK, presolve
+from cvxgame._reduce.reduced import CHUNK, Solution, presolve
 from cvxgame._solvers.exact import solve_exactly
 from cvxgame._solvers.kernels import kernel_for
 from cvxgame._solvers.problems import Problems, Status
@@ -42,7 +43,11 @@ class OwnMultipliers:
     ) -> None:
         self._instance, self._values = instance, values
         self._aggregate, self._prices = aggregate, prices
-        self.solutions = [part.solution for part in parts if part.solution is not None]
+        self.solutions: dict[Program, list[Solution]] = {}
+        for part in parts:
+            if part.solution is not None:
+                program = instance.batches[part.group].program
+                self.solutions.setdefault(program, []).append(part.solution)
         self._found: dict[int, list[list[Array]]] = {}
 
     def is_quick(self, group: int) -> bool:
@@ -57,9 +62,7 @@ class OwnMultipliers:
         if group not in self._found:
             batch = self._instance.batches[group]
             chunks: list[tuple[BatchData, Array | None]]
-            chunks = [
-                (batch.part(s.span), s.z) for s in self.solutions if s.program is batch.program
-            ]
+            chunks = [(batch.part(s.span), s.z) for s in self.solutions.get(batch.program, ())]
             chunks = chunks or [(chunk, None) for chunk in batch.split_by_variables(CHUNK)]
             with np.errstate(all="ignore"):
                 parts = [self._of_chunk(chunk, z) for chunk, z in chunks]

@@ -21,7 +21,7 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import Side, denominators, home_sides
 from cvxgame._compile.graph import Scope
-from cvxgame._compile.program import Marginal, Program
+from cvxgame._compile.program import Marginal
 from cvxgame._reduce.flatten import at, entries_in_columns
 from cvxgame._reduce.presolve import Presolve
 from cvxgame._reduce.selection import Formula, Point, Selector, known_values
@@ -54,7 +54,6 @@ class _Jacobian:
 class Solution:
     """What a solve keeps of a chunk of agents, in the reduced form."""
 
-    program: Program
     span: slice  # of the agents in their group
     x: Array
     z: Array  # the multipliers of the rows

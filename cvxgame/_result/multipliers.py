@@ -1,6 +1,6 @@
 """The multipliers of a group's own constraints, which a result restores when first asked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,14 +27,14 @@ class OwnMultiplier:
 class Deferred:
     """It needs the game, so a file or a pickle gets the multipliers themselves in its place.
 
-    `solutions` are what the solve kept of the whole game, for derivatives and the certificate.
+    `solutions` has what the solve kept of each program, for derivatives and the certificate.
     """
 
     def __init__(
         self,
         restore: Callable[[], tuple[OwnMultiplier, ...]],
         is_quick: Callable[[], bool],
-        solutions: Sequence[Any],
+        solutions: Mapping[Any, Any],
     ) -> None:
         self._restore, self._is_quick, self.solutions = restore, is_quick, solutions
 

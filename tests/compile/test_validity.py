@@ -45,7 +45,7 @@ def test_the_root_of_a_product_whose_better_branch_is_negative():
 
 def test_one_agent_with_sparse_data_has_a_negative_weight():
     """Then its square makes up for a concave entropy, which no cone could."""
-    x, weight = cp.Variable(60, bounds=[1, 3]), cp.Parameter(60)
+    x, weight = cp.Variable(60, bounds=[1, 4]), cp.Parameter(60)
     weights = np.eye(60)[np.arange(1_000) % 60]
     weights[503] *= -1
     cost = cp.sum_squares(x - 2) + cp.sum(cp.multiply(weight, cp.multiply(x, cp.log(x))))

@@ -97,7 +97,7 @@ def _guessed(sample: Sample) -> Array:
 
 def _limits(excess: Array, is_equality: Array, program: Program) -> tuple[Array, Array]:
     """How far each variable must go; and how far it may go, in each direction."""
-    pattern, crossings = program.excess_pattern, crossing(excess)
+    pattern, crossings = program.excess_matrix.pattern, crossing(excess)
     rows, cols = (side[pattern.cols < program.own] for side in (pattern.rows, pattern.cols))
     at_origin, is_alone = excess[:1, ..., :1], np.bincount(rows, minlength=len(is_equality)) == 1
     is_forced = np.where(is_equality, at_origin[0, ..., 0] != 0, at_origin[0, ..., 0] > 0)
