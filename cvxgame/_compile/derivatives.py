@@ -18,6 +18,7 @@ from cvxgame._compile.graph import Node, Scope, apply, pick
 _SLOPES: dict[str, Callable[[Node], Node]] = {
     "abs": lambda x: apply("sign", x),
     "asinh": lambda x: (x**2.0 + 1.0) ** -0.5,
+    "atan": lambda x: (x**2.0 + 1.0) ** -1.0,
     "atanh": lambda x: (-(x**2.0) + 1.0) ** -1.0,
     "cos": lambda x: -apply("sin", x),
     "cosh": lambda x: apply("sinh", x),

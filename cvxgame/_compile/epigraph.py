@@ -276,7 +276,7 @@ class Epigraph:
                 bound = self._bounded(cp.entr(blank), [argument], sense, text)
                 return bound * unit - inner * log_unit
             return self._bounded(cp.log(blank), [argument], sense, text) + log_unit
-        if kind is cp.huber:
+        if kind is atoms.HUBER:
             width = self._translate(atom.M)
             plain = cp.huber(cp.Variable(atom.shape), 1.0)
             return self._bounded(plain, [args[0] / width], sense, text) * width**2.0
@@ -359,6 +359,8 @@ class Epigraph:
         try:
             copy = atoms.with_args(atom, stand_ins)
             if type(atom) not in CANON_METHODS:
+                if not copy.is_atom_affine():  # CVXPY 1.10 would take it for a linear map
+                    raise NotImplementedError(type(atom).__name__)
                 cp.Problem(cp.Minimize(sense * cp.sum(copy))).get_problem_data(cp.CLARABEL)
         except Exception as error:  # another package's atom can fail in any way
             raise self._error(

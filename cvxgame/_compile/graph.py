@@ -21,6 +21,7 @@ _LARGE_MATRIX = 2_500  # entries, from which a list of all products for each poi
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
     "asinh": np.arcsinh,
+    "atan": np.arctan,
     "atanh": np.arctanh,
     "cos": np.cos,
     "cosh": np.cosh,

@@ -15,8 +15,8 @@ from cvxgame._base.sets import Sets
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {
-    "asinh", "atanh", "exp", "expit", "floored", "inside", "log", "log1p", "logistic", "normcdf",
-    "sinh", "tanh",
+    "asinh", "atan", "atanh", "exp", "expit", "floored", "inside", "log", "log1p", "logistic",
+    "normcdf", "sinh", "tanh",
 }  # fmt: skip
 _TIGHTENINGS = 2  # the first finds the bounds that are written as rows, and the second uses them
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.utilities.solver_context import SolverInfo
 
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.recurrences import find_recurrence
@@ -23,6 +24,9 @@ from cvxgame._model import atoms
 from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
 from cvxgame._model.symbols import Constraint, Expression, own_variables
+
+# The cones in which CVXPY may describe the set of a support function.
+_CONES = SolverInfo(cp.CLARABEL, frozenset({cp.Zero, cp.NonNeg, *atoms.CONES}))
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> 
         if not _needs_lowering(part):
             return atoms.with_args(part, args)
         _check(part, f"{name}: `{say(part)}`")
-        value, constraints = CANON_METHODS[type(part)](part, args)
+        value, constraints = CANON_METHODS[type(part)](part, args, solver_context=_CONES)
         level = cp.Variable()
         added.extend((constraint, say(part)) for constraint in [*constraints, level == value])
         # The extreme of one entry is that entry, but has a curvature, so that signs get checked.
@@ -136,13 +140,13 @@ def _needs_lowering(atom: Expression) -> bool:
     if type(atom) is cp.dotsort:  # a parameter cannot be replaced by a variable there
         vector, weights = atom.args
         return bool(weights.parameters() and own_variables(vector))
-    return type(atom) in (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)
+    return type(atom) in atoms.HOLDERS
 
 
 def _check(atom: Expression, what: str) -> None:
     if len(own_variables(atom)) < len(atom.variables()):
         fault = "the aggregate in it. Use it of the agent's own variables only"
-    elif type(atom) is cp.perspective and atom.f.parameters():
+    elif type(atom) is atoms.PERSPECTIVE and atom.f.parameters():
         fault = "a parameter in it, as CVXPY would fix its value. Use numbers there"
     elif not (atom.is_convex() or atom.is_concave()):
         fault = "an argument that breaks CVXPY's rules. Make the argument affine"

@@ -26,9 +26,10 @@ FUNCTIONS = {
     getattr(module, name): name
     for module, names in (
         (cp, ("abs", "exp", "log", "log1p", "logistic")),
-        (cp.nlp, ("asinh", "atanh", "cos", "normcdf", "sin", "sinh", "tan", "tanh")),
+        (cp.nlp, ("asinh", "atan", "atanh", "cos", "normcdf", "sin", "sinh", "tan", "tanh")),
     )
     for name in names
+    if hasattr(module, name)  # `atan` came with CVXPY 1.10
 }
 
 
@@ -189,7 +190,7 @@ RULES: dict[type, Rule] = {
     cp.minimum: lambda _, *args: -graph.maximum([-arg for arg in args]),
     atoms.ProductOfPowers: lambda _, u, p: entries_multiplied(u**p),
     atoms.RootOfSquares: lambda _, x: graph.maximum([x, graph.zeros(1)]) ** 0.5,
-    cp.huber: _huber,
+    atoms.HUBER: _huber,
     cp.entr: lambda _, x: -(x * apply("log", x)),
     cp.xexp: lambda _, x: x * apply("exp", x),
     cp.rel_entr: _rel_entr,

@@ -13,7 +13,7 @@ from cvxgame._model.symbols import Expression, Shared
 
 _SMOOTH = {
     *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE, cp.MatrixFrac,
-    cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, cp.huber, cp.kl_div, cp.log_det, cp.log_sum_exp,
+    cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, atoms.HUBER, cp.kl_div, cp.log_det, cp.log_sum_exp,
     cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp, atoms.ProductOfPowers,
 } - {cp.abs}  # fmt: skip
 _EXPONENTIAL = (cp.exp, cp.log_sum_exp, cp.logistic, cp.xexp)
@@ -72,7 +72,7 @@ def is_smooth(expression: Expression) -> bool:
     if type(expression) not in _SMOOTH:
         return False
     args = list(expression.args)
-    flat_at_zero = is_square(expression) or type(expression) is cp.huber
+    flat_at_zero = is_square(expression) or type(expression) is atoms.HUBER
     if (flat_at_zero or (exponent(expression) or 0) > 1) and _has_kink_at_zero(args[0]):
         args = [*args[0].args, *args[1:]]
     return all(is_smooth(arg) for arg in args)
@@ -137,7 +137,7 @@ def is_square_of_convex(term: Expression) -> bool:
 
 
 def is_plain_huber(term: Expression) -> bool:
-    return type(term) is cp.huber and degree(term.args[0]) == 1
+    return type(term) is atoms.HUBER and degree(term.args[0]) == 1
 
 
 def has_variable_exponent(atom: Expression) -> bool:

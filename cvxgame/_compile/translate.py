@@ -146,7 +146,8 @@ class _Numeric:
 
     def __init__(self, atom: Expression) -> None:
         name = type(atom).__name__
-        if set(atom.parameters()) - {p for arg in atom.args for p in arg.parameters()}:
+        elsewhere = set(atom.parameters()) - {p for arg in atom.args for p in arg.parameters()}
+        if elsewhere or any(isinstance(part, cp.Parameter) for part in atom.get_data() or ()):
             raise ModelError(f"`{name}` is not supported with a parameter there. Use numbers.")
         blanks = [
             arg if isinstance(arg, cp.Constant) else atoms.like(arg, cp.Parameter(arg.shape))

@@ -30,6 +30,10 @@ from cvxgame._model.symbols import Constraint, Expression
 
 ADD, NEGATE, DIVIDE, MATMUL = AddExpression, NegExpression, DivExpression, cp.MulExpression
 INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, SuppFuncAtom, wraps.nonneg_wrap
+# From CVXPY 1.10 on these two names are functions, so the classes are read off instances.
+HUBER = type(cp.huber(cp.Variable()))
+PERSPECTIVE = type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True)))
+HOLDERS = (PERSPECTIVE, SUPPORT_FUNCTION, INDICATOR)  # of parts besides their arguments
 INDEXING = (index, special_index)
 STACKS = (Concatenate, Hstack, Vstack)
 BROADCASTS = (Promote, cp.broadcast_to)
@@ -178,7 +182,7 @@ def own_domain(atom: Expression) -> list[Constraint]:
 
 def settings(atom: Expression) -> list[Expression]:
     """What an atom takes besides its arguments, and may be a parameter."""
-    return [atom.p] if type(atom) in POWERS else [atom.M] if type(atom) is cp.huber else []
+    return [atom.p] if type(atom) in POWERS else [atom.M] if type(atom) is HUBER else []
 
 
 def with_args(part: Expression | Constraint, args: list[Any]) -> Any:

@@ -75,7 +75,7 @@ class Describer:
             return _number(part)
         if (power := atoms.log_power(part)) and power.is_plain:
             return f"power({self._text(power.base)}, {self._text(power.exponent)})"
-        if kind is cp.perspective:
+        if kind is atoms.PERSPECTIVE:
             return f"perspective({self._text(part.f)}, {self._text(part.args[0])})"
         args = [self._text(arg) for arg in part.args]
         if kind in (*atoms.BROADCASTS, cp.conj):

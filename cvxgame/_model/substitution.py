@@ -32,13 +32,13 @@ class Substitution:
         before = [*part.args, *atoms.settings(part)]
         if all(new is old for new, old in zip([*args, *held], before, strict=True)):
             found = part
-        elif kind is cp.perspective:
+        elif kind is atoms.PERSPECTIVE:
             recession = None if part.f_recession is None else self(part.f_recession)
             found = cp.perspective(self(part.f), args[0], recession)
         elif kind in atoms.POWERS:
             exponent = float(held[0].value) if isinstance(held[0], cp.Constant) else held[0]
             found = kind(args[0], exponent, part.max_denom)
-        elif kind is cp.huber:
+        elif kind is atoms.HUBER:
             found = cp.huber(*args, *held)
         else:
             found = atoms.with_args(part, args)

@@ -111,9 +111,8 @@ class Crowd:
     def suits(group: Group) -> bool:
         """A perspective and a structured matrix need variables of the modeler's own shapes."""
         kinds = {name for v in group._variables for name, on in v.attributes.items() if on}
-        holders = (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)
         is_plain = all(
-            type(n) not in holders and n.size for p in group._parts for n in atoms.nodes(p)
+            type(n) not in atoms.HOLDERS and n.size for p in group._parts for n in atoms.nodes(p)
         )
         return isinstance(group, Population) and is_plain and kinds <= {*_SIGNS, "bounds"}
 

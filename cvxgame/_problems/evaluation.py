@@ -85,7 +85,7 @@ class Evaluation:
             return atoms.dense(node.value)
         if kind is atoms.INDICATOR:  # its constraints are its domain
             return np.zeros(())
-        if kind is cp.perspective:  # whose `numeric` would write to the variables
+        if kind is atoms.PERSPECTIVE:  # whose `numeric` would write to the variables
             s = self(node.args[0]).item()
             if s <= 0 and node.f_recession is not None:
                 return self(node.f_recession)

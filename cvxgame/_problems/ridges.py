@@ -94,7 +94,7 @@ def ridges(atom: Expression, aggregate: Layout) -> list[Ridge]:
     if kind is cp.multiply:
         first, second = inner if len(inner[0]) == 1 and _is_straight(inner[0][0]) else inner[::-1]
         return _times(_straight(first), second)
-    if kind is cp.huber and (base := _only(inner[0])).kind == "pos" and (base.p == 1).all():
+    if kind is atoms.HUBER and (base := _only(inner[0])).kind == "pos" and (base.p == 1).all():
         if (base.factor < 0).any():
             raise NoIntegral
         width = float(atom.M.value) * ones

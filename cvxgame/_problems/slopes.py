@@ -20,7 +20,7 @@ from cvxgame._problems.linear import linear_map, sources
 Weights = dict[Expression, Array]
 
 _STEP = 1e-5  # relative: the cube root of rounding, where a central difference errs least
-_WITHOUT_SLOPES = (atoms.INDICATOR, cp.perspective)
+_WITHOUT_SLOPES = (atoms.INDICATOR, atoms.PERSPECTIVE)
 
 
 def is_weighted_sum(node: Expression) -> bool:

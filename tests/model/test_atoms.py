@@ -52,6 +52,14 @@ def test_logic_is_refused_for_its_variables():
         cg.Agent(on, cp.sum(cp.logic.And(on, cp.logic.Not(on))))
 
 
+@pytest.mark.skipif("atan" not in FORMS, reason="the form came with CVXPY 1.10")
+def test_the_perspective_of_huber_is_refused_with_a_parameter_as_its_width():
+    x, width = cp.Variable(2), cp.Parameter(nonneg=True, value=1.0)
+    cost = cp.huber(x[0] - width, width, t=x[1]) + x[1]
+    with pytest.raises(cg.ModelError, match="Use numbers"):
+        cg.Game([cg.Population(x, cost, data={width: [0.5, 2.0]})])
+
+
 def test_a_geometric_product_is_refused():
     x = cp.Variable(2, pos=True)
     agent = cg.Agent(x, cp.sum(cp.gmatmul(-np.eye(2), x)) + np.array([1, 4]) @ x)

@@ -215,3 +215,8 @@ FORMS = {
     "nonpos_wrap": [lambda u: wraps.nonpos_wrap(-u.wide)],
     "skew_symmetric_wrap": [lambda u: wraps.skew_symmetric_wrap(u.square - u.square.T)],
 }  # fmt: skip
+if hasattr(cp.nlp, "atan"):  # CVXPY 1.10
+    FORMS["atan"] = entrywise(cp.nlp.atan)
+    FORMS["atan2"] = [lambda u: cp.nlp.atan2(u.v, u.w)]
+    FORMS["huber"] += [lambda u: cp.huber(u.v, 0.8, t=u.t + 0.3)]
+    FORMS["block"] = [lambda u: cp.block([[u.square, u.wide]])]

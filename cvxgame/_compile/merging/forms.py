@@ -21,7 +21,6 @@ _FEWEST = 6  # agents of one form: fewer compile in the time that it takes to co
 # Windows on rivals are filled up to the longest. Up to this length they count as alike, and beyond
 # it within this factor.
 _SHORT_WINDOW, _LIKE_WINDOWS = 16, 4
-_HOLDERS = (cp.perspective, atoms.SUPPORT_FUNCTION, atoms.INDICATOR)  # of parts beside their args
 _NO_SETTINGS = {"id", "constr_id", "args", "dual_variables", "_expr", "_label", TAGS}
 
 
@@ -61,7 +60,11 @@ def form_of(agent: Group, parts: Sequence[Any]) -> Hashable:
             return part.shape, bool(part.own.nnz)
         if isinstance(part, cp.Variable) and part in places:
             return places[part], part.shape, _fixed({**part.attributes, "bounds": None})
-        if not part.args or type(part) in _HOLDERS or not type(part).__module__.startswith("cvxpy"):
+        if (
+            not part.args
+            or type(part) in atoms.HOLDERS
+            or not type(part).__module__.startswith("cvxpy")
+        ):
             return id(part)
         # CVXPY's `get_data` leaves some out, such as the entries that a `geo_mean` keeps.
         settings = sorted(
