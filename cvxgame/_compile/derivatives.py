@@ -5,7 +5,7 @@ CVXPY's own `grad` is slow, handles one agent at a time and is silently wrong fo
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +20,13 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "asinh": lambda x: (x**2.0 + 1.0) ** -0.5,
     "atan": lambda x: (x**2.0 + 1.0) ** -1.0,
     "atanh": lambda x: (-(x**2.0) + 1.0) ** -1.0,
+    "clip": lambda x: apply("unclipped", x),
     "cos": lambda x: -apply("sin", x),
     "cosh": lambda x: apply("sinh", x),
     "exp": lambda x: apply("exp", x),
     "expit": lambda x: apply("expit", x) * apply("expit", -x),
     "floored": lambda x: graph.zeros(x.size) + 1.0,
+    "huber": lambda x: apply("clip", x) * 2.0,
     "inside": lambda x: graph.zeros(x.size),
     "log": graph.positive_inverse,
     "log1p": lambda x: graph.positive_inverse(x + 1.0),
@@ -36,6 +38,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "sinh": lambda x: apply("cosh", x),
     "tan": lambda x: apply("cos", x) ** -2.0,
     "tanh": lambda x: apply("cosh", x) ** -2.0,
+    "unclipped": lambda x: graph.zeros(x.size),
 }
 _FEW_PRODUCTS = 10_000  # up to which NumPy is done before SciPy has made its matrices
 # A graph lists each product of entries. With so many, each used so often, it multiplies matrices.
@@ -133,15 +136,18 @@ def jacobian(root: Node, of: Node) -> Matrix:
 
 def gradient(root: Node, of: Node) -> Node:
     """The gradient of the scalar `root` in the leaf `of`."""
+    found = (adjoint for node, adjoint in adjoints(root, of) if node.op == "leaf")
+    return graph.add([graph.zeros(of.size), *found])
+
+
+def adjoints(root: Node, of: Node) -> Iterator[tuple[Node, Node]]:
+    """Each node that depends on the leaf `of`, with the gradient of the scalar `root` in it."""
     arriving: dict[Node, list[Node]] = {root: [graph.constant(1.0)]}
-    result = [graph.zeros(of.size)]
     for node in reversed(_in_order(root, of)):
         adjoint = graph.add(arriving.get(node) or [graph.zeros(node.size)])
-        if node.op == "leaf":
-            result.append(adjoint)
+        yield node, adjoint
         for arg, local in _partials(node, of):
             arriving.setdefault(arg, []).append(local.T.times(adjoint))
-    return graph.add(result)
 
 
 def _in_order(root: Node, of: Node) -> list[Node]:

@@ -16,7 +16,7 @@ from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node, apply
-from cvxgame._compile.rules import broadcast, clipped, entries_multiplied, in_runs, product
+from cvxgame._compile.rules import broadcast, entries_multiplied, in_runs, product
 from cvxgame._compile.squares import as_norms, as_squares, matrix_root
 from cvxgame._compile.translate import Translator, key
 from cvxgame._model import atoms
@@ -343,7 +343,8 @@ class Epigraph:
         inner, text = self._translate(atom.args[0]), self._say(atom)
         width = broadcast(self._translate(atom.M), (), atom.shape)
         unit = self._magnitude(inner)
-        core = self._variable(clipped(inner, width) / unit, 0, text) * unit
+        clipped = graph.maximum([-graph.maximum([-inner, -width]), -width])
+        core = self._variable(clipped / unit, 0, text) * unit
         rest = self._bounded(cp.abs(cp.Variable(atom.shape)), [(inner - core) / unit], 1, text)
         return core**2.0 + rest * unit * width * 2.0
 

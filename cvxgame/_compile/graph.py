@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy import special
 
 from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, adder, columns_of, join
 
+_SHORT_RUN = 8  # NumPy reduces so short an axis far more slowly than it compares whole arrays
 _LARGE_MATRIX = 2_500  # entries, from which a list of all products for each point is too long
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
@@ -23,11 +25,13 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "asinh": np.arcsinh,
     "atan": np.arctan,
     "atanh": np.arctanh,
+    "clip": lambda x: np.clip(x, -1.0, 1.0),
     "cos": np.cos,
     "cosh": np.cosh,
     "exp": np.exp,
     "expit": special.expit,
     "floored": lambda x: np.maximum(x, 0.0),  # what only rounding makes negative: it has no kink
+    "huber": lambda x: 2 * special.huber(1.0, x),
     "inside": lambda x: np.where(x >= 0, 1.0, np.nan),  # a factor that stands for a domain
     "log": np.log,
     "log1p": np.log1p,
@@ -39,6 +43,7 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "sinh": np.sinh,
     "tan": np.tan,
     "tanh": np.tanh,
+    "unclipped": lambda x: np.heaviside(1 - np.abs(x), 1.0),  # the derivative of "clip"
 }
 
 
@@ -377,7 +382,9 @@ def compute(node: Node, args: list[Array]) -> Array:
         case "concatenate":
             value = join(args)
         case "greatest":
-            value = args[0].reshape(len(args[0]), -1, node.detail).max(axis=2)
+            runs = args[0].reshape(len(args[0]), -1, node.detail)
+            is_short = node.detail <= _SHORT_RUN
+            value = reduce(np.maximum, np.moveaxis(runs, 2, 0)) if is_short else runs.max(axis=2)
         case "winners":
             first = args[0].reshape(len(args[0]), -1, node.detail).argmax(axis=2)
             value = (first[:, :, None] == np.arange(node.detail)).reshape(len(first), -1) * 1.0

@@ -15,8 +15,8 @@ from cvxgame._base.sets import Sets
 from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
 
 _RISING = {
-    "asinh", "atan", "atanh", "exp", "expit", "floored", "inside", "log", "log1p", "logistic",
-    "normcdf", "sinh", "tanh",
+    "asinh", "atan", "atanh", "clip", "exp", "expit", "floored", "inside", "log", "log1p",
+    "logistic", "normcdf", "sinh", "tanh",
 }  # fmt: skip
 _TIGHTENINGS = 2  # the first finds the bounds that are written as rows, and the second uses them
 
@@ -114,7 +114,7 @@ class Enclosure:
         function = FUNCTIONS[name]
         if name in _RISING:
             return _joined(function(x.low), function(x.high))
-        if name in ("abs", "cosh"):
+        if name in ("abs", "cosh", "huber", "unclipped"):  # even, and monotone on either side
             return _joined(function(np.clip(0.0, x.low, x.high)), function(x.magnitude))
         if name == "sign":
             low, high = np.sign(x.low), np.sign(x.high)

@@ -43,10 +43,6 @@ def broadcast(node: Node, shape: tuple[int, ...], to: tuple[int, ...]) -> Node:
     return pick(node, np.broadcast_to(places(shape), to))
 
 
-def clipped(node: Node, limit: Node) -> Node:
-    return graph.maximum([-graph.maximum([-node, -limit]), -limit])
-
-
 def product(left: Node, right: Node, rows: int, inner: int, cols: int) -> Node:
     """The product of a rows-by-inner and an inner-by-cols matrix."""
     return _matmul(left, (rows, inner), right, (inner, cols))
@@ -136,8 +132,8 @@ def _power(atom: Expression, base: Node, exponent: Node) -> Node:
 
 
 def _huber(_: Expression, x: Node, width: Node) -> Node:
-    held = clipped(x, width)
-    return held * (x * 2.0 - held)
+    divisor = width - apply("sign", width) + 1.0  # a width of zero gives zero
+    return apply("huber", x / divisor) * width**2.0
 
 
 def _rel_entr(_: Expression, x: Node, y: Node) -> Node:

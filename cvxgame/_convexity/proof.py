@@ -1,13 +1,15 @@
 """Proofs that an agent's cost is convex in its own variables. See docs/verification.md.
 
-Convex atoms have become cones, so what is left to prove is that the smooth cost has no kink, and a
-positive semidefinite Hessian, wherever the agent can go. Interval arithmetic encloses the Hessian
-over a box. Every matrix in that enclosure is semidefinite if this one is: the lower ends on the
-diagonal less the radii of their rows, and the midpoints elsewhere. A constant Hessian has no radii.
+Convex atoms have become cones. The rest of the cost is convex if, wherever the agent can go, it has
+no jump, a positive semidefinite Hessian between its kinks, and only convex kinks. The kink of a
+maximum or of an absolute value is convex if the cost does not fall as that atom rises.
+
+Interval arithmetic encloses the Hessian over a box. Every matrix in that enclosure is semidefinite
+if this one is: the lower ends on the diagonal less the radii of their rows, and the midpoints
+elsewhere. A constant Hessian has no radii.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +18,7 @@ from cvxgame._base.arrays import ROUNDING, Array, Matrices, rows_of, spread
 from cvxgame._base.sets import Sets
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.derivatives import Matrix, adjoints
 from cvxgame._compile.graph import Node
 from cvxgame._compile.intervals import Enclosure, Interval, implied_box, lacks_slopes
 from cvxgame._convexity.surroundings import Surroundings
@@ -57,16 +59,16 @@ def proved(
     if proof.is_flat:
         return spread(proof.curves_up(proof.enclosure(own, slice(None)), agents.sets), agents.count)
     hull = proof.hull(own)
-    if proof.is_smooth(hull).all() and proof.curves_up(hull).all():
+    if proof.has_convex_kinks(hull).all() and proof.curves_up(hull).all():
         return np.ones(agents.count, dtype=bool)
     if (entries := agents.count * proof.width) > budget:
         return np.zeros(agents.count, dtype=bool)
 
     box = implied_box(around.with_room(agents, y), agents.count)
     each = proof.enclosure(box, slice(None))
-    is_smooth = spread(proof.is_smooth(each), agents.count)
-    found = is_smooth & proof.curves_up(each, agents.sets)
-    rest = np.flatnonzero(is_smooth & ~found)
+    may_hold = spread(proof.has_convex_kinks(each), agents.count)
+    found = may_hold & proof.curves_up(each, agents.sets)
+    rest = np.flatnonzero(may_hold & ~found)
     if rest.size and proof.is_separable and entries * len(_CUTS) <= budget:
         # Each variable's curvature depends on that variable alone, so all are cut at once.
         low, high = (end[rest] for end in box)
@@ -84,11 +86,11 @@ class _Proof:
         program = agents.program
         self._agents, self._y, self._s = agents, y, agents.in_aggregate.pick(s)
         self._is_strategic = concept == "nash" and program.adds
-        self._moving = moving = {"y", "s"} if self._is_strategic else {"y"}
+        moving = {"y", "s"} if self._is_strategic else {"y"}
         self._terms = program.hessian_terms(concept)
-        self._steps = steps_in([program.smooth, program.marginal(self._is_strategic).value], moving)
+        self._kinks = kinks_in(program.smooth, [program.y, program.s][: len(moving)])
         self.is_hopeless = lacks_slopes(program.smooth, moving)
-        self.is_flat = not self._steps and all(
+        self.is_flat = not self._kinks and all(
             moving.isdisjoint(t.values.inputs) for t in self._terms
         )
         self.is_separable = all(term.pattern.is_diagonal for term in self._terms)
@@ -103,7 +105,7 @@ class _Proof:
         boxes = {"y": box}
         if self._is_strategic:
             boxes["s"] = self._reached(Enclosure(data, {"move": _less(box, y, y)}), Interval(s, s))
-        return Enclosure(home, boxes, mark_kinks=True, keeps_sides=True)
+        return Enclosure(home, boxes, keeps_sides=True)
 
     def hull(self, box: Interval) -> Enclosure:
         """Of one agent who stands for all: its data and its point lie anywhere among theirs."""
@@ -114,12 +116,15 @@ class _Proof:
             s = self._reached(Enclosure(agents.scope, {**data, "move": _less(box, *y)}), s)
         home = agents.at(self._y, self._s)
         boxes = {**data, "y": box, "s": s}
-        return Enclosure(home, boxes, mark_kinks=True, keeps_sides=True)
+        return Enclosure(home, boxes, keeps_sides=True)
 
-    def is_smooth(self, enclosure: Enclosure) -> Array:
-        """Whether each box is free of kinks and jumps."""
-        found = (np.isfinite(enclosure(step).low).all(axis=1) for step in self._steps)
-        return np.asarray(reduce(np.logical_and, found, np.ones(1, dtype=bool)))
+    def has_convex_kinks(self, enclosure: Enclosure) -> Array:
+        """Whether each box is free of jumps and of kinks that may be concave."""
+        found = np.ones(1, dtype=bool)
+        for side, weight in self._kinks:
+            low, high = enclosure(side)
+            found = found & ((low == high) | (enclosure(weight).low >= 0)).all(axis=1)
+        return found
 
     def curves_up(self, enclosure: Enclosure, sets: Sets | None = None) -> Array:
         """Given the agents' `sets`, only the moves that keep their equalities count."""
@@ -144,10 +149,21 @@ class _Proof:
         return Interval(*(np.where(abs(end) <= ROUNDING * s.magnitude, 0.0, end) for end in ends))
 
 
-def steps_in(roots: Sequence[Node], leaves: set[str]) -> list[Node]:
-    """The step functions of these leaves. A kink puts one in the gradient."""
-    nodes = graph.dependents(graph.concatenate(roots), leaves)
-    return [n for n in nodes if n.op == "winners" or (n.op == "function" and n.detail == "sign")]
+def kinks_in(cost: Node, leaves: Sequence[Node]) -> list[tuple[Node, Node]]:
+    """For each kink or jump, a step function that tells its sides apart, and its weight.
+
+    The weight is the cost's derivative in the atom. That of a jump is -1, as it is never convex.
+    """
+    found = []
+    for node, weight in {n: w for leaf in leaves for n, w in adjoints(cost, leaf)}.items():
+        if node.op == "greatest":
+            runs = np.arange(node.args[0].size) // node.detail
+            found.append((graph.winners(node.args[0], node.detail), graph.pick(weight, runs)))
+        elif node.op == "function" and node.detail == "abs":
+            found.append((graph.apply("sign", node.args[0]), weight))
+        elif node.op == "function" and node.detail == "sign":
+            found.append((node, graph.constant(-1.0)))
+    return found
 
 
 def _hull(rows: Array) -> Interval:

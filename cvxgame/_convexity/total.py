@@ -13,7 +13,7 @@ from cvxgame._compile.model import Instance
 from cvxgame._convexity.curvature import Sample, total_curves_down
 from cvxgame._convexity.hessians import constant_samples
 from cvxgame._convexity.landscape import TotalLandscape
-from cvxgame._convexity.proof import follows_dcp, is_constant, steps_in
+from cvxgame._convexity.proof import follows_dcp, is_constant, kinks_in
 from cvxgame._convexity.sampling import feasible, nearby, sampled
 from cvxgame._convexity.search import search
 from cvxgame._convexity.surroundings import Surroundings
@@ -27,9 +27,8 @@ def is_total_proved(instance: Instance) -> bool:
     if all(follows_dcp(group, "social") for group in instance.model.groups):
         return True
     for program in (batch.program for batch in instance.players):
-        roots, moving = [program.smooth, *program.externality[:1]], {"y", "s"}
-        is_smooth = not steps_in([*roots, program.marginal(False).value], moving)
-        is_smooth = is_smooth and not lacks_slopes(program.smooth, moving)
+        has_kinks = kinks_in(program.smooth, [program.y, program.s])
+        is_smooth = not (has_kinks or lacks_slopes(program.smooth, {"y", "s"}))
         if not (is_smooth and is_constant(program.hessian_terms("social"))):
             return False
     samples, is_whole = constant_samples(instance)
