@@ -69,7 +69,7 @@ class Examiner:
     def _of_agents(self) -> Convexity | None:
         verifier, around = self._verifier, self._verifier.surroundings
         chosen = np.flatnonzero(~verifier.is_proved)
-        each = [cost_of(part.program.y.size, part.program.own) for part in verifier.executor.parts]
+        each = [cost_of(part.program) for part in verifier.executor.parts]
         costs = np.repeat(each, np.diff(verifier.starts))
         if costs[chosen].sum() > BUDGET:
             given = (verifier.split(chosen), around, self._duals)

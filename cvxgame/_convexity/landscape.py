@@ -13,11 +13,16 @@ from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.graph import Node
+from cvxgame._compile.program import Program
 from cvxgame._convexity.surroundings import Surroundings, excesses, two_sided
 from cvxgame._solvers.joint import JointSet, in_a_row, side_by_side
 
 _SLOPE_ERROR, _COST_ERROR = 1e-7, 1e-11  # relative: what a solve, and rounding, leave in each
 _LEEWAY = 1e-11  # of its terms: by so much a move along a constraint may break it
+
+# The search's own work on one variable at one point is the unit. It equals that on so many entries
+# of a graph, and a call of an atom that only CVXPY can evaluate takes so many units.
+_ENTRIES_IN_UNIT, _UNITS_IN_CALL = 20, 1_500
 
 
 class Survey(NamedTuple):
@@ -36,8 +41,16 @@ class Landscape(Protocol):
     lengths: Array
     is_own: Array
     sets: Sets
+    work: float  # at one point
 
     def survey(self, who: Array, points: Array) -> Survey: ...
+
+
+def work_at_point(program: Program) -> float:
+    """What it takes to evaluate one agent's cost and constraints."""
+    nodes = list(graph.dependents(graph.concatenate([program.cost, program.excess]), {"y", "s"}))
+    entries, calls = sum(node.size for node in nodes), sum(node.op == "opaque" for node in nodes)
+    return program.y.size + entries / _ENTRIES_IN_UNIT + calls * _UNITS_IN_CALL
 
 
 class _Group:
@@ -90,7 +103,7 @@ class OwnLandscape:
         self.y, self.lengths = y, np.broadcast_to(lengths, y.shape)
         self.is_own, self.sets = np.arange(y.shape[1]) < program.own, around.with_room(agents, y)
         self._group = group = _Group(agents, y, around.s, self.lengths)
-        self._around, self._tolls = around, tolls
+        self._around, self._tolls, self.work = around, tolls, work_at_point(program)
         self._is_strategic = concept == "nash" and program.adds
         self._weights = spread(agents.scope.leaves["weight"], agents.count)[:, 0]
         marginal = program.marginal(self._is_strategic, as_written=True).value
@@ -131,6 +144,7 @@ class TotalLandscape:
         self.y, self.lengths = in_a_row([y for _, y in members]), in_a_row(lengths)
         own = [np.arange(y.shape[1]) + np.zeros(y.shape) < a.program.own for a, y in members]
         self.is_own = in_a_row(own)[0]
+        self.work = sum(agents.count * work_at_point(agents.program) for agents, _ in members)
 
         pairs = [(agents, count) for (agents, _), count in zip(members, counts, strict=True)]
         self._rows = side_by_side([(a.coupling_matrix * count, a.count) for a, count in pairs])

@@ -20,7 +20,7 @@ from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix, adjoints
 from cvxgame._compile.graph import Node
-from cvxgame._compile.intervals import Enclosure, Interval, implied_box, lacks_slopes
+from cvxgame._compile.intervals import Enclosure, Interval, has_kinks, implied_box, lacks_slopes
 from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._convexity.tangents import curves_down_within
 from cvxgame._model.groups import Group
@@ -88,7 +88,7 @@ class _Proof:
         self._is_strategic = concept == "nash" and program.adds
         moving = {"y", "s"} if self._is_strategic else {"y"}
         self._terms = program.hessian_terms(concept)
-        self._kinks = kinks_in(program.smooth, [program.y, program.s][: len(moving)])
+        self._kinks = _kinks_in(program.smooth, [program.y, program.s][: len(moving)])
         self.is_hopeless = lacks_slopes(program.smooth, moving)
         self.is_flat = not self._kinks and all(
             moving.isdisjoint(t.values.inputs) for t in self._terms
@@ -149,12 +149,14 @@ class _Proof:
         return Interval(*(np.where(abs(end) <= ROUNDING * s.magnitude, 0.0, end) for end in ends))
 
 
-def kinks_in(cost: Node, leaves: Sequence[Node]) -> list[tuple[Node, Node]]:
+def _kinks_in(cost: Node, leaves: Sequence[Node]) -> list[tuple[Node, Node]]:
     """For each kink or jump, a step function that tells its sides apart, and its weight.
 
     The weight is the cost's derivative in the atom. That of a jump is -1, as it is never convex.
     """
-    found = []
+    found: list[tuple[Node, Node]] = []
+    if not has_kinks(cost, {leaf.detail for leaf in leaves}):
+        return found
     for node, weight in {n: w for leaf in leaves for n, w in adjoints(cost, leaf)}.items():
         if node.op == "greatest":
             runs = np.arange(node.args[0].size) // node.detail

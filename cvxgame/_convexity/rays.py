@@ -59,7 +59,7 @@ def rays(landscape: Landscape, who: Array, most: int) -> Rays:
         # From a bound, every second ray turns inward, and the others slide along it.
         drawn *= np.where(is_blocked, np.arange(drawn.shape[1])[:, None] % 2 - 1.0, 1.0)
         found += [_along_rows(landscape, who, drawn[:, k::2], bool(k)) for k in (0, 1)]
-        if sets.matrix.shape[0]:
+        if sets.matrix.shape[0] and most >= _ANCHORS:
             found.append(_to_anchors(landscape, who, random))
     moves = np.concatenate(found, axis=1) * is_free[:, None]
     longest = np.abs(moves).max(axis=2, keepdims=True)

@@ -11,23 +11,20 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, rows_of
 from cvxgame._base.stopping import checkpoint
-from cvxgame._convexity.landscape import Landscape, Survey
+from cvxgame._compile.program import Program
+from cvxgame._convexity.landscape import Landscape, Survey, work_at_point
 from cvxgame._convexity.rays import POINTS, Rays, number_of_rays, rays, steps
 from cvxgame._convexity.sampling import CHUNK
 
-BUDGET = 6_000_000  # entries in the points on all rays of a game, which take about half a second
+BUDGET = 8_000_000  # of work at the points on all rays of a game, which takes about half a second
 _SECTIONS, _ZOOMS = np.linspace(0, 1, 9), 13  # a bracket ends within 2e-12 of a change of sign
 _BRACKETS, _STARTS = 8, 8  # for each agent: of either kind, besides one for each ray; of descents
-_COMBINATIONS = (
-    128  # of what the rays along different variables have found: in order, and at random
-)
+_COMBINATIONS = 128  # of what rays along different variables have found: in order, and at random
 _DESCENTS = 24  # steps of a descent
 _STRIDES = np.array([2.0, 0.5])  # the multiples of its stride that a step tries
 _SHRINKING = 4.0  # of the stride, after a step that found nothing lower
 _SLANTED = 8  # directions in its pattern, besides those of the variables
-_NOTABLY = (
-    1 + 1e-6
-)  # a point must gain so much more than the best, which then stays clear of a jump
+_NOTABLY = 1 + 1e-6  # a new best point must gain so much more, which keeps it clear of a jump
 _SCREENED = np.array([0.25, 0.5, 1.0])  # the shares of a move at which all agents are screened
 _SCREEN_RADII = (1.0, -1.0, 30.0, -30.0)  # of those moves, in lengths
 
@@ -42,9 +39,9 @@ class Found(NamedTuple):
     gains: Array
 
 
-def cost_of(width: int, size: int) -> int:
-    """The entries that it takes to search an agent with `size` own variables among `width`."""
-    return number_of_rays(size) * POINTS * width
+def cost_of(program: Program) -> float:
+    """The work that it takes to search one agent along all its rays."""
+    return number_of_rays(program.own) * POINTS * work_at_point(program)
 
 
 def suspicion(landscape: Landscape) -> Array:
@@ -64,7 +61,7 @@ def suspicion(landscape: Landscape) -> Array:
 
 def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> Found:
     """Among these agents. They get fewer rays if the `budget` does not allow for all."""
-    most = int(budget // (len(who) * POINTS * landscape.y.shape[1]))
+    most = int(budget // (len(who) * POINTS * landscape.work))
     return _Search(landscape, who, rays(landscape, who, most)).run()
 
 

@@ -8,18 +8,18 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.domain import is_defined, sides
-from cvxgame._compile.intervals import lacks_slopes
+from cvxgame._compile.intervals import has_kinks
 from cvxgame._compile.model import Instance
 from cvxgame._convexity.curvature import Sample, total_curves_down
 from cvxgame._convexity.hessians import constant_samples
 from cvxgame._convexity.landscape import TotalLandscape
-from cvxgame._convexity.proof import follows_dcp, is_constant, kinks_in
+from cvxgame._convexity.proof import follows_dcp, is_constant
 from cvxgame._convexity.sampling import feasible, nearby, sampled
 from cvxgame._convexity.search import search
 from cvxgame._convexity.surroundings import Surroundings
 
 # The variables that are searched, or a sample of so many, and its entries: a tenth of a second.
-_SEARCHED, _BUDGET = 200, 600_000
+_SEARCHED, _BUDGET = 200, 800_000
 
 
 def is_total_proved(instance: Instance) -> bool:
@@ -27,8 +27,7 @@ def is_total_proved(instance: Instance) -> bool:
     if all(follows_dcp(group, "social") for group in instance.model.groups):
         return True
     for program in (batch.program for batch in instance.players):
-        has_kinks = kinks_in(program.smooth, [program.y, program.s])
-        is_smooth = not (has_kinks or lacks_slopes(program.smooth, {"y", "s"}))
+        is_smooth = not has_kinks(program.smooth, {"y", "s"})
         if not (is_smooth and is_constant(program.hessian_terms("social"))):
             return False
     samples, is_whole = constant_samples(instance)
