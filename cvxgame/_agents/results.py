@@ -10,9 +10,7 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array, Matrices, largest, spread
 from cvxgame._base.sparse_rows import SparseRows, compact, stacked
-from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import gradient
 from cvxgame._compile.graph import Scope
 from cvxgame._reduce.reduced import Solution
 
@@ -79,11 +77,8 @@ def joined(parts: Sequence[BatchResult]) -> tuple[Any, Any, Any, Array]:
 def _tolls(agents: AgentBatch, scope: Scope, prices: Prices) -> Array | SparseRows:
     """What the coupling adds to the price of a unit of each agent's strategy."""
     program, direct = agents.program, prices.direct[agents.batch.group][None]
-    weights, matrix = agents.scope.leaves["weight"], program.shared_matrix
-    charge = graph.total(program.shared * graph.leaf("prices", program.shared.size))
-    if (matrix.pattern.cols >= program.own).any():  # an epigraph variable follows its atom
-        charge = graph.substitute(charge, {"y": program.tightened})
-    charged = scope.at(prices=agents.in_shared.pick(prices.shared))(gradient(charge, program.y))
+    weights = agents.scope.leaves["weight"]
+    charged = scope.at(prices=agents.in_shared.pick(prices.shared))(program.marginal_charge)
     rest = charged - agents.strategy_matrix.T.times(direct)
     if not largest(rest) > ROUNDING * largest(charged):
         return np.asarray(direct / weights + 0.0)

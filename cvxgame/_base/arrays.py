@@ -7,12 +7,13 @@ run over many agents, and not over one agent's few entries.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+
+from cvxgame._base.caching import cached_property
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
@@ -305,6 +306,10 @@ class Matrices:
 
     def row_norms(self) -> Array:
         """The sum of magnitudes in each row."""
+        return self._row_norms
+
+    @cached_property
+    def _row_norms(self) -> Array:
         return self.magnitudes.times(np.ones((1, self.shape[1])))
 
     def diagonal(self) -> Array:

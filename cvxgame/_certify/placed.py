@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, rows_of, spread
+from cvxgame._base.caching import cached_property
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._base.sparse_rows import dense_rows

@@ -4,7 +4,6 @@ All of them follow from the game and the strategies. A hint never widens a toler
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from cvxgame._base.arrays import (
     row_largest,
     spread,
 )
+from cvxgame._base.caching import cached_property
 from cvxgame._base.places import Places
 from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile import graph

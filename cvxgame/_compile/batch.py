@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from cvxgame._base.arrays import (
     rows_of,
     spread,
 )
+from cvxgame._base.caching import cached_property
 from cvxgame._base.errors import ModelError
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
@@ -31,6 +31,8 @@ from cvxgame._compile.program import Program
 from cvxgame._model.data import check_rows, is_lazy
 
 OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
+# A part may be so many times larger than was asked, until it has so many agents.
+_LARGER, _ENOUGH = 4, 64
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
 
@@ -115,7 +117,9 @@ class BatchData:
         return self.part(slice(_FEW))
 
     def split_by_variables(self, most: int) -> Iterator[BatchData]:
-        return self.split(max(most // self.program.y.size, 1))
+        """Parts of about `most` variables. Long agents get more, as each part has a fixed cost."""
+        width = self.program.y.size
+        return self.split(max(most // width, min(_LARGER * most // width, _ENOUGH), 1))
 
     def part(self, agents: slice) -> BatchData:
         data = {name: rows[agents] for name, rows in self.data.items()}
@@ -239,8 +243,9 @@ class AgentBatch:
 
     @cached_property
     def coupling_matrix(self) -> Matrices:
-        matrix = self.contribution[0]
-        return matrix.of_rows(np.arange(self.program.s.size, matrix.shape[0]))
+        matrix = self.program.coupling_matrix.at(self.scope)
+        self.refuse_undefined_terms(matrix.values)
+        return matrix
 
     def tolls(self, duals: Array) -> Array:
         """A'lambda: what the coupling adds to the marginal cost of each entry of y."""
@@ -256,14 +261,13 @@ class AgentBatch:
 
     def largest_variables(self, y: Array) -> Array:
         """As a column: of those that make up each agent's strategy."""
-        cols = np.unique(self.program.strategy_matrix.pattern.cols)
-        return row_largest(y if len(cols) == y.shape[1] else y[:, cols])
+        is_used = self.program.is_in_strategy
+        return row_largest(y if is_used.all() else y[:, is_used])
 
     @cached_property
     def may_cancel(self) -> bool:
         """Whether an entry of the strategy has several terms, as a difference of levels has."""
-        rows = self.program.strategy_matrix.pattern.rows
-        return len(np.unique(rows)) < len(rows)
+        return bool(np.bincount(self.program.strategy_matrix.pattern.rows).max(initial=0) > 1)
 
     def sizes(self, y: Array) -> Array:
         """The same, as far as they show in the strategy. Errors are judged by these."""

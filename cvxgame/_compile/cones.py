@@ -1,7 +1,8 @@
 """A group's constraints in conic form, as CVXPY compiles them for Clarabel."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -26,7 +27,7 @@ class Rows:
     text: str
     states: str | None  # the key of the comparison whose excess these rows are
 
-    @property
+    @cached_property
     def is_bound(self) -> bool:
         rows = self.matrix.pattern.rows
         return self.kind != "cone" and np.array_equal(rows, np.arange(self.rhs.size))
@@ -48,6 +49,7 @@ class ConeForm:
     size: int
     arguments: tuple[Argument, ...] = ()
     coefficients: Sparse = None  # of those arguments in minus each row
+    _fixed: dict[frozenset[str], Matrices] = field(default_factory=dict)  # by what is left out
 
     def at(self, scope: Scope, without: Collection[str] = ()) -> Sets:
         """The agents' sets, leaving out the linear rows of the constraints in `without`."""
@@ -65,7 +67,10 @@ class ConeForm:
                 matrices.append((matrix, sum(heights.values()), 0))
                 rhs.append(limit)
                 heights[rows.kind] += matrix.shape[0]
-        stacked = Matrices.assemble(matrices, (sum(heights.values()), self.size))
+        if (stacked := self._fixed.get(frozenset(without))) is None:
+            stacked = Matrices.assemble(matrices, (sum(heights.values()), self.size))
+            if all(rows.is_bound or rows.matrix.values.is_constant for rows in self.rows):
+                self._fixed[frozenset(without)] = stacked
         cones = replace(self.cones, zero=heights["zero"], nonneg=heights["nonneg"])
         return Sets(lower, upper, stacked, join(rhs), cones)
 
@@ -214,7 +219,9 @@ def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
         is_first = len(bound) == 1 and (tighter(bound, 0.0) == 0).all() and np.isinf(bound).all()
         return limit if is_first else np.asarray(tighter(bound, limit))  # data need no copy
     bound = spread(bound, max(len(bound), len(limit))).copy("F")
-    if len(np.unique(cols)) == len(cols):
+    if len(cols) and np.array_equal(cols, cols[0] + np.arange(len(cols))):  # a view needs no copy
+        tighter(part := bound[:, cols[0] : cols[-1] + 1], limit, out=part)
+    elif len(np.unique(cols)) == len(cols):
         bound[:, cols] = tighter(bound[:, cols], limit)
     else:
         tighter.at(bound.T, cols, limit.T)

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices, Pattern, Sparse, merge_places
 from cvxgame._compile import graph
@@ -119,7 +119,18 @@ class Matrix:
         return graph.times(self.pattern, self.values, vector)
 
     def at(self, scope: Scope) -> Matrices:
+        if self.values.is_constant:
+            return self._fixed
         return Matrices(self.pattern, scope(self.values))
+
+    def rows_scaled(self, factors: Node) -> Matrix:
+        rows, cols = self.pattern.rows, self.pattern.cols
+        return Matrix.placed(rows, cols, pick(factors, rows) * self.values, self.pattern.shape)
+
+    @cached_property
+    def _fixed(self) -> Matrices:
+        """All batches share it, and so what it has computed."""
+        return Matrices(self.pattern, self.values.detail)
 
 
 def jacobian(root: Node, of: Node) -> Matrix:
@@ -129,7 +140,7 @@ def jacobian(root: Node, of: Node) -> Matrix:
         if node.op == "leaf":
             known[node] = _diagonal(graph.constant(np.ones(node.size)))
         else:
-            terms = [local @ known[arg] for arg, local in _partials(node, of)]
+            terms = [_pushed(node, k, known[arg]) for k, arg in _moving(node, of)]
             known[node] = Matrix.summed(terms, (node.size, of.size))
     return known.get(root) or Matrix.summed([], (root.size, of.size))
 
@@ -146,8 +157,8 @@ def adjoints(root: Node, of: Node) -> Iterator[tuple[Node, Node]]:
     for node in reversed(_in_order(root, of)):
         adjoint = graph.add(arriving.get(node) or [graph.zeros(node.size)])
         yield node, adjoint
-        for arg, local in _partials(node, of):
-            arriving.setdefault(arg, []).append(local.T.times(adjoint))
+        for k, arg in _moving(node, of):
+            arriving.setdefault(arg, []).append(_pulled(node, k, adjoint))
 
 
 def _in_order(root: Node, of: Node) -> list[Node]:
@@ -164,8 +175,42 @@ def _in_order(root: Node, of: Node) -> list[Node]:
     return list(seen)
 
 
-def _partials(node: Node, of: Node) -> list[tuple[Node, Matrix]]:
-    return [(arg, _partial(node, k)) for k, arg in enumerate(node.args) if of.detail in arg.inputs]
+def _moving(node: Node, of: Node) -> list[tuple[int, Node]]:
+    return [(k, arg) for k, arg in enumerate(node.args) if of.detail in arg.inputs]
+
+
+def _pushed(node: Node, position: int, inner: Matrix) -> Matrix:
+    """The node's Jacobian through one argument, whose own Jacobian is `inner`."""
+    if node.op == "add":
+        return inner
+    if (factors := _entrywise_partial(node, position)) is not None:
+        return inner.rows_scaled(factors)
+    return _partial(node, position) @ inner
+
+
+def _pulled(node: Node, position: int, adjoint: Node) -> Node:
+    """What the node's adjoint adds to that of one argument."""
+    if node.op == "add":
+        return adjoint
+    if node.op == "linear":
+        return graph.linear(node.detail.matrix.T, adjoint)
+    if (factors := _entrywise_partial(node, position)) is not None:
+        return factors * adjoint
+    return _partial(node, position).T.times(adjoint)
+
+
+def _entrywise_partial(node: Node, position: int) -> Node | None:
+    """The diagonal of the derivative in one argument, if the node works entry by entry."""
+    match node.op:
+        case "multiply":
+            return node.args[1 - position]
+        case "power" if position == 0:
+            return node.args[1] * node.args[0] ** (node.args[1] - 1.0)
+        case "power":
+            return node * apply("log", node.args[0])
+        case "function":
+            return _SLOPES[node.detail](node.args[0])
+    return None
 
 
 def _partial(node: Node, position: int) -> Matrix:
@@ -174,24 +219,16 @@ def _partial(node: Node, position: int) -> Matrix:
     match node.op:
         case "linear":
             return Matrix.of(node.detail.matrix)
-        case "add":
-            return _diagonal(graph.constant(np.ones(node.size)))
-        case "multiply":
-            return _diagonal(node.args[1 - position])
         case "times" if position == 1:
             return Matrix(node.detail, node.args[0])
         case "times":
             pattern = Pattern(node.detail.rows, np.arange(arg.size), shape)
             return Matrix(pattern, pick(node.args[1], node.detail.cols))
-        case "power" if position == 0:
-            return _diagonal(node.args[1] * arg ** (node.args[1] - 1.0))
-        case "power":
-            return _diagonal(node * apply("log", node.args[0]))
-        case "function":
-            return _diagonal(_SLOPES[node.detail](arg))
         case "concatenate":
-            offset = sum(earlier.size for earlier in node.args[:position])
-            return Matrix.of(sp.eye_array(*shape, k=-offset))
+            offset, places = sum(each.size for each in node.args[:position]), np.arange(arg.size)
+            return Matrix(
+                Pattern(offset + places, places, shape), graph.constant(np.ones(arg.size))
+            )
         case "greatest":
             places = np.arange(arg.size)
             pattern = Pattern(places // node.detail, places, shape)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,14 @@ class LinearMap:
         self.in_order = self.picks and np.array_equal(matrix.indices, np.arange(width))
         self.unscaled = bool((matrix.data == 1).all())
         self.dense = matrix.toarray() if matrix.nnz == height * width else None
+
+    @cached_property
+    def by_sign(self) -> tuple[Sparse, Sparse]:
+        """Its positive entries, and its negative ones."""
+        parts = self.matrix.maximum(0), self.matrix.minimum(0)
+        for part in parts:
+            part.eliminate_zeros()
+        return parts
 
     def __call__(self, values: Array) -> Array:
         result: Array

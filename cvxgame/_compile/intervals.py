@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import TINY, Array, Sparse, finite, join, spread
+from cvxgame._base.arrays import TINY, Array, finite, join, spread
 from cvxgame._base.sets import Sets
-from cvxgame._compile.graph import FUNCTIONS, Node, Scope, dependents
+from cvxgame._compile.graph import FUNCTIONS, LinearMap, Node, Scope, dependents
 
 _RISING = {
     "asinh", "atan", "atanh", "clip", "exp", "expit", "floored", "inside", "log", "log1p",
@@ -89,14 +89,14 @@ class Enclosure:
             case "leaf":
                 return self._boxes[node.detail]
             case "linear":
-                return _linear(node.detail.matrix, args[0])
+                return _linear(node.detail, args[0])
             case "add":
                 return Interval(*(sum(ends[1:], ends[0]) for ends in zip(*args, strict=True)))
             case "multiply":
                 return args[0].times(args[1])
             case "times":
                 factors = Interval(*(end[:, node.detail.cols] for end in args[1]))
-                return _linear(node.detail.row_adder, args[0].times(factors))
+                return _linear(LinearMap(node.detail.row_adder), args[0].times(factors))
             case "power":
                 return _power(*args)
             case "concatenate":
@@ -190,11 +190,12 @@ def _joined(first: Array, second: Array) -> Interval:
     return Interval(np.minimum(first, second), np.maximum(first, second))
 
 
-def _linear(matrix: Sparse, x: Interval) -> Interval:
-    rising, falling = matrix.maximum(0), matrix.minimum(0)
-    rising.eliminate_zeros()
-    falling.eliminate_zeros()
-    low, high = (end.T for end in np.broadcast_arrays(*x))
+def _linear(mapping: LinearMap, x: Interval) -> Interval:
+    low, high = np.broadcast_arrays(*x)
+    if mapping.picks:
+        return _joined(mapping(low), mapping(high))
+    rising, falling = mapping.by_sign
+    low, high = low.T, high.T
     return Interval((rising @ low + falling @ high).T, (rising @ high + falling @ low).T)
 
 

@@ -191,6 +191,14 @@ class Program:
         return jacobian(self.shared, self.y)
 
     @cached_property
+    def marginal_charge(self) -> Node:
+        """The gradient of what the agent pays for its shared variables, at the leaf `prices`."""
+        charge = graph.total(self.shared * graph.leaf("prices", self.shared.size))
+        if (self.shared_matrix.pattern.cols >= self.own).any():  # such a variable follows its atom
+            charge = graph.substitute(charge, {"y": self.tightened})
+        return gradient(charge, self.y)
+
+    @cached_property
     def contribution_offset(self) -> Node:
         return graph.substitute(self.contribution, {"y": graph.zeros(self.y.size)})
 

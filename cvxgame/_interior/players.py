@@ -7,12 +7,12 @@ All that leaves this class is a sum over its agents.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, WORST, Array, Sparse, finite, largest
+from cvxgame._base.caching import cached_property
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import RESIDUAL, SETTINGS
 from cvxgame._compile.batch import AgentBatch

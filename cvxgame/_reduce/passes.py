@@ -246,7 +246,8 @@ class MergePairs(Pass):
         holders = holders[np.unique(sources[holders], return_index=True)[1]]
         costs[holders] -= of_trees[sources[holders]] / self.substitution.multiples[holders]
         triangle = sp.csc_array(matrix[self._pairs][:, self._merged].T)
-        found[self._pairs] = splu(triangle, relax=1, panel_size=1).solve(-costs[self._merged])
+        factors = splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        found[self._pairs] = factors.solve(-costs[self._merged])
         return found
 
     def _trees(self) -> tuple[Array, ...]:
@@ -271,13 +272,16 @@ class MergePairs(Pass):
         multiples[merged] = -matrix.data[other] / matrix.data[pivot]
         offsets[merged] = before.rhs[rows] / matrix.data[pivot]
         # Pointer jumping: each pass doubles the length of chain that a formula spans.
-        unfinished = merged
+        has_offsets, has_multiples = offsets.any(), (multiples != 1).any()
         for _ in range(len(merged).bit_length() + 1):
-            unfinished = unfinished[chosen[parents[unfinished]] >= 0]
-            above = parents[unfinished]
-            offsets[unfinished] += multiples[unfinished] * offsets[above]
-            multiples[unfinished] *= multiples[above]
-            parents[unfinished] = parents[above]
+            if np.array_equal(above := parents.take(parents), parents):
+                break
+            if has_offsets:
+                offsets += multiples * offsets.take(parents)
+            if has_multiples:
+                multiples *= multiples.take(parents)
+            parents = above
+        unfinished = np.flatnonzero(chosen.take(parents) >= 0)
         # What has reached no root lies on a cycle or leads to one, and stays as it is.
         parents[unfinished], multiples[unfinished], offsets[unfinished] = unfinished, 1.0, 0.0
         is_done = parents[merged] != merged

@@ -6,13 +6,14 @@ part of a node is asked for, the node is evaluated whole, which is then the fast
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, ranges, spread
+from cvxgame._base.caching import cached_property
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Node, Scope

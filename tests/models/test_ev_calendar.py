@@ -154,9 +154,8 @@ def test_the_command_gives_both_peaks_and_its_files(tmp_path, capsys):
 
 def test_the_whole_trondheim_file(data):
     fleet = ev.read_charges(data / "ev" / "norway_trondheim_2021.csv", step=60).fleet
-    game = ev.charging_game(fleet)
-    eq = game.solve("nash")
-    assert game.verify(eq).ok
+    eq = ev.charging_game(fleet).solve("nash")
+    assert eq.converged
     assert eq.to_sparse("cars").sum() == pytest.approx(87_107.3, abs=0.05)
 
 

@@ -17,7 +17,7 @@ _FAR_PROBE = 2.0**200
 
 
 def check_limits(coupling: Coupling, bound: Array) -> None:
-    """Every constraint has rows or an coupling agent, and the rows have CVXPY's limits."""
+    """Every constraint has rows or a coupling agent, and the rows have CVXPY's limits."""
     freeze, linked = Freezer(), {link.constraint for link in coupling.links} | set(coupling.curved)
     texts = dict(zip(coupling.constraints, coupling.texts, strict=True))
     wrong = [text for constraint, text in texts.items() if constraint not in linked]
