@@ -102,7 +102,7 @@ def _not_at_best(agents: AgentBatch, y: Array, s: Array, tolls: Array, budget: f
         return who
     lengths = np.maximum(agents.sizes(y), agents.scales)
     landscape = OwnLandscape(agents, "wardrop", y, lengths, around, tolls)
-    most = max(int(budget // cost_of(program.y.size, program.own)), 1)
+    most = max(int(budget // cost_of(program)), 1)
     who = who[np.argsort(-suspicion(landscape)[who], kind="stable")[:most]]
     return np.asarray(who[search(landscape, who, budget).gains > 0])
 
