@@ -149,7 +149,8 @@ class Game:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
         from cvxgame._analysis.report import analyze
 
-        return analyze(self._declaration, lambda: self._model, eq)
+        with self._batched.errors_in_own_words():
+            return analyze(self._batched, eq)
 
     def cross_check(self, concept: str, **options: Any) -> pd.DataFrame:
         """Solve by every method that applies, and tabulate distances, rounds and times."""

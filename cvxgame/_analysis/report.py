@@ -1,7 +1,6 @@
 """`game.analyze()`: which of the paper's guarantees hold for a game."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -27,13 +26,13 @@ class _Topic:
         self._statements.append(Statement(self._name, status, text))
 
 
-def analyze(declaration: Declaration, compiled: Callable[[], Model], eq: Any) -> TheoryReport:
+def analyze(model: Model, eq: Any) -> TheoryReport:
     """With an equilibrium of this game, also test whether its multipliers are unique."""
+    declaration = model.declared
     if eq is not None:
         _check_belongs(eq, declaration)
     if reason := beyond_the_paper(declaration, "wardrop"):
         return _unknown(declaration, reason)
-    model = compiled()
     facts = Facts(model.as_typed.instance("nash", rescales=False))
     sample = cache(partial(SampledJacobians, facts))
     wardrop = OperatorStudy(facts, "wardrop", sample)
@@ -166,7 +165,10 @@ def _multipliers(facts: Facts, eq: Equilibrium, topic: _Topic) -> bool | None:
         return None
     # The analysis is of the game as typed, and a result may have states after those variables.
     widths = [batch.program.own for batch in facts.instance.players]
-    values = [np.asarray(g.values)[:, :own] for g, own in zip(eq._groups, widths, strict=True)]
+    stacked = facts.instance.model.stacked([group.values for group in eq._groups])
+    if any(rows is None for rows in stacked):
+        raise _foreign()
+    values = [np.asarray(rows)[:, :own] for rows, own in zip(stacked, widths, strict=True)]
     if [v.shape[1] for v in values] != widths or eq._duals.size != facts.instance.bound.size:
         raise _foreign()
     if not eq.converged:

@@ -48,10 +48,10 @@ def second_leg(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
 
 
 def declared_fault(verifier: Verifier) -> str | None:
-    """What CVXPY's values of the `Agent`s, each as it was declared, show to be wrong."""
+    """What CVXPY's values of the `Agent`s and of merged groups, as declared, show to be wrong."""
     instance, model = verifier.instance, verifier.instance.model
     merged = model.merging.members if model.merging else [[k] for k in range(len(model.groups))]
-    mine = [k for k, each in enumerate(merged) if isinstance(model.declared.groups[each[0]], Agent)]
+    mine = [k for k, g in enumerate(model.groups) if g._is_merged or isinstance(g, Agent)]
     if not mine:
         return None
     solved, values = [], verifier.values()

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from cvxgame._compile.coupling import COUPLING_AGENT, Coupling
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
 from cvxgame._compile.merging import Merging
+from cvxgame._compile.merging.data import MergedData
 from cvxgame._compile.program import Form, Program, compile_group
 from cvxgame._compile.scaling import scaled
 from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
@@ -110,10 +111,18 @@ class Instance:
         return np.asarray(np.maximum(np.maximum(terms, limits), floor))
 
 
+class Reading(NamedTuple):
+    """Some agents of a group read a declared parameter through this leaf."""
+
+    leaf: Expression
+    agents: slice
+    owner: int | None  # the declared group whose data it is, or None if it has one value for all
+
+
 class Model:
     """The groups' programs in one `Form`. The game's other forms are compiled when first needed.
 
-    If looped agents were merged, `declaration` holds the merged groups, and `declared` the user's.
+    If looped groups were merged, `declaration` holds the merged groups, and `declared` the user's.
     """
 
     def __init__(
@@ -184,11 +193,23 @@ class Model:
 
     def place_of(self, position: int) -> tuple[int, slice]:
         """The group here that holds that declared one, and its agents there."""
-        for k, members in enumerate(self.merging.members if self.merging else ()):
-            if position in members:
-                first = members.index(position)
-                return k, slice(first, first + 1) if len(members) > 1 else slice(None)
-        return position, slice(None)
+        return (position, slice(None)) if self.merging is None else self.merging.places[position]
+
+    def readings(self, k: int, parameter: Expression) -> list[Reading]:
+        """Where the program of the group at position k reads a declared parameter."""
+        group = self._members[k][0]
+        members = self.merging.members[k : k + 1] if self.merging else [[k]]
+        if not isinstance(group._data, MergedData):
+            return [
+                Reading(parameter, slice(None), members[0][0] if parameter in group._data else None)
+            ]
+        found = [Reading(parameter, slice(None), None)]
+        for stand_in, sources in group._data.sources.items():
+            for position, source in zip(members[0], sources, strict=True):
+                if source is parameter:
+                    owner = position if parameter in self.declared.groups[position]._data else None
+                    found.append(Reading(stand_in, self.place_of(position)[1], owner))
+        return found
 
     def in_own_words(self, text: str) -> str:
         return text if self.merging is None else self.merging.in_own_words(text)
@@ -285,7 +306,7 @@ class Model:
 
 
 def merged_model(declaration: Declaration) -> Model | None:
-    """With agents of one form as populations, if there are such and that compiles."""
+    """With groups of one form as populations, if there are such and that compiles."""
     try:
         merging = Merging.of(declaration)
         return None if merging is None else Model(merging.declaration, merging=merging)

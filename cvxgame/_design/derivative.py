@@ -7,9 +7,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, Matrices, spread
 from cvxgame._base.errors import GameError, NotInResult
-from cvxgame._compile import graph
 from cvxgame._compile.derivatives import jacobian
-from cvxgame._compile.translate import key as leaf_name
 from cvxgame._design.active import ZERO
 from cvxgame._design.kinks import Pieces
 from cvxgame._design.linearized import Linearized
@@ -125,8 +123,10 @@ class Derivative:
             free, size = read(matrix, self._free.y), read(matrix.magnitudes, self._sizes.y)
             self._require_unique(free, size, f"The {what} of {self._game.names[position]}")
         rows = np.array([read(matrix, y) for y in self._moves.y])
-        if variable is None and (name := leaf_name(self._parameter)) not in agents.batch.data:
-            direct = jacobian(program.strategy, graph.leaf(name, self._parameter.size)).at(scope)
+        if variable is None:
+            (direct,) = at.game_wide(
+                batch, self._parameter, lambda leaf: [jacobian(program.strategy, leaf).at(scope)]
+            )
             rows = rows + (
                 0.0 if direct.is_empty else direct.of_agents(who).dense().transpose(2, 0, 1)
             )

@@ -3,7 +3,7 @@
 Vectors run over all agents' variables, or over all rows: the agents' own, and then the coupling's.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable
 from copy import copy
 from functools import partial, reduce
 from operator import add
@@ -105,24 +105,26 @@ class Linearized:
 
     def slopes(self, parameter: Expression) -> Push:
         """In a game-wide parameter: sparse matrices, with a column for each of its entries."""
-        leaf, size = graph.leaf(key(parameter), parameter.size), self.s.size
+        leaf, size = _leaf(parameter), self.s.size
         parts: list[list[Sparse]] = [[], []]
         sums = [self._of_bound(leaf), *[sp.csr_array((size, leaf.size))] * 2]
-        for agents, (*own, coupling, effect, externality) in self._slopes(leaf, is_data=False):
+        for k, agents in enumerate(self.batches):
+            slopes = self.game_wide(k, parameter, partial(self._slopes, k))
+            *own, coupling, effect, externality = slopes
             for found, matrices in zip(parts, own, strict=True):
                 found.append(matrices.tiled(agents.count, down=True, across=False))
             sums[0] = sums[0] - coupling.total(agents.count)
             copies = (
                 sp.vstack([sp.eye_array(leaf.size)] * agents.count) if agents.has_windows else None
             )
-            for k, matrices in ((1, effect), (2, externality)):
+            for which, matrices in ((1, effect), (2, externality)):
                 places = agents.in_aggregate
                 total = (
                     matrices.total(agents.count)
                     if copies is None
                     else places.side_by_side(matrices) @ copies
                 )
-                sums[k] = sums[k] + total
+                sums[which] = sums[which] + total
         return Push(
             *map(sp.csc_array, (sp.vstack(parts[0]), sp.vstack([*parts[1], sums[0]]), *sums[1:]))
         )
@@ -132,47 +134,74 @@ class Linearized:
 
         They come in rows: for each group that has the parameter as data, and last for the game.
         """
-        leaf, on_coupling = (
-            graph.leaf(key(parameter), parameter.size),
-            weights.slack[self.first_coupling_row :],
-        )
-        bound = self._of_bound(leaf)
-        found, shared = [], (abs(bound) if gross else bound).T @ on_coupling
-        for k, (agents, slopes) in enumerate(self._slopes(leaf, is_data=True)):
-            each = (
-                weights.stationarity[self.starts[k] : self.starts[k + 1]],
-                weights.slack[self._row_starts[k] : self._row_starts[k + 1]],
-            )
-            rows = [
-                *(part.reshape(agents.count, -1) for part in each),
-                on_coupling[None] * (1 if gross else -1),
-                *map(agents.in_aggregate.pick, weights[2:]),
-            ]
-            pairs = ((m.magnitudes if gross else m, w) for m, w in zip(slopes, rows, strict=True))
-            total = spread(
-                reduce(add, (matrices.T.times(w) for matrices, w in pairs)), agents.count
-            )
-            if leaf.detail in agents.batch.data:
-                found.append(total)
-            else:
-                shared = shared + total.sum(axis=0)
-        return [*found, shared[None]]
+        model, bound = self.instance.model, self._of_bound(_leaf(parameter))
+        shared = (abs(bound) if gross else bound).T @ weights.slack[self.first_coupling_row :]
+        found = {
+            position: np.zeros((group.size, parameter.size))
+            for position, group in enumerate(model.declared.groups)
+            if parameter in group._data
+        }
+        for k in range(len(self.batches)):
+            for leaf, who, owner in model.readings(k, parameter):
+                if (known := (k, leaf, id(weights), gross)) not in self._pulls:
+                    self._pulls[known] = weights, self._pulled(k, _leaf(leaf), weights, gross)
+                rows = self._pulls[known][1][who]
+                if owner is None:
+                    shared = shared + rows.sum(axis=0)
+                else:
+                    found[owner] += rows
+        return [*found.values(), shared[None]]
 
-    def _slopes(self, leaf: Node, is_data: bool) -> Iterator[tuple[AgentBatch, list[Matrices]]]:
-        """Unless `is_data`, they are zero in a group that has the parameter as data."""
-        for k, (agents, scope) in enumerate(zip(self.batches, self.scopes, strict=True)):
-            is_other = not is_data and leaf.detail in agents.batch.data
-            conditions = Conditions.of(agents.program, self._concept)
-            mine = graph.leaf("none", leaf.size) if is_other else leaf
-            pushes, *others = (m.at(scope) for m in conditions.slopes(mine))
-            found = [Matrices(m.pattern, finite(m.values)) for m in (pushes, *others)]
-            if not np.isfinite(pushes.values).all():  # a weight of zero on a term at its edge
-                is_off = scope(mine)[:, pushes.pattern.cols] == 0
-                is_steep = is_off & ~np.isfinite(pushes.values)
-                found[0] = Matrices(pushes.pattern, np.where(is_steep, np.nan, found[0].values))
-            if agents.program.y.size > agents.program.own:
-                found[0] = self._switching_on(k, mine, *found[:2])
-            yield agents, found
+    def game_wide(
+        self, k: int, parameter: Expression, slopes: Callable[[Node], list[Matrices]]
+    ) -> list[Matrices]:
+        """A batch's Jacobians in a parameter, from its `slopes` in each leaf that stands for it."""
+        reads: dict[Expression, Array] = {}
+        for leaf, who, owner in self.instance.model.readings(k, parameter):
+            if owner is None:
+                reads.setdefault(leaf, np.zeros((self.batches[k].count, 1), bool))[who] = True
+        each = [
+            [
+                m if is_read.all() else Matrices(m.pattern, np.where(is_read, m.values, 0.0))
+                for m in slopes(_leaf(leaf))
+            ]
+            for leaf, is_read in reads.items()
+        ] or [slopes(graph.leaf("none", parameter.size))]
+        return [reduce(add, terms) for terms in zip(*each, strict=True)]
+
+    def _pulled(self, k: int, leaf: Node, weights: Push, gross: bool) -> Array:
+        """For each agent of a batch."""
+        agents = self.batches[k]
+        if not any(leaf.detail in node.inputs for node in self._conditions(k).nodes):
+            return spread(np.zeros((1, leaf.size)), agents.count)
+        each = (
+            weights.stationarity[self.starts[k] : self.starts[k + 1]],
+            weights.slack[self._row_starts[k] : self._row_starts[k + 1]],
+        )
+        rows = [
+            *(part.reshape(agents.count, -1) for part in each),
+            weights.slack[None, self.first_coupling_row :] * (1 if gross else -1),
+            *map(agents.in_aggregate.pick, weights[2:]),
+        ]
+        slopes = (m.magnitudes if gross else m for m in self._slopes(k, leaf))
+        pairs = zip(slopes, rows, strict=True)
+        return spread(reduce(add, (matrices.T.times(w) for matrices, w in pairs)), agents.count)
+
+    def _conditions(self, k: int) -> Conditions:
+        return Conditions.of(self.batches[k].program, self._concept)
+
+    def _slopes(self, k: int, leaf: Node) -> list[Matrices]:
+        """The Jacobians of a batch's conditions in a leaf."""
+        agents, scope = self.batches[k], self.scopes[k]
+        pushes, *others = (m.at(scope) for m in self._conditions(k).slopes(leaf))
+        found = [Matrices(m.pattern, finite(m.values)) for m in (pushes, *others)]
+        if not np.isfinite(pushes.values).all():  # a weight of zero on a term at its edge
+            is_off = scope(leaf)[:, pushes.pattern.cols] == 0
+            is_steep = is_off & ~np.isfinite(pushes.values)
+            found[0] = Matrices(pushes.pattern, np.where(is_steep, np.nan, found[0].values))
+        if agents.program.y.size > agents.program.own:
+            found[0] = self._switching_on(k, leaf, *found[:2])
+        return found
 
     def _switching_on(self, k: int, leaf: Node, slopes: Matrices, in_rows: Matrices) -> Matrices:
         """The bound on an atom with no weight floats, and passes no push on to the variables.
@@ -189,7 +218,7 @@ class Linearized:
             return slopes
         is_weight = Matrices(slopes.pattern, pushes * 1.0).T.row_norms() > 0
         is_weight &= in_rows.T.row_norms() == 0  # or the rows would count its effect again
-        written = Conditions.of(program, self._concept).written_slopes(leaf).at(scope)
+        written = self._conditions(k).written_slopes(leaf).at(scope)
         values = np.where(np.isfinite(written.values), written.values, np.nan)
         return slopes * ~is_weight[:, cols] + Matrices(
             written.pattern, np.where(is_weight[:, written.pattern.cols], values, 0.0)
@@ -232,6 +261,8 @@ class Linearized:
         return agents.scope.at(y=active.y, s=heard(self.s), **leaves)
 
     def _assemble(self) -> None:
+        # Many parameters may share a leaf. The weights are kept so that their `id` stays theirs.
+        self._pulls: dict[Hashable, tuple[Push, Array]] = {}
         """H, D, B, C and E."""
         self.scopes = [self._scope(*pair) for pair in zip(self.batches, self._active, strict=True)]
         own, heard, added, coupled = [], [], [], []
@@ -309,3 +340,7 @@ def _diagonal(parts: list[Sparse]) -> Sparse:
         [[0], *(part.indptr[1:] + k for part, k in zip(parts, entries, strict=False))]
     )
     return sp.csr_array((data, indices, ends), (len(ends) - 1, cols[-1]))
+
+
+def _leaf(parameter: Expression) -> Node:
+    return graph.leaf(key(parameter), parameter.size)

@@ -17,7 +17,7 @@ from cvxgame._compile.model import Instance, Model
 from cvxgame._methods.multipliers import OwnMultipliers
 from cvxgame._methods.run import Run
 from cvxgame._model.describe import has_name
-from cvxgame._model.groups import Group
+from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import has_tag, tag, tags
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._result.equilibrium import (
@@ -187,29 +187,23 @@ def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tupl
     if merging is None:
         return tuple(groups)
     declared, found = merging.declared, {}
-    for members, merged in zip(merging.members, groups, strict=True):
-        if len(members) == 1:
-            found[members[0]] = merged
+    for position, (k, mine) in merging.places.items():
+        group, merged = declared.groups[position], groups[k]
+        if len(merging.members[k]) == 1:
+            found[position] = merged
             continue
-        arrays = [np.asarray(getattr(merged, name)) for name in ("values", "strategies", "tolls")]
-        for row, position in enumerate(members):
-            agent, mine = declared.groups[position], slice(row, row + 1)
-            places = tuple(
-                replace(place, id=tag(v), name=v.name() if has_name(v) else None)
-                for place, v in zip(merged.places, agent._variables, strict=False)
-            )
-            y, x, tolls, costs = (rows_of(rows, mine) for rows in (*arrays, merged.costs))
-            found[position] = GroupResult(
-                declared.names[position],
-                tag(agent),
-                False,
-                merged.shape,
-                places,
-                y,
-                x,
-                tolls,
-                costs,
-            )
+        places = tuple(
+            replace(place, id=tag(v), name=v.name() if has_name(v) else None)
+            for place, v in zip(merged.places, group._variables, strict=False)
+        )
+        arrays: list[Any] = [merged.values, merged.strategies, merged.tolls, merged.costs]
+        y, x, tolls, costs = (rows_of(rows, mine) for rows in arrays)
+        if group.size == 1:
+            y, x, tolls = map(np.asarray, (y, x, tolls))
+        kind = (declared.names[position], tag(group), isinstance(group, Population))
+        found[position] = GroupResult(
+            *kind, merged.shape, places, y, x, tolls, costs, group._labels
+        )
     return tuple(found[position] for position in sorted(found))
 
 

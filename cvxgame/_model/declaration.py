@@ -125,12 +125,15 @@ class Declaration:
 
     def sums(self, group: Group) -> list[Expression]:
         """The sums over this group that the coupling uses."""
-        return [total for total in self._sums if total.group is group._declared]
+        return self._sums.get(group._declared, [])
 
     @cached_property
-    def _sums(self) -> list[Expression]:
-        used = dict.fromkeys(v for constraint in self.coupling for v in constraint.variables())
-        return [variable for variable in used if isinstance(variable, GroupSum)]
+    def _sums(self) -> dict[Group, list[Expression]]:
+        found: dict[Group, list[Expression]] = {}
+        for variable in dict.fromkeys(v for each in self.coupling for v in each.variables()):
+            if isinstance(variable, GroupSum):
+                found.setdefault(variable.group, []).append(variable)
+        return found
 
     def _check_coupling(self, constraint: Constraint, what: str, roles: Roles) -> None:
         check_leaves(constraint, lambda: what)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -56,7 +56,7 @@ class Group:
             raise ModelError(f"A group's name must be text that is not empty, not {name!r}.")
         self.name = name or type(self).__name__.lower()
         self._is_named = name is not None
-        self._data: dict[Expression, Any] = {}
+        self._data: Mapping[Expression, Any] = {}
         self._weights: Any = None
         if not isinstance(strategy, cp.Expression) or not own_variables(strategy):
             raise ModelError(
@@ -105,7 +105,7 @@ class Group:
                     f"{self.size:,} agents. For other agents, make a new Population."
                 )
         self._check_rows(found)
-        self._data.update(found)
+        cast(dict[Expression, Any], self._data).update(found)  # in place, as games share it
         self._updates += 1
 
     @property

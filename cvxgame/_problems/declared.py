@@ -1,12 +1,14 @@
 """Every `Agent` as it was declared, held against the form in which it was solved, by CVXPY alone.
 
-Agents of one form are solved as a population, and their costs may be respelled. Neither step lies
-between the modeler's expressions and this check.
+Groups of one form are solved as one population, and their costs may be respelled. Neither step lies
+between the modeler's expressions and this check. Of a population that was merged with others, it
+takes the first and the last agent, and compares the data of all.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,24 +16,32 @@ import numpy as np
 from cvxgame._base.arrays import ROUNDING, Array, largest, rows_of
 from cvxgame._model.atoms import dense
 from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Group, all_constraints, with_bounds
+from cvxgame._model.groups import Group, agent_name, all_constraints, with_bounds
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.evaluation import Evaluation, point_of
 
 _PROBE = 0.1  # of the variables' size: the move to a second point, at which the forms must agree
 _SHAKEN = 100.0  # times an error, as a few random ones may all come out small
 
+Data = Mapping[Expression, Any]
 Reading = Callable[[Evaluation], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A group that stands for the declared Agents at the positions `members`, a row for each."""
+    """A group that stands for the declared ones at the positions `members`, one after the other."""
 
     group: Group
     members: Sequence[int]
     values: Array  # of the variables, in the modeler's units
     costs: Array | None  # as compiled, unless the compiler has added variables
+
+
+class _Agent(NamedTuple):
+    group: Group  # as declared
+    name: str
+    place: int  # in that group
+    row: int  # in the group that was solved
 
 
 class DeclaredAgents:
@@ -53,18 +63,24 @@ class DeclaredAgents:
 
     def faults(self, groups: Sequence[Solved]) -> Iterator[str]:
         for solved in groups:
-            for row, position in enumerate(solved.members):
-                yield from self._at_point(solved, row, position)
-                if len(solved.members) > 1:
-                    yield from self._merged(solved, row, position)
+            data, first = dict(solved.group._data), 0
+            for position in solved.members:
+                member, name = self._declared.groups[position], self._declared.names[position]
+                for index in {0, member.size - 1}:
+                    agent = _Agent(member, agent_name(member, name, index), index, first + index)
+                    yield from self._at_point(solved, agent)
+                    if len(solved.members) > 1:
+                        yield from self._merged(solved, agent, data)
+                span, first = slice(first, first + member.size), first + member.size
+                if member.size > 1 and not _has_own_rows(member, solved.group, data, span):
+                    yield f"{name} was solved with other data, weights or conduct"
         if self._solved is not self._declared:
             yield from self._coupling()
 
-    def _at_point(self, solved: Solved, row: int, position: int) -> Iterator[str]:
-        agent, name = self._declared.groups[position], self._declared.names[position]
-        values, say = solved.values[row], self._declared.describe
-        heard = agent._view.heard(self._stacked, 0)
-        here = Evaluation(self._parameters | point_of(agent, values) | heard)
+    def _at_point(self, solved: Solved, one: _Agent) -> Iterator[str]:
+        (agent, name, index, row), say = one, self._declared.describe
+        values, known = solved.values[row], self._known(agent, agent._data, index)
+        here = Evaluation(known | point_of(agent, values) | agent._view.heard(self._stacked, 0))
         allowed = self._violation * (1 + self._tol) + ROUNDING * largest(values)
         for constraint in all_constraints(agent):
             beyond = here.violation(constraint) - allowed
@@ -76,26 +92,31 @@ class DeclaredAgents:
             what = f"the cost `{say(agent.cost)}` of {name}"
             yield f"{what} is {cost:.6g}, not {solved.costs[row]:.6g}"
 
-    def _merged(self, solved: Solved, row: int, position: int) -> Iterator[str]:
-        agent, name = self._declared.groups[position], self._declared.names[position]
+    def _merged(self, solved: Solved, one: _Agent, data: Data) -> Iterator[str]:
+        agent, name, index, row = one
         group, values = solved.group, self._probed(solved.values[row])
-        own, data = (
-            point_of(agent, values),
-            {p: d[row].reshape(p.shape) for p, d in group._data.items()},
-        )
-        mine = Evaluation(self._parameters | own | agent._view.heard(self._probed_stack, 0))
+        own, heard = point_of(agent, values), agent._view.heard(self._probed_stack, 0)
+        mine = Evaluation(self._known(agent, agent._data, index) | own | heard)
         heard = group._view.heard(self._probed_stack, row)
-        merged = Evaluation(self._parameters | data | point_of(group, values) | heard)
+        merged = Evaluation(self._known(group, data, row) | point_of(group, values) | heard)
         for part, stand_in in zip(
             _parts(agent, with_bounds(agent)), _parts(group, group.constraints), strict=True
         ):
             if _differs(mine, part, _of(stand_in)(merged), ROUNDING):
                 yield f"`{self._declared.describe(part)}` of {name} was solved as something else"
-        if not np.array_equal(_roles(agent, 0), _roles(group, row)):
+        if not np.array_equal(_roles(agent, index), _roles(group, row)):
             yield f"{name} was solved with another weight, conduct or share"
         self._at_probe |= own
-        for total in self._solved.sums(group):
-            self._at_probe[total] = self._at_probe.get(total, 0.0) + merged(total.term)
+        for totals, at in ((self._declared.sums(agent), mine), (self._solved.sums(group), merged)):
+            for total in totals:
+                self._at_probe[total] = self._at_probe.get(total, 0.0) + at(total.term)
+
+    def _known(self, group: Group, data: Data, agent: int) -> dict[Expression, Array]:
+        """The values of the parameters that one agent of a group reads."""
+        terms = [s.term for game in (self._declared, self._solved) for s in game.sums(group)]
+        read = (p for part in (*group._parts, *terms) for p in part.parameters())
+        own = {p: np.asarray(rows[agent]).reshape(p.shape) for p, rows in data.items()}
+        return {p: self._parameters[p] for p in read if p not in own} | own
 
     def _coupling(self) -> Iterator[str]:
         pairs = zip(self._declared.coupling, self._solved.coupling, strict=True)
@@ -111,6 +132,16 @@ class DeclaredAgents:
         """A point nearby at which no entry is zero, so that every coefficient shows."""
         move = _PROBE * (largest(values) or 1.0) * self._random.uniform(0.5, 1.5, values.shape)
         return np.asarray(values + np.copysign(move, values))
+
+
+def _has_own_rows(member: Group, merged: Group, data: Data, span: slice) -> bool:
+    """Whether all that varies among a member's agents in the merged group is the member's own."""
+    own = [np.asarray(a) for a in (*member._data.values(), member._weights, member._conduct)]
+    given = (a for a in (*data.values(), merged._weights, merged._conduct) if a is not None)
+    return all(
+        (rows == rows[0]).all() or any(np.array_equal(rows, mine) for mine in own)
+        for rows in (np.asarray(rows_of(array, span)) for array in given)
+    )
 
 
 def _parts(group: Group, constraints: Sequence[Constraint]) -> list[Expression | Constraint]:

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import cvxgame as cg
-from cvxgame._compile import lowering, merging, model
+from cvxgame._compile import lowering, model
 from cvxgame._compile.merging import forms
+from cvxgame._compile.merging.data import MergedData
 from cvxgame._compile.recurrences import Recurrence
 from cvxgame._reduce import passes, presolve
 from cvxgame._reduce.flatten import Flatten
@@ -120,18 +121,35 @@ def looped():
 @pytest.mark.parametrize("which", range(3))
 def test_merging_gives_one_agent_a_wrong_number(which, factor, monkeypatch):
     """In its cost, in its constraint, or in its part of the coupling."""
-    rows_of = merging._rows
+    for_rows = MergedData.for_rows
 
     def plant(patch):
-        def faulty(rows, name, data):
+        def faulty(data, rows, name):
             is_meant = len(data) == which and (rows != rows[0]).any()
             shares = np.where(np.arange(len(rows)) == 17, factor if is_meant else 1.0, 1.0)
-            return rows_of((rows.T * shares).T, name, data)
+            return for_rows(data, (rows.T * shares).T, name)
 
-        patch.setattr(merging, "_rows", faulty)
+        patch.setattr(MergedData, "for_rows", faulty)
 
     reason = assert_caught(looped, monkeypatch, plant).reason
     assert ("coupling" if which == 2 else "agent_17") in reason
+
+
+def test_merging_gives_one_agent_of_a_population_a_wrong_number(monkeypatch):
+    def declare():
+        each = [(cp.Variable(), cp.Parameter()) for _ in range(6)]
+        wishes = np.linspace(1, 2, 50)
+        return cg.Game([cg.Population(x, (x - p) ** 2, data={p: wishes}) for x, p in each])
+
+    rows_of = MergedData.__getitem__
+
+    def faulty(data, stand_in):
+        return rows_of(data, stand_in) * np.where(np.arange(300) == 117, 1.01, 1.0)[:, None]
+
+    def plant(patch):
+        patch.setattr(MergedData, "__getitem__", faulty)
+
+    assert "population_2" in assert_caught(declare, monkeypatch, plant).reason
 
 
 def test_merging_takes_two_forms_for_one(monkeypatch):

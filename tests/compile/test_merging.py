@@ -1,16 +1,20 @@
-"""Agents made in a loop are solved as one batch, and stay separate agents to their user."""
+"""Groups made in a loop are solved as one batch, and stay separate groups to their user."""
 
 import copy
 import pickle
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
+from cvxgame._compile.merging import forms, population
 
-TOTAL = cg.Total(3)
+TOTAL, PRICE = cg.Total(3), np.array([1.0, 2.0, 3.0])
+NEED = cp.Parameter(name="need")  # data of several populations
 
 
 def vehicle(k, **options):
@@ -31,6 +35,32 @@ def with_atoms(k):
     return cg.Agent(x, cost, [cp.norm(x) <= 1 + spare])
 
 
+def with_parameters(k):
+    x, need = cp.Variable(3, nonneg=True), cp.Parameter(value=k / 2, name=f"need {k}")
+    wear = cp.Parameter(nonneg=True, value=0.2 + k / 10)
+    cost = (PRICE + TOTAL) @ x + wear * cp.sum_squares(x) + wear * cp.abs(x[0] - x[1]) / 9
+    return cg.Agent(x, cost, [x <= 3, cp.sum(x) >= need])
+
+
+def with_slices(k):
+    x, first = cp.Variable(3, bounds=[0, 4]), k % 3
+    cost = (PRICE + TOTAL) @ x + cp.sum_squares(x - 1) + cp.abs(x[first] - TOTAL.size / 4)
+    return cg.Agent(x, cost, [cp.sum(x[first:]) >= 1 + k / 5, x[(k + 1) % 2] <= 0.2 + k / 7])
+
+
+def on_own_steps(k):
+    x, first = cp.Variable(2, nonneg=True), k % 2
+    cost = (PRICE + TOTAL)[first : first + 2] @ x + cp.sum_squares(x)
+    return cg.Agent(x, cost, [cp.sum(x) >= k / 3], adds={TOTAL: np.eye(3, 2, -first) @ x})
+
+
+def street(k, **options):
+    x, size = cp.Variable(3, nonneg=True), 1 + k % 4
+    cost = (PRICE + TOTAL) @ x + (0.2 + k / 10) * cp.sum_squares(x)
+    data = {NEED: np.linspace(0.2, 0.9, size) + k / 20}
+    return cg.Population(x, cost, [cp.sum(x) >= NEED, x <= 2], data, **options)
+
+
 def batches(game):
     return len(game._batched.groups)
 
@@ -44,9 +74,12 @@ def assert_right(game, concept="nash"):
     return eq
 
 
+MAKERS = [vehicle, with_matrices, with_atoms, with_parameters, with_slices, on_own_steps, street]
+
+
 @pytest.mark.parametrize("concept", ["nash", "wardrop", "social"])
-@pytest.mark.parametrize("make", [vehicle, with_matrices, with_atoms])
-def test_agents_of_one_form(make, concept):
+@pytest.mark.parametrize("make", MAKERS)
+def test_groups_of_one_form(make, concept):
     game = cg.Game([make(k) for k in range(7)], [TOTAL <= 9])
     assert batches(game) == 1
     assert_right(game, concept)
@@ -60,7 +93,7 @@ def test_forms_in_any_order_beside_others():
     assert_right(game)
 
 
-def test_different_powers_or_entries_are_different_forms():
+def test_each_keeps_its_own_powers_and_entries():
     xs = [cp.Variable(8, bounds=[0, 9]) for _ in range(16)]
     agents = [cg.Agent(x, cp.sum_squares(x - 1) - 2 * x[k]) for k, x in enumerate(xs[:8])]
     agents += [
@@ -109,3 +142,112 @@ def test_a_fault_is_told_with_that_agents_numbers():
     game = cg.Game([vehicle(k, need=99 if k == 5 else k) for k in range(7)])
     with pytest.raises(cg.InfeasibleError, match=r"^agent_5 has .*<= 7` and `.* >= 99` conflict.$"):
         game.solve("nash")
+
+
+def apart(game, monkeypatch):
+    """The same game, with each group compiled alone."""
+    with monkeypatch.context() as patch:
+        patch.setattr(forms, "_FEWEST", np.inf)
+        return cg.Game(game.groups, game.coupling)
+
+
+def test_new_values_and_new_data_reach_the_next_solve():
+    agents, streets = [with_parameters(k) for k in range(3)], [street(k) for k in range(4)]
+    game = cg.Game([*agents, *streets])
+    assert batches(game) == 2
+    before = assert_right(game)
+    (need,) = agents[1].constraints[1].parameters()
+    need.value = 2.5
+    streets[2].update({NEED: [1.0, 1.5, 2.0]})
+    eq = assert_right(game)
+    assert eq[agents[1]].sum() == pytest.approx(2.5) and not game.verify(before).ok
+    assert_allclose(eq[streets[2]].sum(axis=1), [1.0, 1.5, 2.0], atol=1e-7)
+    need.value = None
+    with pytest.raises(cg.ModelError, match="agent_1: the parameter `need 1` has no value"):
+        game.solve("nash")
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda g, k: g.sum(g.strategy) <= np.array([0.1, 1, 1]) * g.size,
+        lambda g, k: g.sum((1 + k) * NEED * g.strategy[k % 2]) <= 0.1 * g.size,
+        lambda g, k: g.sum(cp.sum_squares(g.strategy[:2])) <= 0.02 * g.size,
+    ],
+)
+def test_a_limit_on_the_sum_of_each(limit, monkeypatch):
+    streets = [street(k) for k in range(6)]
+    game = cg.Game(streets, [limit(g, k) for k, g in enumerate(streets)])
+    assert batches(game) == 1
+    eq, expected = assert_right(game), apart(game, monkeypatch).solve("nash")
+    assert any(eq.multiplier(k).any() for k in range(6))
+    for k, group in enumerate(streets):
+        assert_allclose(eq.multiplier(k), expected.multiplier(k), atol=1e-5)
+        assert_allclose(eq.toll(group), expected.toll(group), atol=1e-5)
+
+
+def test_populations_keep_their_labels_weights_and_multipliers(monkeypatch, tmp_path):
+    names = [[f"home {k}{letter}" for letter in "abcd"[: 1 + k % 4]] for k in range(6)]
+    streets = [
+        street(k, name=f"street {k}", labels=own, weight=1.0 + np.arange(len(own)), conduct=k / 5)
+        for k, own in enumerate(names)
+    ]
+    game = cg.Game(streets, [TOTAL <= 3.2])
+    eq, expected = game.solve("nash"), apart(game, monkeypatch).solve("nash")
+    eq.save(tmp_path / "streets.npz")
+    for found, group in product((eq, cg.load(tmp_path / "streets.npz")), streets):
+        pd.testing.assert_frame_equal(
+            found.to_frame(group.name), expected.to_frame(group), atol=1e-6
+        )
+        assert_allclose(found.toll(group.name), expected.toll(group), atol=1e-6)
+    rule = streets[3].constraints[0]
+    assert_allclose(eq.multiplier(rule), expected.multiplier(rule), atol=1e-6)
+    wrong = {name: np.array(eq[name]) for name in eq.names}
+    wrong["street 2"][1] = 0.0
+    assert "street 2[home 2b]" in game.verify(wrong, "nash").worst_constraint
+    streets[3].update({NEED: [1, 1, 7, 1]})
+    with pytest.raises(cg.InfeasibleError, match=r"^street 3\[home 3c\] has .*>= need`"):
+        game.solve("nash")
+
+
+def test_derivatives_are_in_the_declared_parameters(monkeypatch):
+    shared = cp.Parameter(value=0.7)
+    agents = [with_parameters(k) for k in range(1, 5)]
+    for k in range(4):  # two of these read one parameter, which is also in the coupling
+        x, own = cp.Variable(3), shared if k < 2 else cp.Parameter(value=k / 3)
+        agents.append(cg.Agent(own * x, cp.sum_squares(x - own) + own * TOTAL @ x / 9))
+    game = cg.Game([*agents, *map(street, range(3))], [TOTAL[0] <= 4 * shared])
+    assert batches(game) == 3
+    other, outcome = apart(game, monkeypatch), cp.sum_squares(TOTAL) + agents[2].strategy[1]
+    eq, alone = game.solve("nash"), other.solve("nash")
+    found, expected = game.gradient(eq, outcome), other.gradient(alone, outcome)
+    assert list(found) == list(expected) and len(found) == 12
+    for parameter, slopes in expected.items():
+        assert_allclose(found[parameter], slopes, atol=1e-5)
+    for parameter in (shared, *agents[1].cost.parameters(), *agents[6].cost.parameters()):
+        ours, theirs = game.derivative(eq, parameter), other.derivative(alone, parameter)
+        for group in game.groups:
+            assert_allclose(ours[group], theirs[group], atol=1e-5)
+
+
+@pytest.mark.parametrize("make", [vehicle, with_parameters, street])
+def test_the_analysis_is_that_of_the_groups_alone(make, monkeypatch):
+    game = cg.Game([make(k) for k in range(6)], [TOTAL <= 9])
+    eq = game.solve("nash")
+    assert str(game.analyze(eq)) == str(apart(game, monkeypatch).analyze(eq))
+
+
+def test_each_reads_its_entry_of_one_parameter():
+    wishes, xs = cp.Parameter(7, value=np.arange(7.0)), [cp.Variable() for _ in range(7)]
+    game = cg.Game([cg.Agent(x, (x - wishes[k]) ** 2) for k, x in enumerate(xs)])
+    eq = game.solve("nash")
+    assert batches(game) == 1
+    assert_allclose([eq[x] for x in xs], np.arange(7), atol=1e-7)
+    assert_allclose(game.gradient(eq, xs[2] + 3 * xs[5])[wishes], [0, 0, 1, 0, 0, 3, 0], atol=1e-7)
+
+
+def test_a_kind_with_too_much_data_is_split(monkeypatch):
+    monkeypatch.setattr(population, "_MOST_SELECTED", 7)
+    game = cg.Game([with_slices(k) for k in range(8)])
+    assert 1 < batches(game) < 8
+    assert_right(game)

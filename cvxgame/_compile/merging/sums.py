@@ -12,7 +12,7 @@ from cvxgame._compile.merging.rivals import Entries, coefficients
 from cvxgame._model import atoms
 from cvxgame._model.groups import Group
 from cvxgame._model.substitution import Substitution, is_fixed
-from cvxgame._model.symbols import Constraint, Expression, GroupSum
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.slopes import is_weighted_sum
 
 
@@ -26,12 +26,8 @@ class Summed:
     entries: Entries | None = None
 
 
-def find_sums(agents: Sequence[Group], coupling: Sequence[Constraint]) -> list[Summed] | None:
-    """None if the coupling has a `sum` of one of these agents."""
+def find_sums(agents: Sequence[Group], coupling: Sequence[Constraint]) -> list[Summed]:
     owners = {v: k for k, agent in enumerate(agents) for v in agent._variables}
-    summed = {v.group for c in coupling for v in c.variables() if isinstance(v, GroupSum)}
-    if any(agent._declared in summed for agent in agents):
-        return None
     found: dict[Expression, Summed] = {}
     at_zero = Substitution({variable: cp.Constant(np.zeros(variable.shape)) for variable in owners})
 
