@@ -59,7 +59,12 @@ def find_kinds(declared: Declaration) -> list[Kind]:
         parts = [group.strategy, cost, *terms.values(), *summed, *with_bounds(group)]
         window = max(len(heard_places(cost)) / _SHORT_WINDOW, 1)
         adds = tuple((isinstance(s, Rival) or id(s), t is group.strategy) for s, t in terms.items())
-        roles = (isinstance(group, Agent), adds, len(summed), np.ceil(np.emath.logn(_LIKE_WINDOWS, window)))
+        roles = (
+            isinstance(group, Agent),
+            adds,
+            len(summed),
+            np.ceil(np.emath.logn(_LIKE_WINDOWS, window)),
+        )
         kind = kinds[form_of(group, parts), roles]
         kind.positions.append(position)
         kind.parts.append(parts)
