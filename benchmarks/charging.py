@@ -1,12 +1,9 @@
 """The EV game in cvxgame and in its peers. As a script, it times one case and prints JSON.
 
-Every timing runs from arrays in memory to strategies in memory, after a small game has loaded the
-libraries. A case that takes under two seconds runs three times, and the median counts.
+Every timing runs from arrays in memory to strategies in memory.
 """
 
-import importlib
 import json
-import resource
 import sys
 import time
 from contextlib import redirect_stdout
@@ -16,6 +13,7 @@ import numpy as np
 from cvxgame.models.ev import BASE_LOAD, generate_fleet
 
 import cvxgame as cg
+from benchmarks.timing import timed
 
 HOURS, CAP, SLOPE = 24, 0.5, 0.15 / 12
 RAMP, EFFICIENCY, RETENTION, ROOM = 0.5, 0.9, 0.999, 5.0
@@ -26,12 +24,12 @@ TIGHT = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
 
 def battery_limits(x):
     """A ramp limit and a state of charge, with the hours on the last axis."""
-    stored = cp.Variable(x.shape)
+    stored, step = cp.Variable(x.shape, bounds=[None, ROOM]), x[..., 1:] - x[..., :-1]
     return [
-        cp.abs(x[..., 1:] - x[..., :-1]) <= RAMP,
+        step <= RAMP,
+        step >= -RAMP,
         stored[..., 0] == EFFICIENCY * x[..., 0],
         stored[..., 1:] == RETENTION * stored[..., :-1] + EFFICIENCY * x[..., 1:],
-        stored <= ROOM,
     ]
 
 
@@ -47,11 +45,11 @@ def declare(fleet, price="affine", battery=False):
 def by_hand(fleet, solver, battery=False, tight=False, in_means=False):
     """The Nash equilibrium for the affine price, as the minimizer of its potential."""
     size = len(fleet)
-    x, load = cp.Variable((size, HOURS)), cp.Variable(HOURS)
+    x, load = cp.Variable((size, HOURS), bounds=[0 * fleet.rate, fleet.rate]), cp.Variable(HOURS)
     unit = size if in_means else 1
     total = unit * load
     potential = BASE @ total + (unit**2 * cp.sum_squares(load) + cp.sum_squares(x)) / (2 * size)
-    limits = [x >= 0, x <= fleet.rate, cp.sum(x, axis=1) >= fleet.need]
+    limits = [cp.sum(x, axis=1) >= fleet.need]
     limits += [load == cp.sum(x, axis=0) / unit, load <= size / unit * CAP]
     problem = cp.Problem(cp.Minimize(potential), limits + (battery_limits(x) if battery else []))
     problem.solve(solver, **(TIGHT if tight else {}))
@@ -81,10 +79,10 @@ def by_nashopt(fleet):
     return np.reshape(game.solve().x, (size, HOURS))
 
 
-def measure(
-    tool, size, concept="nash", price="affine", battery=False, verify=False, numba=True, **form
-):
-    def run(fleet):
+def measure(tool, size, concept="nash", price="affine", battery=False, verify=False, **form):
+    fleet = generate_fleet(size)
+
+    def run():
         if tool == "NashOpt":
             return by_nashopt(fleet), None, None
         if tool != "cvxgame":
@@ -93,22 +91,9 @@ def measure(
         eq = game.solve(concept)
         return eq["cars"], game, eq
 
-    if numba and tool == "cvxgame":  # as after any large game
-        for name in ("kernels.box_compiled", "kkt.blocks_compiled"):
-            importlib.import_module(f"cvxgame._solvers.{name}")
-    run(generate_fleet(200 if tool == "cvxgame" else 3))
-    fleet, times = generate_fleet(size), []
-    while not times or (len(times) < 3 and times[0] < 2):
-        started = time.perf_counter()
-        strategies, game, eq = run(fleet)
-        times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    found = {
-        "seconds": float(np.median(times)),
-        "bytes": peak * (1 if sys.platform == "darwin" else 1024),
-        "aggregate": strategies.mean(axis=0).tolist(),
-        "strategies": strategies[:COMPARED].tolist(),
-    }
+    (strategies, game, eq), found = timed(run)
+    found["aggregate"] = strategies.mean(axis=0).tolist()
+    found["strategies"] = strategies[:COMPARED].tolist()
     if eq is not None:
         found |= {"converged": eq.converged, "method": eq.method, "passes": eq.primal_updates}
         found["binds"] = bool(eq.multiplier(0).max() > 0)

@@ -1,12 +1,9 @@
 """Devices over 24 hours, in cvxgame and by hand. As a script, it times one case and prints JSON.
 
-Every timing runs from arrays in memory to strategies in memory, after a smaller game has loaded the
-libraries. A case that takes under two seconds runs three times, and the median counts.
+Every timing runs from arrays in memory to strategies in memory.
 """
 
-import importlib
 import json
-import resource
 import sys
 import time
 from types import SimpleNamespace
@@ -15,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxgame as cg
+from benchmarks.timing import timed
 
 HOURS, CAP, RAMP, EFFICIENCY = 24, 0.6, 0.2, 0.95
 BASE = 8 + 2 * np.cos((np.arange(HOURS) - 17) * np.pi / 12)
@@ -28,8 +26,8 @@ RANGES = {
 }
 
 
-def draw(count, has_wear=True, seed=0):
-    random = np.random.default_rng(seed)
+def draw(count, has_wear=True):
+    random = np.random.default_rng(0)
     drawn = {name: random.uniform(*ends, count) for name, ends in RANGES.items()}
     return drawn | {"wear": drawn["wear"] * has_wear}
 
@@ -94,25 +92,18 @@ def by_potential_problem(kind, drawn, solver):
     return potential["devices"].value
 
 
-def measure(tool, kind, size, has_wear=True, price="affine", numba=True, is_by_hand=True):
-    def run(drawn):
+def measure(tool, kind, size, has_wear=True, price="affine", is_by_hand=True):
+    drawn = draw(size, has_wear)
+
+    def run():
         if tool != "cvxgame":
             return (by_hand if is_by_hand else by_potential_problem)(kind, drawn, tool), None, None
         game = declare(kind, drawn, price)
         eq = game.solve("nash")
         return eq["devices"], game, eq
 
-    if numba and tool == "cvxgame":  # as after any large game
-        importlib.import_module("cvxgame._solvers.kkt.blocks_compiled")
-    run(draw(60, seed=1))
-    drawn, times = draw(size, has_wear), []
-    while not times or (len(times) < 3 and times[0] < 2):
-        started = time.perf_counter()
-        strategies, game, eq = run(drawn)
-        times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    found = {"seconds": float(np.median(times)), "aggregate": strategies.mean(axis=0).tolist()}
-    found["bytes"] = peak * (1 if sys.platform == "darwin" else 1024)
+    (strategies, game, eq), found = timed(run)
+    found["aggregate"] = strategies.mean(axis=0).tolist()
     if eq is not None:
         started = time.perf_counter()
         found |= {"certified": eq.converged and game.verify(eq).ok, "method": eq.method}

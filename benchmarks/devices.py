@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.tables import print_table, seconds
 
 AGREEMENT = 1e-3  # in the mean, for a peer at its default tolerances
-SMALL = 1000  # agents, who do not load Numba by themselves
+CENTRAL = 1000  # agents in the comparison of potentials
 QUADRATIC = "PIQP" if "PIQP" in cp.installed_solvers() else "CLARABEL"
 PEERS = {"ramp": QUADRATIC, "battery": QUADRATIC, "cone": "CLARABEL"}
 
@@ -35,6 +35,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="100 agents only")
     is_quick = parser.parse_args().quick
+    case(tool="cvxgame", kind="cone", size=100 if is_quick else 1000)  # fills Numba's cache
     sizes, rows, plain = [100] if is_quick else [100, 1000, 10_000], [], {}
     for kind, tool in PEERS.items():
         for size in sizes:
@@ -42,17 +43,16 @@ def main():
             if np.abs(np.subtract(ours["aggregate"], peer["aggregate"])).max() > AGREEMENT:
                 sys.exit(f"{tool} disagrees on {size} agents of the {kind} game.")
             plain[kind], ratio = ours["seconds"], f"{peer['seconds'] / ours['seconds']:.2g}"
-            alone = size <= SMALL and case(tool="cvxgame", kind=kind, size=size, numba=False)
-            times = [seconds(ours["seconds"]), seconds(alone["seconds"]) if alone else ""]
+            times = [seconds(ours["seconds"]), seconds(ours["again"]) if ours["again"] else ""]
             times += [f"{seconds(peer['seconds'])}, {tool}", ratio]
             rows.append(
                 [kind, f"{size:,}", ours["method"], *times, seconds(ours["verify_seconds"])]
             )
-    header = ["Game", "Agents", "Method", "cvxgame", "Without Numba", "By hand"]
+    header = ["Game", "Agents", "Method", "cvxgame", "Again", "By hand"]
     header += ["By hand / cvxgame", "verify"]
     print_table("Games without a kernel", header, rows)
 
-    rows, size = [], sizes[0] if is_quick else SMALL
+    rows, size = [], sizes[0] if is_quick else CENTRAL
     for kind, tool in dict.fromkeys([*((kind, "CLARABEL") for kind in PEERS), *PEERS.items()]):
         ours, peer = (case(tool=tool, kind=kind, size=size, is_by_hand=b) for b in (False, True))
         if np.abs(np.subtract(ours["aggregate"], peer["aggregate"])).max() > AGREEMENT:

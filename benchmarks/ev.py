@@ -23,7 +23,6 @@ from benchmarks.tables import print_table, seconds
 
 SOLVERS = [name for name in ("CLARABEL", "OSQP", "PIQP") if name in cp.installed_solvers()]
 AGREEMENT = 1e-3  # kW in the mean charge, for peers at their default tolerances
-SMALL = 10_000  # vehicles, who do not load Numba by themselves
 EXACTNESS = 1e-4  # kW in any strategy, for a tight solve
 
 
@@ -84,11 +83,10 @@ class Bench:
             self.expect(times or not gaps, f"{title}, {size:,} agents: no peer agrees")
             ratio = f"{min(times) / ours['seconds']:.3g}" if times else "-"
             gap = f"{min(gaps):.0e}" if gaps else "-"
-            alone = size <= SMALL and self.ours(size, numba=False, **case)
-            cells = [seconds(alone["seconds"]) if alone else "", ours["method"], *cells]
+            cells = [seconds(ours["again"]) if ours["again"] else "", ours["method"], *cells]
             rows.append([f"{size:,}", seconds(ours["seconds"]), *cells, ratio, gap])
         last = ["Fastest peer / cvxgame", "Mean charge differs by (kW)"]
-        print_table(title, ["Agents", "cvxgame", "Without Numba", "Method", *tools, *last], rows)
+        print_table(title, ["Agents", "cvxgame", "Again", "Method", *tools, *last], rows)
 
     def central(self):
         sizes = [100, 1000] if self.options.quick else [100, 1000, 10_000, 100_000]

@@ -1,4 +1,4 @@
-"""Long horizons and agents made in a loop, beside the solve by hand or an earlier release.
+"""Long horizons and agents made in a loop, beside the solve by hand.
 
 Each case runs in a process of its own (see wide_games.py). The exit status is 1 if cvxgame is not
 certified, or disagrees with its peer.
@@ -6,7 +6,6 @@ certified, or disagrees with its peer.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -20,12 +19,9 @@ from benchmarks.tables import print_table, seconds
 from benchmarks.wide_games import WEEK
 
 
-def case(package=None, **given):
-    """`package` is a folder that holds another `cvxgame`."""
-    script = Path(__file__).with_name("wide_games.py")
-    environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
-    command = [sys.executable, "-P", script, json.dumps(given)]
-    found = json.loads(subprocess.check_output(command, env=environment))
+def case(**given):
+    command = [sys.executable, "-P", Path(__file__).with_name("wide_games.py"), json.dumps(given)]
+    found = json.loads(subprocess.check_output(command))
     if not found.get("certified", True):
         sys.exit(f"Not certified: {given}")
     return found
@@ -42,7 +38,6 @@ def row(name, ours, peer=None, called=""):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the agents")
-    parser.add_argument("--earlier", type=Path, help="a folder in which a release is installed")
     options = parser.parse_args()
     size, rows = 500 if options.quick else 5000, []
     for name, given in {
@@ -60,9 +55,10 @@ def main():
         rows.append(row(f"{7 * weeks} days, {vehicles:,} vehicles, sparse data", found))
     for kind in () if options.quick else ("ramp", "store"):
         rows.append(row(f"8,760 hours, 3 agents, each with a {kind}", case(case=kind)))
-    given = {"case": "separate", "size": size // 10}
-    peer = options.earlier and case(options.earlier, **given)
-    rows.append(row(f"{size // 10} separate agents", case(**given), peer, "The earlier release"))
+    for differ in ("constants", "parameters", "slices"):
+        given = {"case": "separate", "size": size // 10, "differ": differ}
+        name, peer = f"{size // 10} looped agents with their own {differ}", f"By hand, {QUADRATIC}"
+        rows.append(row(name, case(**given), case(tool=QUADRATIC, **given), peer))
     print_table("Wide games", ["Case", "Method", "Solve", "Memory", "verify", "Beside"], rows)
 
 

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import cvxgame as cg
 
 KW, WEEK = 7.0, 672
+DAY = 8 + 2 * np.cos((np.arange(24) - 17) * np.pi / 12)
 
 
 def stays(steps, vehicles):
@@ -44,9 +45,9 @@ def calendar_by_hand(solver, rates, needs, base, cap, ramp=None):
     (vehicles, steps), every = rates.shape, np.arange(rates.nnz)
     by_vehicle = sp.csr_array((np.ones(rates.nnz), every, rates.indptr))
     by_step = sp.csr_array((np.ones(rates.nnz), (rates.indices, every)), (steps, rates.nnz))
-    x, total = cp.Variable(rates.nnz), cp.Variable(steps)
+    x, total = cp.Variable(rates.nnz, bounds=[0 * rates.data, rates.data]), cp.Variable(steps)
     potential = base @ total + (cp.sum_squares(total) + cp.sum_squares(x)) / (2 * vehicles)
-    constraints = [x >= 0, x <= rates.data, by_vehicle @ x >= needs, total == by_step @ x]
+    constraints = [by_vehicle @ x >= needs, total == by_step @ x]
     if ramp:
         within = np.setdiff1d(every[1:], rates.indptr)
         ends = np.r_[rates.indptr[:-1], rates.indptr[1:] - 1]
@@ -57,14 +58,34 @@ def calendar_by_hand(solver, rates, needs, base, cap, ramp=None):
     return total.value / vehicles
 
 
-def separate(agents):
-    random, sigma = np.random.default_rng(0), cg.Average(24)
-    base, found = 8 + 2 * np.cos((np.arange(24) - 17) * np.pi / 12), []
+def looped(agents, differ):
+    """Each agent's variable, wear and constraints. They `differ` in more than their constants."""
+    random = np.random.default_rng(0)
     for wear, power, need in random.uniform([0.02, 2, 3], [0.1, 5, 9], (agents, 3)):
-        x = cp.Variable(24)
-        cost = (base + sigma) @ x + wear * cp.sum_squares(x)
-        found.append(cg.Agent(x, cost, [x >= 0, x <= power, cp.sum(x) >= need]))
+        x, first, last = cp.Variable(24, bounds=[0, power]), *random.integers([0, 16], [8, 24])
+        if differ == "parameters":
+            need = cp.Parameter(value=need)
+        yield x, wear, [cp.sum(x[first:last] if differ == "slices" else x) >= need]
+
+
+def separate(agents, differ):
+    sigma = cg.Average(24)
+    each = looped(agents, differ)
+    found = [cg.Agent(x, (DAY + sigma) @ x + w * cp.sum_squares(x), own) for x, w, own in each]
     return cg.Game(found, [sigma <= 0.6])
+
+
+def separate_by_hand(solver, agents, differ):
+    """The constraints are made in a loop, as that user would, and the potential on their stack."""
+    xs, wears, own = zip(*looped(agents, differ), strict=True)
+    x, total = cp.vstack(xs), cp.Variable(24)
+    weights = np.outer(np.array(wears) + 0.5 / agents, np.ones(24))
+    potential = DAY @ total + cp.sum_squares(total) / (2 * agents)
+    potential += cp.sum(cp.multiply(weights, cp.square(x)))
+    rules = [*(rule for rules in own for rule in rules), total == cp.sum(x, axis=0)]
+    problem = cp.Problem(cp.Minimize(potential), [*rules, total <= 0.6 * agents])
+    problem.solve(solver, ignore_dpp=True)
+    return total.value / agents
 
 
 def year(kind, hours=8760):
@@ -82,18 +103,21 @@ def year(kind, hours=8760):
     return cg.Game([cg.Population(x, cost, own, {size: [1, 2, 3]})])
 
 
-def measure(case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=None):
+def measure(case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=None, differ=""):
     rates, *rest = stays(steps, size) if case == "calendar" else [None]
     if tool != "cvxgame":
         began = time.perf_counter()
-        found = {"aggregate": calendar_by_hand(tool, rates, *rest, ramp).tolist()}
+        if case == "separate":
+            found = {"aggregate": separate_by_hand(tool, size, differ).tolist()}
+        else:
+            found = {"aggregate": calendar_by_hand(tool, rates, *rest, ramp).tolist()}
         return found | {"seconds": time.perf_counter() - began, "bytes": peak()}
     rates = rates if is_sparse or rates is None else rates.toarray()
     began = time.perf_counter()
     if case == "calendar":
         game = calendar(rates, *rest, ramp)
     else:
-        game = separate(size) if case == "separate" else year(case)
+        game = separate(size, differ) if case == "separate" else year(case)
     eq = game.solve("nash")
     solved = time.perf_counter()
     found = {"aggregate": eq.aggregate.tolist(), "seconds": solved - began, "method": eq.method}

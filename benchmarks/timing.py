@@ -1,0 +1,20 @@
+"""A case timed as a user would have it: first in a new process, and then again."""
+
+import resource
+import sys
+import time
+
+_REPEATED = 3.0  # seconds: a longer case runs only once
+
+
+def timed(run):
+    """The last result, and the figures. `again` is the better of two further runs."""
+    times = []
+    while not times or (len(times) < 3 and times[0] < _REPEATED):
+        result = None  # so that the peak of memory is that of one run
+        started = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return result, {"seconds": times[0], "again": min(times[1:], default=None), "bytes": peak}
