@@ -50,7 +50,8 @@ log = logging.getLogger("cvxgame")
 
 @runtime_checkable
 class _Game(Protocol):
-    _batched: Model
+    @property
+    def _batched(self) -> Model: ...
 
     def _theory_step(self, instance: Instance, method: str) -> float: ...
 

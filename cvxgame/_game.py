@@ -61,7 +61,13 @@ class Game:
 
     def _compile(self) -> None:
         self._declaration = Declaration(self._groups, self._coupling, self._coupling_names)
-        self._batched = merged_model(self._declaration) or self._model
+        self._merged = merged_model(self._declaration) or self._model
+
+    @property
+    def _batched(self) -> Model:
+        """With groups of one form merged, unless the parameters' present values forbid that."""
+        merging = self._merged.merging
+        return self._merged if merging is None or merging.holds() else self._model
 
     @cached_property
     def _model(self) -> Model:

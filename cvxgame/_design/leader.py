@@ -43,7 +43,8 @@ _LOCAL = "converged to a local optimum"
 
 
 class Followers(Protocol):
-    _batched: Model
+    @property
+    def _batched(self) -> Model: ...
 
     def solve(self, concept: str) -> Equilibrium: ...
 

@@ -76,9 +76,9 @@ def _described(agents: AgentBatch, indices: Array) -> EmptySets:
         if scope.leaves[leaf].size == 1 and any(label.split("`")[1] in text for text in needed)
     ]
     conflict = " and ".join(needed) + (" conflict" if len(needed) > 1 else " cannot hold")
-    conflict += f" ({', '.join(values)})." if values and not program.is_merged else "."
+    conflict += f" ({', '.join(values)})." if values else "."
     conflict = f"{agents.label(first)} has no feasible strategy: {conflict}"
-    if program.is_merged or not program.is_population:
+    if not program.is_population:
         return EmptySets(conflict, indices, None)
     who = np.asarray(agents.batch.indices)[indices]
     names = np.array(program.labels, dtype=object)[who] if program.labels else who

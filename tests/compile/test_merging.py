@@ -138,9 +138,12 @@ def test_each_keeps_its_own_name_variables_weight_and_toll(tmp_path):
     assert game.verify(wrong, "nash").worst_agent == "car 2"
 
 
-def test_a_fault_is_told_with_that_agents_numbers():
-    game = cg.Game([vehicle(k, need=99 if k == 5 else k) for k in range(7)])
-    with pytest.raises(cg.InfeasibleError, match=r"^agent_5 has .*<= 7` and `.* >= 99` conflict.$"):
+@pytest.mark.parametrize("names", ["abcdefg", ["north", *"bcde", "north east", "east"]])
+def test_a_fault_is_told_with_that_agents_numbers(names):
+    game = cg.Game([vehicle(k, need=99 if k == 5 else k, name=n) for k, n in enumerate(names)])
+    with pytest.raises(
+        cg.InfeasibleError, match=f"^{names[5]} has .*<= 7` and `.* >= 99` conflict. 1 of"
+    ):
         game.solve("nash")
 
 
@@ -206,7 +209,9 @@ def test_populations_keep_their_labels_weights_and_multipliers(monkeypatch, tmp_
     wrong["street 2"][1] = 0.0
     assert "street 2[home 2b]" in game.verify(wrong, "nash").worst_constraint
     streets[3].update({NEED: [1, 1, 7, 1]})
-    with pytest.raises(cg.InfeasibleError, match=r"^street 3\[home 3c\] has .*>= need`"):
+    with pytest.raises(
+        cg.InfeasibleError, match=r"^street 3\[home 3c\] has .* \(need = 7\)\. 1 of"
+    ):
         game.solve("nash")
 
 
@@ -244,6 +249,40 @@ def test_each_reads_its_entry_of_one_parameter():
     assert batches(game) == 1
     assert_allclose([eq[x] for x in xs], np.arange(7), atol=1e-7)
     assert_allclose(game.gradient(eq, xs[2] + 3 * xs[5])[wishes], [0, 0, 1, 0, 0, 3, 0], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "caps", [cp.Parameter(6, value=np.ones(6)), np.array([1, np.inf, 1, 1, 1, 1])]
+)
+def test_an_infinite_entry_beside_the_selected_one(caps):
+    xs = [cp.Variable(6) for _ in range(6)]
+    game = cg.Game(
+        [cg.Agent(x, cp.sum_squares(x - 2), [(x - caps)[k] <= 0]) for k, x in enumerate(xs)]
+    )
+    if isinstance(caps, cp.Parameter):
+        assert batches(game) == 1
+        caps.value = np.array([1, np.inf, 1, 1, 1, 1])
+    eq = game.solve("nash")
+    assert game.verify(eq).ok
+    assert_allclose([eq[x][k] for k, x in enumerate(xs)], [1, 2, 1, 1, 1, 1], atol=1e-7)
+
+
+def test_a_strategy_with_an_offset_beside_terms_that_differ():
+    xs, emitted = [cp.Variable() for _ in range(6)], cg.Total()
+    agents = [cg.Agent(5 - x, (x - 2) ** 2, adds={emitted: (1 + k) * x}) for k, x in enumerate(xs)]
+    y, other = cp.Variable(), cg.Total()
+    agents += [cg.Agent(y, (y - 1) ** 2 + y * other, adds={other: y})]
+    eq = cg.Game(agents, [emitted <= 25]).solve("nash")
+    assert_allclose([eq[x] for x in xs], 2 - np.arange(1, 7) * 17 / 91, atol=1e-6)
+
+
+def test_large_populations_keep_their_own_matrices():
+    xs = [cp.Variable(8) for _ in range(6)]
+    costs = [cp.sum_squares((np.eye(8) + k // 3) @ x - 1) for k, x in enumerate(xs)]
+    assert (
+        batches(cg.Game([cg.Population(*each, size=100) for each in zip(xs, costs, strict=True)]))
+        == 2
+    )
 
 
 def test_a_kind_with_too_much_data_is_split(monkeypatch):

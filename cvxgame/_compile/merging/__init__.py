@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxgame._compile.merging.data import TooMuchData
@@ -21,6 +22,8 @@ from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Expression
 
 _STAND_IN = re.compile(r"⟨(\d+)⟩")
+# An error may list an agent's data, of which a constant would read as "3 = 3".
+_VALUE, _VALUES = re.compile(r"⟨(\d+)⟩ = [^,)]+"), re.compile(r" \(⟨\d+⟩ = [^)]*\)")
 
 
 class Merging:
@@ -33,6 +36,7 @@ class Merging:
         self.declared, self._coupling = declared, list(declared.coupling)
         self._originals: list[dict[str, Expression]] = []  # for each stand-in, by member
         self._merged: dict[Group, list[int]] = {}
+        self._selected_from: list[tuple[Group, Expression]] = []
         for kind in find_kinds(declared):
             self._merge(kind)
         alone = sorted(set(range(len(declared.groups))).difference(*self._merged.values()))
@@ -63,16 +67,27 @@ class Merging:
     def in_own_words(self, text: str) -> str:
         """With the words and numbers of the first group that the text names."""
 
-        def original(match: re.Match[str]) -> str:
+        def original(match: re.Match[str]) -> Expression:
             parts = self._originals[int(match[1])]
-            places = {name: re.search(rf"{re.escape(name)}(?!\w)", text) for name in parts}
-            part = parts[
-                min(parts, key=lambda n: found.start() if (found := places[n]) else np.inf)
-            ]
-            words = self.declared.describe(part)
-            return f"({words})" if type(part) is atoms.ADD else words
+            return parts[min(parts, key=lambda name: (_first_mention(name, text), -len(name)))]
 
-        return _STAND_IN.sub(original, text)
+        def words(match: re.Match[str]) -> str:
+            found = self.declared.describe(part := original(match))
+            return f"({found})" if type(part) is atoms.ADD else found
+
+        def without_constants(match: re.Match[str]) -> str:
+            values = _VALUE.finditer(match[0])
+            kept = [value[0] for value in values if isinstance(original(value), cp.Parameter)]
+            return f" ({', '.join(kept)})" if kept else ""
+
+        return _STAND_IN.sub(words, _VALUES.sub(without_constants, text))
+
+    def holds(self) -> bool:
+        """A selection multiplies what it leaves out by zero, so all of that has to be finite."""
+        return all(
+            rows is None or np.isfinite(atoms.dense(rows)).all()
+            for rows in (group._data.get(p, p.value) for group, p in self._selected_from)
+        )
 
     def _merge(self, kind: Kind) -> None:
         if len(kind.positions) < 2:
@@ -88,6 +103,7 @@ class Merging:
         except ValueError:  # an atom of CVXPY's may take numbers only
             return
         self._merged[merger.population] = kind.positions
+        self._selected_from += merger.selected_from.values()
         for swap in map(Substitution, (merger.totals, merger.own_totals)):
             self._coupling = [share_tags(each, swap(each)) for each in self._coupling]
 
@@ -95,6 +111,11 @@ class Merging:
         names = (self.declared.names[k] for k in positions)
         self._originals.append(dict(zip(names, parts, strict=True)))
         return f"⟨{len(self._originals) - 1}⟩"
+
+
+def _first_mention(name: str, text: str) -> float:
+    found = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) if name in text else None
+    return found.start() if found else np.inf
 
 
 def _are_alike(rows: Sequence[Any]) -> bool:

@@ -15,6 +15,9 @@ from cvxgame._model.declaration import present_value
 from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Expression
 
+# Entries in the copies of a population's matrix, one for each agent. With more, its own compiling
+# takes less time than the loss of a shared matrix.
+_MOST_COPIED = 5_000
 _MOST_DATA = 20_000_000  # numbers, in a constant that differs by agent
 
 
@@ -78,6 +81,8 @@ class MergedData(Mapping[Expression, Any]):
         if len(shape) != 2:
             return self.for_rows(rows, name)
         used = np.flatnonzero(rows.any(axis=0))
+        if (max(self._sizes) - 1) * len(used) > _MOST_COPIED:
+            raise TooMuchData
         stand_in = self.for_rows(rows.reshape(len(rows), -1)[:, used], name)
         spreading = sp.csr_array(
             (np.ones(len(used)), (used, np.arange(len(used)))), (first.size, len(used))

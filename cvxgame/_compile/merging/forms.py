@@ -1,6 +1,6 @@
 """Which groups have one form: their expressions differ only in leaves and selections.
 
-A *selection* picks entries of an expression, and may add them up, as `cp.sum(x[3:9])` does.
+A *selection* picks entries of an affine expression, and may add them up, as `cp.sum(x[3:9])` does.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
 from cvxgame._model import atoms
@@ -87,7 +88,7 @@ def form_of(group: Group, parts: Sequence[Any]) -> Hashable:
             return kind, part.shape, _attributes(part)
         if not part.args or kind in atoms.HOLDERS or not kind.__module__.startswith("cvxpy"):
             return id(part)
-        if not is_exact and (steps := selection(part)):
+        if not is_exact and (steps := selection(part)) and _is_finite(steps[-1].args[0]):
             return "selection", part.shape, of(steps[-1].args[0], is_exact)
         # The edge of a domain must stay a bound, which a row of data would not be.
         is_exact = is_exact or atoms.is_steep_at_edge(part)
@@ -112,6 +113,13 @@ def settings_of(part: Any) -> Hashable:
     held = vars(part)
     names = sorted(n for n in held if n not in _NO_SETTINGS and not n.endswith("__cache__"))
     return type(part), *((name, _fixed(held[name])) for name in names)
+
+
+def _is_finite(whole: Expression) -> bool:
+    """Whether it is at every point, so that zero times any of its entries is zero."""
+    values = (constant.value for constant in whole.constants())
+    stored = (value.data if sp.issparse(value) else value for value in values)
+    return bool(whole.is_affine()) and all(np.isfinite(value).all() for value in stored)
 
 
 def _is_plain(population: Group) -> bool:

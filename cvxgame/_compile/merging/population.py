@@ -24,7 +24,7 @@ from cvxgame._compile.merging.rivals import (
 from cvxgame._compile.merging.sums import Summed
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Population, agent_name
+from cvxgame._model.groups import Group, Population, agent_name
 from cvxgame._model.stack import Window
 from cvxgame._model.symbols import Expression, Rival
 from cvxgame._problems.expansion import Layout, flat
@@ -42,6 +42,7 @@ class Merger:
     """`population` stands for the groups of a kind.
 
     In the coupling, `totals` replace the `sums` over all members, and `own_totals` each one's own.
+    `selected_from` has the parameters within selections, each with a group that reads it.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Merger:
         self._members = members = [declared.groups[k] for k in kind.positions]
         names = [declared.names[k] for k in kind.positions]
         self._data, self._selected = MergedData(members, names), 0
+        self.selected_from: dict[Hashable, tuple[Group, Expression]] = {}
         self._read = {parameter for member in members for parameter in member._data}
         self._done: dict[Hashable, Any] = {
             tuple(map(id, each)): cp.Variable(
@@ -121,9 +123,13 @@ class Merger:
         self._selected += reduce(add, matrices.values()).nnz
         if self._selected * max(member.size for member in self._members) > _MOST_SELECTED:
             raise TooMuchData
-        whole = flat(self._common(tuple(selection(part)[-1].args[0] for part in parts)))
+        wholes = tuple(selection(part)[-1].args[0] for part in parts)
+        for member, whole in zip(self._members, wholes, strict=True):
+            for p in whole.parameters():
+                self.selected_from[p, p in member._data and member] = member, p
         entries, shape = Entries.of([matrices[key] for key in keys]), (len(parts), parts[0].size)
-        found = entries.times(whole, shape, partial(self._data.for_rows, name=name))
+        stand_in = partial(self._data.for_rows, name=name)
+        found = entries.times(flat(self._common(wholes)), shape, stand_in)
         return cp.reshape(found[0] if found else np.zeros(shape[1]), parts[0].shape, order="C")
 
     def _term(self, total: Summed) -> Expression:
