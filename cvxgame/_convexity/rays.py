@@ -1,4 +1,4 @@
-"""The rays along which the search looks, and its points on each."""
+"""Where the search looks: rays with points on each, and for few variables a grid."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,9 @@ _MOST_DENSE = 100_000  # entries in an agent's rows, on which directions are pro
 _RADII = (1.0, 30.0, 1e3)  # in lengths, of the targets whose projections end further rays
 _ANCHORS = 4 * len(_RADII) + 1
 _MOST_PROJECTED, _MOST_PROJECTIONS = 20_000, 260  # variables and problems: a tenth of a second
+
+_GRID, _COARSEST = 20_000, 8  # points in all, and the fewest along one side
+_SPAN, _FARTHEST = 10.0, 100.0  # in lengths: of a side without a bound, or with one beyond that
 
 # Steps are in lengths. A ray has points at many scales around its start, its end and the zero of
 # the variable that it moves most, and evenly between.
@@ -65,6 +68,25 @@ def rays(landscape: Landscape, who: Array, most: int) -> Rays:
     longest = np.abs(moves).max(axis=2, keepdims=True)
     moves = np.where(np.abs(moves) > ROUNDING * np.maximum(longest, 1.0), moves / longest, 0.0)
     return Rays(moves * lengths[:, None], axes)
+
+
+def box_grid(landscape: Landscape, agent: int, most: float) -> Array | None:
+    """At most so many points across an agent's box, with an axis for each of its few variables.
+
+    Rays spread apart, so far from the strategy they would pass by a small region.
+    """
+    y, lengths, own = landscape.y[agent], landscape.lengths[agent], np.flatnonzero(landscape.is_own)
+    if not 1 < len(own) <= _FEW or (count := int(min(most, _GRID) ** (1 / len(own)))) < _COARSEST:
+        return None
+    sets = landscape.sets.of_agents(np.array([agent]))
+    lower, upper = (
+        np.where(np.abs(bound[0] - y) <= _FARTHEST * lengths, bound[0], y + side * lengths)
+        for bound, side in ((sets.lower, -_SPAN), (sets.upper, _SPAN))
+    )
+    points = np.tile(y, (*[count] * len(own), 1))
+    sides = np.linspace(lower[own], upper[own], count).T
+    points[..., own] = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
+    return points
 
 
 def steps(landscape: Landscape, who: Array, directions: Array) -> Array:

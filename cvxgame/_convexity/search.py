@@ -2,7 +2,8 @@
 
 It uses values only, as a slope shows nothing on a plateau or across a kink. Points are sampled on
 rays from each agent's strategy. The search then closes in on the local minima among them, and on
-each change of sign from both sides. Last, it descends from the lowest minima beyond a hill.
+each change of sign from both sides. Two or three variables are also sampled on a grid. Last, it
+descends from the lowest minima beyond a hill.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -13,7 +14,7 @@ from cvxgame._base.arrays import ROUNDING, TINY, Array, rows_of
 from cvxgame._base.stopping import checkpoint
 from cvxgame._compile.program import Program
 from cvxgame._convexity.landscape import Landscape, Survey, work_at_point
-from cvxgame._convexity.rays import POINTS, Rays, number_of_rays, rays, steps
+from cvxgame._convexity.rays import POINTS, Rays, box_grid, number_of_rays, rays, steps
 from cvxgame._convexity.sampling import CHUNK
 
 BUDGET = 8_000_000  # of work at the points on all rays of a game, which takes about half a second
@@ -61,8 +62,9 @@ def suspicion(landscape: Landscape) -> Array:
 
 def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> Found:
     """Among these agents. They get fewer rays if the `budget` does not allow for all."""
-    most = int(budget // (len(who) * POINTS * landscape.work))
-    return _Search(landscape, who, rays(landscape, who, most)).run()
+    points = budget / (len(who) * landscape.work)
+    found = rays(landscape, who, int(points // POINTS))
+    return _Search(landscape, who, found).run(points - found.directions.shape[1] * POINTS)
 
 
 class _Search:
@@ -76,7 +78,8 @@ class _Search:
         self._found = Found(self._y.copy(), np.zeros(count))
         self._random = np.random.default_rng(0)
 
-    def run(self) -> Found:
+    def run(self, spare: float) -> Found:
+        """So many `spare` points for each agent go to its grid."""
         grid = steps(self._landscape, self._who[self._owners], self._directions)
         survey = self._on_rays(np.arange(len(grid)), grid)
         ray, place, switch = self._crossings(survey.signs)
@@ -89,9 +92,14 @@ class _Search:
         if self._each > 2:
             self._combine(np.r_[crossed[0], ray], np.r_[crossed[1], bottoms])
             lowest = _first(self._owners[ray], depths, _STARTS)
-            owners, gainers = self._owners[ray[lowest]], np.flatnonzero(self._found.gains)
-            starts = self._y[owners] + bottoms[lowest, None] * self._directions[ray[lowest]]
-            self._descend(np.r_[owners, gainers], np.r_[starts, self._found.points[gainers]])
+            owners = self._owners[ray[lowest]]
+            starts = [
+                (owners, self._y[owners] + bottoms[lowest, None] * self._directions[ray[lowest]])
+            ]
+            starts += [self._minima_on_grid(k, spare) for k in range(len(self._y))]
+            gainers = np.flatnonzero(self._found.gains)
+            starts.append((gainers, self._found.points[gainers]))
+            self._descend(*map(np.concatenate, zip(*starts, strict=True)))
 
         # Where the cost is zero, only its values a length away tell what rounding is.
         nearby = np.abs(np.where((grid <= 1) & np.isfinite(survey.changes), survey.changes, 0.0))
@@ -141,6 +149,21 @@ class _Search:
         kept = _first(ray, depths, _BRACKETS // 2)
         kept = kept[_first(self._owners[ray[kept]], depths[kept], _BRACKETS + self._each)]
         return ray[kept], place[kept] + 1
+
+    def _minima_on_grid(self, owner: int, most: float) -> tuple[Array, Array]:
+        """The lowest local minima away from the agent's strategy, each with its owner."""
+        if (points := box_grid(self._landscape, int(self._who[owner]), most)) is None:
+            return np.zeros(0, int), self._y[:0]
+        from scipy.ndimage import minimum_filter
+
+        flat, shape = points.reshape(-1, points.shape[-1]), points.shape[:-1]
+        cell = np.abs(points[(1,) * len(shape)] - flat[0])
+        changes = self._survey(np.full(len(flat), owner), flat).changes
+        is_lowest = changes == minimum_filter(changes.reshape(shape), 3).ravel()
+        is_away = (np.abs(flat - self._y[owner]) > 2 * cell)[:, self._landscape.is_own].any(axis=1)
+        found = np.flatnonzero(is_lowest & is_away & np.isfinite(changes))
+        found = found[np.argsort(changes[found])[:_STARTS]]
+        return np.full(len(found), owner), flat[found]
 
     def _zoom(
         self, ray: Array, low: Array, high: Array, switch: Array | None
