@@ -17,7 +17,7 @@ from cvxgame._convexity.landscape import Landscape, Survey, work_at_point
 from cvxgame._convexity.rays import POINTS, Rays, box_grid, number_of_rays, rays, steps
 from cvxgame._convexity.sampling import CHUNK
 
-BUDGET = 8_000_000  # of work at the points on all rays of a game, which takes about half a second
+BUDGET = 8_000_000  # of work at the points on all rays of a game, which takes a second or two
 _SECTIONS, _ZOOMS = np.linspace(0, 1, 9), 13  # a bracket ends within 2e-12 of a change of sign
 _BRACKETS, _STARTS = 8, 8  # for each agent: of either kind, besides one for each ray; of descents
 _COMBINATIONS = 128  # of what rays along different variables have found: in order, and at random
