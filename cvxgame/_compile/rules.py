@@ -19,6 +19,7 @@ from cvxgame._model.symbols import Expression
 
 Rule = Callable[..., Node | None]
 
+_WIDEST = 1e100  # stands for an infinite width of `huber`, and still has a finite square
 _LONGEST_PRODUCT = 200  # factors, each of which deepens the graph
 
 # Entrywise atoms, and their names in `graph.FUNCTIONS`.
@@ -132,6 +133,7 @@ def _power(atom: Expression, base: Node, exponent: Node) -> Node:
 
 
 def _huber(_: Expression, x: Node, width: Node) -> Node:
+    width = -graph.maximum([-width, graph.constant(-_WIDEST)])
     divisor = width - apply("sign", width) + 1.0  # a width of zero gives zero
     return apply("huber", x / divisor) * width**2.0
 

@@ -60,6 +60,16 @@ def test_the_perspective_of_huber_is_refused_with_a_parameter_as_its_width():
         cg.Game([cg.Population(x, cost, data={width: [0.5, 2.0]})])
 
 
+def test_huber_with_a_width_of_zero_or_infinity_for_one_agent():
+    x, width, widths = cp.Variable(), cp.Parameter(nonneg=True), np.full(40, 0.5)
+    widths[[7, 13]] = 0.0, np.inf
+    cost = (x - 3) ** 2 + cp.huber(cg.Average(), width) * x
+    eq = cg.Game([cg.Population(x, cost, data={width: widths})]).solve("wardrop")
+    mean = eq.aggregate.item()
+    assert mean > 0.5
+    assert_allclose(eq["population"][[0, 7, 13]], 3 - np.array([mean - 0.25, 0, mean**2]) / 2)
+
+
 def test_a_geometric_product_is_refused():
     x = cp.Variable(2, pos=True)
     agent = cg.Agent(x, cp.sum(cp.gmatmul(-np.eye(2), x)) + np.array([1, 4]) @ x)
