@@ -93,7 +93,8 @@ class Coordinator:
         options = Options(
             method, solver, tol, max_iters, time_limit, step, dual_step, inner_weight, stop, backend
         )
-        game._batched.declared.warn_if_nash(concept, CALLER - 1)
+        self._model = game._batched
+        self._model.declared.warn_if_nash(concept, CALLER - 1)
         self._game, self._client = game, client
         self._method_name = method
         self._handovers: list[tuple[str, str]] = []  # each method that gave up, and why
@@ -115,7 +116,7 @@ class Coordinator:
         self._seconds = time.perf_counter() - began
 
     def _within(self, seconds: float, call: Callable[..., None], *arguments: Any) -> None:
-        with self._game._batched.errors_in_own_words(), memory_errors():
+        with self._model.errors_in_own_words(), memory_errors():
             within(seconds, partial(call, *arguments))
 
     def _set_up(
@@ -123,9 +124,9 @@ class Coordinator:
     ) -> None:
         game, method, is_on_cluster = self._game, options.method, self._client is not None
         is_typed = options.is_literal or options.solver == "OSQP"
-        model = game._batched.as_typed if is_typed else game._batched
+        model = self._model.as_typed if is_typed else self._model
         instance = model.instance(concept, not options.is_literal)
-        self._certified = game._batched.instance(concept) if is_typed else instance
+        self._certified = self._model.instance(concept) if is_typed else instance
         self._settings = model.declared.settings()
         refuse_nonconvex(instance)
         check_applies(instance, options, is_on_cluster)
@@ -368,7 +369,7 @@ class Coordinator:
             return Equilibrium(
                 self._concept, self._method_name, False, stop or _INTERRUPTED, np.nan,
                 seconds=self._seconds, history=History(self._history),
-                **no_point(self._game._batched),
+                **no_point(self._model),
             )  # fmt: skip
         began, run = time.perf_counter(), self._run
         iterate = self._iterate = run.after_stop(self._iterate) if stop else self._iterate
@@ -381,7 +382,7 @@ class Coordinator:
             concept=self._concept,
             method=self._method_name,
             converged=converged,
-            status=self._game._batched.in_own_words(status),
+            status=self._model.in_own_words(status),
             residual=iterate.residual,
             seconds=self._seconds + time.perf_counter() - began,
             history=History(self._history),

@@ -48,9 +48,8 @@ class Places:
 
     def total_times(self, matrix: Matrices, vectors: Array) -> Array:
         """The sum of each agent's matrix times its vector."""
-        vectors = spread(vectors, self.count)
         if self.index is None:
-            return matrix.summed_times(vectors, agent_sum(vectors, self.count))
+            return matrix.summed_times(spread(vectors, self.count), agent_sum(vectors, self.count))
         return self.total(matrix.times(vectors))
 
     def side_by_side(self, matrix: Matrices) -> Sparse:

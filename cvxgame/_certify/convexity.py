@@ -18,7 +18,7 @@ from cvxgame._compile.model import Instance
 from cvxgame._convexity import total
 from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._convexity.sampling import sampled
-from cvxgame._convexity.search import BUDGET, Move, cost_of
+from cvxgame._convexity.search import BUDGET, Improvement, cost_of
 from cvxgame._problems.judge import change_in_cost
 
 _JUDGED = 5  # agents with the largest gains, of which CVXPY has to confirm one
@@ -28,7 +28,7 @@ _JUDGED = 5  # agents with the largest gains, of which CVXPY has to confirm one
 class Convexity:
     verdict: Literal["proved", "sampled", "refuted"]
     reason: str | None = None  # why it is refuted
-    better: Sequence[Move] = ()  # the largest gain first
+    better: Sequence[Improvement] = ()  # the largest gain first
 
 
 class Examiner:

@@ -26,7 +26,7 @@ from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
-from cvxgame._convexity.search import Move
+from cvxgame._convexity.search import Improvement
 from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
 from cvxgame._result.equilibrium import Equilibrium
@@ -48,7 +48,7 @@ class _Request:
 
 class Checked(NamedTuple):
     certificate: Certificate
-    better: Sequence[Move]  # if a cost is not convex
+    better: Sequence[Improvement]  # if a cost is not convex
 
 
 def verify(

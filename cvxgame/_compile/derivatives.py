@@ -123,6 +123,13 @@ class Matrix:
             return self._fixed
         return Matrices(self.pattern, scope(self.values))
 
+    def above(self, lower: Matrix) -> Matrix:
+        """These rows, and then those of `lower`."""
+        top, bottom = self.pattern, lower.pattern
+        rows, cols = np.r_[top.rows, top.shape[0] + bottom.rows], np.r_[top.cols, bottom.cols]
+        values = graph.concatenate([self.values, lower.values])
+        return Matrix.placed(rows, cols, values, (top.shape[0] + bottom.shape[0], top.shape[1]))
+
     def rows_scaled(self, factors: Node) -> Matrix:
         rows, cols = self.pattern.rows, self.pattern.cols
         return Matrix.placed(rows, cols, pick(factors, rows) * self.values, self.pattern.shape)

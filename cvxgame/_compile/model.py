@@ -111,7 +111,7 @@ class Instance:
         return np.asarray(np.maximum(np.maximum(terms, limits), floor))
 
 
-class Reading(NamedTuple):
+class ParameterUse(NamedTuple):
     """Some agents of a group read a declared parameter through this leaf."""
 
     leaf: Expression
@@ -195,20 +195,19 @@ class Model:
         """The group here that holds that declared one, and its agents there."""
         return (position, slice(None)) if self.merging is None else self.merging.places[position]
 
-    def readings(self, k: int, parameter: Expression) -> list[Reading]:
+    def uses_of(self, k: int, parameter: Expression) -> list[ParameterUse]:
         """Where the program of the group at position k reads a declared parameter."""
         group = self._members[k][0]
         members = self.merging.members[k : k + 1] if self.merging else [[k]]
         if not isinstance(group._data, MergedData):
-            return [
-                Reading(parameter, slice(None), members[0][0] if parameter in group._data else None)
-            ]
-        found = [Reading(parameter, slice(None), None)]
+            owner = members[0][0] if parameter in group._data else None
+            return [ParameterUse(parameter, slice(None), owner)]
+        found = [ParameterUse(parameter, slice(None), None)]
         for stand_in, sources in group._data.sources.items():
             for position, source in zip(members[0], sources, strict=True):
                 if source is parameter:
                     owner = position if parameter in self.declared.groups[position]._data else None
-                    found.append(Reading(stand_in, self.place_of(position)[1], owner))
+                    found.append(ParameterUse(stand_in, self.place_of(position)[1], owner))
         return found
 
     def in_own_words(self, text: str) -> str:

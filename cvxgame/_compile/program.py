@@ -175,7 +175,7 @@ class Program:
 
     @cached_property
     def contribution_matrix(self) -> Matrix:
-        return jacobian(self.contribution, self.y)
+        return self.effect_matrix.above(self.coupling_matrix)
 
     @cached_property
     def coupling_matrix(self) -> Matrix:

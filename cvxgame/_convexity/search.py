@@ -30,7 +30,7 @@ _SCREENED = np.array([0.25, 0.5, 1.0])  # the shares of a move at which all agen
 _SCREEN_RADII = (1.0, -1.0, 30.0, -30.0)  # of those moves, in lengths
 
 # A group, some of its agents, and values of their variables that cost less.
-Move: TypeAlias = tuple[int, int | slice, Array]
+Improvement: TypeAlias = tuple[int, int | slice, Array]
 
 
 class Found(NamedTuple):

@@ -142,7 +142,7 @@ class Linearized:
             if parameter in group._data
         }
         for k in range(len(self.batches)):
-            for leaf, who, owner in model.readings(k, parameter):
+            for leaf, who, owner in model.uses_of(k, parameter):
                 if (known := (k, leaf, id(weights), gross)) not in self._pulls:
                     self._pulls[known] = weights, self._pulled(k, _leaf(leaf), weights, gross)
                 rows = self._pulls[known][1][who]
@@ -157,7 +157,7 @@ class Linearized:
     ) -> list[Matrices]:
         """A batch's Jacobians in a parameter, from its `slopes` in each leaf that stands for it."""
         reads: dict[Expression, Array] = {}
-        for leaf, who, owner in self.instance.model.readings(k, parameter):
+        for leaf, who, owner in self.instance.model.uses_of(k, parameter):
             if owner is None:
                 reads.setdefault(leaf, np.zeros((self.batches[k].count, 1), bool))[who] = True
         each = [
@@ -261,9 +261,9 @@ class Linearized:
         return agents.scope.at(y=active.y, s=heard(self.s), **leaves)
 
     def _assemble(self) -> None:
+        """H, D, B, C and E."""
         # Many parameters may share a leaf. The weights are kept so that their `id` stays theirs.
         self._pulls: dict[Hashable, tuple[Push, Array]] = {}
-        """H, D, B, C and E."""
         self.scopes = [self._scope(*pair) for pair in zip(self.batches, self._active, strict=True)]
         own, heard, added, coupled = [], [], [], []
         self.bending = sp.csr_array((self.s.size, self.s.size))

@@ -11,7 +11,7 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._interior.variables import Residuals, Variables
 from cvxgame._reduce.sparse_set import SparseSet
-from cvxgame._solvers.lanes import compiled, inner, reordered, signed
+from cvxgame._solvers.lanes import compiled, reordered, signed, subroutine
 
 
 class CompiledVariables(Variables):
@@ -131,7 +131,7 @@ def _expand(
     return np.int64(steepest).view(np.float64), product
 
 
-@inner
+@subroutine
 def _bits(number: float) -> int:
     """Positive numbers are in the order of their bits, and a maximum of integers vectorizes."""
     return signed(np.float64(number).view(np.int64))

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgame._agents.residual import Iterate
 from cvxgame._base.arrays import Array
-from cvxgame._convexity.search import Move
+from cvxgame._convexity.search import Improvement
 from cvxgame._convexity.total import seems_monotone
 from cvxgame._diagnose.unbounded import FARTHER
 from cvxgame._methods.assembly import Gathered
@@ -21,7 +21,7 @@ class Objection:
     """The certificate's, to a point whose residual is small."""
 
     not_convex: str | None  # the words for it, if that is the cause
-    moves: Sequence[Move]
+    moves: Sequence[Improvement]
 
     def moved(self, values: Sequence[Any], share: float) -> list[Array]:
         """Each batch's variables, after that share of the moves. The largest gains come first."""

@@ -48,7 +48,7 @@ def reordered(function: _Function) -> _Function:
     return cast("_Function", _jitted(function, fastmath={"contract", "reassoc"}))
 
 
-def inner(function: _Function) -> _Function:
+def subroutine(function: _Function) -> _Function:
     """For a loop that only compiled code calls. An entry from Python takes as long to compile."""
     return cast("_Function", _jitted(function, no_cpython_wrapper=True))
 

@@ -145,7 +145,7 @@ def test_a_hessian_that_underflows_raises_nothing():
 
 
 @pytest.mark.filterwarnings("ignore::cvxgame.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [*range(12), 1062, 1091, 1163, 401308])
+@pytest.mark.parametrize("seed", [*range(12), 1062, 1091, 1163, 1209, 401308])
 def test_no_random_game_is_wrong_and_accepted(seed):
     built = nonconvex_games.draw(seed).build()
     eq = built.game.solve(built.drawn.concept)

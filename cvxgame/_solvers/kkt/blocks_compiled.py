@@ -27,7 +27,7 @@ from cvxgame._solvers.kkt.vectors import (
     subtract_product,
     subtract_run,
 )
-from cvxgame._solvers.lanes import compiled, inner, signed
+from cvxgame._solvers.lanes import compiled, signed, subroutine
 
 Parts = tuple[Array, ...]
 
@@ -147,7 +147,7 @@ def solve(
             _scatter(given, rows, first, last, rhs)
 
 
-@inner
+@subroutine
 def _gather(
     source: Array, shifts: Array, share: float, rows: Array, first: int, last: int, target: Array
 ) -> None:
@@ -158,7 +158,7 @@ def _gather(
             target[at + lane] = source[rows[k, lane]] + shift
 
 
-@inner
+@subroutine
 def _scatter(source: Array, rows: Array, first: int, last: int, target: Array) -> None:
     """The lanes go backward, so that an agent's own lane overwrites those that repeat it."""
     for k in range(np.uint64(first), np.uint64(last)):
@@ -228,7 +228,7 @@ def add_schur_complement(
                 _add_products(inputs, mine, z, ports[1], begin, end, pattern, values)
 
 
-@inner
+@subroutine
 def _add_products(
     inputs: Parts, seat: int, z: Array, ports: Array, begin: int, end: int, pattern: Parts,
     values: Array,
@@ -251,7 +251,7 @@ def _add_products(
         run += length
 
 
-@inner
+@subroutine
 def _slot_of(pattern: Parts, row: np.uint32, col: np.uint32) -> np.uint64:
     """By bisection, after a first look at where the entry is if the row has no gaps."""
     low, high = np.int64(pattern[0][row]), np.int64(pattern[0][row + _ONE]) - 1
@@ -265,7 +265,7 @@ def _slot_of(pattern: Parts, row: np.uint32, col: np.uint32) -> np.uint64:
     return np.uint64(middle)
 
 
-@inner
+@subroutine
 def _longest(first_rows: Array) -> int:
     found = 0
     for pack in range(len(first_rows) - 1):
