@@ -58,6 +58,9 @@ class Settings:
     """A variable starts inside its bounds by this share of its range, or of its size."""
     to_boundary: float = 0.99
     """The share of the longest step that is taken. A longer step would block the next one."""
+    lagging_room: float = 0.3
+    """An agent that can go only a share r of the others' length stops short by this times 1 - r.
+    One that went right to its boundary each time would soon be unable to move at all."""
     trust_radius: float = 2.0
     """The multiple of a variable's size up to which a curved cost's quadratic model is followed."""
     model_error: float = 1e-2

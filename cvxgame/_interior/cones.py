@@ -62,12 +62,12 @@ class SecondOrderCones:
         term[heads] = head
         return self._scaled(term, 1)
 
-    def inverse_step(self, x: Array, dx: Array) -> float:
-        """One over the longest step along dx that stays in the cones."""
+    def inverse_step(self, x: Array, dx: Array) -> Array:
+        """For each cone, one over the longest step along dx that stays in it."""
         heads, size = self.heads, np.sqrt(self._determinants(x))
         head = (x[heads] * dx[heads] - self._tails @ (x * dx)) / size
         rest = dx - self._each((head + dx[heads]) / (x[heads] + size)) * x
-        return float(((self._tail_norms(rest) - head) / size).max(initial=0.0))
+        return np.asarray((self._tail_norms(rest) - head) / size)
 
     def split(self, v: Array, exactly: bool) -> tuple[Array, Array]:
         """The complementary s and z with z - s = v, or a pair just inside the cones."""

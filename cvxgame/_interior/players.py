@@ -19,7 +19,8 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
 from cvxgame._interior.residual import Optimality, optimality, share_left
-from cvxgame._interior.subsystem import Subsystem, variables_for
+from cvxgame._interior.subsystem import Subsystem
+from cvxgame._interior.variables import Variables
 from cvxgame._reduce.reduced import ReducedBatch
 from cvxgame._reduce.selection import Point
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
@@ -71,11 +72,14 @@ class PriceFit:
 
 
 class Players(Subsystem):
-    def __init__(self, batches: Sequence[ReducedBatch], concept: str, is_eliminated: bool) -> None:
+    def __init__(self, batches: Sequence[ReducedBatch], concept: str, groups: int, is_eliminated: bool) -> None:
+        """`groups` is their number in the whole game."""
         self.batches, self._is_social = batches, concept == "social"
         self._starts = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
         region = SparseSet.joined([batch.region for batch in batches])
-        super().__init__(variables_for(region, is_eliminated), is_eliminated)
+        super().__init__(Variables(region), is_eliminated)
+        counts = [batch.region.count for batch in batches]
+        self.set_groups(np.repeat([batch.batch.group for batch in batches], counts), groups)
         self.is_curved = any(batch.is_curved for batch in batches)
         self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
         self._affine: tuple[Array, Sparse, Sparse] | None = None  # F at zero, H and D
@@ -243,6 +247,7 @@ class Players(Subsystem):
 
         It holds for points near zero, so there is none if an agent seems to have no such point.
         """
+        self.unpack()
         if (self.variables.farkas_bounds(0.0) > 0).any():
             return -np.inf
         bounds = self.variables.farkas_bounds(self._pays_by_rows @ prices)
@@ -258,6 +263,7 @@ class Players(Subsystem):
         """
         suspects = [batch.presolve.empty for batch in self.batches]
         if has_multipliers:
+            self.unpack()
             ends = np.cumsum([batch.region.count for batch in self.batches])
             is_empty = np.split(self.variables.farkas_bounds(0.0) > 0, ends[:-1])
             are_linear = (b.batch.program.form.cones.is_polyhedral for b in self.batches)
@@ -286,6 +292,7 @@ class Players(Subsystem):
 
     def results(self, report: Callable[[ReducedBatch, Array, Array], R]) -> list[R]:
         """What `report` makes of each batch, its x, and the multipliers of its reduced rows."""
+        self.unpack()
         variables, region = self.variables, self.variables.region
         scales = largest_by(region.owners, self._scales, region.count)
         units = largest_by(

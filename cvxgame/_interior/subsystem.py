@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxgame._base.arrays import WORST, Array, Sparse
+from cvxgame._base.arrays import TINY, WORST, Array, Sparse, largest
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
-from cvxgame._interior.variables import Direction, Variables
-from cvxgame._reduce.sparse_set import SparseSet
+from cvxgame._interior.packed import PackedVariables, pack_labels
+from cvxgame._interior.variables import Variables
 from cvxgame._solvers.kkt import Blocks, Shifts, Substituted
 
 
@@ -24,13 +24,25 @@ class Progress:
     gap_weight: float = field(metadata=WORST)
 
 
-def variables_for(region: SparseSet, is_eliminated: bool) -> Variables:
-    """Eliminated agents need Numba anyway, so their other loops are compiled too."""
-    if not is_eliminated:
-        return Variables(region)
-    from cvxgame._interior.variables_compiled import CompiledVariables
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """How far the agents can go along a step, each on its own."""
 
-    return CompiledVariables(region)
+    lengths: Array  # for each group, the sum of its agents' lengths
+    agents: Array  # and their number
+    shortest: float = field(metadata={"combine": np.minimum})
+
+    @property
+    def length(self) -> float:
+        """The least of the groups' mean lengths."""
+        return float((self.lengths / np.maximum(self.agents, 1))[self.agents > 0].min())
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A step on an active set."""
+
+    length: float = field(metadata=WORST)  # its largest entry in x
 
 
 class Subsystem:
@@ -48,7 +60,14 @@ class Subsystem:
         self.variables, self.is_curved = variables, False
         self._is_eliminated = is_eliminated
         self._blocks: Blocks | None = None
+        self._packed: PackedVariables | None = None  # if compiled loops follow the path
+        self._is_on_path = False
+        self.set_groups(np.zeros(variables.region.count, dtype=int), 1)
         self.set_border(Entries.none(), Entries.none(), 0)
+
+    def set_groups(self, groups: Array, count: int) -> None:
+        """Each agent's group, among so many in the whole game."""
+        self._groups, self._group_sizes = groups, np.bincount(groups, minlength=count)
 
     def set_hessian(self, hessian: Entries) -> None:
         self.hessian, self._is_matrix_current = hessian, False
@@ -64,35 +83,81 @@ class Subsystem:
 
     def linearize(self, is_on_path: bool) -> Progress:
         """Measure the residuals, and compute this subsystem's K."""
-        variables = self.variables
-        residuals, self.diagonal = variables.measure(self.gradient), variables.scale()
-        if not is_on_path:
-            variables.ignore_rounding()
-        elif self.is_curved:  # Levenberg and Marquardt's damping
-            radius = SETTINGS.trust_radius * (1 + np.abs(variables.x))
-            self.diagonal[: variables.n] += np.abs(variables.stationarity) / radius
-        if variables.has_cones or not self._is_matrix_current:
-            self._update_matrix()
-        if self._blocks is not None and not self._is_border_current:
-            self._blocks.set_border(self.inputs, self.outputs, self._ports)
-            self._is_border_current = True
+        variables, self._is_on_path = self.variables, is_on_path
+        damping = (is_on_path and self.is_curved) / SETTINGS.trust_radius
+        if is_on_path and self._is_eliminated and not variables.has_cones:
+            self._update_matrices()
+            self._packed = self._packed or PackedVariables(variables, self._eliminated)
+            self._gaps, residual = self._packed.measure(self.gradient, damping)
+        else:
+            self._gaps, residual = variables.measure(self.gradient)
+            self.diagonal = variables.scale(damping)
+            if not is_on_path:
+                variables.ignore_rounding()
+            self._update_matrices()
+            if self._is_eliminated:
+                self._eliminated.set_diagonal(self.diagonal)
         weight = (1 / SETTINGS.curved_gap if self.is_curved else 1.0) / self._typical_curvature
         weight = min(weight, SETTINGS.cone_gap_weight) if variables.has_cones else weight
-        return Progress(
-            residuals.gap, variables.degree, residuals.residual, not self._is_symmetric, weight
-        )
+        gap = float(self._gaps.sum())
+        return Progress(gap, variables.degree, residual, not self._is_symmetric, weight)
+
+    def report(self, share: float | None) -> Direction | Correction:
+        """On the path, each agent may take this share of its longest step, up to the whole step.
+
+        There is no share for a step on an active set.
+        """
+        if share is None:
+            return Correction(largest(self.variables.dx))
+        inverse_steps, self._second_order = (self._packed or self.variables).step_limits()
+        self._lengths = share / np.maximum(inverse_steps, share)
+        self._taken = np.zeros(len(inverse_steps))
+        totals = np.bincount(self._groups, self._lengths, len(self._group_sizes))
+        return Direction(totals, self._group_sizes, float(self._lengths.min()))
+
+    def gap_after(self, length: float) -> float:
+        """After the predictor's step, which no agent takes farther than this."""
+        lengths = np.minimum(self._lengths, length)
+        return float((1 - lengths) @ self._gaps + lengths**2 @ self._second_order)
+
+    def advance(self, length: float) -> float:
+        """Take the step by at most this length, in place of any earlier try.
+
+        Returns what is left of the present gap, to which the step adds its share of the target.
+        """
+        lengths = np.minimum(self._lengths, length)
+        lengths *= 1 - SETTINGS.lagging_room * (1 - lengths / max(length, TINY))
+        if self._packed is not None:
+            self._packed.advance(lengths)
+        else:
+            self.variables.advance(lengths - self._taken)
+        self._taken = lengths
+        return float((1 - lengths) @ self._gaps)
+
+    def unpack(self) -> None:
+        """Bring all of `variables` up to date. Along the path, only its x need be."""
+        if self._packed is not None:
+            self._packed.unpack()
 
     def restart(self) -> None:
+        """Remember the point, and start again from the end of the whole step."""
         self.variables.save()
+        (self._packed or self.variables).advance(np.ones(self.variables.region.count))
+        self.unpack()
         self.variables.restart()
 
-    def advance(self, length: float) -> None:
-        self.variables.advance(length)
+    def recenter(self) -> None:
+        """Begin a new path near the present x."""
+        self.unpack()
+        self.variables.start(self.variables.x)
 
     def leave_path(self) -> None:
         """Remember the point, and guess its active set."""
+        if self._packed is not None:
+            self._packed.unpack()
+        else:
+            self.variables.guess_active_set()
         self.variables.save()
-        self.variables.guess_active_set()
 
     def go_to_given_point(self) -> None:
         """Remember the point, and go to the one of a warm start."""
@@ -110,14 +175,21 @@ class Subsystem:
     def restore(self) -> None:
         self.variables.restore()
 
-    def _update_matrix(self) -> None:
-        variables, self._is_matrix_current = self.variables, True
+    def _update_matrices(self) -> None:
+        variables, hessian = self.variables, self.hessian
+        is_current, self._is_matrix_current = self._is_matrix_current and not variables.has_cones, True
         if not self._is_eliminated:
-            self.matrix = variables.matrix(self.hessian)
+            self.matrix: Entries = self.matrix if is_current else variables.matrix(hessian)
             return
         if self._blocks is None:
-            self._blocks = Blocks(variables.owners, variables.signs, variables.matrix(self.hessian))
-        self._blocks.set_matrix(variables.matrix_values(self.hessian), self._is_symmetric)
+            labels = pack_labels(variables)
+            self._blocks = Blocks(variables.owners, variables.signs, hessian, variables.below(), labels)
+        if not is_current:
+            values = np.concatenate([hessian.values, *variables.values_below()])
+            self._blocks.set_matrix(values, self._is_symmetric)
+        if not self._is_border_current:
+            self._blocks.set_border(self.inputs, self.outputs, self._ports)
+            self._is_border_current = True
 
     # The calls to an eliminated subsystem
 
@@ -128,10 +200,11 @@ class Subsystem:
         self._pattern = pattern
 
     def factor(self, shifts: Shifts) -> Array:
-        return self._eliminated.factor(self.diagonal, shifts, self._pattern)
+        return self._eliminated.factor(shifts, self._pattern)
 
     def begin_solve(self, target: float | None) -> None:
-        self._eliminated.begin(self.variables.rhs(target))
+        packed = self._packed if self._is_on_path else None
+        self._eliminated.begin(packed.solver(target) if packed else self.variables.rhs(target))
 
     def condense(self) -> Array:
         return self._eliminated.condense()
@@ -139,8 +212,10 @@ class Subsystem:
     def substitute(self, change: Array, measures: bool) -> Substituted:
         return self._eliminated.substitute(change, measures)
 
-    def end_solve(self, shift: float) -> Direction:
-        return self.variables.expand(self._eliminated.solution, shift)
+    def end_solve(self, shift: float, share: float | None) -> Direction | Correction:
+        if not (self._is_on_path and self._packed):
+            self.variables.expand(self._eliminated.solution, shift)
+        return self.report(share)
 
     @property
     def _eliminated(self) -> Blocks:

@@ -14,8 +14,7 @@ from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
 from cvxgame._base.stopping import checkpoint
 from cvxgame._executors.base import Executor, combined
-from cvxgame._interior.subsystem import Progress, Subsystem
-from cvxgame._interior.variables import Direction
+from cvxgame._interior.subsystem import Direction, Progress, Subsystem
 from cvxgame._solvers.kkt import KKTSystem, Shifts, Substituted
 
 R = TypeVar("R")
@@ -75,8 +74,9 @@ class System:
         signs = np.concatenate([np.zeros(0), *(each.variables.signs for each in local)])
         weights = np.concatenate([np.zeros(0), *(each.weights for each in local)])
         self._kkt = KKTSystem(signs, weights, self._remote)
-        self.gap = self.step_length = np.nan
+        self.gap = self.step_length = self.shortest_step = np.nan
         self._has_symmetric_border = True
+        self._may_lag, self._has_lagged = True, False  # agents, behind the others' step
 
     def evaluate(self, is_on_path: bool) -> bool:
         """Update each subsystem's gradient and derivatives. False outside a cost's domain."""
@@ -91,19 +91,34 @@ class System:
             if is_warm:
                 self._call(Subsystem.go_to_given_point)
                 yield from self._refine_active_set()
-            self._improve_start()
             for gap in SETTINGS.refinement_gaps:
-                yield from self._follow_path(gap)
+                is_first = gap == SETTINGS.refinement_gaps[0]
+                yield from self._begin_path(gap) if is_first else self._follow_path(gap)
                 self._call(Subsystem.leave_path)
                 yield from self._refine_active_set()
         except np.linalg.LinAlgError:
             raise Stalled("the KKT matrix is singular") from None
         raise Stalled("the active set was not found")
 
+    def _begin_path(self, last_gap: float) -> Iterator[bool]:
+        """The theory is for one length that all agents take, so that is tried if they get stuck."""
+        try:
+            self._improve_start()
+            yield from self._follow_path(last_gap)
+        except Stalled:
+            if not (self._may_lag and self._has_lagged):
+                raise
+            log.debug("the path is begun again, with one step length for all agents")
+            self._may_lag = False
+            self._call(Subsystem.recenter)
+            if not self.evaluate(is_on_path=True):
+                raise
+            yield from self._begin_path(last_gap)
+
     def _improve_start(self) -> None:
         """Begin again where a whole predictor step ends, which tells the sizes of s and z."""
         self._factor(is_on_path=True)
-        self._direction(None, np.inf)
+        self._solve(None, np.inf, 1.0)
         self._call(Subsystem.restart)
         if not self.evaluate(is_on_path=True):
             self._call(Subsystem.restore)
@@ -116,23 +131,24 @@ class System:
             progress = self._factor(is_on_path=True)
             degree, residual = max(progress.degree, 1), progress.residual
             self.gap = gap = progress.gap / degree
-            predictor = self._direction(None, np.inf)  # (3)
-            length = 1 / max(predictor.inverse_step, 1.0)
-            left = 1 - length + length**2 * predictor.second_order / (progress.gap or 1.0)
+            length = self._length(self._solve(None, np.inf, 1.0))  # (3)
+            left = self._total(Subsystem.gap_after, length) / (progress.gap or 1.0)
             target = float(np.clip(left, 0.0, 1.0)) ** 3 * gap  # (4)
             target = max(target, min(gap, SETTINGS.least_target * last_gap / progress.gap_weight))
             accuracy = SETTINGS.step_accuracy * min(max(residual, gap), 1.0)
-            corrector = self._direction(target, accuracy)
-            share = SETTINGS.to_boundary if gap else 1.0
-            self.step_length = length = self._advance(share / max(corrector.inverse_step, share))
+            corrector = self._solve(target, accuracy, SETTINGS.to_boundary)
+            length, kept_gap = self._advance(self._length(corrector))
+            self.step_length = length
+            self.shortest_step = shortest = min(length, *(each.shortest for each in corrector))
+            self._has_lagged |= shortest < length
             yield False
 
             # A whole step on curved costs leaves about the square of the residual.
-            gap_left = (1 - length) * gap + length * target
-            residual_left = (1 - length) * residual + residual**2
+            gap_left = kept_gap / degree + length * target
+            residual_left = (1 - shortest) * residual + residual**2
             if gap_left * progress.gap_weight <= last_gap and residual_left**2 <= last_gap:
                 return
-            if length < SETTINGS.exact**0.5:  # rounding has put the point on a cone's boundary
+            if shortest < SETTINGS.exact**0.5:  # rounding has put the point on a cone's boundary
                 return
             # The residual may have risen, as Newton's method overshoots on a steep cost.
             is_better = np.array([gap, residual]) < best / 2
@@ -145,14 +161,15 @@ class System:
     def _refine_active_set(self) -> Iterator[bool]:
         """(5): whole Newton steps on active sets. Afterwards, go back to the saved point."""
         level = self._kkt.level
-        self.gap, self.step_length, longest = 0.0, 1.0, SETTINGS.longest_correction
+        self.gap, self.step_length, self.shortest_step = 0.0, 1.0, 1.0
+        longest = SETTINGS.longest_correction
         for _ in range(SETTINGS.active_set_steps):
             self._call(Subsystem.go_near_active_set)
             try:
                 if not self.evaluate(is_on_path=True):
                     break
                 self._factor(is_on_path=False)
-                length = self._direction(None, SETTINGS.exact).length
+                length = combined(self._solve(None, SETTINGS.exact, None)).length
             except (Stalled, np.linalg.LinAlgError):
                 break
             log.debug("a step of length %.1e on an active set, error %.1e", length, self._kkt.error)
@@ -183,8 +200,11 @@ class System:
         self._kkt.factor(Entries.joined(parts), diagonal, is_symmetric)
         return progress
 
-    def _direction(self, target: float | None, accuracy: float) -> Direction:
-        """A solve that refinement cannot make accurate is done again, with larger shifts."""
+    def _solve(self, target: float | None, accuracy: float, share: float | None) -> list[Any]:
+        """Find a step. Returns what the subsystems tell of it: see `Subsystem.report`.
+
+        A solve that refinement cannot make accurate is done again, with larger shifts.
+        """
         kkt, executor, accuracy = self._kkt, self._executor, max(accuracy, SETTINGS.exact)
         rhs = np.concatenate([np.zeros(0), *(each.variables.rhs(target) for each in self._local)])
         while True:
@@ -194,26 +214,32 @@ class System:
             is_accurate = kkt.error <= max(accuracy, SETTINGS.useful_accuracy)
             if is_accurate or not kkt.regularize_more():
                 break
-        steps = zip(self._local, np.split(solution, self._starts[1:]), strict=False)
-        found = [each.variables.expand(step, kkt.shifts[1]) for each, step in steps]
+        for each, step in zip(self._local, np.split(solution, self._starts[1:]), strict=False):
+            each.variables.expand(step, kkt.shifts[1])
+        found = [each.report(share) for each in self._local]
         if executor is not None:
-            found.append(executor.total(Subsystem.end_solve, kkt.shifts[1]))
-        return combined(found)
+            found.append(executor.total(Subsystem.end_solve, kkt.shifts[1], share))
+        return found
+
+    def _length(self, directions: list[Direction]) -> float:
+        """The length that the shared variables take, and that no agent exceeds."""
+        return float(np.min([each.length if self._may_lag else each.shortest for each in directions]))
 
     def _step_from(self, solution: Array) -> Array:
         """The step of the local variables, if the KKT system was posed in other unknowns."""
         return solution
 
-    def _advance(self, length: float) -> float:
-        """Go that far along the step, or half as far until the costs are defined."""
-        move = length
+    def _advance(self, length: float) -> tuple[float, float]:
+        """Go that far along the step, or half as far until the costs are defined.
+
+        Returns the length, and what is left of the gap.
+        """
         for _ in range(SETTINGS.most_halvings):
-            self._call(Subsystem.advance, move)
+            kept_gap = self._total(Subsystem.advance, length)
             if self.evaluate(is_on_path=True):
-                return length
+                return length, kept_gap
             length /= 2
-            move = -length
-        self._call(Subsystem.advance, 2 * move)
+        self._call(Subsystem.advance, 0.0)
         raise Stalled("the interior path left the domain of a cost")
 
     def _call(self, method: Callable[..., R], *args: Any) -> list[R]:

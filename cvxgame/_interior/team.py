@@ -50,21 +50,21 @@ class Team:
         self.remote: Executor[Any] | None = None
         shares = [free_share(batch) for batch in instance.players]
         _check_fit(instance, shares, client is not None)
-        concept, threads = instance.concept, thread_count(client)
+        concept, groups, threads = instance.concept, len(instance.batches), thread_count(client)
         if client is None:
             kept = _presolved(instance.batches, concept)
             eliminated: list[ReducedBatch] = []
             if not keeps_all and are_blocks_faster(sum(batch.region.size for batch in kept)):
                 kept, eliminated = _by_back_end(kept)
             if eliminated:
-                make = partial(Players, concept=concept, is_eliminated=True)
+                make = partial(Players, concept=concept, groups=groups, is_eliminated=True)
                 self.remote = ThreadExecutor(_in_parts(eliminated, threads), make, threads)
         else:
             kept = _presolved(instance.batches[len(shares) :], concept)
             pairs = zip(instance.players, shares, strict=True)
             parts = [p for batch, share in pairs for p in _for_workers(batch, share, threads)]
-            self.remote = open_executor(parts, partial(_on_worker, concept), client)
-        self.kept = [Players(kept, concept, is_eliminated=False)] if kept else []
+            self.remote = open_executor(parts, partial(_on_worker, concept, groups), client)
+        self.kept = [Players(kept, concept, groups, is_eliminated=False)] if kept else []
         for batch in instance.batches:
             is_kept = any(each.batch.group == batch.group for each in kept)
             means = "one sparse factorization" if is_kept else "their own blocks"
@@ -94,9 +94,9 @@ def _presolved(batches: Sequence[BatchData], concept: str) -> list[ReducedBatch]
     return found
 
 
-def _on_worker(concept: str, part: BatchData) -> Players:
+def _on_worker(concept: str, groups: int, part: BatchData) -> Players:
     batches = [ReducedBatch(chunk, concept) for chunk in part.split_by_variables(CHUNK)]
-    return Players(batches, concept, is_eliminated=True)
+    return Players(batches, concept, groups, is_eliminated=True)
 
 
 def _for_workers(batch: BatchData, share: float, threads: int) -> list[BatchData]:

@@ -15,12 +15,13 @@ basis of those eigenvectors. The head's row and one more stand for (1, u) and (1
 rows stand for all that is orthogonal to u, as a free variable takes up their part along u.
 """
 
-from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import WORST, Array, clip, largest
+from cvxgame._base.arrays import Array, clip, largest
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
 from cvxgame._interior.cones import SecondOrderCones
@@ -36,17 +37,16 @@ from cvxgame._reduce.sparse_set import (
 _HALF_ROOT = 0.5**0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    gap: float  # the sum of the products of s and z
-    residual: float = field(metadata=WORST)  # the largest error in the other conditions
+class Residuals(NamedTuple):
+    gaps: Array  # for each agent, the sum of the products of s and z
+    residual: float  # the largest error in the other conditions
 
 
-@dataclass(frozen=True, eq=False)
-class Direction:
-    inverse_step: float = field(metadata=WORST)  # one over the longest step within the cones
-    length: float = field(metadata=WORST)  # the largest entry of the step in x
-    second_order: float  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
+class StepLimits(NamedTuple):
+    """One number for each agent."""
+
+    inverse_steps: Array  # one over the longest step within the cones
+    second_order: Array  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
 
 
 def _inside(point: Array, region: SparseSet) -> Array:
@@ -68,7 +68,8 @@ class Variables:
         self._read_rows(pays)
         self.x, self.s, self.z = np.zeros(self.n), np.zeros(self._m), np.zeros(self._b + self._rows)
         self._ds, self._dz = np.zeros(self._m), np.zeros(len(self.z))
-        self._correction = np.zeros(self._linear)
+        self._correction: Array | None = None
+        self.is_active = np.zeros(self._linear, bool)
         self.degree = self._linear + self._cones.count
         cones, tops = self._cones.count, self._in_cones.start - self._b
         self.signs = np.repeat([1.0, -1.0, 1.0], [self.n, self._rows + cones, cones])
@@ -87,6 +88,26 @@ class Variables:
         """The multipliers of the region's rows, in their own order and scale."""
         return self._in_own_order(self.z[self._b :] * self._row_factors)
 
+    @property
+    def scaled_multipliers(self) -> Array:
+        """A view of the multipliers of the rows of K."""
+        return self.z[self._b :]
+
+    @property
+    def point(self) -> Array:
+        """x, and then those multipliers."""
+        return np.concatenate([self.x, self.scaled_multipliers])
+
+    @property
+    def pair_rows(self) -> Array:
+        """The row of K to which each linear slack belongs."""
+        return np.concatenate([self._bounded, self.n + np.arange(self._linear - self._b, dtype=np.int32)])
+
+    @property
+    def pair_signs(self) -> Array:
+        """For each linear slack: -1 for a lower bound, 1 for an upper one, and 0 for a row."""
+        return np.concatenate([self._bounds.data, np.zeros(self._linear - self._b)])
+
     def violations_by_agent(self) -> Array:
         """Each agent's largest error in a row, as `measure` found it."""
         return self._largest_by_agent(self._violations())
@@ -96,14 +117,14 @@ class Variables:
         return self._largest_by_agent(np.abs(self.z[self._b :]))
 
     def set_rhs(self, rhs: Array) -> None:
-        self._rhs = rhs[self.order] * self._row_factors
+        self.limits = rhs[self.order] * self._row_factors
 
     def start(self, point: Array) -> None:
         """Begin inside the bounds, with each product of a slack and its multiplier at one."""
         b, linear = self._b, self._linear
         self.x = _inside(point, self.region)
-        self.s[:b] = self._limits - self._bounds @ self.x
-        self.s[b:] = (self._rhs - self._matrix @ self.x)[: self._m - b]
+        self.s[:b] = self._bound_limits - self._bounds @ self.x
+        self.s[b:] = (self.limits - self._matrix @ self.x)[: self._m - b]
         np.maximum(self.s[b:linear], 1.0, out=self.s[b:linear])
         self.z[:linear], self.z[self._m :] = 1 / self.s[:linear], 0.0
         self._cones.enter(self.s[self._in_cones], self.z[self._in_cones])
@@ -111,15 +132,15 @@ class Variables:
     def start_on_boundary(self, point: Array) -> None:
         """Begin at this very point, with the rows that have no slack there as the active set."""
         self.move_to(clip(point, self.region.lower, self.region.upper, np.empty(self.n)))
-        self.s[self._b :] = (self._rhs - self._matrix @ self.x)[: self._m - self._b]
-        self._is_active = self.s[: self._linear] <= SETTINGS.active
+        self.s[self._b :] = (self.limits - self._matrix @ self.x)[: self._m - self._b]
+        self.is_active = self.s[: self._linear] <= SETTINGS.active
         self.z[:] = 0.0
-        self.z[: self._linear] = self._is_active
+        self.z[: self._linear] = self.is_active
 
     def restart(self) -> None:
-        """Start from the end of the whole step, with multipliers at least as large as there."""
-        z, linear = self.z + self._dz, self._linear
-        self.start(self.x + self.dx)
+        """Start again from the end of a whole step, with multipliers at least as large as there."""
+        z, linear = self.z.copy(), self._linear
+        self.start(self.x)
         np.maximum(self.z[:linear], np.abs(z[:linear]), out=self.z[:linear])
         self.z[self._m :] = z[self._m :]
 
@@ -129,16 +150,22 @@ class Variables:
         b, s = self._b, self.s
         self._force = gradient + self._pays @ self.z[b:]
         self.stationarity = self._force + self._bounds_transposed @ self.z[:b]
-        self._excess = self._matrix @ self.x - self._rhs
+        self._excess = self._matrix @ self.x - self.limits
         self._excess[: self._m - b] += s[b:]
         residual = np.maximum(largest(self.stationarity), largest(self._violations()))
-        return Residuals(float(s @ self.z[: self._m]), float(residual))
+        return Residuals(self._sum_by_agent(s * self.z[: self._m]), float(residual))
 
-    def scale(self) -> Array:
-        """Compute W. Returns the diagonal of K, without H's part."""
-        n, cones, diagonal = self.n, self._in_cones, np.empty(len(self.signs))
-        self._scale_linear_rows(diagonal)
-        diagonal[n + self._linear - self._b :] = 0.0
+    def scale(self, damping: float) -> Array:
+        """Compute W. Returns the diagonal of K, without H's part.
+
+        Levenberg and Marquardt's `damping` multiplies the error in stationarity over 1 + |x|.
+        """
+        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
+        diagonal = np.zeros(len(self.signs))
+        diagonal[:n] = np.bincount(self._bounded, self.z[:b] / self.s[:b], n)
+        diagonal[n : n + linear - b] = -self.s[b:linear] / self.z[b:linear]
+        if damping:
+            diagonal[:n] += damping * np.abs(self.stationarity) / (1 + np.abs(self.x))
         if self.has_cones:
             self._eta, rho, self._u = self._cones.scale(self.s[cones], self.z[cones])
             diagonal[self._cone_nodes] = -(self._eta**2)[self._cones.cone_of]
@@ -148,34 +175,44 @@ class Variables:
 
     def matrix(self, hessian: Entries) -> Entries:
         """K without the diagonal that `scale` gave."""
-        lower = Entries.of(self._matrix).moved(self.n, 0)
-        upper = Entries.of(self._pays).moved(0, self.n)
-        if self.has_cones:
-            # A cone's entries make its two eigenvectors' rows, and those of its tail stay as well.
-            (at, cols, values), cone_of = self._cone_entries, self._cones.cone_of
-            tails = np.arange(self._cone_nodes.start, self._cone_nodes.stop, dtype=np.int32)
-            parts = [
-                Entries(row[cone_of][at], cols, values) for row in (self._rising, self._falling)
-            ]
-            parts += [Entries(tails, self._falling[cone_of] + self._cones.count, self._u)]
-            lower = Entries.joined([lower.where(self._is_plain_entry), *parts])
-            upper = lower.T
-        return Entries.joined([hessian, lower, upper])._replace(values=self.matrix_values(hessian))
+        lower = self.below()
+        upper = lower.T if self.has_cones else Entries.of(self._pays).moved(0, self.n)
+        return Entries.joined([hessian, lower, upper])
 
-    def matrix_values(self, hessian: Entries) -> Array:
-        """The values of `matrix` alone, for a caller who has kept their places."""
+    def below(self) -> Entries:
+        """The entries of K below H. Unless there is `pays`, their transpose has all others."""
+        lower = Entries.of(self._matrix).moved(self.n, 0)
         if not self.has_cones:
-            return np.concatenate([hessian.values, self._matrix.data, self._pays.data])
+            return lower
+        # A cone's entries make its two eigenvectors' rows, and those of its tail stay as well.
+        (at, cols, values), cone_of = self._cone_entries, self._cones.cone_of
+        tails = np.arange(self._cone_nodes.start, self._cone_nodes.stop, dtype=np.int32)
+        parts = [Entries(row[cone_of][at], cols, values) for row in (self._rising, self._falling)]
+        parts += [Entries(tails, self._falling[cone_of] + self._cones.count, self._u)]
+        lower = Entries.joined([lower.where(self._is_plain_entry), *parts])
+        return lower._replace(values=np.concatenate(self.values_below()))
+
+    def values_below(self) -> list[Array]:
+        """Their values alone, in pieces, for a caller who has kept their places."""
+        if not self.has_cones:
+            return [self._matrix.data]
         along = self._u.take(self._cone_entries.rows) * self._cone_entries.values
-        lower = [self._plain_values, self._head_values + along, self._head_values - along]
-        lower += [self._u * self._eta.take(self._cones.cone_of)]
-        return np.concatenate([hessian.values, *lower, *lower])
+        tails = self._u * self._eta.take(self._cones.cone_of)
+        return [self._plain_values, self._head_values + along, self._head_values - along, tails]
 
     def rhs(self, target: float | None) -> Array:
-        """The predictor's right-hand side; or with a target, the corrector's, which follows it."""
-        rhs, cones = np.empty(len(self.signs)), self._in_cones
-        self._pose_rows(target, rhs)
-        rhs[self.n + self._rows :] = 0.0
+        """The predictor's right-hand side; or with a target, the corrector's, which follows it.
+
+        The product of a linear slack and its multiplier is to change by -s z - `_correction`.
+        """
+        b, n, linear, cones = self._b, self.n, self._linear, self._in_cones
+        rhs = -np.concatenate([self._force, self._excess, np.zeros(2 * self._cones.count)])
+        rhs[n : n + self._m - b] += self.s[b:]
+        self._correction = None
+        if target is not None:
+            self._correction = correction = self._ds[:linear] * self._dz[:linear] - target
+            rhs[:n] += self._bounds_transposed @ (correction[:b] / self.s[:b])
+            rhs[n : n + linear - b] += correction[b:] / self.z[b:linear]
         if self.has_cones:
             if target is not None:
                 steps = self._ds[cones], self._dz[cones]
@@ -187,11 +224,16 @@ class Variables:
             )
         return rhs
 
-    def expand(self, solution: Array, shift: float) -> Direction:
+    def expand(self, solution: Array, shift: float) -> None:
         """Take the steps of all variables from a solution with K, which had this shift."""
         b, cones, s, z, ds, dz = self._b, self._in_cones, self.s, self.z, self._ds, self._dz
+        rows = slice(b, self._linear)
         self.dx, dz[b:] = solution[: self.n], solution[self.n : self.n + self._rows]
-        inverse_step, second_order = self._expand_linear_rows()
+        ds[:b] = -(self._bounds @ self.dx)
+        dz[:b], ds[rows] = -z[:b] * (1 + ds[:b] / s[:b]), -s[rows] * (1 + dz[rows] / z[rows])
+        if self._correction is not None:
+            dz[:b] -= self._correction[:b] / s[:b]
+            ds[rows] -= self._correction[b:] / z[rows]
         if self.has_cones:
             rising, falling = (
                 solution[self._rising] * _HALF_ROOT,
@@ -202,15 +244,26 @@ class Variables:
             # ds is not taken from dz, whose error a large eigenvalue of W would magnify.
             moved = self._of_cones @ self.dx + self._excess[cones.start - b : cones.stop - b]
             ds[cones] = shift * dz[cones] - moved
-            limits = [self._cones.inverse_step(v[cones], dv[cones]) for v, dv in ((s, ds), (z, dz))]
-            inverse_step = float(np.max([inverse_step, *limits]))
-            second_order += float(np.einsum("i,i", ds[cones], dz[cones]))
-        return Direction(inverse_step, largest(self.dx), second_order)
 
-    def advance(self, length: float) -> None:
-        self.x += length * self.dx
-        self.s += length * self._ds
-        self.z += length * self._dz
+    def step_limits(self) -> StepLimits:
+        s, z, ds, dz = self.s, self.z, self._ds, self._dz
+        linear, cones, found = slice(self._linear), self._in_cones, np.zeros(self.region.count)
+        falls = -np.minimum(ds[linear] / s[linear], dz[linear] / z[linear])
+        np.maximum.at(found, self._owners_of_z[linear], falls)
+        for point, step in ((s, ds), (z, dz)) if self.has_cones else ():
+            falls = self._cones.inverse_step(point[cones], step[cones])
+            np.maximum.at(found, self._owners_of_z[cones][self._cones.heads], falls)
+        return StepLimits(found, self._sum_by_agent(ds * dz[: self._m]))
+
+    def advance(self, lengths: Array | float) -> None:
+        """Go along the step by one length, or by one for each agent."""
+        of_x = of_s = of_z = lengths
+        if isinstance(lengths, np.ndarray):
+            of_x, of_z = lengths.take(self.region.owners), lengths.take(self._owners_of_z)
+            of_s = of_z[: self._m]
+        self.x += of_x * self.dx
+        self.s += of_s * self._ds
+        self.z += of_z * self._dz
 
     # Active-set refinement
 
@@ -220,14 +273,14 @@ class Variables:
         This is Tapia's indicator, which does not depend on the units of either.
         """
         linear = slice(self._linear)
-        self._is_active = self._ds[linear] / self.s[linear] < self._dz[linear] / self.z[linear]
+        self.is_active = self._ds[linear] / self.s[linear] < self._dz[linear] / self.z[linear]
 
     def go_near_active_set(self, curvature: float) -> None:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
-        sizes = np.maximum(np.where(self._is_active, z / curvature, s), SETTINGS.inside)
-        z[:] = np.where(self._is_active, sizes, SETTINGS.inside * np.minimum(sizes, 1)) * curvature
-        s[:] = np.where(self._is_active, SETTINGS.active_slack * z, sizes)
+        sizes = np.maximum(np.where(self.is_active, z / curvature, s), SETTINGS.inside)
+        z[:] = np.where(self.is_active, sizes, SETTINGS.inside * np.minimum(sizes, 1)) * curvature
+        s[:] = np.where(self.is_active, SETTINGS.active_slack * z, sizes)
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()
 
@@ -242,9 +295,9 @@ class Variables:
     def end_on_active_set(self, curvature: float) -> None:
         """(5): after a whole step, a row with a negative slack or multiplier changes sides."""
         s, z = self.s[: self._linear], self.z[: self._linear]
-        s[: self._b] = self._limits - self._bounds @ self.x
-        v = np.where(self._is_active, z / curvature, -s)
-        self._is_active = v > 0
+        s[: self._b] = self._bound_limits - self._bounds @ self.x
+        v = np.where(self.is_active, z / curvature, -s)
+        self.is_active = v > 0
         s[:], z[:] = np.maximum(-v, 0.0), np.maximum(v, 0.0) * curvature
         self._split_cones(curvature, exactly=True)
         self._put_on_active_bounds()
@@ -271,34 +324,15 @@ class Variables:
         region, z = self.region, self.z[self._b :]
         costs, radius = tolls + self._pays @ z, SETTINGS.farkas_radius
         ends = np.clip(np.where(costs > 0, -radius, radius), region.lower, region.upper)
-        paid = np.bincount(region.row_owners[self.order], z * self._rhs, region.count)
+        paid = np.bincount(region.row_owners[self.order], z * self.limits, region.count)
         return np.asarray(np.bincount(region.owners, costs * ends, region.count) - paid)
 
-    # The work on linear rows. `CompiledVariables` does it, `measure` and `advance` in fused loops.
+    @cached_property
+    def _owners_of_z(self) -> Array:
+        return np.r_[self.region.owners[self._bounded], self.region.row_owners[self.order]]
 
-    def _scale_linear_rows(self, diagonal: Array) -> None:
-        b, n, linear = self._b, self.n, self._linear
-        diagonal[:n] = np.bincount(self._bounded, self.z[:b] / self.s[:b], n)
-        diagonal[n : n + linear - b] = -self.s[b:linear] / self.z[b:linear]
-
-    def _pose_rows(self, target: float | None, rhs: Array) -> None:
-        """The product of a slack and its multiplier is to change by -s z - `_correction`."""
-        b, n, linear = self._b, self.n, self._linear
-        correction = self._correction
-        correction[:] = 0.0 if target is None else self._ds[:linear] * self._dz[:linear] - target
-        rhs[:n] = self._bounds_transposed @ (correction[:b] / self.s[:b]) - self._force
-        rhs[n : n + self._rows] = -self._excess
-        rhs[n : n + self._m - b] += self.s[b:]
-        rhs[n : n + linear - b] += correction[b:] / self.z[b:linear]
-
-    def _expand_linear_rows(self) -> tuple[float, float]:
-        """Returns one over the longest step, and the inner product of ds and dz."""
-        b = self._b
-        s, z, ds, dz = (part[: self._linear] for part in (self.s, self.z, self._ds, self._dz))
-        ds[:b] = -(self._bounds @ self.dx)
-        dz[:b] = -z[:b] - (self._correction[:b] + z[:b] * ds[:b]) / s[:b]
-        ds[b:] = -s[b:] - (self._correction[b:] + s[b:] * dz[b:]) / z[b:]
-        return float(-np.minimum(ds / s, dz / z).min(initial=0.0)), float(ds @ dz)
+    def _sum_by_agent(self, of_slacks: Array) -> Array:
+        return np.bincount(self._owners_of_z[: self._m], of_slacks, self.region.count).astype(float)
 
     def _violations(self) -> Array:
         """Each row's error. A row with a large slack may have a large one."""
@@ -313,8 +347,8 @@ class Variables:
             self.s[cones], self.z[cones] = s, z * curvature
 
     def _put_on_active_bounds(self) -> None:
-        active = np.flatnonzero(self._is_active[: self._b])
-        self.x[self._bounded[active]] = self._limits[active] * self._bounds.data[active]
+        active = np.flatnonzero(self.is_active[: self._b])
+        self.x[self._bounded[active]] = self._bound_limits[active] * self._bounds.data[active]
         clip(self.x, self.region.lower, self.region.upper, self.x)
 
     def _in_own_order(self, of_rows: Array) -> Array:
@@ -328,11 +362,11 @@ class Variables:
     def _read_bounds(self) -> None:
         lower, upper = self.region.lower, self.region.upper
         below, above = (np.flatnonzero(side < SETTINGS.infinity) for side in (-lower, upper))
-        self._bounded, self._limits = (
+        self._bounded, self._bound_limits = (
             np.r_[below, above].astype(np.int32),
             np.r_[-lower[below], upper[above]],
         )
-        self._b, signs = len(self._limits), np.repeat([-1.0, 1.0], [len(below), len(above)])
+        self._b, signs = len(self._bound_limits), np.repeat([-1.0, 1.0], [len(below), len(above)])
         parts = (signs, self._bounded, np.arange(self._b + 1, dtype=np.int32))
         self._bounds = sp.csr_array(parts, (self._b, self.n))
         self._bounds_transposed = self._bounds.T

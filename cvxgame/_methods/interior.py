@@ -74,7 +74,7 @@ class InteriorRun:
                 found = self._judged() if is_on_active_set else self._unjudged()
                 if found.assessment.growth > FARTHER:
                     raise Stalled("the strategies grow without limit")
-                if system.step_length < SETTINGS.short_step:
+                if system.shortest_step < SETTINGS.short_step:
                     self._refuse_infeasible(found)
                 yield replace(found, step_length=system.step_length, weights={"gap": system.gap})
         except Stalled as reason:

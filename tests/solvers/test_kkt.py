@@ -55,7 +55,8 @@ def test_blocks_give_the_schur_complement_and_each_agents_part(density, is_symme
     blocks.set_border(entries(inputs), entries(outputs.T), width)
     pattern = blocks.schur_pattern()
     pattern.sort_indices()
-    values = blocks.factor(diagonal, shifts, pattern)
+    blocks.set_diagonal(diagonal)
+    values = blocks.factor(shifts, pattern)
     found = sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape).toarray().T
     inverse = np.linalg.inv(matrix + np.diag(diagonal + pivot_shifts(signs, shifts)))
     np.testing.assert_allclose(found, outputs.T @ inverse @ inputs, atol=1e-11)

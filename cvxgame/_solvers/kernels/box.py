@@ -6,7 +6,6 @@ a'y(v) falls as v rises. So one root search solves the problem.
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +25,16 @@ from cvxgame._base.arrays import (
 )
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
+from cvxgame._solvers.kernels import box_loops
+from cvxgame._solvers.kernels.box_loops import PAST_KINK, Boxes, Room
+from cvxgame._solvers.native.lanes import LANES, new_vectors
 
-# Below this many variables in a group, NumPy is done before Numba has loaded its cache.
-COMPILED_FROM = 1_000_000
-_COMPILED = "cvxgame._solvers.kernels.box_compiled"
-_ONCE_LOADED = 4_000  # from which the compiled loops are the faster, if Numba is there already
+# Variables in a group from which the loops repay compiling them, and from which they win after that.
+COMPILED_FROM, _WORTH_USING = 1_000_000, 20_000
 _MOST_ROWS = 4  # two limits on one sum, each of which may be written twice
 _PARALLEL = 1e-14  # relative: rows that differ by this are one row, scaled
 _DENSE_SLOPES = 200  # variables, up to which one dense matrix of slopes is the cheapest
-_PAST_KINK = 1e-9  # relative: far enough that rounding does not put the next try before the kink
+
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +94,11 @@ class BoxKernel:
         self._box = box
         self._multiplier = np.zeros(count)
         self._y: Array
-        self._compiled = variables_in_group >= COMPILED_FROM or (
-            _COMPILED in sys.modules and variables_in_group >= _ONCE_LOADED
-        )
+        is_worth_using = variables_in_group >= _WORTH_USING and box_loops.search.is_compiled
+        self._boxes: Boxes | None = None  # for the compiled loops
+        if count >= LANES and (is_worth_using or variables_in_group >= COMPILED_FROM):
+            self._boxes = Boxes(count, *_flat(box.lower, box.upper, box.row, box.least, box.most))
+            self._room = Room(*(new_vectors(box.row.shape[1]) for _ in Room._fields))
 
     @staticmethod
     def of(sets: Sets, count: int, variables_in_group: int) -> BoxKernel | None:
@@ -108,12 +110,10 @@ class BoxKernel:
 
     def solve(self, diagonal: Array, gradient: Array, center: Array) -> Array:
         box = self._box
-        if self._compiled:
-            from cvxgame._solvers.kernels.box_compiled import search
-
+        if self._boxes is not None:
             self._y = np.empty(center.shape, order="F")
-            given = _columns(diagonal, gradient, center, box.lower, box.upper, box.row)
-            search(given, box.least, box.most, self._multiplier, self._y.T, _PAST_KINK)
+            given = (*_flat(diagonal, gradient, center), self._multiplier, *_flat(self._y))
+            box_loops.search(self._boxes, *given, self._room)
         else:
             self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y
@@ -128,14 +128,14 @@ class BoxKernel:
         binds = (self._multiplier != 0) | (box.least == box.most)
         is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= _DENSE_SLOPES
         is_shared &= places.index is None
-        if is_shared and self._compiled:
-            from cvxgame._solvers.kernels.box_compiled import summed_slopes
-
-            given = _columns(y, diagonal, box.lower, box.upper, box.row)
-            return _between(outputs, summed_slopes(given, binds), inputs)
-        inverse = ((y > box.lower) & (y < box.upper)) / diagonal
-        along = inverse * box.row
-        stiffness = row_dot(along, box.row)
+        if self._boxes is not None:
+            (inverse, along), stiffness = (np.empty_like(y) for _ in range(2)), np.empty(count)
+            given = _flat(diagonal, y, inverse, along, stiffness)
+            box_loops.slopes(self._boxes, *given)
+        else:
+            inverse = ((y > box.lower) & (y < box.upper)) / diagonal
+            along = inverse * box.row
+            stiffness = row_dot(along, box.row)
         along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
         if is_shared:
             return _between(outputs, along.T @ along - np.diag(agent_sum(inverse, count)), inputs)
@@ -153,8 +153,9 @@ class BoxKernel:
         return slopes if places.index is not None else slopes.toarray()
 
 
-def _columns(*arrays: Array) -> tuple[Array, ...]:
-    return tuple(np.require(array.T, float, ["C", "W"]) for array in arrays)
+def _flat(*arrays: Array) -> list[Array]:
+    """With the agents side by side. An array that lies so already is not copied."""
+    return [np.asarray(array, float).ravel("F") for array in arrays]
 
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:
@@ -184,7 +185,7 @@ def _search(box: Box, inverse: Array, free: Array, multiplier: Array) -> Array:
                 reach = rows_of(np.subtract(wish, point, out=wish), flat) / rows_of(rate, flat)
                 reach *= (side[flat] * toward)[:, None]
                 nearest = np.where(reach > 0, reach, np.inf).min(axis=1)
-                newton[flat] = t[flat] + toward * (nearest + _PAST_KINK * (nearest + t[flat]))
+                newton[flat] = t[flat] + toward * (nearest + PAST_KINK * (nearest + t[flat]))
             following = np.where((newton > low) & (newton < high), newton, (low + high) / 2)
         is_open = np.abs(excess) > LAST_DIGITS * (np.abs(target) + slope * t)
         is_open &= (following > low) & (following < high)

@@ -3,23 +3,27 @@
 The symbols K, U, V, x and v are those of `system.py`.
 """
 
-import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import WORST, Array, Sparse, largest
 from cvxgame._base.entries import Entries
+from cvxgame._solvers.kkt import block_loops
+from cvxgame._solvers.kkt.block_loops import Factors, Packed, Ports, Solve, Triangle
+from cvxgame._solvers.kkt.packs import Groups, packed
+from cvxgame._solvers.kkt.schur_loops import PANEL, VECTORS, Room, Sum, add_schur_complement
+from cvxgame._solvers.native.lanes import as_indices, new_vectors
 
-_COMPILED = "cvxgame._solvers.kkt.blocks_compiled"
-# Rows of K from which the blocks repay loading Numba, and from which they win once it is loaded.
-_WORTH_LOADING, _WORTH_USING = 25_000, 2_000
+# Rows of K from which the blocks repay compiling their loops, and from which they win after that.
+_WORTH_COMPILING, _WORTH_USING = 25_000, 2_000
 _FEW_PORTS = 64  # an agent with so few is always cheap to eliminate
 _WORK_OF_ROW = 600  # what a row of K costs in an iteration, in units of which a dense block has w^3
-_NONE = np.zeros(0)
-
+_NONE, _NO_VECTORS = np.zeros(0), new_vectors(0)
 
 Shifts: TypeAlias = tuple[float, float]  # of the variables' pivots, and of the constraints'
 
@@ -38,7 +42,7 @@ def pivot_shifts(signs: Array, shifts: Shifts) -> Array:
 
 def are_blocks_faster(rows: int) -> bool:
     """Whether a system with so many rows in K is large enough for this back end."""
-    return rows >= (_WORTH_USING if _COMPILED in sys.modules else _WORTH_LOADING)
+    return rows >= _WORTH_COMPILING or (rows >= _WORTH_USING and block_loops.factor.is_compiled)
 
 
 def is_narrow(ports: int, rows: int) -> bool:
@@ -53,133 +57,172 @@ def is_narrow(ports: int, rows: int) -> bool:
 class Blocks:
     """Some agents' part of a KKT system. Agents may differ in size and pattern.
 
-    `owners` has the agent of each row of K, and `signs` the sign of that row's pivot. `matrix` has
-    the places of K's entries.
+    Parameters
+    ----------
+    owners, signs
+        For each row of K, its agent and the sign of its pivot.
+    matrix, mirrored
+        The places of K's entries. Each mirrored one stands for its transpose too.
+    labels
+        Whole numbers for the rows, which must agree for agents to share a pack.
     """
 
-    def __init__(self, owners: Array, signs: Array, matrix: Entries) -> None:
-        from cvxgame._solvers.kkt import blocks_compiled, packs, vectors
+    def __init__(
+        self,
+        owners: Array,
+        signs: Array,
+        matrix: Entries,
+        mirrored: Entries | None = None,
+        labels: Array | None = None,
+    ) -> None:
+        entries = matrix if mirrored is None else Entries.joined([matrix, mirrored])
+        self.packs = packs = packed(entries, owners, signs > 0 if labels is None else labels)
+        self._nodes = packs.nodes.take(packs.rows[:, 0])
+        self._signs, size = signs[packs.rows[:, 0]], len(packs.rows)
+        sizes = np.diff(packs.first_rows)
+        self.longest = int(sizes.max())  # the most nodes in a pack
+        self._room = [new_vectors(self.longest) for _ in range(2)]
 
-        self._loops, self._aligned = blocks_compiled, vectors.aligned
-        found, lanes = packs.packed(matrix, owners), vectors.LANES
-        self._order, size = (found.rows, found.first_rows), len(found.rows)
-        self._signs = signs[found.rows[:, 0]]
-        rows, cols, _ = pattern = found.pattern
-        triangles = pattern.where(rows >= cols), pattern.T.where(rows < cols)
-        self._sides = [_compressed(side, size) for side in triangles]
-        self._inputs, self._outputs = (_BySeat(found.seats, found.positions, lanes) for _ in "UV")
-        starts, cols = self._loops.pattern_of_factors(*(side[:2] for side in self._sides))
-        lower = sp.csr_array((np.zeros(len(cols)), cols, starts), (size, size))
-        lower.sort_indices()
-        values = self._aligned(len(cols))
-        self._factors = (*_places(lower), values, values, self._aligned(size))
+        rows, cols, sources = packs.pattern
+        firsts = np.repeat(packs.first_rows[:-1], sizes)[rows]
+        is_lower, is_mirrored = rows - firsts >= cols, sources[:, 0] >= len(matrix.rows)
+        folded = Entries(np.maximum(rows, cols + firsts), np.minimum(rows - firsts, cols), sources)
+        self._sides = folded, is_lower | is_mirrored, (rows - firsts <= cols) | is_mirrored
+        self._triangles: list[Triangle] = []
+
+        lower = new_vectors(len(packs.factor_nodes))
+        self._factors = Factors(*self._places(packs.factor_starts), packs.factor_nodes, lower, lower, new_vectors(size))
+        self.diagonal, self._residual, self.solved = (new_vectors(size) for _ in range(3))
+        self._inputs, self._outputs = (_ByAgent(owners, packs.nodes) for _ in "UV")
+        self._width = 0
 
     def set_matrix(self, values: Array, is_symmetric: bool) -> None:
-        """The values of K's entries, without the diagonal that `factor` adds."""
-        sides = [(*side[:2], values.take(side[2])) for side in self._sides[: 2 - is_symmetric]]
-        self._matrix, self._transposed, self._is_symmetric = sides[0], sides[-1], is_symmetric
-        starts, cols, lower, upper, inverse = self._factors
-        upper = lower if is_symmetric else self._aligned(len(cols)) if upper is lower else upper
-        self._factors = starts, cols, lower, upper, inverse
+        """The values of K's entries and then of the mirrored ones, without `diagonal`."""
+        if len(self._triangles) < 2 - is_symmetric:
+            folded, *kept = self._sides
+            self._triangles = [self._by_rows(folded, each) for each in kept[: 2 - is_symmetric]]
+        if not is_symmetric and self._factors.upper is self._factors.lower:
+            self._factors = self._factors._replace(upper=new_vectors(len(self._factors.lower)))
+        sides = [side._replace(values=values.take(side.values)) for side in self._triangles]
+        self.matrix, self._transposed = sides[0], sides[-1]
+
+    def set_diagonal(self, diagonal: Array) -> None:
+        diagonal.take(self.packs.rows, out=self.diagonal, mode="clip")
 
     def set_border(self, inputs: Entries, outputs: Entries, width: int) -> None:
         """U and V, for a vector v of `width` entries. A new pattern must have another size."""
-        self._inputs.read(inputs)
-        self._outputs.read(outputs.T)
+        self._inputs.read(inputs, width)
+        self._outputs.read(outputs.T, width)
         self._width = width
 
     def schur_pattern(self) -> Sparse:
-        """A matrix with an entry wherever the transpose of V inv(K) U can have one.
+        """A matrix with an entry wherever the transpose of V inv(K) U can have one."""
+        return sp.csr_array(self._inputs.met(self._width).T @ self._outputs.met(self._width))
 
-        Call it before `factor`, and again whenever the pattern of U or V has changed.
-        """
-        self._ports = self._outputs.ports(self._width)
-        return sp.csr_array(self._inputs.ports(self._width).T @ self._ports)
-
-    def factor(self, diagonal: Array, shifts: Shifts, pattern: Sparse) -> Array:
+    def factor(self, shifts: Shifts, pattern: Sparse) -> Array:
         """Factor K. Returns the transpose of V inv(K) U, as the values of the given pattern."""
-        self._diagonal = diagonal, pivot_shifts(self._signs, shifts)
-        values = np.zeros(pattern.nnz)
-        sides = (self._matrix, self._transposed, self._is_symmetric)
-        self._loops.factor(*sides, *self._diagonal, *self._order, self._factors)
-        self._loops.add_schur_complement(
-            self._factors, self._order[1], self._inputs.parts, self._outputs.parts,
-            _places(self._ports), _places(pattern), values,
+        packs, factors, longest = self.packs, self._factors, self.longest
+        self.packed = Packed(
+            packs.first_rows, packs.agents.ravel(), packs.counts, pivot_shifts(self._signs, shifts),
+            self.diagonal, self.matrix, self._transposed, factors, self._inputs.ports,
+            self._outputs.ports,
         )  # fmt: skip
-        return values
+        is_symmetric = factors.lower is factors.upper
+        block_loops.factor(self.packed, is_symmetric, new_vectors(longest), new_vectors(longest))
+        values = np.zeros(pattern.nnz + PANEL)
+        if pattern.nnz:
+            most_links = int(np.diff(factors.starts[packs.first_rows]).max())
+            lists = (np.zeros(n, np.int32) for n in (longest, longest, most_links, PANEL, PANEL))
+            room = Room(*lists, new_vectors(longest * VECTORS), new_vectors(VECTORS))
+            total = Sum(as_indices(pattern.indptr), as_indices(pattern.indices), values)
+            add_schur_complement(self.packed, total, room)
+        return values[: pattern.nnz]
 
-    def begin(self, rhs: Array, transposed: bool = False) -> None:
-        """Begin a solve with the right-hand side r, from x = 0. The residual may overwrite `rhs`.
+    def begin(self, rhs: Array | Callable[[Solve], None], transposed: bool = False) -> None:
+        """Begin a solve with the right-hand side r, from x = 0.
 
-        If `transposed`, the solve is with the transpose of the whole system.
+        In place of r, a function may run each pass, and make r as it goes. If `transposed`, the
+        solve is with the transpose of the whole system.
         """
-        self._residual, self.solution, self._way = rhs, _NONE, -1 if transposed else 1
+        self._is_first = True
+        if callable(rhs):
+            self._run = rhs
+            return
+        rhs.take(self.packs.rows, out=self._residual, mode="clip")
+        self._run = partial(block_loops.solve, _transposed(self.packed) if transposed else self.packed)
 
     def condense(self) -> Array:
         pushed = np.zeros(self._width)
         if self._width:
-            self._solve(_NONE, _NONE, pushed, False)
+            self._pass(_NONE, pushed, _NO_VECTORS, _NO_VECTORS)
         return pushed
 
     def substitute(self, change: Array, measures: bool) -> Substituted:
         """Unless it `measures` the residual, this must be the solve's last call."""
-        step, pushed = np.empty(len(self._residual)), np.zeros(self._width)
-        self._solve(change, step, pushed if measures else _NONE, measures)
-        self.solution = self.solution + step if self.solution.size else step
-        return Substituted(pushed, largest(self._residual) if measures else 0.0)
+        pushed, errors = np.zeros(self._width), new_vectors(int(measures))
+        self._pass(change, pushed if measures else _NONE, self.solved, errors)
+        self._is_first = False
+        return Substituted(pushed, largest(errors))
 
-    def _solve(self, v: Array, x: Array, pushed: Array, measures: bool) -> None:
-        starts, cols, lower, upper, inverse = self._factors
-        factors = (starts, cols, *(lower, upper)[:: self._way], inverse)
-        triangles = (self._matrix, self._transposed)[:: self._way]
-        border = (self._inputs.parts, self._outputs.parts)[:: self._way]
-        given: tuple[Any, ...] = (factors, *triangles, *self._diagonal, *self._order, *border)
-        given += (self._residual, v, x, pushed, measures)
-        self._loops.solve(*given)
+    @property
+    def solution(self) -> Array:
+        return self.unpacked(self.solved)
+
+    def unpacked(self, vectors: Array) -> Array:
+        """A number for each row of K, from a vector for each node."""
+        found = np.empty(len(self.packs.nodes))
+        found[self.packs.rows] = vectors
+        return found
+
+    def _by_rows(self, entries: Entries, is_kept: Array) -> Triangle:
+        """The kept entries, with their positions among K's in place of their values."""
+        kept = np.flatnonzero(is_kept)
+        starts, order = Groups.of(entries.rows[kept], len(self._nodes))
+        cols, sources = as_indices(entries.cols[kept[order]]), entries.values.take(kept[order], axis=0)
+        return Triangle(*self._places(starts), cols, sources)
+
+    def _places(self, starts: Array) -> tuple[Array, Array]:
+        """The starts of a matrix's rows, and the node of each entry's row."""
+        return starts, np.repeat(self._nodes, np.diff(starts))
+
+    def _pass(self, v: Array, pushed: Array, solution: Array, errors: Array) -> None:
+        self._run(Solve(v, pushed, self._residual, solution, self._is_first, errors, *self._room))
 
 
-class _BySeat:
-    """The entries of U, or of the transpose of V, in the form that the loops take as `parts`."""
+class _ByAgent:
+    """The entries of U, or of the transpose of V, in the form that the loops take as `ports`."""
 
-    def __init__(self, seats: Array, positions: Array, lanes: int) -> None:
-        self._seats, self._positions = seats, positions
-        self._height = -(-(int(seats.max()) + 1) // lanes) * lanes
-        self._sort(Entries.none())
+    def __init__(self, owners: Array, nodes: Array) -> None:
+        self._owners, self._nodes, self._count = owners, nodes, int(owners.max()) + 1
+        self._sort(Entries.none(), 0)
 
-    def read(self, entries: Entries) -> None:
+    def read(self, entries: Entries, width: int) -> None:
         """The sorting is kept for as long as the number of entries stays the same."""
         if len(entries.rows) != len(self._sources):
-            self._sort(entries)
-        self.parts = (*self._places, entries.values.take(self._sources))
+            self._sort(entries, width)
+        self.ports = self.ports._replace(values=entries.values.take(self._sources))
 
-    def ports(self, width: int) -> Sparse:
-        """A matrix with a row for each seat, and an entry for each port that it touches."""
-        starts, _, cols = (part.astype(np.int32) for part in self._places)
-        found = sp.csr_array((np.ones(len(cols), bool), cols, starts), (self._height, width))
+    def met(self, width: int) -> Sparse:
+        """A matrix with a row for each agent, and an entry for each port that it meets."""
+        starts, _, cols, _ = self.ports
+        found = sp.csr_array((np.ones(len(cols), bool), cols, starts), (self._count, width), copy=True)
         found.sum_duplicates()
         return found
 
-    def _sort(self, entries: Entries) -> None:
-        every = np.arange(len(entries.rows), dtype=np.int32)
-        seated = Entries(self._seats.take(entries.rows), entries.cols, every)
-        starts, cols, self._sources = _compressed(seated, self._height)
-        self._places = starts, self._positions.take(entries.rows.take(self._sources)), cols
+    def _sort(self, entries: Entries, width: int) -> None:
+        by_port = Groups.of(entries.cols, width).items
+        starts, order = Groups.of(self._owners.take(entries.rows.take(by_port)), self._count)
+        self._sources = by_port.take(order)
+        rows, cols = (side.take(self._sources) for side in entries[:2])
+        self.ports = Ports(starts, self._nodes.take(rows), as_indices(cols), _NONE)
 
 
-def _compressed(entries: Entries, height: int) -> tuple[Array, Array, Array]:
-    """The starts of the rows, and the columns and values row by row. Nothing is added up."""
-    every = np.arange(len(entries.rows) + 1, dtype=np.int32)
-    # Transposing a matrix with one entry in each column is a counting sort.
-    parts = (np.ones(len(every) - 1, dtype=bool), entries.rows.astype(np.int32), every)
-    order = sp.csc_array(parts, (height, len(every) - 1)).tocsr()
-    cols, values = (part.take(order.indices, axis=0) for part in (entries.cols, entries.values))
-    return _indices(order.indptr), _indices(cols), values
-
-
-def _indices(values: Array) -> Array:
-    """Unsigned, so that Numba need not test for negative ones."""
-    return values.view(np.uint32) if values.dtype == np.int32 else values.astype(np.uint32)
-
-
-def _places(matrix: Sparse) -> tuple[Array, Array]:
-    return _indices(matrix.indptr), _indices(matrix.indices)
+def _transposed(packed: Packed) -> Packed:
+    factors = packed.factors._replace(lower=packed.factors.upper, upper=packed.factors.lower)
+    return packed._replace(
+        matrix=packed.transposed,
+        transposed=packed.matrix,
+        factors=factors,
+        inputs=packed.outputs,
+        outputs=packed.inputs,
+    )

@@ -1,8 +1,7 @@
-"""Agents whose blocks of K have one pattern, in packs of `LANES`. Importing this loads Numba.
+"""Agents whose blocks of K have one pattern, in packs of `LANES`.
 
-A pack is analysed once, and its agents are factored side by side in the lanes of a vector. A pack
-that is not full repeats its last agent, so an agent whose pattern is unique costs no more
-operations than a full pack does.
+A pack's agents are factored side by side in the lanes of a vector. A pack that is not full repeats
+its last agent, so an agent whose pattern is unique costs no more operations than a full pack does.
 """
 
 from typing import NamedTuple
@@ -12,105 +11,167 @@ import numpy as np
 from cvxgame._base.arrays import Array, ranges
 from cvxgame._base.entries import Entries
 from cvxgame._solvers.kkt.sparse import minimum_degree_order
-from cvxgame._solvers.kkt.vectors import LANES
-from cvxgame._solvers.lanes import compiled
+from cvxgame._solvers.native.lanes import LANES, Indices, as_indices, subroutine
+from cvxgame._solvers.native.loop import Loop
 
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # an odd number whose multiples spread over all 64 bits
-_HALF = np.uint64(32)  # of those bits
+_MIXER = 0x1E3779B97F4A7C15  # an odd number whose multiples spread over all 64 bits
+_HALF = 32  # of those bits
 
 
 class Packs(NamedTuple):
-    """The packs' blocks make one block diagonal matrix, whose rows are in the order of elimination.
+    """A pack's rows are its *nodes*, in the order of elimination.
 
     Arrays with a column for each lane tell where that lane's number comes from.
     """
 
     first_rows: Array  # of each pack, and then the number of all rows
-    rows: Array  # of K
-    pattern: Entries  # whose values are positions among K's entries
-    seats: Array  # for each row of K, its pack times `LANES`, plus its lane
-    positions: Array  # for each row of K, its row within its pack times `LANES`, plus its lane
+    agents: Array  # of each pack
+    counts: Array  # of each pack's agents, without those that repeat
+    rows: Array  # of K, for each node of each pack
+    nodes: Array  # for each row of K, its node within its pack
+    # The packs' entries. Rows count through all packs, and columns within one. The values are
+    # positions among K's entries.
+    pattern: Entries
+    factor_starts: Array  # the pattern of L, by rows, and numbered likewise
+    factor_nodes: Array
 
 
-def packed(matrix: Entries, owners: Array) -> Packs:
-    """`owners` has the agent of each row of K."""
-    count, owners = int(owners.max()) + 1, owners.astype(np.uint32)
-    matrix = Entries(matrix.rows.astype(np.uint32), matrix.cols.astype(np.uint32), matrix.values)
-    sizes, local, by_agent = _grouped(owners, count)
-    lengths, _, entries_by_agent = _grouped(owners.take(matrix.rows), count)
-    checksums = _checksums(matrix.rows, matrix.cols, owners, local, sizes)
+class Groups(NamedTuple):
+    """Items in the order of their keys. Those with one key keep their order."""
+
+    starts: Array  # of each key's items, and then the number of all
+    items: Array
+
+    @staticmethod
+    def of(keys: Array, count: int) -> "Groups":
+        found = Groups(np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32))
+        _counting_sort(as_indices(keys), *found)
+        return Groups(found.starts[:-1], found.items)
+
+    @property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+
+def packed(matrix: Entries, owners: Array, labels: Array) -> Packs:
+    """`owners` has the agent of each row of K. The rows of one node have the same label too."""
+    count, owners = int(owners.max()) + 1, as_indices(owners)
+    by_agent, entries = Groups.of(owners, count), Groups.of(owners.take(matrix.rows), count)
+    local, checksums = np.empty(len(owners), np.int32), np.empty(count, np.int64)
+    given = map(as_indices, (labels, matrix.rows, matrix.cols))
+    _checksums(*by_agent, *entries, *given, local, checksums.view(np.int32))
     _, examples, kinds, members = np.unique(checksums, True, True, True)
 
     # Each kind's agents fill its packs in their order.
     ends, packs = np.cumsum(members), -(-members // LANES)
     kind = np.repeat(np.arange(len(packs)), packs)
-    within = ranges(0 * packs, packs)[:, None] * LANES + np.arange(LANES)
-    wanted, last = (ends - members)[kind, None] + within, ends[kind, None] - 1
-    agents = np.argsort(kinds, kind="stable")[np.minimum(wanted, last)]
+    wanted = (ends - members)[kind, None] + ranges(0 * packs, packs)[:, None] * LANES + np.arange(LANES)
+    agents = np.argsort(kinds, kind="stable")[np.minimum(wanted, ends[kind, None] - 1)]
 
-    def pattern_of(chosen: Array) -> tuple[Entries, Array]:
-        """Of these agents' blocks one after the other, and the first row of each."""
-        firsts = np.cumsum(np.r_[0, sizes[chosen]])
-        entries = entries_by_agent[ranges((np.cumsum(lengths) - lengths)[chosen], lengths[chosen])]
-        offsets = np.repeat(firsts[:-1], lengths[chosen])
-        rows, cols = (local[side[entries]] + offsets for side in (matrix.rows, matrix.cols))
-        return Entries(rows, cols, entries), firsts
+    # The symbolic analysis is of one example of each kind, with their blocks along one diagonal.
+    sizes, lengths = by_agent.sizes[examples], entries.sizes[examples]
+    firsts, first_entries = np.cumsum(sizes) - sizes, np.cumsum(lengths) - lengths
+    chosen, offsets = entries.items[ranges(entries.starts[examples], lengths)], np.repeat(firsts, lengths)
+    rows, cols = (local[side[chosen]] + offsets for side in (matrix.rows, matrix.cols))
+    order = minimum_degree_order(Entries(rows, cols, chosen), int(sizes.sum()))
+    block_firsts = np.repeat(firsts, sizes)
+    order = order[np.argsort(block_firsts[order], kind="stable")]
+    place = np.argsort(order)
+    rows, cols = place[rows], place[cols]
+    factor_starts, factor_cols = _pattern_of_factors(rows, cols, len(order))
+    factor_nodes = factor_cols - block_firsts[factor_cols]
 
-    pattern, firsts = pattern_of(examples)
-    order = minimum_degree_order(pattern, int(firsts[-1]))
-    block = np.repeat(np.arange(len(examples)), sizes[examples])
-    order = order[np.argsort(block[order], kind="stable")] - firsts[block]
+    # Every pack gets a copy of its kind's analysis.
+    first_rows = np.cumsum(np.r_[0, sizes[kind]])
+    of_rows, of_entries = ranges(firsts[kind], sizes[kind]), ranges(first_entries[kind], lengths[kind])
+    within = (np.arange(len(chosen)) - np.repeat(first_entries, lengths))[of_entries]
+    pattern = Entries(
+        (rows - offsets)[of_entries] + np.repeat(first_rows[:-1], lengths[kind]),
+        (cols - offsets)[of_entries],
+        _in_lanes(entries, agents, within),
+    )
+    fill = np.diff(factor_starts)[of_rows]
+    return Packs(
+        as_indices(first_rows),
+        as_indices(agents),
+        as_indices((wanted < ends[kind, None]).sum(axis=1)),
+        _in_lanes(by_agent, agents, (order - block_firsts)[of_rows]),
+        as_indices(place - block_firsts).take(as_indices(firsts[kinds]).take(owners) + local),
+        pattern,
+        as_indices(np.cumsum(np.r_[0, fill])),
+        as_indices(factor_nodes[ranges(factor_starts[of_rows], fill)]),
+    )
 
-    leaders = agents[:, 0]
-    pattern, first_rows = pattern_of(leaders)
-    order = order[ranges(firsts[kind], sizes[leaders])]
-    place = np.empty(len(order), dtype=np.int32)
-    place[order + np.repeat(first_rows[:-1], sizes[leaders])] = np.arange(len(order))
-    rows = _in_lanes(by_agent, sizes, agents, order)
-    sources = _in_lanes(entries_by_agent, lengths, agents, ranges(0 * leaders, lengths[leaders]))
-    pattern = Entries(place[pattern.rows], place[pattern.cols], sources)
-    seats = np.empty(count, np.int32)
-    seats[agents[wanted <= last]] = np.flatnonzero(wanted <= last)
-    seats = seats.take(owners)
-    within = place - np.repeat(first_rows[:-1], sizes[leaders]).astype(np.int32)
-    positions = within.take(first_rows.take(seats // LANES) + local) * LANES + seats % LANES
-    return Packs(first_rows, rows, pattern, seats, positions.view(np.uint32))
 
-
-def _in_lanes(by_agent: Array, counts: Array, agents: Array, positions: Array) -> Array:
+def _in_lanes(groups: Groups, agents: Array, positions: Array) -> Array:
     """For each pack, its agents' items at the positions that are given for that pack."""
-    firsts = (np.cumsum(counts) - counts).astype(np.int32)[agents]
-    places = np.repeat(firsts, counts[agents[:, 0]], axis=0)
-    places += positions[:, None]
-    return by_agent.take(places)
+    places = np.repeat(groups.starts[agents], groups.sizes[agents[:, 0]], axis=0)
+    places += as_indices(positions)[:, None]
+    return np.asarray(groups.items.take(places))
 
 
-@compiled
-def _grouped(owners: Array, count: int) -> tuple[Array, Array, Array]:
-    """Each owner's number of items, each item's position among its owner's, and all by owner."""
-    sizes, local = np.zeros(count, np.int64), np.empty(len(owners), np.int32)
-    for item in range(len(owners)):
-        local[item] = sizes[owners[item]]
-        sizes[owners[item]] += 1
-    firsts, by_owner = np.zeros(count, np.int64), np.empty(len(owners), np.uint32)
-    for owner in range(1, count):
-        firsts[owner] = firsts[owner - 1] + sizes[owner - 1]
-    for item in range(len(owners)):
-        by_owner[firsts[owners[item]] + local[item]] = item
-    return sizes, local, by_owner
+def _pattern_of_factors(rows: Array, cols: Array, size: int) -> tuple[Array, Array]:
+    """The starts of the rows of L, and their sorted columns. A first pass only counts those."""
+    by_row, starts = Groups.of(np.maximum(rows, cols), size), np.zeros(size + 1, np.int32)
+    given = by_row.starts, as_indices(np.minimum(rows, cols)[by_row.items])
+    _walk_elimination_tree(*given, *np.full((2, size), -1, np.int32), starts, starts[:0])
+    found = np.empty(starts[-1], np.int32)
+    _walk_elimination_tree(*given, *np.full((2, size), -1, np.int32), starts, found)
+    return starts, found[np.lexsort((found, np.repeat(np.arange(size), np.diff(starts))))]
 
 
-@compiled
-def _checksums(rows: Array, cols: Array, owners: Array, local: Array, sizes: Array) -> Array:
-    """Of each agent's size and its entries' places in their order, in 64 bits.
+@Loop
+def _walk_elimination_tree(
+    starts: Indices, cols: Indices, parents: Indices, visited: Indices, found_starts: Indices, found: Indices
+) -> None:
+    """Row k of L has the nodes on the paths from K's entries to k in the elimination tree."""
+    count = 0
+    for k in range(len(parents)):
+        for e in range(starts[k], starts[k + 1]):
+            j = cols[e]
+            while j < k and visited[j] != k:
+                if len(found):
+                    found[count] = j
+                if parents[j] < 0:
+                    parents[j] = k
+                visited[j], j, count = k, parents[j], count + 1
+        found_starts[k + 1] = count
 
-    A false match would show as a residual that iterative refinement cannot remove.
+
+@Loop
+def _counting_sort(keys: Indices, starts: Indices, items: Indices) -> None:
+    """`starts` are zeros, two more than there are keys. The last is left over."""
+    for item in range(len(keys)):
+        starts[keys[item] + 2] += 1
+    for key in range(2, len(starts)):
+        starts[key] += starts[key - 1]
+    for item in range(len(keys)):
+        items[starts[keys[item] + 1]] = item
+        starts[keys[item] + 1] += 1
+
+
+@Loop
+def _checksums(
+    row_starts: Indices, own_rows: Indices, entry_starts: Indices, own_entries: Indices,
+    labels: Indices, rows: Indices, cols: Indices, local: Indices, halves: Indices,
+) -> None:  # fmt: skip
+    """Of each agent's labels and its entries' places in their order, as two halves of 64 bits.
+
+    `local` gets each row's position among its agent's. A false match would show as a residual that
+    no step removes.
     """
-    found = np.empty(len(sizes), np.uint64)
-    for agent in range(len(sizes)):
-        found[agent] = np.uint64(sizes[agent]) * _MIXER
-    for e in range(len(rows)):
-        place = (np.uint64(local[rows[e]]) << _HALF) + np.uint64(local[cols[e]] + 1)
-        mixed = (found[owners[rows[e]]] ^ place) * _MIXER
-        found[owners[rows[e]]] = mixed ^ (mixed >> _HALF)
-    return found
+    for agent in range(len(row_starts) - 1):
+        found = 1
+        for k in range(row_starts[agent], row_starts[agent + 1]):
+            local[own_rows[k]] = k - row_starts[agent]
+            found = _mixed(found, -2 - labels[own_rows[k]])
+        for k in range(entry_starts[agent], entry_starts[agent + 1]):
+            e = own_entries[k]
+            found = _mixed(found, (local[rows[e]] << _HALF) + local[cols[e]])
+        halves[2 * agent], halves[2 * agent + 1] = found, found >> _HALF
+
+
+@subroutine
+def _mixed(checksum: int, number: int) -> int:
+    found = (checksum + number) * _MIXER
+    return found + (found >> _HALF) + 1

@@ -105,7 +105,7 @@ class _Agents:
     def schur_complement(self, shifts: Shifts) -> Entries:
         pattern = self.blocks.schur_pattern()
         pattern.sort_indices()
-        values = self.blocks.factor(np.zeros(self.size), shifts, pattern)
+        values = self.blocks.factor(shifts, pattern)
         return Entries.of(pattern)._replace(values=values).T
 
     def condense(self) -> Array:

@@ -1,0 +1,103 @@
+"""Eliminated agents' variables in packs, where compiled loops take them along the central path."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, largest
+from cvxgame._interior import packed_loops
+from cvxgame._interior.packed_loops import Aim, Pairs, Places, State
+from cvxgame._interior.variables import Residuals, StepLimits, Variables
+from cvxgame._solvers.kkt import Blocks
+from cvxgame._solvers.kkt.block_loops import Solve
+from cvxgame._solvers.native.lanes import LANES, as_indices, new_vectors
+
+_SIGNS = (-1.0, 0.0, 1.0)  # of lower bounds, inequalities and upper bounds
+
+
+def pack_labels(variables: Variables) -> Array:
+    """For each row of K, a number that tells which slacks it has, and whether it is a variable's."""
+    rows, signs = variables.pair_rows, variables.pair_signs
+    return np.asarray(np.bincount(rows, np.exp2(signs + 2), len(variables.signs)) + (variables.signs > 0))
+
+
+class PackedVariables:
+    """The same iteration as that of `Variables`, for sets without cones.
+
+    From `measure` to `unpack`, the slacks and multipliers of `variables` are out of date. Their x is
+    always current.
+    """
+
+    def __init__(self, variables: Variables, blocks: Blocks) -> None:
+        self._variables, self._blocks, packs = variables, blocks, blocks.packs
+        leaders, size = packs.rows[:, 0], len(packs.rows)
+        nodes = packs.nodes.take(leaders)
+
+        # For each row of K and each sign, the position of that slack in s.
+        slots = np.full((len(packs.nodes), len(_SIGNS)), -1, np.int32)
+        sides = (variables.pair_signs + 1).astype(np.int32)
+        slots[variables.pair_rows, sides] = np.arange(len(sides), dtype=np.int32)
+        rows, sides = np.nonzero(slots[leaders] >= 0)
+        self._slots = slots.take(packs.rows[rows] * len(_SIGNS) + as_indices(sides)[:, None])
+        starts = as_indices(np.searchsorted(rows, packs.first_rows))
+        vectors = (new_vectors(len(rows)) for _ in range(3))
+        pairs = Pairs(starts, nodes[rows], np.take(_SIGNS, sides), *vectors)
+
+        rows = np.flatnonzero(leaders < variables.n)
+        starts = as_indices(np.searchsorted(rows, packs.first_rows))
+        places = Places(starts, nodes[rows], packs.rows[rows])
+        point, limits, rhs = (new_vectors(size) for _ in range(3))
+        np.r_[np.zeros(variables.n), variables.limits].take(packs.rows, out=limits, mode="clip")
+        signs = variables.signs[leaders]
+        self._state = State(packs.first_rows, signs, places, pairs, point, limits, rhs, blocks.solved)
+        self._is_packed, self._aim = False, Aim(False, 0.0)
+        self._lengths = new_vectors(0)  # of a step that only x has taken so far
+        self._room = new_vectors(blocks.longest)
+
+    def measure(self, gradient: Array, damping: float) -> Residuals:
+        """Also sets the diagonal of the blocks. `damping` is that of `Variables.scale`."""
+        if not self._is_packed:
+            variables, state = self._variables, self._state
+            variables.point.take(self._blocks.packs.rows, out=state.point, mode="clip")
+            variables.s.take(self._slots, out=state.pairs.s, mode="clip")
+            variables.z.take(self._slots, out=state.pairs.z, mode="clip")
+            self._is_packed = True
+        gaps, errors = self._for_each_pack()
+        given = (self._blocks.matrix, gradient, damping, self._blocks.diagonal, gaps, errors, self._room)
+        packed_loops.measure(self._state, self._aim, self._lengths, *given)
+        self._lengths = new_vectors(0)
+        return Residuals(self._by_agent(gaps), largest(errors))
+
+    def solver(self, target: float | None) -> Callable[[Solve], None]:
+        """What runs each pass of the predictor's solve, or with a target the corrector's."""
+        self._aim, self._limits = Aim(target is not None, target or 0.0), self._for_each_pack()
+        return partial(packed_loops.solve, self._state, self._aim, self._blocks.packed, *self._limits)
+
+    def step_limits(self) -> StepLimits:
+        return StepLimits(*map(self._by_agent, self._limits))
+
+    def advance(self, lengths: Array) -> None:
+        """Only x moves now. The rest follows in `measure`, when the step has been accepted."""
+        self._lengths = lengths.take(self._blocks.packs.agents)
+        packed_loops.move(self._state, self._lengths, self._variables.x)
+
+    def unpack(self) -> None:
+        """Hand the point back to `variables`, with the active set that the last step suggests."""
+        if not self._is_packed:
+            return
+        variables, pairs = self._variables, self._state.pairs
+        if len(self._lengths):
+            packed_loops.finish_step(self._state, self._aim, self._lengths)
+            variables.is_active[self._slots] = pairs.products > 0
+        variables.scaled_multipliers[:] = self._blocks.unpacked(self._state.point)[variables.n :]
+        variables.s[self._slots], variables.z[self._slots] = pairs.s, pairs.z
+        self._is_packed, self._lengths = False, new_vectors(0)
+
+    def _for_each_pack(self) -> list[Array]:
+        return list(np.empty((2, len(self._blocks.packs.counts), LANES)))
+
+    def _by_agent(self, vectors: Array) -> Array:
+        found = np.zeros(self._variables.region.count)
+        found[self._blocks.packs.agents] = vectors
+        return found

@@ -1,0 +1,156 @@
+"""The root search of `box.py` and its derivative as compiled loops, for several agents at a time.
+
+An array over variables and agents is flat, with the agents side by side. It may instead have one
+number for each variable, which all agents share. There must be at least `LANES` agents.
+"""
+
+from typing import NamedTuple
+
+from cvxgame._base.arrays import LAST_DIGITS
+from cvxgame._solvers.native.lanes import (
+    LANES,
+    Numbers,
+    Vector,
+    Vectors,
+    any_lane,
+    filled,
+    maximum,
+    minimum,
+    subroutine,
+    vectors_at,
+    where,
+)
+from cvxgame._solvers.native.loop import Loop
+
+PAST_KINK = 1e-9  # relative: far enough that rounding does not put the next try before the kink
+_INFINITY = float("inf")
+
+
+class Boxes(NamedTuple):
+    agents: int
+    lower: Numbers
+    upper: Numbers
+    row: Numbers
+    least: Numbers
+    most: Numbers
+
+
+class Room(NamedTuple):
+    """For the agents at hand, with a row for each variable. y(v) = clip(free - v speed)."""
+
+    free: Vectors
+    speed: Vectors
+    lower: Vectors
+    upper: Vectors
+    row: Vectors
+
+
+@Loop
+def search(
+    boxes: Boxes, diagonal: Numbers, gradient: Numbers, center: Numbers, multipliers: Numbers,
+    y: Numbers, room: Room,
+) -> None:  # fmt: skip
+    """The `multipliers` are a guess, and are replaced by the true ones."""
+    count, width = boxes.agents, len(room.free)
+    for block in range(0, count, LANES):
+        first = min(block, count - LANES)  # the last block overlaps the one before it
+        for j in range(width):
+            inverse = 1 / _read(diagonal, j, width, first, count)
+            lower = room.lower[j] = _read(boxes.lower, j, width, first, count)
+            upper = room.upper[j] = _read(boxes.upper, j, width, first, count)
+            row = room.row[j] = _read(boxes.row, j, width, first, count)
+            room.speed[j] = where(lower < upper, row * inverse, 0.0)
+            move = _read(gradient, j, width, first, count) * inverse
+            room.free[j] = _read(center, j, width, first, count) - move
+        level = _level(room, filled(0.0))[0]
+        target = maximum(_read(boxes.least, 0, 1, first, count), level)
+        target = minimum(_read(boxes.most, 0, 1, first, count), target)
+        found = vectors_at(multipliers, first)
+        v, rest = _root(room, level - target, target, found[0])
+        found[0] = v
+        # The last step is taken on y itself, where it is not lost against a large multiplier.
+        for j in range(width):
+            wish = room.free[j] - v * room.speed[j]
+            wish -= where(_clipped(room, j, wish) == wish, rest * room.speed[j], 0.0)
+            vectors_at(y, j * count + first)[0] = _clipped(room, j, wish)
+
+
+@subroutine
+def _root(room: Room, excess: Vector, target: Vector, guess: Vector) -> tuple[Vector, Vector]:
+    """Newton's method in a bracket. Returns the multiplier, and what is left of the last step.
+
+    The search runs over t = side * v >= 0, along which the excess over the target falls.
+    """
+    side = where(excess > 0, 1.0, where(excess < 0, -1.0, 0.0))
+    t, is_open = maximum(side * guess, 0.0), side != 0
+    low, high, rest = filled(0.0), filled(_INFINITY), filled(0.0)
+    while any_lane(is_open):
+        level, slope = _level(room, side * t)
+        excess = side * (level - target)
+        low, high = where(excess > 0, t, low), where(excess > 0, high, t)
+        step = excess / slope
+        rest = where(slope > 0, side * step, 0.0)
+        if any_lane(is_open & (slope == 0)):
+            # Go to the nearest kink on the side of the root, and just past it.
+            toward = where(excess > 0, 1.0, -1.0)
+            nearest = _nearest_kink(room, side * t, side * toward)
+            step = where(slope > 0, step, toward * (nearest + PAST_KINK * (nearest + t)))
+        following = where((low < t + step) & (t + step < high), t + step, (low + high) / 2)
+        is_open &= abs(excess) > LAST_DIGITS * (abs(target) + slope * t)
+        is_open &= (low < following) & (following < high)
+        t = where(is_open, following, t)
+    return side * t, rest
+
+
+@subroutine
+def _level(room: Room, v: Vector) -> tuple[Vector, Vector]:
+    """a'y(v), and how fast it falls."""
+    level, slope = filled(0.0), filled(0.0)
+    for j in range(len(room.free)):
+        wish = room.free[j] - v * room.speed[j]
+        y = _clipped(room, j, wish)
+        level += room.row[j] * y
+        slope += room.row[j] * where(y == wish, room.speed[j], 0.0)
+    return level, slope
+
+
+@subroutine
+def _nearest_kink(room: Room, v: Vector, toward: Vector) -> Vector:
+    nearest = filled(_INFINITY)
+    for j in range(len(room.free)):
+        wish = room.free[j] - v * room.speed[j]
+        reach = toward * (wish - _clipped(room, j, wish)) / room.speed[j]
+        nearest = where(reach > 0, minimum(reach, nearest), nearest)
+    return nearest
+
+
+@subroutine
+def _clipped(room: Room, j: int, wish: Vector) -> Vector:
+    return minimum(room.upper[j], maximum(room.lower[j], wish))
+
+
+@Loop
+def slopes(
+    boxes: Boxes, diagonal: Numbers, y: Numbers, inverse: Numbers, along: Numbers, stiffness: Numbers,
+) -> None:  # fmt: skip
+    """One over the curvature of each variable inside its bounds, that times a, and a' times that."""
+    count, width = boxes.agents, len(y) // boxes.agents
+    for block in range(0, count, LANES):
+        first, total = min(block, count - LANES), filled(0.0)
+        for j in range(width):
+            point, row = _read(y, j, width, first, count), _read(boxes.row, j, width, first, count)
+            is_inside = _read(boxes.lower, j, width, first, count) < point
+            is_inside &= point < _read(boxes.upper, j, width, first, count)
+            found = where(is_inside, 1 / _read(diagonal, j, width, first, count), 0.0)
+            vectors_at(inverse, j * count + first)[0] = found
+            vectors_at(along, j * count + first)[0] = found * row
+            total += found * row * row
+        vectors_at(stiffness, first)[0] = total
+
+
+@subroutine
+def _read(array: Numbers, j: int, width: int, first: int, count: int) -> Vector:
+    """Variable j of the agents from `first` on."""
+    if len(array) == width:
+        return filled(array[j])
+    return vectors_at(array, j * count + first)[0]

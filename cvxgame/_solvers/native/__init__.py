@@ -1,0 +1,1 @@
+"""Loops that run as machine code, on several agents side by side. See docs/compiled.md."""
