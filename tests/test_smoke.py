@@ -61,10 +61,9 @@ def test_methods_and_derivatives(options):
     assert_allclose(game.derivative(eq, cap)[group], 1 / 3, atol=1e-5)
 
 
-def test_compiled_loops_agree_with_a_solver():
-    from cvxgame._solvers import lanes  # noqa: F401  (once Numba is loaded, small games use it)
-
-    game = ev.charging_game(ev.generate_fleet(300), cap=0.5)
+def test_compiled_loops_agree_with_a_solver(monkeypatch):
+    monkeypatch.setattr("cvxgame._solvers.native.loop.Loop.is_compiled", True)
+    game = ev.charging_game(ev.generate_fleet(900), cap=0.5)
     found = [
         game.solve("nash", method=name).aggregate for name in ("newton", "interior", "central")
     ]

@@ -43,6 +43,22 @@ def columns_of(array: Array, columns: Array) -> Array:
     return array.T.take(columns, axis=0).T if _is_by_columns(array) else array.take(columns, 1)
 
 
+def at(rows: Array, agents: Array, entries: Array) -> Array:
+    """Chosen entries of an array that has a row for each agent, or one row for all."""
+    if len(rows) == 1:
+        return np.asarray(rows[0].take(entries))
+    if rows.flags.f_contiguous:  # one flat index takes a third of the time of two
+        return np.asarray(rows.T.take(entries * np.intp(len(rows)) + agents))
+    return np.asarray(rows[agents, entries])
+
+
+def places_of(is_chosen: Array) -> tuple[Array, Array]:
+    """The agent and the entry of each true value, agent by agent. `np.nonzero` takes far longer."""
+    places, width = np.flatnonzero(is_chosen), max(is_chosen.shape[1], 1)
+    agents = places // width
+    return agents, places - agents * width
+
+
 def spread(array: Array, count: int) -> Array:
     """A read-only view with one row for each agent."""
     return np.broadcast_to(array, (count, *array.shape[1:]))
@@ -143,8 +159,19 @@ class Pattern:
         )
 
     @cached_property
+    def by_columns(self) -> Sparse:
+        """The transpose, with the entries' numbers as its values. SciPy picks its rows quickly."""
+        return sp.csr_array(self.transposed.compressed, self.transposed.shape)
+
+    @cached_property
     def row_adder(self) -> Sparse:
         return adder(self.rows, self.shape[0])
+
+
+def entries_in_columns(pattern: Pattern, cols: Array) -> tuple[Array, Array]:
+    """The pattern's entries in each of these columns: a position in `cols`, and an entry."""
+    by_columns = pattern.by_columns[cols]
+    return np.repeat(np.arange(len(cols)), np.diff(by_columns.indptr)), by_columns.data
 
 
 def merge_places(rows: Array, cols: Array, shape: tuple[int, int]) -> tuple[Pattern, Array]:

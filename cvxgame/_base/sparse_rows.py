@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, Sparse, spread
+from cvxgame._base.arrays import Array, Sparse, at, places_of, spread
 
 # Entries in a row and in all, and their share that is not zero. Less is as quick when dense.
 LONG, _LARGE, _MOSTLY_ZERO = 48, 50_000, 0.25
@@ -64,8 +64,8 @@ def compact(rows: Array) -> Array | SparseRows:
     is_used = rows != 0
     if np.count_nonzero(is_used) > _MOSTLY_ZERO * rows.size:
         return rows
-    places = np.divmod(np.flatnonzero(is_used), rows.shape[1])
-    return SparseRows(sp.csr_array((rows[places], places), rows.shape))
+    places = places_of(is_used)
+    return SparseRows(sp.csr_array((at(rows, *places), places), rows.shape))
 
 
 def stacked(parts: Sequence[Array | SparseRows], counts: Sequence[int]) -> Array | SparseRows:

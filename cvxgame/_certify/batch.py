@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, row_dot
 from cvxgame._base.sparse_rows import compact, dense_rows
-from cvxgame._certify import completion, sizes
+from cvxgame._certify import completion
 from cvxgame._certify.conditions import Stationarity
 from cvxgame._certify.deviation import Room, gains
 from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Shared
@@ -57,7 +57,7 @@ class Better:
 
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """Each row of `sums` has the aggregate's entries, and then the coupling rows."""
+    """Each row of `sums` has the shared variables: the aggregate, and the coupling's sums."""
 
     # The sums as claimed, with all variables within their bounds, and of the terms' magnitudes;
     # then their change if the agents move by their sizes, and by their group's scale.
@@ -70,7 +70,7 @@ class Settled:
 @dataclass(frozen=True, eq=False)
 class Examined:
     violation: Violation
-    row_reach: Array  # the change in each coupling row if all variables move by their lengths
+    reach: Array  # the change in each shared variable if all variables move by their lengths
     toll_sums: Array
     stake: float  # the sum of the agents' typical stakes
     weights: Array
@@ -136,7 +136,7 @@ class BatchVerifier:
         agents = judged.agents
         return Examined(
             judged.violation(None if self._is_strategy else self._claimed.strategies),
-            sizes.total_reach(agents.in_coupling, agents.coupling_matrix, judged.strict),
+            agents.terms.mapped(np.abs).total(judged.strict),
             judged.toll_sums(),
             float(judged.typical.sum()),
             judged.weights,
@@ -173,7 +173,7 @@ class BatchVerifier:
         points, gained = search(self._landscape(judged, around, duals), who)
         ends = judged.y.copy()
         ends[who] = points
-        tolls = row_dot(judged.agents.tolls(duals), judged.agents.tightened(ends) - judged.y)
+        tolls = row_dot(judged.tolls(duals), judged.agents.tightened(ends) - judged.y)
         gained = gained * (gained > share * judged.tolerable_gains()[who]) / judged.weights[who]
         return [
             Better(batch.group, batch.indices[k], y[: batch.program.own], gain, toll)
@@ -213,7 +213,7 @@ class BatchVerifier:
         return proved(agents, self._concept, y, around, asked.budget)
 
     def _landscape(self, judged: Judged, around: Surroundings, duals: Array) -> OwnLandscape:
-        given = (judged.y, judged.scaling.lengths, around, judged.agents.tolls(duals))
+        given = (judged.y, judged.scaling.lengths, around, judged.tolls(duals))
         return OwnLandscape(judged.agents, self._concept, *given)
 
     def _placed(self) -> Placed:
@@ -232,14 +232,13 @@ class BatchVerifier:
     def _settled(self, placed: Placed) -> Settled:
         agents, y = placed.agents, placed.y
         self._is_clipped, self._sizes = placed.given is not y, placed.sizes
-        (matrix, offset), places = agents.contribution, agents.in_sums
-        given = inside = places.total_times(matrix, y) + places.total(offset)
+        terms, places, offset = agents.terms, agents.in_shared, agents.offsets
+        given = inside = terms.total(y) + places.total(offset)
         if self._is_clipped:
             claimed = np.where(np.isfinite(placed.given), placed.given, y)
-            given = places.total_times(matrix, claimed) + places.total(offset)
+            given = terms.total(claimed) + places.total(offset)
         constant = places.total(np.abs(offset)) * (OF_STOCK if agents.batch.has_origins else 1.0)
-        gross = places.total_times(matrix.magnitudes, np.abs(y)) + constant
-        relative = agents.scales / agents.batch.scale
-        reaches = (sizes.total_reach(places, matrix, each) for each in (placed.sizes, relative))
-        sums = np.array([given, inside, gross, *reaches])
+        relative, magnitudes = agents.scales / agents.batch.scale, terms.mapped(np.abs)
+        gross, *reaches = map(magnitudes.total, (np.abs(y), placed.sizes, relative))
+        sums = np.array([given, inside, gross + constant, *reaches])
         return Settled(sums, (placed.sizes / relative)[:, 0], self._is_open, self._is_provisional)

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, Matrices, finite, join, row_largest, rows_of, spread
+from cvxgame._base.arrays import Array, Matrices, Sparse, finite, join, row_largest, rows_of, spread
 from cvxgame._base.caching import cached_property
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._certify import sizes
+from cvxgame._certify.columns import Columns
 from cvxgame._certify.conditions import REACH, Stationarity, conditions
 from cvxgame._certify.scaling import Scaling, admitting_zero
 from cvxgame._certify.stationarity import (
@@ -48,6 +49,7 @@ class Shared(NamedTuple):
     s: Array
     s_size: Array
     externality: Array | None  # for the social optimum, the total cost's gradient in s
+    coupling: Sparse  # C: the coupling rows' coefficients on the shared variables
 
 
 class Placed:
@@ -91,16 +93,21 @@ class Judged:
         lengths = marginal.own_lengths(coarse) if isinstance(least, float) else coarse
         self.scaling, self.strict = Scaling(y, lengths), np.minimum(strict, lengths)
 
-        stakes, self._forces = marginal.stakes(lengths)
+        # The stakes, and all that follows from them, are of these columns.
+        self._columns = columns = Columns.of(agents.sets, agents.count, program.own)
+        stakes, self._forces = marginal.stakes(lengths, columns)
         self._as_written, self.imposed = marginal.here, np.zeros((1, 1))
         forces = self._forces
         if shared.externality is not None and program.adds:
             self.imposed = agents.effect_matrix.T.times(
                 agents.in_aggregate.pick(shared.externality)
             )
-            borne = np.nan_to_num(np.abs(self.imposed * lengths), posinf=0.0)[:, : program.own]
+            borne = np.nan_to_num(np.abs(columns.pick(self.imposed * lengths)), posinf=0.0)[
+                :, : program.own
+            ]
             stakes, forces = stakes + borne, forces + borne
         self._scope, self._gradient = marginal.scope, self._gradient_at(marginal.scope)
+        y, lengths, coarse = map(columns.pick, (y, lengths, coarse))
         shares = ((lengths / coarse) ** 2)[:, : program.own]
         shares = shares / row_largest(shares)
         self.typical, self._stakes = sizes.judged_stakes(stakes, forces, y, lengths, shares)
@@ -120,22 +127,28 @@ class Judged:
         )
         return worst([found, unmade])
 
+    def tolls(self, duals: Array) -> Array:
+        """What these multipliers of the coupling add to the marginal cost of each entry of y."""
+        return self.agents.terms.charged(self.shared.coupling.T @ duals)
+
     def toll_sums(self) -> Array:
-        """Two sums, whose ratio is a typical multiplier for each coupling row."""
-        rows, places = self.agents.coupling_matrix, self.agents.in_coupling
-        spans = self.scaling.lengths * (self.typical > 0)
-        squares = Matrices(rows.pattern, rows.values**2)
-        pulls = sizes.total_reach(places, rows, spans * self.typical)
-        return np.array([pulls, sizes.total_reach(places, squares, spans**2)])
+        """Two sums, whose ratio is a typical price for each shared variable."""
+        terms, spans = self.agents.terms, self.scaling.lengths * (self.typical > 0)
+        pulls = terms.mapped(np.abs).total(spans * self.typical)
+        return np.array([pulls, terms.mapped(np.square).total(spans**2)])
 
     def share_stakes(self, units: Array, fallback: float) -> None:
-        """Tolls weigh on an agent too, which may have no cost of its own."""
-        rows, own = self.agents.coupling_matrix.magnitudes.T, self.agents.program.own
+        """Tolls weigh on an agent too, which may have no cost of its own.
+
+        A variable's toll is the mean of those that the `units` of the rows' multipliers put on it.
+        """
         if units.any():
-            units = self.agents.in_coupling.pick(units)
-            touching = Matrices(rows.pattern, np.sign(rows.values)).times((units > 0) * 1.0)
-            tolls = rows.times(units) / np.maximum(touching, 1.0) * self.scaling.lengths
-            self._tolled = tolls[:, :own]
+            rows, terms = abs(self.shared.coupling).T, self.agents.terms.mapped(np.abs)
+            touching = terms.mapped(np.sign).charged(rows.sign() @ (units > 0))
+            tolls = terms.charged(rows @ units) / np.maximum(touching, 1.0)
+            self._tolled = (self._columns.pick(tolls) * self._columns.pick(self.scaling.lengths))[
+                :, : self.agents.program.own
+            ]
             self._stakes = np.maximum(self._stakes, self._tolled)
         if not self._stakes.all():
             most = row_largest(self._stakes)
@@ -146,7 +159,7 @@ class Judged:
     ) -> Stationarity:
         """Under the tolls of these multipliers. The cheapest own multipliers are tried first."""
         agents, own, tol = self.agents, self.agents.program.own, self._tol
-        tolls = agents.tolls(duals) if duals.any() else np.zeros((1, 1))
+        tolls = self.tolls(duals) if duals.any() else np.zeros((1, 1))
         is_plain, found = is_guess_exact(agents.sets, own), Stationarity.unknown(agents.count)
         if solution is not None and not is_plain:
             found = self._by_solution(solution, tolls)
@@ -154,8 +167,8 @@ class Judged:
             if not (rest := np.flatnonzero(~(found.residual <= CLEARED * tol))).size:
                 break
             who = slice(None) if len(rest) == agents.count else rest
-            sets, slopes, stakes, loosened = self._in_moves(who, tolls)
-            better = source(sets, slopes, stakes, own, tol)
+            sets, slopes, stakes, loosened = self._in_moves(who, tolls, self._columns)
+            better = source(sets, slopes, stakes, min(own, slopes.shape[1]), tol)
             better.residual = np.maximum(better.residual, loosened)
             found.put(rest, better)
         if self._given is not self.y:
@@ -168,19 +181,21 @@ class Judged:
     def piece(self, who: Array) -> LinearizedAgents:
         agents = self.agents
         coupling = self.scaling.of_agents(who).matrix(agents.coupling_matrix.of_agents(who))
-        sets, slopes, stakes, _ = self._in_moves(who, np.zeros((1, 1)))
+        sets, slopes, stakes, _ = self._in_moves(who, np.zeros((1, 1)), Columns())
         places = agents.in_coupling.of_agents(who)
         return LinearizedAgents(sets, slopes, stakes, coupling, places, agents.program.own)
 
     def tolerable_gains(self, y: Array | None = None) -> Array:
         """What errors of the size `tol` can be worth to each agent, by the cost as written at y."""
-        agents, tol, lengths = self.agents, self._tol, self.scaling.lengths
+        agents, tol, lengths, columns = self.agents, self._tol, self.scaling.lengths, self._columns
         stakes, forces, slopes = self._stakes, self._forces, self._as_written
         if y is not None:
             there = sizes.MarginalCost(agents, y, *self.shared[:2], self.concept != "wardrop")
-            (stakes, forces), slopes = there.stakes(lengths), there.here
+            (stakes, forces), slopes = there.stakes(lengths, columns), there.here
             stakes = np.maximum(stakes, self._tolled)
-        slopes = finite(np.abs(slopes * lengths))[:, : agents.program.own]
+        slopes = finite(np.abs(columns.pick(slopes) * columns.pick(lengths)))[
+            :, : agents.program.own
+        ]
         first_order = forces.sum(axis=1) + slopes.sum(axis=1)
         return np.asarray(REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes.sum(axis=1))
 
@@ -195,6 +210,10 @@ class Judged:
     @cached_property
     def _is_undefined(self) -> Array:
         return np.asarray(~np.isfinite(self.costs + self.y.sum(axis=1)))
+
+    @property
+    def _all_stakes(self) -> Array:
+        return self._columns.widened(self._stakes, self.agents.program.own)
 
     def _gradient_at(self, scope: Any) -> Array:
         marginal = self.agents.program.marginal(self.concept == "nash").value
@@ -215,24 +234,26 @@ class Judged:
             lengths = join([lengths[:, :own], np.maximum(np.abs(y[:, own:]), least)])
         gradient = spread(gradient + tolls, agents.count)
         z = passes.invert_multipliers(finite(gradient), solution.z)
-        return conditions(agents.sets, y, gradient, z, self._stakes, lengths, self._tol)
+        return conditions(agents.sets, y, gradient, z, self._all_stakes, lengths, self._tol)
 
-    def _in_moves(self, who: Array | slice, tolls: Array) -> tuple[Sets, Array, Array, Array]:
+    def _in_moves(
+        self, who: Array | slice, tolls: Array, columns: Columns
+    ) -> tuple[Sets, Array, Array, Array]:
         """The sets, slopes and stakes; and by how much each set was loosened to hold the point.
 
         That is infinite for an agent who has no slopes.
         """
-        program, count = self.agents.program, self.agents.count
-        scaling = Scaling(self.y[who], spread(self.scaling.lengths, count)[who])
+        program, count, pick = self.agents.program, self.agents.count, columns.pick
+        scaling = Scaling(pick(self.y)[who], spread(pick(self.scaling.lengths), count)[who])
         if self._is_undefined.any():
             scaling = Scaling(
                 *(np.nan_to_num(a, nan=1, posinf=1, neginf=1) for a in vars(scaling).values())
             )
-        sets = scaling.sets(self.agents.sets.of_agents(who))
+        sets = scaling.sets(columns.sets(self.agents.sets, self.y).of_agents(who))
         sets, loosened = admitting_zero(sets, program.known)
-        slopes = (rows_of(self._gradient, who) + rows_of(tolls, who)) * scaling.lengths
+        slopes = (rows_of(pick(self._gradient), who) + rows_of(pick(tolls), who)) * scaling.lengths
         sets, slopes, is_steep = without_infinite_slopes(sets, slopes, self._tol)
-        stakes = self._stakes[who]
+        stakes = (self._stakes if columns is self._columns else self._all_stakes)[who]
         if program.own < program.y.size:
             kept = sizes.kept_curvature(program, self._scope, self.scaling.lengths)
             stakes = join([stakes, spread(kept, count)[who]])

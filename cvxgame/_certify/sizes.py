@@ -17,9 +17,8 @@ from cvxgame._base.arrays import (
     row_largest,
     spread,
 )
-from cvxgame._base.caching import cached_property
-from cvxgame._base.places import Places
 from cvxgame._base.settings import RESIDUAL
+from cvxgame._certify.columns import Columns
 from cvxgame._compile import graph
 from cvxgame._compile.batch import OF_STOCK, AgentBatch
 from cvxgame._compile.graph import Scope
@@ -34,6 +33,7 @@ _MOST_LEVEL, _LEAST_LEVEL = 1e2, 1e-6
 _STIFF = 1e3  # by which a stake may be raised: an error of a hundredth still shows
 _OF_OWN_SCALE = 10.0  # a variable's length is at most this multiple of its own scale
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
+_ONE = np.ones((1, 1))
 
 
 def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float]:
@@ -51,15 +51,6 @@ def reach_of(matrix: Matrices, lengths: Array) -> Array:
     return (
         matrix.row_norms() * lengths if lengths.shape[1] == 1 else matrix.magnitudes.times(lengths)
     )
-
-
-def total_reach(places: Places, matrix: Matrices, lengths: Array) -> Array:
-    """The sum of that over the agents."""
-    if lengths.shape[1] > 1:
-        return places.total_times(matrix.magnitudes, spread(lengths, places.count))
-    if matrix.is_shared and places.index is None:
-        return np.asarray(matrix.row_norms()[0] * spread(lengths, places.count).sum())
-    return places.total(reach_of(matrix, lengths))
 
 
 def agent_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 1.0) -> Array:
@@ -127,7 +118,7 @@ class MarginalCost:
         counts = Matrices(rows.pattern, np.sign(rows.values)).times((limits > 0) * 1.0)
         filling = counts / rows.times(1 / np.where(limits > 0, limits, np.inf))
         curvature = np.abs(self._marginal.in_own.at(self.scope).diagonal())
-        undoing = (np.abs(self.here) + self._in_aggregate) / curvature
+        undoing = (np.abs(self.here) + self._change("s", self._shared_move, Columns())) / curvature
         extent = np.fmin(np.fmin(widths, filling), undoing)
         scale = np.maximum(np.maximum(np.abs(self._y), extent)[:, own], least)
         scale = np.maximum(
@@ -139,39 +130,44 @@ class MarginalCost:
         np.copyto(found[:, own], scale, where=is_short)
         return found
 
-    def stakes(self, lengths: Array) -> tuple[Array, Array]:
-        """For each of the modeler's variables, the cost that rides on moving it by its length.
+    def stakes(self, lengths: Array, columns: Columns) -> tuple[Array, Array]:
+        """For those of the modeler's variables, the cost that rides on moving each by its length.
 
         The second array is the part that is not the variable's own curvature.
         """
-        in_own = self._change("y", self._own_move * lengths)
-        level, change = _LEVEL * finite(np.abs(self.here)), in_own + self._in_aggregate
+        in_own = self._change("y", self._own_move, columns, lengths)
+        in_aggregate, lengths = self._change("s", self._shared_move, columns), columns.pick(lengths)
+        level, change = _LEVEL * finite(np.abs(columns.pick(self.here))), in_own + in_aggregate
         if change.any():  # a charge on every choice must not hide the differences between them
             most = _MOST_LEVEL * row_largest(change)
             if (row_largest(level) > most).any():
                 most = np.maximum(most, _LEAST_LEVEL * level)
                 level = np.where(change > 0, np.minimum(level, most), level)
-        forces = spread((level + self._in_aggregate) * lengths, self._agents.count)
+        forces = spread((level + in_aggregate) * lengths, self._agents.count)
         own = self._agents.program.own
         return (forces + in_own * lengths)[:, :own], forces[:, :own]
 
-    @cached_property
-    def _in_aggregate(self) -> Array:
-        return self._change("s", self._shared_move)
-
-    def _change(self, leaf: str, move: Array) -> Array:
-        agents, y, s, node = self._agents, self._y, self._s, self._marginal.value
+    def _change(self, leaf: str, move: Array, columns: Columns, lengths: Array = _ONE) -> Array:
+        """In those columns, when y or s moves by so many lengths."""
+        agents, s, node, program = self._agents, self._s, self._marginal.value, self._agents.program
         if leaf not in node.inputs:
             return np.zeros(1)
-        is_affine = agents.program.is_quadratic and agents.program.y.size == agents.program.own
+        is_affine = program.is_quadratic and program.y.size == program.own
         if is_affine and not graph.has_switch(node, leaf):  # then the Jacobian gives every secant
             slopes = self._marginal.in_own if leaf == "y" else self._marginal.in_aggregate
             move = move if leaf == "y" else agents.in_aggregate.pick(move)
-            return finite(np.abs(slopes.at(self.scope).times(move)))
+            move, factor = (move, lengths) if lengths.shape[1] == 1 else (move * lengths, 1.0)
+            return np.asarray(
+                finite(np.abs(columns.pick(slopes.at(self.scope).times(move)))) * factor
+            )
+
+        y, marginal = columns.pick(self._y), columns.evaluator(agents, node, self._y)
+        here = self.here if columns.index is None else marginal(y, s)
+        move = columns.pick(move) * columns.pick(lengths) if leaf == "y" else move
 
         def secant(step: float) -> Array:
             ends = (y + step * move, s) if leaf == "y" else (y, s + step * move)
-            return np.asarray(np.abs((agents.at(*ends)(node) - self.here) / step))
+            return np.asarray(np.abs((marginal(*ends) - here) / step))
 
         change = np.fmin(secant(_LONG), secant(_SHORT))
         if not np.isfinite(change).all():  # at the end of the domain, look back

@@ -49,7 +49,8 @@ class Verifier:
     def place(self, hints: Sequence[Any]) -> None:
         """Settle every variable, measure the violation, and linearize the costs."""
         instance, executor, rows_at = self.instance, self.executor, self.instance.aggregate_size
-        settled = self._settled(hints)
+        settled, coupling = self._settled(hints), instance.coupling_matrix
+        magnitudes = abs(coupling)
         sizes = self._by_group([each.sizes for each in settled], np.concatenate)
         least = least_lengths(sizes, [batch.scale for batch in instance.players])
         least = [least[part.group] for part in executor.parts]
@@ -58,18 +59,22 @@ class Verifier:
         self.s, self.externality = inside[:rows_at], None
         if instance.concept == "social":
             self.externality = np.sum(executor.call(BatchVerifier.externality, self.s), axis=0)
-        shared = Shared(self.s, np.maximum(gross, IDLE * reach)[:rows_at], self.externality)
+        shared = Shared(
+            self.s, np.maximum(gross, IDLE * reach)[:rows_at], self.externality, coupling
+        )
 
-        self.slack = slack = instance.bound - given[rows_at:]
+        self.slack = slack = instance.bound - coupling @ given
         unmet = slack.copy()
         slack[instance.model.coupling.first_copy_row :] = 0.0
         self.room = np.where(instance.is_equality, 0.0, np.nan_to_num(slack, posinf=np.inf).clip(0))
-        self._size_rows(gross[rows_at:], reach[rows_at:])
+        self._size_rows(magnitudes @ gross, magnitudes @ reach)
         self.surroundings = around = self._surroundings(unmet)
         asked = list(map(self._asked, executor.parts, least))
         found = executor.each(BatchVerifier.examine, asked, shared, around, self._likely_duals())
         self.is_proved = np.concatenate([each.is_proved for each in found])
-        self._size_rows(gross[rows_at:], np.sum([each.row_reach for each in found], axis=0))
+        self._size_rows(
+            magnitudes @ gross, magnitudes @ np.sum([each.reach for each in found], axis=0)
+        )
         self.weights = np.concatenate([each.weights for each in found])
         self.tolerable_gains = np.concatenate([each.tolerable_gains for each in found])
         self.stake = sum(each.stake for each in found) / self.count or 1.0
@@ -79,7 +84,8 @@ class Verifier:
         excess = np.where(instance.is_equality, np.abs(slack), -slack)
         of_rows = Violation.of(excess[None], self.row_sizes, self._row)
         self.violation = worst([*(each.violation for each in found), of_rows])
-        self._share_stakes(*np.sum([each.toll_sums for each in found], axis=0))
+        pulls, spans = np.sum([each.toll_sums for each in found], axis=0)
+        self._share_stakes(magnitudes @ pulls, magnitudes**2 @ spans)
 
     def admissible(self, duals: Array) -> Array:
         return self.instance.admissible(duals, has_room=~self.binding)

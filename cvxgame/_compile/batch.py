@@ -28,6 +28,7 @@ from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.presolve import with_forced_bounds
 from cvxgame._compile.program import Program
+from cvxgame._compile.terms import Terms, terms_at
 from cvxgame._model.data import check_rows, is_lazy
 
 OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
@@ -235,6 +236,20 @@ class AgentBatch:
         offset = self.scope(self.program.contribution_offset)
         self.refuse_undefined_terms(matrix.values, offset)
         return matrix, offset
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The matrices by which the agents add to the shared variables."""
+        first = self.scope_of(slice(1))
+        found = terms_at(self.program.shared_matrix, self.scope, first, self.in_shared)
+        self.refuse_undefined_terms(found.values)
+        return found
+
+    @cached_property
+    def offsets(self) -> Array:
+        """What they add at y = 0."""
+        self.refuse_undefined_terms(found := self.scope(self.program.shared_offset))
+        return found
 
     def refuse_undefined_terms(self, *coefficients: Array) -> None:
         text = "the strategy, a term that it adds or a coupling constraint"

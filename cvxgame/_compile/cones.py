@@ -33,6 +33,9 @@ class Rows:
         return self.kind != "cone" and np.array_equal(rows, np.arange(self.rhs.size))
 
 
+_Limits = tuple[Array, Array]  # some variables, and a row of their bounds for each agent or for all
+
+
 @dataclass(frozen=True)
 class Argument:
     """A constraint's excess, a piece of that, or a cone's argument, as it enters the rows."""
@@ -53,7 +56,7 @@ class ConeForm:
 
     def at(self, scope: Scope, without: Collection[str] = ()) -> Sets:
         """The agents' sets, leaving out the linear rows of the constraints in `without`."""
-        lower, upper = np.full((1, self.size), -np.inf), np.full((1, self.size), np.inf)
+        limits: tuple[list[_Limits], list[_Limits]] = [], []  # from below, and from above
         matrices, rhs = [(Matrices.of(sp.csr_array((0, self.size))), 0, 0)], [np.zeros((1, 0))]
         heights = {"zero": 0, "nonneg": 0, "cone": 0}
         for rows in self.rows:
@@ -62,11 +65,13 @@ class ConeForm:
             matrix, limit = rows.matrix.at(scope), scope(rows.rhs)
             if rows.is_bound:
                 for sign in (1.0, -1.0) if rows.kind == "zero" else (1.0,):
-                    lower, upper = _tighten(lower, upper, matrix * sign, limit * sign)
+                    _add_limits(*limits, matrix * sign, limit if sign > 0 else -limit)
             else:
                 matrices.append((matrix, sum(heights.values()), 0))
                 rhs.append(limit)
                 heights[rows.kind] += matrix.shape[0]
+        lower = _tightest(np.maximum, np.full((1, self.size), -np.inf), limits[0])
+        upper = _tightest(np.minimum, np.full((1, self.size), np.inf), limits[1])
         if (stacked := self._fixed.get(frozenset(without))) is None:
             stacked = Matrices.assemble(matrices, (sum(heights.values()), self.size))
             if all(rows.is_bound or rows.matrix.values.is_constant for rows in self.rows):
@@ -195,34 +200,32 @@ class ConicProblem:
         return graph.add(terms)
 
 
-def _tighten(lower: Array, upper: Array, matrix: Matrices, rhs: Array) -> tuple[Array, Array]:
-    """Fold rows `a * y[col] <= rhs` into the bounds."""
+def _add_limits(below: list[_Limits], above: list[_Limits], matrix: Matrices, rhs: Array) -> None:
+    """The bounds that rows `a * y[col] <= rhs` state."""
     slope, cols = matrix.values, matrix.pattern.cols
     with np.errstate(all="ignore"):
         limit = rhs if (slope == 1).all() else rhs / slope
     if not slope.all():  # 0 <= rhs bounds nothing, or leaves no room at all
         limit = np.where(slope == 0, np.where(rhs < 0, -np.inf, np.inf), limit)
-    if (slope >= 0).any():
-        upper = _fold(
-            np.minimum,
-            upper,
-            cols,
-            limit if (slope >= 0).all() else np.where(slope >= 0, limit, np.inf),
-        )
-    if (slope < 0).any():
-        lower = _fold(np.maximum, lower, cols, np.where(slope < 0, limit, -np.inf))
-    return lower, upper
+    for limits, is_mine, far in ((above, slope >= 0, np.inf), (below, slope < 0, -np.inf)):
+        if is_mine.any():
+            limits.append((cols, limit if is_mine.all() else np.where(is_mine, limit, far)))
 
 
-def _fold(tighter: np.ufunc, bound: Array, cols: Array, limit: Array) -> Array:
-    if np.array_equal(cols, np.arange(bound.shape[1])):
-        is_first = len(bound) == 1 and (tighter(bound, 0.0) == 0).all() and np.isinf(bound).all()
-        return limit if is_first else np.asarray(tighter(bound, limit))  # data need no copy
-    bound = spread(bound, max(len(bound), len(limit))).copy("F")
-    if len(cols) and np.array_equal(cols, cols[0] + np.arange(len(cols))):  # a view needs no copy
-        tighter(part := bound[:, cols[0] : cols[-1] + 1], limit, out=part)
-    elif len(np.unique(cols)) == len(cols):
-        bound[:, cols] = tighter(bound[:, cols], limit)
-    else:
-        tighter.at(bound.T, cols, limit.T)
+def _tightest(tighter: np.ufunc, far: Array, limits: list[_Limits]) -> Array:
+    """What all agents share is folded in first, so that a row for each is made only once."""
+    bound = far
+    if len(limits) == 1 and np.array_equal(limits[0][0], np.arange(far.shape[1])):
+        return limits[0][1]  # data need no copy
+    for cols, limit in sorted(limits, key=lambda each: len(each[1])):
+        if len(limit) > len(bound):
+            bound = spread(bound, len(limit)).copy("F")
+        if len(cols) and np.array_equal(
+            cols, cols[0] + np.arange(len(cols))
+        ):  # a view needs no copy
+            tighter(part := bound[:, cols[0] : cols[-1] + 1], limit, out=part)
+        elif len(np.unique(cols)) == len(cols):
+            bound[:, cols] = tighter(bound[:, cols], limit)
+        else:
+            tighter.at(bound.T, cols, limit.T)
     return bound

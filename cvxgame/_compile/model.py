@@ -179,7 +179,8 @@ class Model:
             is_valid = all(each.holds(batches[k]) for k, each in self._validities.items())
         if not is_valid:
             return self.as_typed.instance(concept, rescales)
-        given = (len(self.groups), bound, self.coupling.first_copy_row)
+        rows = self.coupling.matrix(Scope(shared), whole_stack(self.stack).factors)
+        given = (len(self.groups), rows, bound, self.coupling.first_copy_row)
         with np.errstate(all="ignore"):
             batches = scaled(batches, *given, moves=rescales)
         model = (

@@ -191,6 +191,10 @@ class Program:
         return jacobian(self.shared, self.y)
 
     @cached_property
+    def shared_offset(self) -> Node:
+        return graph.substitute(self.shared, {"y": graph.zeros(self.y.size)})
+
+    @cached_property
     def marginal_charge(self) -> Node:
         """The gradient of what the agent pays for its shared variables, at the leaf `prices`."""
         charge = graph.total(self.shared * graph.leaf("prices", self.shared.size))

@@ -110,8 +110,14 @@ class _Proof:
     def hull(self, box: Interval) -> Enclosure:
         """Of one agent who stands for all: its data and its point lie anywhere among theirs."""
         agents, y, s = self._agents, _hull(self._y), _hull(self._s)
-        data = {name: _hull(rows) for name, rows in agents.scope.leaves.items() if len(rows) > 1}
-        box = Interval(_hull(box.low).low, _hull(box.high).high)
+        read, leaves = (
+            agents.program.smooth.inputs | agents.program.counted_matrix.values.inputs,
+            agents.scope.leaves,
+        )
+        data = {
+            name: _hull(rows) for name, rows in leaves.items() if len(rows) > 1 and name in read
+        }
+        box = Interval(box.low.min(axis=0, keepdims=True), box.high.max(axis=0, keepdims=True))
         if self._is_strategic:
             s = self._reached(Enclosure(agents.scope, {**data, "move": _less(box, *y)}), s)
         home = agents.at(self._y, self._s)

@@ -19,7 +19,9 @@ _SIGNS = (-1.0, 0.0, 1.0)  # of lower bounds, inequalities and upper bounds
 def pack_labels(variables: Variables) -> Array:
     """For each row of K, a number that tells which slacks it has, and whether it is a variable's."""
     rows, signs = variables.pair_rows, variables.pair_signs
-    return np.asarray(np.bincount(rows, np.exp2(signs + 2), len(variables.signs)) + (variables.signs > 0))
+    return np.asarray(
+        np.bincount(rows, np.exp2(signs + 2), len(variables.signs)) + (variables.signs > 0)
+    )
 
 
 class PackedVariables:
@@ -50,7 +52,9 @@ class PackedVariables:
         point, limits, rhs = (new_vectors(size) for _ in range(3))
         np.r_[np.zeros(variables.n), variables.limits].take(packs.rows, out=limits, mode="clip")
         signs = variables.signs[leaders]
-        self._state = State(packs.first_rows, signs, places, pairs, point, limits, rhs, blocks.solved)
+        self._state = State(
+            packs.first_rows, signs, places, pairs, point, limits, rhs, blocks.solved
+        )
         self._is_packed, self._aim = False, Aim(False, 0.0)
         self._lengths = new_vectors(0)  # of a step that only x has taken so far
         self._room = new_vectors(blocks.longest)
@@ -64,7 +68,15 @@ class PackedVariables:
             variables.z.take(self._slots, out=state.pairs.z, mode="clip")
             self._is_packed = True
         gaps, errors = self._for_each_pack()
-        given = (self._blocks.matrix, gradient, damping, self._blocks.diagonal, gaps, errors, self._room)
+        given = (
+            self._blocks.matrix,
+            gradient,
+            damping,
+            self._blocks.diagonal,
+            gaps,
+            errors,
+            self._room,
+        )
         packed_loops.measure(self._state, self._aim, self._lengths, *given)
         self._lengths = new_vectors(0)
         return Residuals(self._by_agent(gaps), largest(errors))
@@ -72,7 +84,9 @@ class PackedVariables:
     def solver(self, target: float | None) -> Callable[[Solve], None]:
         """What runs each pass of the predictor's solve, or with a target the corrector's."""
         self._aim, self._limits = Aim(target is not None, target or 0.0), self._for_each_pack()
-        return partial(packed_loops.solve, self._state, self._aim, self._blocks.packed, *self._limits)
+        return partial(
+            packed_loops.solve, self._state, self._aim, self._blocks.packed, *self._limits
+        )
 
     def step_limits(self) -> StepLimits:
         return StepLimits(*map(self._by_agent, self._limits))

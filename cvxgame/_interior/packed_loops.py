@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from cvxgame._solvers.kkt.block_loops import Packed, Solve, Triangle, larger_magnitude, solve_pack
 from cvxgame._solvers.native.lanes import (
-    Indices,
     IndexVectors,
+    Indices,
     Numbers,
     Vector,
     Vectors,
@@ -101,7 +101,12 @@ def measure(
 
 @Loop
 def solve(
-    state: State, aim: Aim, packed: Packed, inverse_steps: Vectors, second_order: Vectors, task: Solve
+    state: State,
+    aim: Aim,
+    packed: Packed,
+    inverse_steps: Vectors,
+    second_order: Vectors,
+    task: Solve,
 ) -> None:
     """A pass of the solve with K. If it gives a step, also find how far each agent can take it."""
     pairs, given = state.pairs, task.given

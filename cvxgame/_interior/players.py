@@ -24,7 +24,7 @@ from cvxgame._interior.variables import Variables
 from cvxgame._reduce.reduced import ReducedBatch
 from cvxgame._reduce.selection import Point
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
-from cvxgame._solvers.circulation import conserves_flow, without_free_cycles
+from cvxgame._solvers.circulation import flow_network, has_cycle, without_free_cycles
 
 R = TypeVar("R")
 
@@ -72,7 +72,9 @@ class PriceFit:
 
 
 class Players(Subsystem):
-    def __init__(self, batches: Sequence[ReducedBatch], concept: str, groups: int, is_eliminated: bool) -> None:
+    def __init__(
+        self, batches: Sequence[ReducedBatch], concept: str, groups: int, is_eliminated: bool
+    ) -> None:
         """`groups` is their number in the whole game."""
         self.batches, self._is_social = batches, concept == "social"
         self._starts = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
@@ -276,8 +278,13 @@ class Players(Subsystem):
         """Take out flow that circles at no cost. Returns the number of batches that had some."""
         x, changed = self.variables.x.copy(), 0
         each = zip(self.batches, self._split(x), self._split(self.gradient), strict=True)
+        examples = {batch.batch.group: batch.batch for batch in self.batches}
+        networks = {k: flow_network(AgentBatch(b.first_few()).sets) for k, b in examples.items()}
         for batch, mine, gradient in each:
-            if conserves_flow(AgentBatch(batch.batch.first_few()).sets):
+            if (network := networks[batch.batch.group]) is None:
+                continue
+            has_cost = np.abs(gradient) > ROUNDING * largest(gradient)
+            if has_cycle(network, batch.presolve.free_columns(has_cost)):
                 y, kept = batch.presolve.invert(mine), batch.presolve
                 costs = np.zeros(y.shape)
                 costs[kept.agents, kept.cols] = gradient

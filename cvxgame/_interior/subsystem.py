@@ -177,13 +177,18 @@ class Subsystem:
 
     def _update_matrices(self) -> None:
         variables, hessian = self.variables, self.hessian
-        is_current, self._is_matrix_current = self._is_matrix_current and not variables.has_cones, True
+        is_current, self._is_matrix_current = (
+            self._is_matrix_current and not variables.has_cones,
+            True,
+        )
         if not self._is_eliminated:
             self.matrix: Entries = self.matrix if is_current else variables.matrix(hessian)
             return
         if self._blocks is None:
             labels = pack_labels(variables)
-            self._blocks = Blocks(variables.owners, variables.signs, hessian, variables.below(), labels)
+            self._blocks = Blocks(
+                variables.owners, variables.signs, hessian, variables.below(), labels
+            )
         if not is_current:
             values = np.concatenate([hessian.values, *variables.values_below()])
             self._blocks.set_matrix(values, self._is_symmetric)

@@ -223,7 +223,9 @@ class System:
 
     def _length(self, directions: list[Direction]) -> float:
         """The length that the shared variables take, and that no agent exceeds."""
-        return float(np.min([each.length if self._may_lag else each.shortest for each in directions]))
+        return float(
+            np.min([each.length if self._may_lag else each.shortest for each in directions])
+        )
 
     def _step_from(self, solution: Array) -> Array:
         """The step of the local variables, if the KKT system was posed in other unknowns."""

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, Array, row_largest, spread
+from cvxgame._base.arrays import ROUNDING, Array, at, entries_in_columns, row_largest, spread
 from cvxgame._base.entries import Entries
 from cvxgame._executors.threads import ThreadExecutor
 from cvxgame._interior.subsystem import Subsystem
 from cvxgame._interior.system import Stalled, System
 from cvxgame._interior.variables import Variables
-from cvxgame._reduce.flatten import at, entries_in_columns, has_known_cones
+from cvxgame._reduce.flatten import has_known_cones
 from cvxgame._reduce.presolve import Presolve
 from cvxgame._reduce.sparse_set import largest_by
 from cvxgame._solvers.kkt.blocks import are_blocks_faster

@@ -101,7 +101,9 @@ class Variables:
     @property
     def pair_rows(self) -> Array:
         """The row of K to which each linear slack belongs."""
-        return np.concatenate([self._bounded, self.n + np.arange(self._linear - self._b, dtype=np.int32)])
+        return np.concatenate(
+            [self._bounded, self.n + np.arange(self._linear - self._b, dtype=np.int32)]
+        )
 
     @property
     def pair_signs(self) -> Array:

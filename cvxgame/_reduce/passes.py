@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, Sparse, finite
 from cvxgame._base.entries import Entries
@@ -25,6 +24,7 @@ from cvxgame._reduce.sparse_set import (
     largest_by,
     with_values,
 )
+from cvxgame._reduce.trees import Trees
 
 
 class Pass:
@@ -205,12 +205,23 @@ class MergePairs(Pass):
 
     def apply(self) -> SparseSet:
         before, size = self.before, len(self._costs)
-        self._pairs, self._merged, roots, multiples, offsets = self._trees()
-        if not self._pairs.size:
+        pairs, merged, pivots, others = self._choose_pairs()
+        if not pairs.size:
             return before
-        is_root = roots == np.arange(size)
+        values, parents = before.matrix.data, before.matrix.indices.take(others)
+        pivots = values.take(pivots)
+        formulas = -values.take(others) / pivots, before.rhs.take(pairs) / pivots
+        self._trees = trees = Trees(size, merged, parents, *formulas)
+        if not trees.is_done.all():
+            pairs, merged, pivots = (part[trees.is_done] for part in (pairs, merged, pivots))
+        if not pairs.size:
+            return before
+        self._pairs, self._merged, self._pivots = pairs, merged, pivots
+        roots, multiples, offsets = trees.roots, trees.multiples, trees.offsets
+        is_root = np.ones(size, dtype=bool)
+        is_root[merged] = False
         self.kept = np.flatnonzero(is_root)
-        sources = (np.cumsum(is_root, dtype=np.int32) - 1)[roots]
+        sources = (np.cumsum(is_root, dtype=np.int32) - 1).take(roots)
         self.substitution = Substitution(sources, multiples, offsets)
 
         lower, upper = np.full((2, len(self.kept)), [[-np.inf], [np.inf]])
@@ -219,7 +230,7 @@ class MergePairs(Pass):
         np.fmin.at(upper, sources, self._limits[1])
         self._bounds = lower, upper
 
-        self.rows = np.delete(self.rows, self._pairs)
+        self.rows = np.delete(self.rows, pairs)
         rest = before.with_rows(self.rows)
         return replace(
             rest,
@@ -239,60 +250,46 @@ class MergePairs(Pass):
         found, matrix = super().invert_multipliers(gradient, z), self.before.matrix
         costs, sources = gradient + matrix.T @ found, self.substitution.sources
         of_trees = self.substitution.pull_back(costs)
-        is_low = of_trees[sources] > 0
-        limits = np.where(is_low, *self._limits)
-        holds = limits == np.where(is_low, *(bound[sources] for bound in self._bounds))
-        holders = np.flatnonzero(holds & np.isfinite(limits))
-        holders = holders[np.unique(sources[holders], return_index=True)[1]]
+        limit = np.where(of_trees > 0, *self._bounds)
+        limit = np.where(np.isfinite(limit), limit, np.nan).take(sources)
+        holders = np.flatnonzero(np.where((of_trees > 0).take(sources), *self._limits) == limit)
+        of_roots = np.full(len(of_trees), -1)
+        of_roots[sources[holders[::-1]]] = holders[::-1]
+        holders = of_roots[of_roots >= 0]
         costs[holders] -= of_trees[sources[holders]] / self.substitution.multiples[holders]
-        triangle = sp.csc_array(matrix[self._pairs][:, self._merged].T)
-        factors = splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-        found[self._pairs] = factors.solve(-costs[self._merged])
+        found[self._pairs] = -self._trees.pulled_back(costs).take(self._merged) / self._pivots
         return found
 
-    def _trees(self) -> tuple[Array, ...]:
-        """The rows used and the variable that each replaces; then each variable's formula."""
-        before, matrix, size = self.before, self.before.matrix, len(self._costs)
+    def _choose_pairs(self) -> tuple[Array, Array, Array, Array]:
+        """The rows to use, the variable that each replaces, its entry, and the row's other entry."""
+        before, matrix = self.before, self.before.matrix
         rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (before.kinds == EQUALITY))
-        first = matrix.indptr[rows]
+        if not rows.size:
+            return rows, rows, rows, rows
+        first, magnitudes = matrix.indptr.take(rows).astype(np.intp), np.abs(matrix.data)
         # The larger coefficient is the pivot, so that errors shrink along a chain.
-        merits = [
-            np.abs(matrix.data[e]) * (self._costs[matrix.indices[e]] == 0)
-            for e in (first, first + 1)
-        ]
-        pivot, other = first + (merits[1] >= merits[0]), first + (merits[1] < merits[0])
-        is_sound = np.maximum(*merits) * SETTINGS.largest_multiple >= np.abs(matrix.data[other])
-        chosen = np.full(size, -1)
-        chosen[matrix.indices[pivot[is_sound]]] = np.flatnonzero(is_sound)
-        merged = np.flatnonzero(chosen >= 0)
-        rows, pivot, other = rows[chosen[merged]], pivot[chosen[merged]], other[chosen[merged]]
-
-        parents, multiples, offsets = np.arange(size), np.ones(size), np.zeros(size)
-        parents[merged] = matrix.indices[other]
-        multiples[merged] = -matrix.data[other] / matrix.data[pivot]
-        offsets[merged] = before.rhs[rows] / matrix.data[pivot]
-        # Pointer jumping: each pass doubles the length of chain that a formula spans.
-        has_offsets, has_multiples = offsets.any(), (multiples != 1).any()
-        for _ in range(len(merged).bit_length() + 1):
-            if np.array_equal(above := parents.take(parents), parents):
-                break
-            if has_offsets:
-                offsets += multiples * offsets.take(parents)
-            if has_multiples:
-                multiples *= multiples.take(parents)
-            parents = above
-        unfinished = np.flatnonzero(chosen.take(parents) >= 0)
-        # What has reached no root lies on a cycle or leads to one, and stays as it is.
-        parents[unfinished], multiples[unfinished], offsets[unfinished] = unfinished, 1.0, 0.0
-        is_done = parents[merged] != merged
-        return rows[is_done], merged[is_done], parents, multiples, offsets
+        merits = magnitudes * (self._costs == 0).take(matrix.indices)
+        is_second = merits.take(first + 1) >= merits.take(first)
+        pivots, others = first + is_second, first + ~is_second
+        is_sound = merits.take(pivots) * SETTINGS.largest_multiple >= magnitudes.take(others)
+        merged, sound = matrix.indices.take(pivots).astype(np.intp), np.flatnonzero(is_sound)
+        chosen = np.full(len(self._costs), -1)
+        chosen[merged.take(sound)] = sound  # a variable is replaced by one row only
+        is_used = chosen.take(merged) == np.arange(len(rows))
+        found = rows, merged, pivots, others
+        return (
+            found
+            if is_used.all()
+            else (rows[is_used], merged[is_used], pivots[is_used], others[is_used])
+        )
 
     def _root_limits(self) -> tuple[Array, Array]:
         """The bounds that each variable's own bounds put on its root."""
         assert self.substitution is not None
         multiples, offsets = self.substitution.multiples, self.substitution.offsets
         low, high = ((b - offsets) / multiples for b in (self.before.lower, self.before.upper))
-        is_reversed = np.signbit(multiples)
+        if not (is_reversed := np.signbit(multiples)).any():
+            return low, high
         return np.where(is_reversed, high, low), np.where(is_reversed, low, high)
 
 

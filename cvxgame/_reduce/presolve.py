@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, at
 from cvxgame._base.sets import Sets
 from cvxgame._base.stopping import checkpoint
-from cvxgame._reduce.flatten import Flatten, at
+from cvxgame._reduce.flatten import Flatten
 from cvxgame._reduce.passes import (
     FixDominated,
     MergePairs,
@@ -74,6 +74,11 @@ class Presolve:
     def invert(self, x: Array) -> Array:
         """The declared variables, with a row for each agent."""
         return self._flatten.invert(x if self._substitution is None else self._substitution(x))
+
+    def free_columns(self, is_ruled_out: Array) -> Array:
+        """Where any agent has a variable that is not fixed as declared, apart from those reduced ones."""
+        counts = np.bincount(self._flatten.cols)
+        return np.flatnonzero(counts > np.bincount(self.cols[is_ruled_out], minlength=len(counts)))
 
     def invert_at_zero(self) -> Array:
         """The declared variables at x = 0, in one row if no agent has any other than zero."""

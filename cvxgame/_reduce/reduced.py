@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, at, entries_in_columns
 from cvxgame._base.entries import Entries
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch, BatchData
@@ -22,7 +22,6 @@ from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.domain import Side, denominators, home_sides
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Marginal
-from cvxgame._reduce.flatten import at, entries_in_columns
 from cvxgame._reduce.presolve import Presolve
 from cvxgame._reduce.selection import Formula, Point, Selector, known_values
 
@@ -87,7 +86,7 @@ class ReducedBatch:
 
         rest = self.presolve.invert_at_zero()
         selector = Selector(agents, self.presolve.agents, self.presolve.cols, rest)
-        self._read_sums(agents, selector, rest)
+        self._read_sums(agents, rest)
         self._read_costs(agents, selector, concept)
 
     def point(self, x: Array, s: Array, of_groups: dict[int, Scope] | None = None) -> Point:
@@ -116,14 +115,11 @@ class ReducedBatch:
         owners = Entries(self.region.owners[self.adds.cols], *self.adds[::2])
         return int(np.diff(owners.by_rows((self.region.count, len(self.offset))).indptr).max())
 
-    def _read_sums(self, agents: AgentBatch, selector: Selector, rest: Array) -> None:
-        program, places = agents.program, agents.in_shared
-        variables, owners, rows, values = self._in_kept_columns(program.shared_matrix, selector)
-        entries = Entries(places.of(owners, rows), variables, values(Point(rest[0], rest[0])))
-        entries = entries.where(entries.values != 0)
+    def _read_sums(self, agents: AgentBatch, rest: Array) -> None:
+        entries = agents.terms.in_columns(self.presolve.agents, self.presolve.cols)
         self.adds = entries._replace(values=entries.values * self._units[entries.cols])
-        self.offset = places.total(agents.at(rest)(program.shared))
-        agents.refuse_undefined_terms(self.adds.values, self.offset)
+        self.offset = agents.in_shared.total(agents.at(rest)(agents.program.shared))
+        agents.refuse_undefined_terms(self.offset)
 
     def _read_costs(self, agents: AgentBatch, selector: Selector, concept: str) -> None:
         program, kept = agents.program, self.presolve
@@ -191,8 +187,9 @@ def _added(slots: Array, terms: Formula, point: Point) -> Array:
 
 def linear_costs(agents: AgentBatch, marginal: Marginal) -> Array:
     """The gradient in each variable that adds to no sum and has a linear cost; else NaN."""
-    program, matrix = agents.program, agents.program.shared_matrix
+    program = agents.program
     gradient = known_values(marginal.value, agents, np.full((1, program.y.size), np.nan))
     if np.isnan(gradient).all():
         return gradient[:1]
-    return np.where(matrix.at(agents.scope).T.row_norms() == 0, gradient, np.nan)
+    reach = agents.terms.mapped(np.abs).charged(np.ones(agents.in_shared.size))
+    return np.where(reach == 0, gradient, np.nan)

@@ -12,12 +12,11 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array, ranges, spread
+from cvxgame._base.arrays import Array, at, entries_in_columns, ranges, spread
 from cvxgame._base.caching import cached_property
 from cvxgame._compile import graph
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Node, Scope
-from cvxgame._reduce.flatten import at, entries_in_columns
 
 _WHOLE = 0.25  # the share of a node's entries from which evaluating it whole is the faster
 _MOVING = frozenset({"y", "s"})

@@ -23,9 +23,13 @@ def without_free_cycles(sets: Sets, y: Array, costs: Array) -> Array:
     return np.maximum(y - circling, sets.lower) if circling.any() else y
 
 
-def conserves_flow(sets: Sets) -> bool:
-    """Whether the equalities are those of a network."""
-    return sets.cones.zero > 1 and Network.of(_conservation(sets)) is not None
+def flow_network(sets: Sets) -> Network | None:
+    """The network whose flow the equalities conserve, if they do."""
+    return Network.of(_conservation(sets)) if sets.cones.zero > 1 else None
+
+
+def has_cycle(network: Network, arcs: Array) -> bool:
+    return bool(_on_cycles(network.tails[arcs], network.heads[arcs])[0].any())
 
 
 def _conservation(sets: Sets) -> Sets:

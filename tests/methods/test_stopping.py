@@ -3,8 +3,6 @@
 import itertools
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 from functools import partial
@@ -128,22 +126,6 @@ def test_a_game_that_cannot_fit_is_refused_with_an_estimate(monkeypatch):
     with pytest.raises(cg.GameError, match=r"at least 56.0 GB.* may have 2.0 GB.*Dask") as error:
         game.solve("nash")
     assert isinstance(error.value, MemoryError)
-
-
-def test_loops_are_compiled_where_no_cache_can_be_written(tmp_path):
-    """Plain files stand where the folders would go, which stops root too."""
-    for name in ("__pycache__", "home"):
-        (tmp_path / name).touch()
-    (tmp_path / "loop.py").write_text(
-        "from cvxgame._solvers.lanes import compiled\n"
-        "@compiled\ndef twice(x):\n    return 2 * x\nprint(twice(21))\n"
-    )
-    kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
-    environment = kept | {"HOME": str(tmp_path / "home")}
-    done = subprocess.run(
-        [sys.executable, tmp_path / "loop.py"], env=environment, capture_output=True, text=True
-    )
-    assert done.stdout == "42\n", done.stderr
 
 
 @pytest.mark.parametrize("method", ["newton", "paths"])

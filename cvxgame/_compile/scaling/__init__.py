@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, largest, row_largest
+from cvxgame._base.arrays import Array, Sparse, largest, row_largest
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.scaling.sample import Sample, outliers
@@ -22,17 +22,22 @@ _LIKE_SIZE = 30.0  # an agent within this factor of its group takes the group's 
 
 
 def scaled(
-    batches: Sequence[BatchData], players: int, bound: Array, copies: int, moves: bool
+    batches: Sequence[BatchData],
+    players: int,
+    coupling: Sparse,
+    bound: Array,
+    copies: int,
+    moves: bool,
 ) -> list[BatchData]:
     """The batches with those leaves. The coupling rows from `copies` on tie sums to their copies.
 
-    Unless it `moves` them, origins and units stay the modeler's.
+    `coupling` has the rows' coefficients on the shared variables. Unless it `moves` them, origins and units stay the modeler's.
     """
     agents, limits = sum(map(len, batches[:players])), _limits(bound, copies)
     samples = [Sample.typical(batch, agents, limits) for batch in batches[:players]]
     unit = None
     if moves:
-        unit, samples = _moved(samples)
+        unit, samples = aggregate_units(variable_units(from_origins(samples, coupling)))
     shared = np.nan
     if len(batches) > players:
         shared = nearest_limit(Sample.typical(batches[-1], 1, limits))
@@ -49,10 +54,6 @@ def scaled(
 
 def _limits(bound: Array, copies: int) -> Array:
     return np.where(np.arange(len(bound)) < copies, bound, np.inf)
-
-
-def _moved(samples: Sequence[Sample]) -> tuple[Array, list[Sample]]:
-    return aggregate_units(variable_units(from_origins(samples)))
 
 
 def _of_players(batch: BatchData, sample: Sample, scale: float) -> BatchData:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgame._base.arrays import ROUNDING, Array, Matrices, finite, join, largest, spread
+from cvxgame._base.arrays import ROUNDING, Array, Matrices, Sparse, finite, join, largest, spread
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
@@ -21,7 +21,7 @@ from cvxgame._compile.scaling.units import ALIKE
 _CORRECTIONS = 3  # of a least-squares fit, whose normal equations lose half of the digits
 
 
-def from_origins(samples: Sequence[Sample]) -> list[Sample]:
+def from_origins(samples: Sequence[Sample], coupling: Sparse) -> list[Sample]:
     """A constant beside a variable may be a stock, as in `stock - left`, or not, as in `base + x`.
 
     It is one if the agent stays near the point at which the two cancel.
@@ -30,7 +30,9 @@ def from_origins(samples: Sequence[Sample]) -> list[Sample]:
     has_rivals = not all(sample.is_added.all() for sample in samples)
     hears = has_rivals and any(trials) and all(sample.batch.is_at_hand for sample in samples)
     if hears:
-        sums = _sums([[*options, s][0] for options, s in zip(trials, samples, strict=True)])
+        sums = _sums(
+            [[*options, s][0] for options, s in zip(trials, samples, strict=True)], coupling
+        )
         trials = [[trial.hearing(sums) for trial in options] for options in trials]
     found = []
     for sample, options in zip(samples, trials, strict=True):
@@ -39,7 +41,7 @@ def from_origins(samples: Sequence[Sample]) -> list[Sample]:
             moved = sample.moved(origins(sample, _stock_entries(sample)))
         found.append(sample if moved is None else moved)
     if hears and any(sample.zeroed is not None for sample in found):
-        sums = _sums(found)
+        sums = _sums(found, coupling)
         return [sample.hearing(sums) for sample in found]
     return found
 
@@ -55,16 +57,15 @@ def _cancelling(sample: Sample) -> list[Sample]:
     return [trial for trial in found if trial.origin.any()]
 
 
-def _sums(samples: Sequence[Sample]) -> Array:
+def _sums(samples: Sequence[Sample], coupling: Sparse) -> Array:
     """The aggregate and the coupling rows, while all agents are at their origins."""
-    total = np.zeros(samples[0].program.wiring.stack_size + len(samples[0].limits))
+    total = np.zeros(coupling.shape[1])
     for sample in samples:
         agents = AgentBatch(sample.batch)
         entries = np.asarray(sample.origin.any(axis=0))
         origin = origins(sample.of(np.arange(agents.count)), entries)
-        (matrix, offset), places = agents.contribution, agents.in_sums
-        total += places.total_times(matrix, agents.padded(origin)) + places.total(offset)
-    return total
+        total += agents.terms.total(agents.padded(origin)) + agents.in_shared.total(agents.offsets)
+    return np.r_[total[: samples[0].program.wiring.stack_size], coupling @ total]
 
 
 def _stock_entries(sample: Sample) -> Array:

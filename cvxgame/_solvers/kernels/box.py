@@ -36,7 +36,6 @@ _PARALLEL = 1e-14  # relative: rows that differ by this are one row, scaled
 _DENSE_SLOPES = 200  # variables, up to which one dense matrix of slopes is the cheapest
 
 
-
 @dataclass(frozen=True, eq=False)
 class Box:
     """`lower <= y <= upper` and `least <= row @ y <= most`."""

@@ -106,7 +106,13 @@ def factor(packed: Packed, is_symmetric: bool, row: Vectors, column: Vectors) ->
 
 @subroutine
 def _eliminate(
-    matrix: Triangle, factors: Factors, first: int, k: int, work: Vectors, own: Vectors, other: Vectors
+    matrix: Triangle,
+    factors: Factors,
+    first: int,
+    k: int,
+    work: Vectors,
+    own: Vectors,
+    other: Vectors,
 ) -> None:
     """Row k of one factor, from the earlier rows of the other."""
     for e in range(matrix.starts[k], matrix.starts[k + 1]):
@@ -152,7 +158,9 @@ def solve_pack(packed: Packed, pack: int, task: Solve) -> None:
         for e in range(outputs.starts[agent], outputs.starts[agent + 1]):
             task.pushed[outputs.ports[e]] += outputs.values[e] * found[outputs.nodes[e], lane]
     for k in range(first, last if len(task.solution) else first):
-        task.solution[k] = found[k - first] if task.is_first else found[k - first] + task.solution[k]
+        task.solution[k] = (
+            found[k - first] if task.is_first else found[k - first] + task.solution[k]
+        )
     if len(task.errors):
         _update_residual(packed, first, last, task)
 

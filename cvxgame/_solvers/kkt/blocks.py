@@ -91,7 +91,9 @@ class Blocks:
         self._triangles: list[Triangle] = []
 
         lower = new_vectors(len(packs.factor_nodes))
-        self._factors = Factors(*self._places(packs.factor_starts), packs.factor_nodes, lower, lower, new_vectors(size))
+        self._factors = Factors(
+            *self._places(packs.factor_starts), packs.factor_nodes, lower, lower, new_vectors(size)
+        )
         self.diagonal, self._residual, self.solved = (new_vectors(size) for _ in range(3))
         self._inputs, self._outputs = (_ByAgent(owners, packs.nodes) for _ in "UV")
         self._width = 0
@@ -149,7 +151,9 @@ class Blocks:
             self._run = rhs
             return
         rhs.take(self.packs.rows, out=self._residual, mode="clip")
-        self._run = partial(block_loops.solve, _transposed(self.packed) if transposed else self.packed)
+        self._run = partial(
+            block_loops.solve, _transposed(self.packed) if transposed else self.packed
+        )
 
     def condense(self) -> Array:
         pushed = np.zeros(self._width)
@@ -178,7 +182,10 @@ class Blocks:
         """The kept entries, with their positions among K's in place of their values."""
         kept = np.flatnonzero(is_kept)
         starts, order = Groups.of(entries.rows[kept], len(self._nodes))
-        cols, sources = as_indices(entries.cols[kept[order]]), entries.values.take(kept[order], axis=0)
+        cols, sources = (
+            as_indices(entries.cols[kept[order]]),
+            entries.values.take(kept[order], axis=0),
+        )
         return Triangle(*self._places(starts), cols, sources)
 
     def _places(self, starts: Array) -> tuple[Array, Array]:
@@ -205,7 +212,9 @@ class _ByAgent:
     def met(self, width: int) -> Sparse:
         """A matrix with a row for each agent, and an entry for each port that it meets."""
         starts, _, cols, _ = self.ports
-        found = sp.csr_array((np.ones(len(cols), bool), cols, starts), (self._count, width), copy=True)
+        found = sp.csr_array(
+            (np.ones(len(cols), bool), cols, starts), (self._count, width), copy=True
+        )
         found.sum_duplicates()
         return found
 

@@ -65,13 +65,18 @@ def packed(matrix: Entries, owners: Array, labels: Array) -> Packs:
     # Each kind's agents fill its packs in their order.
     ends, packs = np.cumsum(members), -(-members // LANES)
     kind = np.repeat(np.arange(len(packs)), packs)
-    wanted = (ends - members)[kind, None] + ranges(0 * packs, packs)[:, None] * LANES + np.arange(LANES)
+    wanted = (
+        (ends - members)[kind, None] + ranges(0 * packs, packs)[:, None] * LANES + np.arange(LANES)
+    )
     agents = np.argsort(kinds, kind="stable")[np.minimum(wanted, ends[kind, None] - 1)]
 
     # The symbolic analysis is of one example of each kind, with their blocks along one diagonal.
     sizes, lengths = by_agent.sizes[examples], entries.sizes[examples]
     firsts, first_entries = np.cumsum(sizes) - sizes, np.cumsum(lengths) - lengths
-    chosen, offsets = entries.items[ranges(entries.starts[examples], lengths)], np.repeat(firsts, lengths)
+    chosen, offsets = (
+        entries.items[ranges(entries.starts[examples], lengths)],
+        np.repeat(firsts, lengths),
+    )
     rows, cols = (local[side[chosen]] + offsets for side in (matrix.rows, matrix.cols))
     order = minimum_degree_order(Entries(rows, cols, chosen), int(sizes.sum()))
     block_firsts = np.repeat(firsts, sizes)
@@ -83,7 +88,10 @@ def packed(matrix: Entries, owners: Array, labels: Array) -> Packs:
 
     # Every pack gets a copy of its kind's analysis.
     first_rows = np.cumsum(np.r_[0, sizes[kind]])
-    of_rows, of_entries = ranges(firsts[kind], sizes[kind]), ranges(first_entries[kind], lengths[kind])
+    of_rows, of_entries = (
+        ranges(firsts[kind], sizes[kind]),
+        ranges(first_entries[kind], lengths[kind]),
+    )
     within = (np.arange(len(chosen)) - np.repeat(first_entries, lengths))[of_entries]
     pattern = Entries(
         (rows - offsets)[of_entries] + np.repeat(first_rows[:-1], lengths[kind]),
@@ -122,7 +130,12 @@ def _pattern_of_factors(rows: Array, cols: Array, size: int) -> tuple[Array, Arr
 
 @Loop
 def _walk_elimination_tree(
-    starts: Indices, cols: Indices, parents: Indices, visited: Indices, found_starts: Indices, found: Indices
+    starts: Indices,
+    cols: Indices,
+    parents: Indices,
+    visited: Indices,
+    found_starts: Indices,
+    found: Indices,
 ) -> None:
     """Row k of L has the nodes on the paths from K's entries to k in the elimination tree."""
     count = 0

@@ -22,6 +22,8 @@ from cvxgame._solvers.native.lanes import LANES, SUBROUTINES, Kind
 P = ParamSpec("P")
 
 _ENTRY = "cvxgame_entry"  # the symbol of a loop in its object file
+# Items of a plain loop, from which it repays compiling, and from which it repays loading.
+_WORTH_COMPILING, _WORTH_LOADING = 20_000, 500
 _LOCK = threading.Lock()  # threads that need one loop wait for the first to load it
 
 log = logging.getLogger("cvxgame")
@@ -44,6 +46,11 @@ class Loop(Generic[P]):
         if self._entry is None:
             self._load()
         self._entry(struct.pack(f"{len(words)}q", *words))
+
+    def run(self, items: int, *args: P.args, **kwargs: P.kwargs) -> None:
+        """For a loop without vectors over so many items. Python itself runs a short one."""
+        is_long = items >= _WORTH_COMPILING or (items >= _WORTH_LOADING and self.is_compiled)
+        (self if is_long else self.function)(*args, **kwargs)
 
     @property
     def is_compiled(self) -> bool:
@@ -126,7 +133,9 @@ def _add_words(kinds: tuple[Any, ...], values: tuple[Any, ...], words: list[int]
         if isinstance(kind, Kind):
             shape = (len(value), LANES) if kind.has_lanes else (len(value),)
             if (value.dtype, value.shape, value.flags.c_contiguous) != (kind.dtype, shape, True):
-                raise TypeError(f"A loop needs a contiguous {kind}, not {value.dtype}{value.shape}.")
+                raise TypeError(
+                    f"A loop needs a contiguous {kind}, not {value.dtype}{value.shape}."
+                )
             words += value.ctypes.data, len(value)
         elif isinstance(kind, tuple):
             _add_words(kind, value, words)

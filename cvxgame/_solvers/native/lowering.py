@@ -57,7 +57,9 @@ for _class in (_Vector, _Pointer):
     register_model(_class)(lambda table, kind: models.PrimitiveModel(table, kind, _in_llvm(kind)))
 
 
-def object_file(function: Callable[..., None], kinds: tuple[Any, ...], machine: Any, symbol: str) -> bytes:
+def object_file(
+    function: Callable[..., None], kinds: tuple[Any, ...], machine: Any, symbol: str
+) -> bytes:
     """The loop as `void symbol(int64 *words)`, where the words hold its arguments.
 
     `kinds` are as `loop.py` reads them from the annotations.
@@ -90,7 +92,9 @@ def object_file(function: Callable[..., None], kinds: tuple[Any, ...], machine: 
 
 @cache
 def _register(function: Callable[..., Any]) -> None:
-    register_jitable(forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    register_jitable(forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)(
+        function
+    )
 
 
 def _numba_type(kind: Any) -> Any:
@@ -145,9 +149,14 @@ def _converted(context: Any, builder: Any, value: Any, given: Any, wanted: Any) 
     """A number goes into all lanes of a vector."""
     if not isinstance(wanted, _Vector) or isinstance(given, _Vector):
         return context.cast(builder, value, given, wanted)
-    blank, number = ir.Constant(_in_llvm(wanted), None), context.cast(builder, value, given, wanted.dtype)
+    blank, number = (
+        ir.Constant(_in_llvm(wanted), None),
+        context.cast(builder, value, given, wanted.dtype),
+    )
     lane_zero = ir.Constant(ir.VectorType(_INDEX, LANES), None)
-    return builder.shuffle_vector(builder.insert_element(blank, number, _INDEX(0)), blank, lane_zero)
+    return builder.shuffle_vector(
+        builder.insert_element(blank, number, _INDEX(0)), blank, lane_zero
+    )
 
 
 # Arithmetic
@@ -190,7 +199,14 @@ _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
 for _name, _instruction in (_INSTRUCTIONS | {"and": "and_", "or": "or_"}).items():
     for _operator in (getattr(operator, f"__{_name}__"), getattr(operator, f"__i{_name}__")):
         _define(_operator, _common, *_BINARY)(partial(_arithmetic, _instruction))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     _define(getattr(operator, _name), _mask, *_BINARY)(partial(_comparison, _symbol))
 for _function, _symbol in ((lanes.maximum, ">"), (lanes.minimum, "<")):
     _define(_function, _common, *_BINARY)(partial(_extreme, _symbol))
@@ -254,7 +270,9 @@ def _addresses(builder: Any, argument: Any, signature: Any) -> list[Any]:
     if isinstance(index, types.BaseTuple):
         pair = argument(1, types.UniTuple(types.int64, 2))
         row, lane = (builder.extract_value(pair, k) for k in (0, 1))
-        numbers = builder.bitcast(builder.gep(start, [row]), _in_llvm(array.item.dtype).as_pointer())
+        numbers = builder.bitcast(
+            builder.gep(start, [row]), _in_llvm(array.item.dtype).as_pointer()
+        )
         return [builder.gep(numbers, [lane])]
     return [builder.gep(start, [argument(1, types.int64)])]
 
@@ -276,7 +294,10 @@ def _get(builder: Any, argument: Any, signature: Any) -> Any:
     (_Pointer, types.Any, types.Any),
 )
 def _set(builder: Any, argument: Any, signature: Any) -> None:
-    value, places = argument(2, _item(*signature.args[:2])), _addresses(builder, argument, signature)
+    value, places = (
+        argument(2, _item(*signature.args[:2])),
+        _addresses(builder, argument, signature),
+    )
     for lane, place in enumerate(places):
         part = value if len(places) == 1 else builder.extract_element(value, _INDEX(lane))
         builder.store(part, place, align=4)
@@ -290,4 +311,9 @@ def _length(builder: Any, argument: Any, _: Any) -> Any:
 @_define(lanes.vectors_at, lambda numbers, start: _Pointer(_DOUBLES), (_Pointer, types.Integer))
 def _vectors_at(builder: Any, argument: Any, signature: Any) -> Any:
     (start,) = _addresses(builder, argument, signature)
-    return _pointer(builder, signature.return_type, builder.bitcast(start, _in_llvm(_DOUBLES).as_pointer()), _WORD(1))
+    return _pointer(
+        builder,
+        signature.return_type,
+        builder.bitcast(start, _in_llvm(_DOUBLES).as_pointer()),
+        _WORD(1),
+    )
