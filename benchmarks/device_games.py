@@ -32,7 +32,7 @@ def draw(count, has_wear=True):
     return drawn | {"wear": drawn["wear"] * has_wear}
 
 
-def declare(kind, drawn, price="affine"):
+def declare(kind, drawn, price="affine", cap=CAP):
     p = SimpleNamespace(**{name: cp.Parameter(nonneg=True, name=name) for name in drawn})
     sigma, x = cg.Average(HOURS), cp.Variable(HOURS)
     if kind == "battery":
@@ -50,11 +50,11 @@ def declare(kind, drawn, price="affine"):
     cost = p.wear * worn + (load if price == "affine" else cp.sqrt(load)) @ strategy
     used = {q for part in [cost, *rules] for q in part.parameters()}
     data = {q: drawn[name] for name, q in vars(p).items() if q in used}
-    return cg.Game([cg.Population(strategy, cost, rules, data, name="devices")], [sigma <= CAP])
+    return cg.Game([cg.Population(strategy, cost, rules, data, name="devices")], [sigma <= cap])
 
 
-def by_hand(kind, drawn, solver, **settings):
-    """The Nash potential, with bounds on the variables and the load as a total."""
+def potential_by_hand(kind, drawn, cap=CAP):
+    """The Nash potential and the strategies, with bounds on the variables and the load as a total."""
     p, count = (
         SimpleNamespace(**{name: rows[:, None] for name, rows in drawn.items()}),
         len(drawn["wear"]),
@@ -80,9 +80,13 @@ def by_hand(kind, drawn, solver, **settings):
     potential += BASE @ total / 12 + cp.sum_squares(total) / (24 * count)
     if kind == "battery":
         potential += cp.sum_squares(strategy) / (24 * count)
-    rules += [total == cp.sum(strategy, axis=0), total <= count * CAP]
-    problem = cp.Problem(cp.Minimize(potential), rules)
-    problem.solve(solver, **_SETTINGS.get(solver, {}), **settings)
+    rules += [total == cp.sum(strategy, axis=0), total <= count * cap]
+    return cp.Problem(cp.Minimize(potential), rules), strategy
+
+
+def by_hand(kind, drawn, solver):
+    problem, strategy = potential_by_hand(kind, drawn)
+    problem.solve(solver, **_SETTINGS.get(solver, {}))
     return strategy.value
 
 

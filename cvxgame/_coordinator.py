@@ -132,8 +132,10 @@ class Coordinator:
         check_applies(instance, options, is_on_cluster)
         if isinstance(options.step, str):
             options = replace(options, step=game._theory_step(instance, method))
-        self._options, self._verbose = replace(options, is_warm=start is not None), verbose
         self._values, duals = start_from(instance, start)
+        solutions = {} if start is None else start._solutions
+        self._options = replace(options, is_warm=start is not None, solutions=solutions)
+        self._verbose = verbose
         self._goal, self._is_warm = options.tol, start is not None
         self._instance = instance
         self._methods, reason = candidates(instance, self._options, is_on_cluster)
@@ -335,6 +337,7 @@ class Coordinator:
         """Fewer agents move each time, as a move that pays for one may not pay for all at once."""
         share = 1.0 if self._concept == "social" else 0.5**self._escapes
         self._values, self._is_warm = list(objection.moved(self._held, share)), True
+        self._options = replace(self._options, solutions={})
         self._status, self._judged, self._escapes = None, None, self._escapes + 1
         log.info("%s goes on from better strategies: %s", self._method_name, objection.not_convex)
         self._open(self._iterate.duals, (self._run.passes, self._run.dual_updates))

@@ -56,6 +56,9 @@ class Settings:
     """The number of variables whose median is taken as the typical curvature."""
     first_room: float = 0.3
     """A variable starts inside its bounds by this share of its range, or of its size."""
+    warm_share: float = 0.97
+    """A warm path begins this share of the way from a cold start to the earlier solution. The rest
+    keeps it inside, at a gap from which rows can still change sides in a few steps."""
     to_boundary: float = 0.99
     """The share of the longest step that is taken. A longer step would block the next one."""
     lagging_room: float = 0.3

@@ -19,7 +19,6 @@ from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tags
 from cvxgame._reduce.reduced import Solution
 from cvxgame._result.equilibrium import Equilibrium
-from cvxgame._result.multipliers import Deferred
 
 _BATCH = 100_000  # variables, whose dozen arrays fit the cache
 
@@ -77,9 +76,7 @@ def _from_result(model: Model, result: Equilibrium) -> Point:
     ]
     duals = np.asarray(result._duals, dtype=float)
     usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
-    held = result._groups[0].multipliers
-    solutions = held.solutions if isinstance(held, Deferred) else {}
-    return Point(strategies, values, duals if usable else None, solutions)
+    return Point(strategies, values, duals if usable else None, result._solutions)
 
 
 def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:

@@ -17,7 +17,6 @@ from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tags
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
-from cvxgame._result.multipliers import Deferred
 from cvxgame._solvers.states import with_states
 
 
@@ -119,8 +118,7 @@ def _in_form(agents: AgentBatch, group: Group, rows: Array) -> Array:
 
 def row_multipliers_at(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: Array) -> Array:
     """The multipliers of the agents' own rows, from those that the solve kept if it kept any."""
-    held, gradient = eq._groups[0].multipliers, spread(gradient, agents.count)
-    kept = held.solutions.get(agents.program, ()) if isinstance(held, Deferred) else ()
+    kept, gradient = eq._solutions.get(agents.program, ()), spread(gradient, agents.count)
     found = [
         row_multipliers(AgentBatch(agents.batch.part(span)), eq.concept, y[span], gradient[span], z)
         for span, z in ((each.span, each.z) for each in kept)

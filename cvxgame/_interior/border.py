@@ -78,6 +78,10 @@ class Border(Subsystem):
         """C' lambda, in the units of the prices."""
         return self._pays.times(self.variables.row_multipliers[self._width :], self._width)
 
+    def give_multipliers(self, duals: Array) -> None:
+        """Of all coupling rows and as declared, for a warm start. The prices follow from them."""
+        self.given_multipliers = np.r_[np.zeros(self._width), duals[self.rows] / self._toll_units]
+
     def set_total(self, total: Array) -> None:
         self.variables.set_rhs(np.r_[-total / self.units.values, self._limits])
 

@@ -5,7 +5,7 @@ when a variable moves by that size. The ports are the shared variables v and the
 All that leaves this class is a sum over its agents.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -21,7 +21,7 @@ from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
 from cvxgame._interior.residual import Optimality, optimality, share_left
 from cvxgame._interior.subsystem import Subsystem
 from cvxgame._interior.variables import Variables
-from cvxgame._reduce.reduced import ReducedBatch
+from cvxgame._reduce.reduced import ReducedBatch, Solution
 from cvxgame._reduce.selection import Point
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
 from cvxgame._solvers.circulation import flow_network, has_cycle, without_free_cycles
@@ -162,6 +162,15 @@ class Players(Subsystem):
         self._pays = pays.where(is_port)
         self._anchor: tuple[Array, Array, Array] | None = None  # x, s and F where H and D are from
 
+    def give_multipliers(self, solutions: Mapping[tuple[int, int], Solution]) -> int:
+        """From an earlier solve's chunks, by their group and first agent. Returns 1 if any lacks."""
+        found = [solutions.get((b.batch.group, b.batch.span.start)) for b in self.batches]
+        pairs = zip(found, self.batches, strict=True)
+        known = [each.z for each, batch in pairs if each and each.fits(batch.presolve)]
+        if len(known) == len(found):
+            self.given_multipliers = np.concatenate(known) / self._multiplier_units()
+        return int(len(known) < len(found))
+
     # Each iteration
 
     def total(self) -> Array:
@@ -300,17 +309,18 @@ class Players(Subsystem):
     def results(self, report: Callable[[ReducedBatch, Array, Array], R]) -> list[R]:
         """What `report` makes of each batch, its x, and the multipliers of its reduced rows."""
         self.unpack()
-        variables, region = self.variables, self.variables.region
-        scales = largest_by(region.owners, self._scales, region.count)
-        units = largest_by(
-            region.owners, np.concatenate([b.presolve.units for b in self.batches]), region.count
-        )
-        z = (
-            variables.row_multipliers
-            * (scales / np.where(units > 0, units, 1.0))[region.row_owners]
-        )
+        variables = self.variables
+        z = variables.row_multipliers * self._multiplier_units()
         ends = np.cumsum([len(batch.region.rhs) for batch in self.batches])
         return list(map(report, self.batches, self._split(variables.x), np.split(z, ends[:-1])))
+
+    def _multiplier_units(self) -> Array:
+        region, units = (
+            self.variables.region,
+            np.concatenate([b.presolve.units for b in self.batches]),
+        )
+        scales, units = (largest_by(region.owners, a, region.count) for a in (self._scales, units))
+        return np.asarray((scales / np.where(units > 0, units, 1.0))[region.row_owners])
 
     @cached_property
     def _is_strategy(self) -> Array:

@@ -54,6 +54,7 @@ class Subsystem:
 
     gradient: Array
     given_point: Array  # x of an earlier result, for a warm start
+    given_multipliers: Array | None = None  # of its rows, if they are known
     weights: Array  # of the rows of K: the factors that make the whole matrix symmetric
 
     def __init__(self, variables: Variables, is_eliminated: bool) -> None:
@@ -163,6 +164,14 @@ class Subsystem:
         """Remember the point, and go to the one of a warm start."""
         self.variables.save()
         self.variables.start_on_boundary(self.given_point)
+        if self.given_multipliers is not None:
+            self.variables.take_multipliers(self.given_multipliers)
+
+    def balance_with_bounds(self) -> None:
+        self.variables.balance_with_bounds(self.gradient)
+
+    def approach_earlier_solution(self) -> None:
+        self.variables.approach_earlier_solution()
 
     def go_near_active_set(self) -> None:
         self.variables.go_near_active_set(self._typical_curvature)

@@ -82,38 +82,49 @@ class System:
         """Update each subsystem's gradient and derivatives. False outside a cost's domain."""
         raise NotImplementedError
 
-    def iterate(self, is_warm: bool = False) -> Iterator[bool]:
+    def iterate(self, is_warm: bool = False, has_multipliers: bool = False) -> Iterator[bool]:
         """Take steps from an evaluated point. After each, yield whether it ended on an active set.
 
-        If `is_warm`, the active set of each subsystem's `given_point` is tried first.
+        If `is_warm`, the active set of each subsystem's `given_point` is tried first. If it also
+        `has_multipliers` from an earlier solution, the path begins near that.
         """
         try:
             if is_warm:
                 self._call(Subsystem.go_to_given_point)
+                has_multipliers = has_multipliers and self.evaluate(is_on_path=False)
+                if has_multipliers:
+                    self._call(Subsystem.balance_with_bounds)
                 yield from self._refine_active_set()
             for gap in SETTINGS.refinement_gaps:
                 is_first = gap == SETTINGS.refinement_gaps[0]
-                yield from self._begin_path(gap) if is_first else self._follow_path(gap)
+                yield from (
+                    self._begin_path(gap, has_multipliers) if is_first else self._follow_path(gap)
+                )
                 self._call(Subsystem.leave_path)
                 yield from self._refine_active_set()
         except np.linalg.LinAlgError:
             raise Stalled("the KKT matrix is singular") from None
         raise Stalled("the active set was not found")
 
-    def _begin_path(self, last_gap: float) -> Iterator[bool]:
-        """The theory is for one length that all agents take, so that is tried if they get stuck."""
+    def _begin_path(self, last_gap: float, is_warm: bool) -> Iterator[bool]:
+        """The theory is for a cold start and one length for all agents, so that is the fallback."""
         try:
-            self._improve_start()
+            if is_warm:
+                self._call(Subsystem.approach_earlier_solution)
+                if not self.evaluate(is_on_path=True):
+                    raise Stalled("the earlier solution is outside the domain of a cost")
+            else:
+                self._improve_start()
             yield from self._follow_path(last_gap)
-        except Stalled:
-            if not (self._may_lag and self._has_lagged):
+        except Stalled as reason:
+            if not (is_warm or (self._may_lag and self._has_lagged)):
                 raise
-            log.debug("the path is begun again, with one step length for all agents")
+            log.debug("%s. It is begun again, with one step length for all agents", reason)
             self._may_lag = False
             self._call(Subsystem.recenter)
             if not self.evaluate(is_on_path=True):
                 raise
-            yield from self._begin_path(last_gap)
+            yield from self._begin_path(last_gap, is_warm=False)
 
     def _improve_start(self) -> None:
         """Begin again where a whole predictor step ends, which tells the sizes of s and z."""

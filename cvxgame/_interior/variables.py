@@ -139,6 +139,30 @@ class Variables:
         self.z[:] = 0.0
         self.z[: self._linear] = self.is_active
 
+    def take_multipliers(self, of_rows: Array) -> None:
+        """Those that `row_multipliers` gave at an earlier solution."""
+        self.z[self._b :] = of_rows[self.order] / self._row_factors
+
+    def balance_with_bounds(self, gradient: Array) -> None:
+        """The active bounds take up what the rows' multipliers leave of the gradient.
+
+        A row that has a multiplier stays active, though its limit may have moved.
+        """
+        b, linear = self._b, self._linear
+        force = gradient + self._pays @ self.z[b:]
+        self.z[:b] = np.maximum(-(self._bounds @ force), 0.0) * self.is_active[:b]
+        self.is_active = (self.z[:linear] > 0) | (self.s[:linear] < 0)
+        s, z = self.s.copy(), self.z.copy()
+        s[:linear] *= ~self.is_active
+        s[self._in_cones] = self._cones.split(-s[self._in_cones], exactly=True)[0]
+        self._earlier = self.x.copy(), s, z
+
+    def approach_earlier_solution(self) -> None:
+        """Go most of the way to where `balance_with_bounds` was called, as Skajaa et al. do."""
+        for mine, earlier in zip((self.x, self.s, self.z), vars(self).pop("_earlier"), strict=True):
+            mine += SETTINGS.warm_share * (earlier - mine)
+        self.s[: self._b] = self._bound_limits - self._bounds @ self.x
+
     def restart(self) -> None:
         """Start again from the end of a whole step, with multipliers at least as large as there."""
         z, linear = self.z.copy(), self._linear

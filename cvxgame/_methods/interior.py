@@ -44,7 +44,7 @@ class InteriorRun:
         self._team = Team(self.instance, client, keeps_all) if has_interior_form(instance) else None
 
     def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
-        """Newton's step finds the multipliers of an active set at once, so `duals` are not used."""
+        self._duals = duals
         if self._team is None:
             raise Stop("the game has exponential, power or semidefinite cones in a constraint")
         instance, team = self.instance, self._team
@@ -63,12 +63,9 @@ class InteriorRun:
 
     def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
         system = self._system
-        if self._is_warm:
-            self._border.given_point = (
-                self._players.total(Players.given_total) / self._border.units.values
-            )
+        has_multipliers = self._is_warm and self._give_start(options)
         try:
-            for is_on_active_set in system.iterate(self._is_warm):
+            for is_on_active_set in system.iterate(self._is_warm, has_multipliers):
                 self.passes += 1
                 self.dual_updates += bool(self._border.rows.size)
                 found = self._judged() if is_on_active_set else self._unjudged()
@@ -128,6 +125,20 @@ class InteriorRun:
                     self._is_warm = all(rows is not None for rows in given)
                     return np.asarray(shared)
         raise Stop("no start was found inside the domain of every cost")
+
+    def _give_start(self, options: Options) -> bool:
+        """Complete the given point. Returns whether all its multipliers are known."""
+        team, border = self._players, self._border
+        border.given_point = team.total(Players.given_total) / border.units.values
+        solutions = {
+            (batch.group, each.span.start): each
+            for batch in self.instance.batches
+            for each in options.solutions.get(batch.program, ())
+        }
+        if not solutions or team.total(Players.give_multipliers, solutions):
+            return False
+        border.give_multipliers(self._duals)
+        return True
 
     def _in_rows(self, shared: Array) -> Array:
         """The aggregate and the coupling rows, from the shared variables."""

@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from cvxgame._base.errors import MethodError, ModelError
 from cvxgame._problems.solving import installed_solvers
@@ -33,6 +35,9 @@ class Options:
     stop: str = "residual"
     backend: str = "compiled"
     is_warm: bool = False
+    solutions: Mapping[Any, Any] = field(
+        default_factory=dict
+    )  # what the start's solve kept of each program
 
     @property
     def is_literal(self) -> bool:

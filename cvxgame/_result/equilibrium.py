@@ -303,6 +303,12 @@ class Equilibrium(Frozen):
         is_foreign = vars(self).get("_origin", this_process()) != this_process()
         return bool(is_foreign or self._groups[0].token is None)
 
+    @property
+    def _solutions(self) -> Mapping[Any, Any]:
+        """What the solve kept of each program in the reduced form. A loaded result has nothing."""
+        held = self._groups[0].multipliers
+        return held.solutions if isinstance(held, Deferred) else {}
+
     def _aggregate(self, key: Expression | str) -> AggregateResult:
         known = self._aggregates
         if isinstance(key, Aggregate):

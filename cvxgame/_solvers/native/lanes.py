@@ -20,14 +20,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Kind(NamedTuple):
     """Of a contiguous array."""
 
-    dtype: str
-    has_lanes: bool = False
+    dtype: np.dtype[Any]
+    row: tuple[int, ...] = ()  # the shape of an item
 
 
-Numbers: TypeAlias = Annotated[Array, Kind("float64")]
-Indices: TypeAlias = Annotated[Array, Kind("int32")]
-Vectors: TypeAlias = Annotated[Array, Kind("float64", has_lanes=True)]
-IndexVectors: TypeAlias = Annotated[Array, Kind("int32", has_lanes=True)]
+Numbers: TypeAlias = Annotated[Array, Kind(np.dtype(float))]
+Indices: TypeAlias = Annotated[Array, Kind(np.dtype("int32"))]
+Vectors: TypeAlias = Annotated[Array, Kind(np.dtype(float), (LANES,))]
+IndexVectors: TypeAlias = Annotated[Array, Kind(np.dtype("int32"), (LANES,))]
 Vector: TypeAlias = Any  # one row of these
 
 SUBROUTINES: set[Callable[..., Any]] = set()

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, Generic, ParamSpec, get_type_hints
 
 from cvxgame._base.files import written_whole
-from cvxgame._solvers.native.lanes import LANES, SUBROUTINES, Kind
+from cvxgame._solvers.native.lanes import SUBROUTINES, Kind
 
 P = ParamSpec("P")
 
@@ -130,17 +130,21 @@ def _kinds_in(annotated: Any) -> Iterator[Any]:
 def _add_words(kinds: tuple[Any, ...], values: tuple[Any, ...], words: list[int]) -> None:
     """An array takes two words, its address and its length, and a number takes one."""
     for kind, value in zip(kinds, values, strict=True):
-        if isinstance(kind, Kind):
-            shape = (len(value), LANES) if kind.has_lanes else (len(value),)
-            if (value.dtype, value.shape, value.flags.c_contiguous) != (kind.dtype, shape, True):
-                raise TypeError(
-                    f"A loop needs a contiguous {kind}, not {value.dtype}{value.shape}."
-                )
-            words += value.ctypes.data, len(value)
+        if type(kind) is Kind:
+            if (value.dtype, value.shape[1:]) != kind or not value.flags.c_contiguous:
+                raise TypeError(f"A loop needs a contiguous array of {kind}, not {value!r}.")
+            words += _address(value), len(value)
         elif isinstance(kind, tuple):
             _add_words(kind, value, words)
         else:
             words += struct.unpack("q", struct.pack("d", value)) if kind is float else [int(value)]
+
+
+def _address(array: Any) -> int:
+    """Through the buffer where that is allowed, which takes a quarter of the time."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
 
 
 def _read(function: Callable[..., Any]) -> list[Any]:

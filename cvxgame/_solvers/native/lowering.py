@@ -99,8 +99,8 @@ def _register(function: Callable[..., Any]) -> None:
 
 def _numba_type(kind: Any) -> Any:
     if isinstance(kind, lanes.Kind):
-        dtype = getattr(types, kind.dtype)
-        return _Pointer(_Vector(dtype) if kind.has_lanes else dtype)
+        dtype = numba.from_dtype(kind.dtype)
+        return _Pointer(_Vector(dtype) if kind.row else dtype)
     if isinstance(kind, tuple):
         return types.BaseTuple.from_types(list(map(_numba_type, kind)), type(kind))
     return _SCALARS[kind]
