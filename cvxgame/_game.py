@@ -11,6 +11,7 @@ from cvxgame._agents import best_response as responses
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, GameError, ModelError
 from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
+from cvxgame._certify.verify import confirm, verify
 from cvxgame._compile.model import Instance, Model, merged_model
 from cvxgame._coordinator import Coordinator
 from cvxgame._design import requests as outcomes
@@ -145,8 +146,6 @@ class Game:
         client: Any = None,
     ) -> Certificate:
         """Check a result, or strategies from anywhere, by means that no method shares."""
-        from cvxgame._certify.verify import verify
-
         self._declaration.warn_if_nash(concept or "", 2)
         with self._batched.errors_in_own_words():
             return verify(self._batched, point, concept, tol, client, partial(self._duals, client))
@@ -295,8 +294,6 @@ class Game:
     def _confirm(
         self, instance: Instance, result: Equilibrium, tol: float, client: Any
     ) -> Objection | None:
-        from cvxgame._certify.verify import confirm
-
         certificate, better = confirm(instance, result, tolerance_after(tol), client)
         if certificate.ok:
             return None

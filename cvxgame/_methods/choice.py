@@ -22,6 +22,7 @@ from cvxgame._methods.central import WIDE, central
 from cvxgame._methods.extragradient import extragradient
 from cvxgame._methods.interior import InteriorRun, has_interior_form
 from cvxgame._methods.newton.method import newton
+from cvxgame._methods.newton.sample import NewtonRun
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, MOST_ROUNDS, Options, Stop
 from cvxgame._methods.paths.method import paths
@@ -60,7 +61,7 @@ def _central(instance: Instance, options: Options, client: Any) -> Run:
 METHODS = {
     method.name: method
     for method in (
-        Method("newton", partial(OracleRun, newton)),
+        Method("newton", NewtonRun),
         Method("interior", InteriorRun),
         Method("central", _central),
         Method("paths", partial(OracleRun, paths, starts_roughly=True)),

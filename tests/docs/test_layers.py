@@ -69,7 +69,7 @@ def imports(module):
 @pytest.fixture(scope="module")
 def edges():
     found = [(module, other) for module in SOURCES for other in imports(module)]
-    assert ("_game", "_certify.verify") in found  # an import inside a function
+    assert ("_game", "_analysis.report") in found  # an import inside a function
     assert ("models.ev.__init__", "models.ev._fleet") in found  # a relative one
     return found
 

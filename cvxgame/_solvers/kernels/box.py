@@ -30,7 +30,8 @@ from cvxgame._solvers.kernels.box_loops import PAST_KINK, Boxes, Room
 from cvxgame._solvers.native.lanes import LANES, new_vectors
 
 # Variables in a group from which the loops repay compiling them, and from which they win after that.
-COMPILED_FROM, _WORTH_USING = 1_000_000, 20_000
+COMPILED_FROM, _WORTH_USING = 200_000, 20_000
+_TILE = 800  # vectors of each array that the compiled search holds at once, in the second cache
 _MOST_ROWS = 4  # two limits on one sum, each of which may be written twice
 _PARALLEL = 1e-14  # relative: rows that differ by this are one row, scaled
 _DENSE_SLOPES = 200  # variables, up to which one dense matrix of slopes is the cheapest
@@ -97,7 +98,6 @@ class BoxKernel:
         self._boxes: Boxes | None = None  # for the compiled loops
         if count >= LANES and (is_worth_using or variables_in_group >= COMPILED_FROM):
             self._boxes = Boxes(count, *_flat(box.lower, box.upper, box.row, box.least, box.most))
-            self._room = Room(*(new_vectors(box.row.shape[1]) for _ in Room._fields))
 
     @staticmethod
     def of(sets: Sets, count: int, variables_in_group: int) -> BoxKernel | None:
@@ -112,7 +112,7 @@ class BoxKernel:
         if self._boxes is not None:
             self._y = np.empty(center.shape, order="F")
             given = (*_flat(diagonal, gradient, center), self._multiplier, *_flat(self._y))
-            box_loops.search(self._boxes, *given, self._room)
+            box_loops.search(self._boxes, *given, _room(center.shape[1]))
         else:
             self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y
@@ -128,13 +128,12 @@ class BoxKernel:
         is_shared = outputs.is_shared and inputs.is_shared and y.shape[1] <= _DENSE_SLOPES
         is_shared &= places.index is None
         if self._boxes is not None:
-            (inverse, along), stiffness = (np.empty_like(y) for _ in range(2)), np.empty(count)
-            given = _flat(diagonal, y, inverse, along, stiffness)
-            box_loops.slopes(self._boxes, *given)
+            inverse, along = np.empty_like(y), np.empty_like(y)
+            box_loops.slopes(self._boxes, *_flat(diagonal, y, inverse, along))
         else:
             inverse = ((y > box.lower) & (y < box.upper)) / diagonal
             along = inverse * box.row
-            stiffness = row_dot(along, box.row)
+        stiffness = row_dot(along, box.row)
         along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
         if is_shared:
             return _between(outputs, along.T @ along - np.diag(agent_sum(inverse, count)), inputs)
@@ -155,6 +154,10 @@ class BoxKernel:
 def _flat(*arrays: Array) -> list[Array]:
     """With the agents side by side. An array that lies so already is not copied."""
     return [np.asarray(array, float).ravel("F") for array in arrays]
+
+
+def _room(width: int) -> Room:
+    return Room(width, *(new_vectors(width * max(_TILE // width, 1)) for _ in Room._fields[1:]))
 
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:

@@ -36,8 +36,9 @@ class Boxes(NamedTuple):
 
 
 class Room(NamedTuple):
-    """For the agents at hand, with a row for each variable. y(v) = clip(free - v speed)."""
+    """For a tile of agents: `width` rows for each of its vectors. y(v) = clip(free - v speed)."""
 
+    width: int
     free: Vectors
     speed: Vectors
     lower: Vectors
@@ -50,33 +51,57 @@ def search(
     boxes: Boxes, diagonal: Numbers, gradient: Numbers, center: Numbers, multipliers: Numbers,
     y: Numbers, room: Room,
 ) -> None:  # fmt: skip
-    """The `multipliers` are a guess, and are replaced by the true ones."""
-    count, width = boxes.agents, len(room.free)
-    for block in range(0, count, LANES):
-        first = min(block, count - LANES)  # the last block overlaps the one before it
+    """The `multipliers` are a guess, and are replaced by the true ones.
+
+    A tile is read variable by variable, as memory delivers long runs much faster than short ones.
+    """
+    count, width, tile = boxes.agents, room.width, len(room.free) // room.width
+    for number in range((count - 1) // (tile * LANES) + 1):
+        begin = number * tile * LANES
+        vectors = min(tile, (count - begin - 1) // LANES + 1)
         for j in range(width):
-            inverse = 1 / _read(diagonal, j, width, first, count)
-            lower = room.lower[j] = _read(boxes.lower, j, width, first, count)
-            upper = room.upper[j] = _read(boxes.upper, j, width, first, count)
-            row = room.row[j] = _read(boxes.row, j, width, first, count)
-            room.speed[j] = where(lower < upper, row * inverse, 0.0)
-            move = _read(gradient, j, width, first, count) * inverse
-            room.free[j] = _read(center, j, width, first, count) - move
-        level = _level(room, filled(0.0))[0]
-        target = maximum(_read(boxes.least, 0, 1, first, count), level)
-        target = minimum(_read(boxes.most, 0, 1, first, count), target)
-        found = vectors_at(multipliers, first)
-        v, rest = _root(room, level - target, target, found[0])
-        found[0] = v
-        # The last step is taken on y itself, where it is not lost against a large multiplier.
+            for i in range(vectors):
+                k, first = i * width + j, _first(begin, i, count)
+                inverse = 1 / _read(diagonal, j, width, first, count)
+                lower = room.lower[k] = _read(boxes.lower, j, width, first, count)
+                upper = room.upper[k] = _read(boxes.upper, j, width, first, count)
+                row = room.row[k] = _read(boxes.row, j, width, first, count)
+                room.speed[k] = where(lower < upper, row * inverse, 0.0)
+                move = _read(gradient, j, width, first, count) * inverse
+                room.free[k] = _read(center, j, width, first, count) - move
+        for i in range(vectors):
+            _respond(boxes, room, i * width, _first(begin, i, count), multipliers)
         for j in range(width):
-            wish = room.free[j] - v * room.speed[j]
-            wish -= where(_clipped(room, j, wish) == wish, rest * room.speed[j], 0.0)
-            vectors_at(y, j * count + first)[0] = _clipped(room, j, wish)
+            for i in range(vectors):
+                vectors_at(y, j * count + _first(begin, i, count))[0] = room.free[i * width + j]
 
 
 @subroutine
-def _root(room: Room, excess: Vector, target: Vector, guess: Vector) -> tuple[Vector, Vector]:
+def _first(begin: int, vector: int, count: int) -> int:
+    """The first agent of a tile's vector. The last vector of all overlaps the one before it."""
+    return min(begin + vector * LANES, count - LANES)
+
+
+@subroutine
+def _respond(boxes: Boxes, room: Room, top: int, first: int, multipliers: Numbers) -> None:
+    """For the agents whose rows begin at `top`. Their y replaces `free`."""
+    level = _level(room, top, filled(0.0))[0]
+    target = maximum(_read(boxes.least, 0, 1, first, boxes.agents), level)
+    target = minimum(_read(boxes.most, 0, 1, first, boxes.agents), target)
+    found = vectors_at(multipliers, first)
+    v, rest = _root(room, top, level - target, target, found[0])
+    found[0] = v
+    # The last step is taken on y itself, where it is not lost against a large multiplier.
+    for k in range(top, top + room.width):
+        wish = room.free[k] - v * room.speed[k]
+        wish -= where(_clipped(room, k, wish) == wish, rest * room.speed[k], 0.0)
+        room.free[k] = _clipped(room, k, wish)
+
+
+@subroutine
+def _root(
+    room: Room, top: int, excess: Vector, target: Vector, guess: Vector
+) -> tuple[Vector, Vector]:
     """Newton's method in a bracket. Returns the multiplier, and what is left of the last step.
 
     The search runs over t = side * v >= 0, along which the excess over the target falls.
@@ -85,7 +110,7 @@ def _root(room: Room, excess: Vector, target: Vector, guess: Vector) -> tuple[Ve
     t, is_open = maximum(side * guess, 0.0), side != 0
     low, high, rest = filled(0.0), filled(_INFINITY), filled(0.0)
     while any_lane(is_open):
-        level, slope = _level(room, side * t)
+        level, slope = _level(room, top, side * t)
         excess = side * (level - target)
         low, high = where(excess > 0, t, low), where(excess > 0, high, t)
         step = excess / slope
@@ -93,7 +118,7 @@ def _root(room: Room, excess: Vector, target: Vector, guess: Vector) -> tuple[Ve
         if any_lane(is_open & (slope == 0)):
             # Go to the nearest kink on the side of the root, and just past it.
             toward = where(excess > 0, 1.0, -1.0)
-            nearest = _nearest_kink(room, side * t, side * toward)
+            nearest = _nearest_kink(room, top, side * t, side * toward)
             step = where(slope > 0, step, toward * (nearest + PAST_KINK * (nearest + t)))
         following = where((low < t + step) & (t + step < high), t + step, (low + high) / 2)
         is_open &= abs(excess) > LAST_DIGITS * (abs(target) + slope * t)
@@ -103,10 +128,10 @@ def _root(room: Room, excess: Vector, target: Vector, guess: Vector) -> tuple[Ve
 
 
 @subroutine
-def _level(room: Room, v: Vector) -> tuple[Vector, Vector]:
+def _level(room: Room, top: int, v: Vector) -> tuple[Vector, Vector]:
     """a'y(v), and how fast it falls."""
     level, slope = filled(0.0), filled(0.0)
-    for j in range(len(room.free)):
+    for j in range(top, top + room.width):
         wish = room.free[j] - v * room.speed[j]
         y = _clipped(room, j, wish)
         level += room.row[j] * y
@@ -115,9 +140,9 @@ def _level(room: Room, v: Vector) -> tuple[Vector, Vector]:
 
 
 @subroutine
-def _nearest_kink(room: Room, v: Vector, toward: Vector) -> Vector:
+def _nearest_kink(room: Room, top: int, v: Vector, toward: Vector) -> Vector:
     nearest = filled(_INFINITY)
-    for j in range(len(room.free)):
+    for j in range(top, top + room.width):
         wish = room.free[j] - v * room.speed[j]
         reach = toward * (wish - _clipped(room, j, wish)) / room.speed[j]
         nearest = where(reach > 0, minimum(reach, nearest), nearest)
@@ -130,22 +155,20 @@ def _clipped(room: Room, j: int, wish: Vector) -> Vector:
 
 
 @Loop
-def slopes(
-    boxes: Boxes, diagonal: Numbers, y: Numbers, inverse: Numbers, along: Numbers, stiffness: Numbers,
-) -> None:  # fmt: skip
-    """One over the curvature of each variable inside its bounds, that times a, and a' times that."""
+def slopes(boxes: Boxes, diagonal: Numbers, y: Numbers, inverse: Numbers, along: Numbers) -> None:
+    """One over the curvature of each variable that is inside its bounds, and that times a."""
     count, width = boxes.agents, len(y) // boxes.agents
-    for block in range(0, count, LANES):
-        first, total = min(block, count - LANES), filled(0.0)
-        for j in range(width):
-            point, row = _read(y, j, width, first, count), _read(boxes.row, j, width, first, count)
+    for j in range(width):
+        for i in range((count - 1) // LANES + 1):
+            first = _first(0, i, count)
+            point = _read(y, j, width, first, count)
             is_inside = _read(boxes.lower, j, width, first, count) < point
             is_inside &= point < _read(boxes.upper, j, width, first, count)
             found = where(is_inside, 1 / _read(diagonal, j, width, first, count), 0.0)
             vectors_at(inverse, j * count + first)[0] = found
-            vectors_at(along, j * count + first)[0] = found * row
-            total += found * row * row
-        vectors_at(stiffness, first)[0] = total
+            vectors_at(along, j * count + first)[0] = found * _read(
+                boxes.row, j, width, first, count
+            )
 
 
 @subroutine
