@@ -28,7 +28,7 @@ def back_end(request, monkeypatch):
     """Each back end of the KKT solver in turn, whatever the game's size."""
     from cvxgame._solvers.kkt import blocks
 
-    for name in ("_WORTH_LOADING", "_WORTH_USING"):
+    for name in ("_WORTH_COMPILING", "_WORTH_USING"):
         monkeypatch.setattr(blocks, name, 1 if request.param == "blocks" else float("inf"))
 
 

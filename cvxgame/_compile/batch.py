@@ -33,7 +33,7 @@ from cvxgame._model.data import check_rows, is_lazy
 
 OF_STOCK = 1e-10  # of an origin: at the default `tol`, a shorter length asks for its last digit
 # A part may be so many times larger than was asked, until it has so many agents.
-_LARGER, _ENOUGH = 4, 64
+_LARGER, _ENOUGH = 4, 128
 _FEW = 4  # agents that show what kind a group is of; each batch checks its own again
 
 

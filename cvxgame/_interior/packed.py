@@ -8,20 +8,18 @@ import numpy as np
 from cvxgame._base.arrays import Array, largest
 from cvxgame._interior import packed_loops
 from cvxgame._interior.packed_loops import Aim, Pairs, Places, State
-from cvxgame._interior.variables import Residuals, StepLimits, Variables
+from cvxgame._interior.variables import StepLimits, Variables
 from cvxgame._solvers.kkt import Blocks
 from cvxgame._solvers.kkt.block_loops import Solve
 from cvxgame._solvers.native.lanes import LANES, as_indices, new_vectors
 
-_SIGNS = (-1.0, 0.0, 1.0)  # of lower bounds, inequalities and upper bounds
-
 
 def pack_labels(variables: Variables) -> Array:
-    """For each row of K, a number that tells which slacks it has, and whether it is a variable's."""
-    rows, signs = variables.pair_rows, variables.pair_signs
-    return np.asarray(
-        np.bincount(rows, np.exp2(signs + 2), len(variables.signs)) + (variables.signs > 0)
-    )
+    """For each row of K, a bit for each kind of slack that it has, and one if it is a variable's."""
+    found = as_indices(variables.signs > 0)
+    for bit, (_, _, rows) in enumerate(variables.slacks, start=1):
+        found[rows] += 1 << bit
+    return found
 
 
 class PackedVariables:
@@ -36,15 +34,21 @@ class PackedVariables:
         leaders, size = packs.rows[:, 0], len(packs.rows)
         nodes = packs.nodes.take(leaders)
 
-        # For each row of K and each sign, the position of that slack in s.
-        slots = np.full((len(packs.nodes), len(_SIGNS)), -1, np.int32)
-        sides = (variables.pair_signs + 1).astype(np.int32)
-        slots[variables.pair_rows, sides] = np.arange(len(sides), dtype=np.int32)
-        rows, sides = np.nonzero(slots[leaders] >= 0)
-        self._slots = slots.take(packs.rows[rows] * len(_SIGNS) + as_indices(sides)[:, None])
-        starts = as_indices(np.searchsorted(rows, packs.first_rows))
-        vectors = (new_vectors(len(rows)) for _ in range(3))
-        pairs = Pairs(starts, nodes[rows], np.take(_SIGNS, sides), *vectors)
+        # Each slack of each pack: its node's row among all packs', its sign, and its places in s.
+        kinds = []
+        for sign, among_slacks, of_rows in variables.slacks:
+            slots = np.full(len(packs.nodes), -1, np.int32)
+            slots[of_rows] = np.arange(among_slacks.start, among_slacks.stop, dtype=np.int32)
+            rows = np.flatnonzero(slots.take(leaders) >= 0)
+            kinds.append(
+                (rows, np.full(len(rows), sign), slots.take(packs.rows.take(rows, axis=0)))
+            )
+        order = np.argsort(np.concatenate([rows for rows, _, _ in kinds]), kind="stable")
+        rows, signs, slots = (
+            np.concatenate(each).take(order, axis=0) for each in zip(*kinds, strict=True)
+        )
+        self._slots, starts = slots, as_indices(np.searchsorted(rows, packs.first_rows))
+        pairs = Pairs(starts, nodes[rows], signs, *(new_vectors(len(rows)) for _ in range(3)))
 
         rows = np.flatnonzero(leaders < variables.n)
         starts = as_indices(np.searchsorted(rows, packs.first_rows))
@@ -59,8 +63,8 @@ class PackedVariables:
         self._lengths = new_vectors(0)  # of a step that only x has taken so far
         self._room = new_vectors(blocks.longest)
 
-    def measure(self, gradient: Array, damping: float) -> Residuals:
-        """Also sets the diagonal of the blocks. `damping` is that of `Variables.scale`."""
+    def measure(self, gradient: Array, damping: float) -> tuple[Array, float]:
+        """Each agent's gap, and the largest other error. It also does the work of `Variables.scale`."""
         if not self._is_packed:
             variables, state = self._variables, self._state
             variables.point.take(self._blocks.packs.rows, out=state.point, mode="clip")
@@ -79,7 +83,7 @@ class PackedVariables:
         )
         packed_loops.measure(self._state, self._aim, self._lengths, *given)
         self._lengths = new_vectors(0)
-        return Residuals(self._by_agent(gaps), largest(errors))
+        return self._by_agent(gaps), largest(errors)
 
     def solver(self, target: float | None) -> Callable[[Solve], None]:
         """What runs each pass of the predictor's solve, or with a target the corrector's."""

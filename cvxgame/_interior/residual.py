@@ -62,7 +62,7 @@ def optimality(
     # Where other variables can undo a curvature, a far softer direction may lie behind it. The
     # shifts of the KKT matrix hold back a step along that, so the last step has to be short.
     held_back = RESIDUAL.held_back * np.abs(variables.dx) / size
-    errors = np.where(shares_left <= RESIDUAL.softest, np.maximum(errors, held_back), errors)
+    errors = np.maximum(errors, held_back * (shares_left <= RESIDUAL.softest))
     error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
     return float(np.nan_to_num(error, nan=np.inf))
 

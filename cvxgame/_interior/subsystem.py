@@ -91,7 +91,8 @@ class Subsystem:
             self._packed = self._packed or PackedVariables(variables, self._eliminated)
             self._gaps, residual = self._packed.measure(self.gradient, damping)
         else:
-            self._gaps, residual = variables.measure(self.gradient)
+            residual = variables.measure(self.gradient)
+            self._gaps = variables.gaps() if is_on_path else np.zeros(0)
             self.diagonal = variables.scale(damping)
             if not is_on_path:
                 variables.ignore_rounding()

@@ -37,11 +37,6 @@ from cvxgame._reduce.sparse_set import (
 _HALF_ROOT = 0.5**0.5
 
 
-class Residuals(NamedTuple):
-    gaps: Array  # for each agent, the sum of the products of s and z
-    residual: float  # the largest error in the other conditions
-
-
 class StepLimits(NamedTuple):
     """One number for each agent."""
 
@@ -53,6 +48,13 @@ def _inside(point: Array, region: SparseSet) -> Array:
     """The nearest point that leaves room to each bound."""
     margin = SETTINGS.first_room * np.minimum(region.upper - region.lower, 1.0)
     return clip(point, region.lower + margin, region.upper - margin, np.empty(len(margin)))
+
+
+def _complement(known: Array, step: Array, other: Array, out: Array) -> None:
+    """The step of the other one of a pair, by which their product would fall to zero."""
+    np.divide(step, known, out=out)
+    np.subtract(-1.0, out, out=out)
+    out *= other
 
 
 class Variables:
@@ -99,16 +101,17 @@ class Variables:
         return np.concatenate([self.x, self.scaled_multipliers])
 
     @property
-    def pair_rows(self) -> Array:
-        """The row of K to which each linear slack belongs."""
-        return np.concatenate(
-            [self._bounded, self.n + np.arange(self._linear - self._b, dtype=np.int32)]
-        )
+    def slacks(self) -> list[tuple[float, slice, Array]]:
+        """The lower bounds, the inequalities and the upper bounds.
 
-    @property
-    def pair_signs(self) -> Array:
-        """For each linear slack: -1 for a lower bound, 1 for an upper one, and 0 for a row."""
-        return np.concatenate([self._bounds.data, np.zeros(self._linear - self._b)])
+        Each kind has its sign, its places in s, and the rows of K to which those belong.
+        """
+        below, b, linear = self._below, self._b, self._linear
+        return [
+            (-1.0, slice(0, below), self._bounded[:below]),
+            (0.0, slice(b, linear), self.n + np.arange(linear - b)),
+            (1.0, slice(below, b), self._bounded[below:]),
+        ]
 
     def violations_by_agent(self) -> Array:
         """Each agent's largest error in a row, as `measure` found it."""
@@ -172,14 +175,18 @@ class Variables:
 
     # One iteration: `measure`, `scale`, then `rhs` and `expand` for each direction, and `advance`
 
-    def measure(self, gradient: Array) -> Residuals:
+    def measure(self, gradient: Array) -> float:
+        """Returns the largest error in the conditions other than complementarity."""
         b, s = self._b, self.s
         self._force = gradient + self._pays @ self.z[b:]
         self.stationarity = self._force + self._bounds_transposed @ self.z[:b]
         self._excess = self._matrix @ self.x - self.limits
         self._excess[: self._m - b] += s[b:]
-        residual = np.maximum(largest(self.stationarity), largest(self._violations()))
-        return Residuals(self._sum_by_agent(s * self.z[: self._m]), float(residual))
+        return float(np.maximum(largest(self.stationarity), largest(self._violations())))
+
+    def gaps(self) -> Array:
+        """For each agent, the sum of the products of s and z."""
+        return self._sum_by_agent(self.s * self.z[: self._m])
 
     def scale(self, damping: float) -> Array:
         """Compute W. Returns the diagonal of K, without H's part.
@@ -255,8 +262,9 @@ class Variables:
         b, cones, s, z, ds, dz = self._b, self._in_cones, self.s, self.z, self._ds, self._dz
         rows = slice(b, self._linear)
         self.dx, dz[b:] = solution[: self.n], solution[self.n : self.n + self._rows]
-        ds[:b] = -(self._bounds @ self.dx)
-        dz[:b], ds[rows] = -z[:b] * (1 + ds[:b] / s[:b]), -s[rows] * (1 + dz[rows] / z[rows])
+        ds[:b] = self._bounds @ -self.dx
+        _complement(s[:b], ds[:b], z[:b], dz[:b])
+        _complement(z[rows], dz[rows], s[rows], ds[rows])
         if self._correction is not None:
             dz[:b] -= self._correction[:b] / s[:b]
             ds[rows] -= self._correction[b:] / z[rows]
@@ -304,9 +312,16 @@ class Variables:
     def go_near_active_set(self, curvature: float) -> None:
         """Make s and z all but complementary. The curvature converts one to the other's units."""
         s, z = self.s[: self._linear], self.z[: self._linear]
-        sizes = np.maximum(np.where(self.is_active, z / curvature, s), SETTINGS.inside)
-        z[:] = np.where(self.is_active, sizes, SETTINGS.inside * np.minimum(sizes, 1)) * curvature
-        s[:] = np.where(self.is_active, SETTINGS.active_slack * z, sizes)
+        # Products with the flags take a third of the time of `np.where`, which branches.
+        active, inactive = self.is_active, ~self.is_active
+        np.maximum(z, SETTINGS.inside * curvature, out=z)
+        np.maximum(s, SETTINGS.inside, out=s)
+        z *= active
+        s *= inactive
+        s[:], z[:] = (
+            s + SETTINGS.active_slack * z,
+            z + SETTINGS.inside * curvature * np.minimum(s, 1),
+        )
         self._split_cones(curvature, exactly=False)
         self._put_on_active_bounds()
 
@@ -322,9 +337,13 @@ class Variables:
         """(5): after a whole step, a row with a negative slack or multiplier changes sides."""
         s, z = self.s[: self._linear], self.z[: self._linear]
         s[: self._b] = self._bound_limits - self._bounds @ self.x
-        v = np.where(self.is_active, z / curvature, -s)
+        z *= self.is_active
+        s *= ~self.is_active
+        v = z / curvature - s
         self.is_active = v > 0
-        s[:], z[:] = np.maximum(-v, 0.0), np.maximum(v, 0.0) * curvature
+        np.maximum(v, 0.0, out=z)
+        np.subtract(z, v, out=s)
+        z *= curvature
         self._split_cones(curvature, exactly=True)
         self._put_on_active_bounds()
 
@@ -374,7 +393,7 @@ class Variables:
 
     def _put_on_active_bounds(self) -> None:
         active = np.flatnonzero(self.is_active[: self._b])
-        self.x[self._bounded[active]] = self._bound_limits[active] * self._bounds.data[active]
+        self.x[self._bounded.take(active)] = (self._bound_limits * self._bounds.data).take(active)
         clip(self.x, self.region.lower, self.region.upper, self.x)
 
     def _in_own_order(self, of_rows: Array) -> Array:
@@ -383,17 +402,15 @@ class Variables:
         return found
 
     def _largest_by_agent(self, of_rows: Array) -> Array:
-        return largest_by(self.region.row_owners, self._in_own_order(of_rows), self.region.count)
+        return largest_by(self.owners[self.n :][: self._rows], of_rows, self.region.count)
 
     def _read_bounds(self) -> None:
         lower, upper = self.region.lower, self.region.upper
         below, above = (np.flatnonzero(side < SETTINGS.infinity) for side in (-lower, upper))
-        self._bounded, self._bound_limits = (
-            np.r_[below, above].astype(np.int32),
-            np.r_[-lower[below], upper[above]],
-        )
-        self._b, signs = len(self._bound_limits), np.repeat([-1.0, 1.0], [len(below), len(above)])
-        parts = (signs, self._bounded, np.arange(self._b + 1, dtype=np.int32))
+        self._bounded, self._below = np.concatenate([below, above]), len(below)
+        self._bound_limits = np.concatenate([-lower.take(below), upper.take(above)])
+        self._b, signs = len(self._bounded), np.repeat([-1.0, 1.0], [len(below), len(above)])
+        parts = (signs, self._bounded.astype(np.int32), np.arange(self._b + 1, dtype=np.int32))
         self._bounds = sp.csr_array(parts, (self._b, self.n))
         self._bounds_transposed = self._bounds.T
 

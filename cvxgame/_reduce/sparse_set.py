@@ -77,9 +77,7 @@ def with_values(matrix: Sparse, values: Array) -> Sparse:
 
 
 def largest_by(owners: Array, values: Array, count: int) -> Array:
-    """For each owner, the largest of its values, or zero. `owners` must be sorted."""
+    """For each owner, the largest of its values and zero."""
     found = np.zeros(count)
-    starts = np.searchsorted(owners, np.arange(count + 1, dtype=owners.dtype))
-    has_values = starts[:-1] < starts[1:]
-    found[has_values] = np.maximum.reduceat(values, starts[:-1][has_values])
+    np.maximum.at(found, owners, values)
     return found

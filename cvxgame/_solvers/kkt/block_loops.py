@@ -41,7 +41,10 @@ class Factors(NamedTuple):
 
 
 class Ports(NamedTuple):
-    """The entries of U, or of the transpose of V: agent by agent, and sorted by their ports."""
+    """The entries of U, or of the transpose of V: seat by seat, and sorted by their ports.
+
+    An agent's *seat* is its pack times `LANES`, plus its lane.
+    """
 
     starts: Indices
     nodes: Indices
@@ -53,7 +56,6 @@ class Packed(NamedTuple):
     """The agents' part of a KKT system."""
 
     first_rows: Indices  # of each pack, and then the number of all rows
-    agents: Indices  # in each lane of each pack
     counts: Indices  # of each pack's agents. Further lanes repeat its last one.
     shifts: Numbers  # of the pivots, with their signs
     diagonal: Vectors  # what K has on its diagonal besides `matrix` and the shifts
@@ -142,8 +144,8 @@ def solve_pack(packed: Packed, pack: int, task: Solve) -> None:
     given, found = task.given, task.found
     inputs, outputs = packed.inputs, packed.outputs
     for lane in range(LANES if len(task.v) else 0):
-        agent = packed.agents[pack * LANES + lane]
-        for e in range(inputs.starts[agent], inputs.starts[agent + 1]):
+        seat = pack * LANES + min(lane, packed.counts[pack] - 1)
+        for e in range(inputs.starts[seat], inputs.starts[seat + 1]):
             given[inputs.nodes[e], lane] -= inputs.values[e] * task.v[inputs.ports[e]]
     for k in range(last - first):
         found[k] = given[k]
@@ -154,8 +156,8 @@ def solve_pack(packed: Packed, pack: int, task: Solve) -> None:
     for e in range(starts[last] - 1, starts[first] - 1, -1):
         found[cols[e]] -= upper[e] * found[rows[e]]
     for lane in range(packed.counts[pack] if len(task.pushed) else 0):
-        agent = packed.agents[pack * LANES + lane]
-        for e in range(outputs.starts[agent], outputs.starts[agent + 1]):
+        seat = pack * LANES + lane
+        for e in range(outputs.starts[seat], outputs.starts[seat + 1]):
             task.pushed[outputs.ports[e]] += outputs.values[e] * found[outputs.nodes[e], lane]
     for k in range(first, last if len(task.solution) else first):
         task.solution[k] = (

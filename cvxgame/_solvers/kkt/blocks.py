@@ -15,7 +15,7 @@ from cvxgame._base.arrays import WORST, Array, Sparse, largest
 from cvxgame._base.entries import Entries
 from cvxgame._solvers.kkt import block_loops
 from cvxgame._solvers.kkt.block_loops import Factors, Packed, Ports, Solve, Triangle
-from cvxgame._solvers.kkt.packs import Groups, packed
+from cvxgame._solvers.kkt.packs import Groups, Packs, packed
 from cvxgame._solvers.kkt.schur_loops import PANEL, VECTORS, Room, Sum, add_schur_complement
 from cvxgame._solvers.native.lanes import as_indices, new_vectors
 
@@ -95,8 +95,8 @@ class Blocks:
             *self._places(packs.factor_starts), packs.factor_nodes, lower, lower, new_vectors(size)
         )
         self.diagonal, self._residual, self.solved = (new_vectors(size) for _ in range(3))
-        self._inputs, self._outputs = (_ByAgent(owners, packs.nodes) for _ in "UV")
-        self._width = 0
+        self._inputs, self._outputs = (_BySeat(packs) for _ in "UV")
+        self._width, self._shifts = 0, ((np.nan, np.nan), _NONE)  # and those of all pivots
 
     def set_matrix(self, values: Array, is_symmetric: bool) -> None:
         """The values of K's entries and then of the mirrored ones, without `diagonal`."""
@@ -124,8 +124,10 @@ class Blocks:
     def factor(self, shifts: Shifts, pattern: Sparse) -> Array:
         """Factor K. Returns the transpose of V inv(K) U, as the values of the given pattern."""
         packs, factors, longest = self.packs, self._factors, self.longest
+        if shifts != self._shifts[0]:
+            self._shifts = shifts, pivot_shifts(self._signs, shifts)
         self.packed = Packed(
-            packs.first_rows, packs.agents.ravel(), packs.counts, pivot_shifts(self._signs, shifts),
+            packs.first_rows, packs.counts, self._shifts[1],
             self.diagonal, self.matrix, self._transposed, factors, self._inputs.ports,
             self._outputs.ports,
         )  # fmt: skip
@@ -196,11 +198,11 @@ class Blocks:
         self._run(Solve(v, pushed, self._residual, solution, self._is_first, errors, *self._room))
 
 
-class _ByAgent:
+class _BySeat:
     """The entries of U, or of the transpose of V, in the form that the loops take as `ports`."""
 
-    def __init__(self, owners: Array, nodes: Array) -> None:
-        self._owners, self._nodes, self._count = owners, nodes, int(owners.max()) + 1
+    def __init__(self, packs: Packs) -> None:
+        self._seats, self._nodes, self._count = packs.seats, packs.nodes, packs.agents.size
         self._sort(Entries.none(), 0)
 
     def read(self, entries: Entries, width: int) -> None:
@@ -210,7 +212,7 @@ class _ByAgent:
         self.ports = self.ports._replace(values=entries.values.take(self._sources))
 
     def met(self, width: int) -> Sparse:
-        """A matrix with a row for each agent, and an entry for each port that it meets."""
+        """A matrix with a row for each seat, and an entry for each port that it meets."""
         starts, _, cols, _ = self.ports
         found = sp.csr_array(
             (np.ones(len(cols), bool), cols, starts), (self._count, width), copy=True
@@ -220,7 +222,7 @@ class _ByAgent:
 
     def _sort(self, entries: Entries, width: int) -> None:
         by_port = Groups.of(entries.cols, width).items
-        starts, order = Groups.of(self._owners.take(entries.rows.take(by_port)), self._count)
+        starts, order = Groups.of(self._seats.take(entries.rows.take(by_port)), self._count)
         self._sources = by_port.take(order)
         rows, cols = (side.take(self._sources) for side in entries[:2])
         self.ports = Ports(starts, self._nodes.take(rows), as_indices(cols), _NONE)

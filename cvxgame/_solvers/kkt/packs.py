@@ -29,6 +29,7 @@ class Packs(NamedTuple):
     counts: Array  # of each pack's agents, without those that repeat
     rows: Array  # of K, for each node of each pack
     nodes: Array  # for each row of K, its node within its pack
+    seats: Array  # and its agent's pack times `LANES`, plus its lane
     # The packs' entries. Rows count through all packs, and columns within one. The values are
     # positions among K's entries.
     pattern: Entries
@@ -99,12 +100,15 @@ def packed(matrix: Entries, owners: Array, labels: Array) -> Packs:
         _in_lanes(entries, agents, within),
     )
     fill = np.diff(factor_starts)[of_rows]
+    is_seated, seats = wanted < ends[kind, None], np.empty(count, np.int32)
+    seats[agents[is_seated]] = np.flatnonzero(is_seated)
     return Packs(
         as_indices(first_rows),
         as_indices(agents),
-        as_indices((wanted < ends[kind, None]).sum(axis=1)),
+        as_indices(is_seated.sum(axis=1)),
         _in_lanes(by_agent, agents, (order - block_firsts)[of_rows]),
         as_indices(place - block_firsts).take(as_indices(firsts[kinds]).take(owners) + local),
+        seats.take(owners),
         pattern,
         as_indices(np.cumsum(np.r_[0, fill])),
         as_indices(factor_nodes[ranges(factor_starts[of_rows], fill)]),

@@ -49,8 +49,8 @@ def add_schur_complement(packed: Packed, total: Sum, room: Room) -> None:
     for pack in range(len(packed.counts)):
         count, links = _find_reach(packed, pack, room)
         for lane in range(packed.counts[pack]):
-            agent = packed.agents[pack * LANES + lane]
-            e, end = outputs.starts[agent], outputs.starts[agent + 1]
+            seat = pack * LANES + lane
+            e, end = outputs.starts[seat], outputs.starts[seat + 1]
             while e < end:
                 for i in range(count):
                     for w in range(VECTORS):
@@ -66,7 +66,7 @@ def add_schur_complement(packed: Packed, total: Sum, room: Room) -> None:
                     room.z[outputs.nodes[e] * VECTORS + vector, place] += outputs.values[e]
                     e += 1
                 _solve_panel(packed, packed.first_rows[pack], lane, count, links, room)
-                _add_products(packed.inputs, agent, width, total, room)
+                _add_products(packed.inputs, seat, width, total, room)
 
 
 @subroutine
@@ -76,9 +76,9 @@ def _find_reach(packed: Packed, pack: int, room: Room) -> tuple[int, int]:
     size = packed.first_rows[pack + 1] - first
     for k in range(size):
         room.is_reached[k] = 0
-    for lane in range(packed.counts[pack]):
-        _mark(packed.inputs, packed.agents[pack * LANES + lane], room.is_reached)
-        _mark(packed.outputs, packed.agents[pack * LANES + lane], room.is_reached)
+    for side in (packed.inputs, packed.outputs):
+        for e in range(side.starts[pack * LANES], side.starts[(pack + 1) * LANES]):
+            room.is_reached[side.nodes[e]] = 1
     count = links = 0
     for e in range(factors.starts[first], factors.starts[first + size]):
         room.links[links] = e
@@ -88,12 +88,6 @@ def _find_reach(packed: Packed, pack: int, room: Room) -> tuple[int, int]:
         room.reached[count] = k
         count += room.is_reached[k]
     return count, links
-
-
-@subroutine
-def _mark(side: Ports, agent: int, is_reached: Indices) -> None:
-    for e in range(side.starts[agent], side.starts[agent + 1]):
-        is_reached[side.nodes[e]] = 1
 
 
 @subroutine
@@ -119,10 +113,10 @@ def _subtract(z: Vectors, node: int, multiple: float, other: int) -> None:
 
 
 @subroutine
-def _add_products(inputs: Ports, agent: int, width: int, total: Sum, room: Room) -> None:
+def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: Room) -> None:
     """Add U'z. Consecutive ports are consecutive in the sum too, so they are added as vectors."""
     is_run = room.ports[width - 1] - room.ports[0] == width - 1
-    e, end = inputs.starts[agent], inputs.starts[agent + 1]
+    e, end = inputs.starts[seat], inputs.starts[seat + 1]
     while e < end:
         row, low, middle, high = inputs.ports[e], filled(0.0), filled(0.0), filled(0.0)
         while e < end and inputs.ports[e] == row:
