@@ -14,6 +14,7 @@ from cvxgame._base.arrays import (
     finite,
     largest,
     row_largest,
+    rows_of,
 )
 from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import AgentBatch
@@ -22,7 +23,7 @@ from cvxgame._compile.domain import Side, denominators, home_sides, sides
 from cvxgame._compile.graph import Scope
 from cvxgame._solvers.convexity import convexifying_shift
 
-_MANY = 500  # agents, from which a shared D is worth looking for
+_MANY = 500  # agents, from which a shared D is worth looking for, among about so many
 # A move relative to an agent's size, and by what a slope may exceed its secant, as the moves of
 # several variables can cancel there.
 _SHORT_WAY, _OVER_SECANT = 1e-2, 100.0
@@ -191,10 +192,14 @@ class Linearizer:
         if self._agents.program.count < _MANY or "y" not in exact.values.inputs:
             return exact
         shared = self._agents.program.marginal(False).in_aggregate
+        few = slice(None, None, self._agents.count // _MANY + 1)
+        scope = self._agents.scope_of(few).at(
+            **{k: rows_of(v, few) for k, v in scope.leaves.items()}
+        )
         values = shared.at(scope)
         difference = exact.at(scope) + values * -1.0
         close = largest(difference.values) <= _ALIKE * largest(values.values)
-        return shared if values.is_shared and close else exact
+        return shared if values.is_shared and len(scope.leaves["y"]) > 1 and close else exact
 
     def _finite(self, slopes: Matrix, scope: Scope) -> Matrices:
         """An infinite slope gives way to the slope close by, or to none if it cannot be met."""

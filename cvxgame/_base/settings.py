@@ -69,6 +69,9 @@ class Settings:
     model_error: float = 1e-2
     """On the path, the Jacobians are kept while they predict the gradient to this share of its
     change. No step removes more of the residual than that anyway."""
+    price_misfit: float = 1e-3
+    """A curved price is taken to act alike on all agents if that is true to this share. In a large
+    Nash game each agent's own effect is all that differs, and this costs at most one more step."""
     patience: int = 20
     """The iterations within which the gap or the residual must halve. Steep costs need a dozen."""
     most_iterations: int = 150

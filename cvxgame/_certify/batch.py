@@ -218,7 +218,8 @@ class BatchVerifier:
 
     def _placed(self) -> Placed:
         kept: Placed | None = self._kept.get(Placed)
-        return kept or self._keep(Placed(self._agents(), self._values, self._sizes))
+        known = self._sizes, not self._is_clipped
+        return kept or self._keep(Placed(self._agents(), self._values, *known))
 
     def _agents(self) -> AgentBatch:
         kept: AgentBatch | None = self._kept.get(AgentBatch)

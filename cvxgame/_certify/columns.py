@@ -42,8 +42,9 @@ class Columns:
         if counts.max() == width:
             return Columns()
         index = np.empty((count, max(counts.max(), 1)), np.intp, order="F")
-        index[:] = is_free.argmin(axis=1, keepdims=True)
-        index[agents, np.arange(len(agents)) - (np.cumsum(counts) - counts)[agents]] = cols
+        ranks = np.arange(len(agents)) - (np.cumsum(counts) - counts)[agents]
+        index[:] = np.bincount(agents[cols == ranks], minlength=count)[:, None]  # the first fixed
+        index[agents, ranks] = cols
         return Columns(index, np.arange(index.shape[1]) < counts[:, None])
 
     def pick(self, rows: Array) -> Array:

@@ -55,16 +55,19 @@ class Shared(NamedTuple):
 class Placed:
     """`given` has all variables as they were claimed, and `y` the same within their bounds.
 
-    The agents' `sizes` are found unless they are known.
+    The agents' `sizes` are found unless they are known, and so is whether all are inside.
     """
 
-    def __init__(self, agents: AgentBatch, values: Any, sizes: Array | None = None) -> None:
+    def __init__(
+        self, agents: AgentBatch, values: Any, sizes: Array | None = None, is_inside: bool = False
+    ) -> None:
         own = agents.program.own
         values = dense_rows(values)
         self.agents, self.given = agents, agents.lifted(values)
         self.y = self.given
         lower, upper = agents.sets.lower[:, :own], agents.sets.upper[:, :own]
-        if (values < lower).any() or (values > upper).any():  # a price may be undefined there
+        # A price may be undefined outside.
+        if not is_inside and ((values < lower).any() or (values > upper).any()):
             inside = np.clip(values, lower, upper)
             self.y = agents.lifted(np.where(np.isfinite(inside), inside, values))
         self.sizes = agents.sizes(self.y) if sizes is None else sizes
@@ -84,8 +87,10 @@ class Judged:
         self.shared, self.concept, self._tol = shared, concept, tol
         if isinstance(least, float):
             length = np.maximum(placed.sizes, least * agents.scales / agents.batch.scale)
-            coarse = sizes.agent_lengths(agents, y, length)
-            strict = sizes.agent_lengths(agents, y, length, private=_STRICT)
+            coarse = strict = length
+            if agents.may_cancel or not (program.is_its_strategy and program.is_in_strategy.all()):
+                coarse = sizes.agent_lengths(agents, y, length)
+                strict = sizes.agent_lengths(agents, y, length, private=_STRICT)
         else:
             coarse = strict = sizes.agent_lengths(agents, y, np.ones((1, 1))) * np.ones(y.shape)
             coarse[:, : program.own] = least

@@ -59,7 +59,7 @@ def agent_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 
     The result is one column if it is the same for all entries.
     """
     program = agents.program
-    if len(program.slots) == 1 and program.y.size == program.strategy.size == program.own:
+    if program.is_its_strategy:
         return np.maximum(length, row_largest(y))
     lengths = np.maximum(np.abs(y), agents.scales)
     strategic = np.zeros(program.y.size, dtype=bool)

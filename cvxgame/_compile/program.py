@@ -111,6 +111,11 @@ class Program:
         """Whether the modeler's variables can move while the strategy stays."""
         return self.own > self.strategy.size
 
+    @property
+    def is_its_strategy(self) -> bool:
+        """Whether y is one variable, of the size of the strategy."""
+        return len(self.slots) == 1 and self.y.size == self.strategy.size == self.own
+
     @cached_property
     def has_product_of_roots(self) -> bool:
         """Whether a steep cost is differentiated, and mixes the agent's variables."""

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.entries import Entries
+from cvxgame._base.settings import SETTINGS
 from cvxgame._interior.border import Border
 from cvxgame._interior.players import Players
 from cvxgame._interior.system import System
@@ -22,7 +23,7 @@ class GameSystem(System):
         super().__init__([border, *team.kept], team.remote, border.ports)
         self._team, self._border, self._aggregate_size = team, border, aggregate_size
         self._price_slope: Sparse | None = None
-        self._may_have_prices = not is_social
+        self._may_have_prices, self._misfit = not is_social, SETTINGS.price_misfit
 
     def evaluate(self, is_on_path: bool) -> bool:
         """Off the path, v and nu are first set to what the agents and the multipliers make them."""
@@ -42,6 +43,11 @@ class GameSystem(System):
             self._connect()
         return True
 
+    def _use_exact_model(self) -> None:
+        if self._misfit and self._may_have_prices:
+            self._misfit = 0.0
+            self._connect()
+
     def _connect(self) -> None:
         team = self._team
         if self._may_have_prices:
@@ -50,7 +56,7 @@ class GameSystem(System):
             inverse = is_heard / np.where(fit.squares > 0, fit.squares, np.inf)
             self._price_slope = sp.csr_array(sp.diags_array(inverse) @ fit.products)
             self._price_slope.sort_indices()
-            if team.total(Players.misfit, self._price_slope):
+            if team.total(Players.misfit, self._price_slope, self._misfit):
                 self._may_have_prices, self._price_slope = False, None
                 self._has_symmetric_border = False
                 if self._remote is not None:

@@ -218,12 +218,13 @@ class Players(Subsystem):
         slopes = self._in_shared.by_rows(self._pays_by_rows.shape)
         return PriceFit(outputs.by_rows(self._adds.shape) @ slopes, squares)
 
-    def misfit(self, price_slope: Sparse) -> int:
-        """1 unless D = pays @ P up to rounding, as a random vector shows."""
+    def misfit(self, price_slope: Sparse, share: float) -> int:
+        """1 unless D = pays @ P, as a random vector shows. If D varies, it may be off by that share."""
         probe = np.random.default_rng(0).uniform(1, 2, price_slope.shape[0])
         exact = self._in_shared.times(probe, self.variables.n)
         error = exact - self._pays_by_rows @ (price_slope @ probe)
-        return int(largest(error) > ROUNDING * largest(exact))
+        allowed = ROUNDING * largest(exact) + (0.0 if self._is_quadratic else share * np.abs(exact))
+        return int((np.abs(error) > allowed).any())
 
     def connect(self, hears_prices_only: bool) -> Sparse:
         """Set U and V. Returns the total cost's second derivative in the shared variables."""

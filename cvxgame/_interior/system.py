@@ -102,6 +102,7 @@ class System:
                 )
                 self._call(Subsystem.leave_path)
                 yield from self._refine_active_set()
+                self._use_exact_model()
         except np.linalg.LinAlgError:
             raise Stalled("the KKT matrix is singular") from None
         raise Stalled("the active set was not found")
@@ -121,6 +122,7 @@ class System:
                 raise
             log.debug("%s. It is begun again, with one step length for all agents", reason)
             self._may_lag = False
+            self._use_exact_model()
             self._call(Subsystem.recenter)
             if not self.evaluate(is_on_path=True):
                 raise
@@ -237,6 +239,9 @@ class System:
         return float(
             np.min([each.length if self._may_lag else each.shortest for each in directions])
         )
+
+    def _use_exact_model(self) -> None:
+        """After a failure: from now on, no Jacobian is replaced by a simpler one."""
 
     def _step_from(self, solution: Array) -> Array:
         """The step of the local variables, if the KKT system was posed in other unknowns."""

@@ -75,7 +75,13 @@ class Box:
         ends = []
         with np.errstate(invalid="ignore"):
             for first, second in ((self.lower, self.upper), (self.upper, self.lower)):
-                corner = np.where(self.row > 0, first, np.where(self.row < 0, second, 0.0))
+                corner = first
+                if not (self.row > 0).all():
+                    corner = (
+                        second
+                        if (self.row < 0).all()
+                        else np.select([self.row > 0, self.row < 0], [first, second])
+                    )
                 ends.append(row_dot(self.row, corner))
             low, high = np.maximum(ends[0], self.least), np.minimum(ends[1], self.most)
             crossed = _exceeds(self.lower, self.upper).any(axis=1)
