@@ -54,7 +54,7 @@ def declare(kind, drawn, price="affine", cap=CAP):
 
 
 def potential_by_hand(kind, drawn, cap=CAP):
-    """The Nash potential and the strategies, with bounds on the variables and the load as a total."""
+    """The Nash potential and the strategies, with variables' bounds and the load as a total."""
     p, count = (
         SimpleNamespace(**{name: rows[:, None] for name, rows in drawn.items()}),
         len(drawn["wear"]),

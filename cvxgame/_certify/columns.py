@@ -64,7 +64,7 @@ class Columns:
     def evaluator(
         self, agents: AgentBatch, node: Node, y: Array
     ) -> Callable[[Array, Array], Array]:
-        """The function of these variables and of the aggregate that gives the node in these columns.
+        """The node in these columns, as a function of their variables and of the aggregate.
 
         The node has an entry for each variable. Fixed ones stay at y, and their entries are zero.
         """
@@ -87,6 +87,7 @@ class Columns:
             return sets
         rows, shape = sets.matrix.dense(), (sets.matrix.shape[0], self.index.shape[1])
         values = [np.zeros((len(self.index), 0)), *(self.pick(rows[:, k]) for k in range(shape[0]))]
-        matrix = Matrices(Pattern(*np.indices(shape).reshape(2, -1), shape), np.hstack(values))
+        places = np.indices(shape).reshape(2, -1)
+        matrix = Matrices(Pattern(places[0], places[1], shape), np.hstack(values))
         rhs = sets.rhs - sets.matrix.times(y) + matrix.times(self.pick(y))
         return Sets(self.pick(sets.lower), self.pick(sets.upper), matrix, rhs, sets.cones)

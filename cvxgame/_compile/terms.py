@@ -105,7 +105,7 @@ def terms_at(matrix: Matrix, scope: Scope, first: Scope, places: Places) -> Term
 
 
 def _sparse(node: Node, scope: Scope, count: int, done: dict[Node, Sparse]) -> Sparse:
-    """The node's value, with a row for each agent. Zeros are not written out where they stay zero."""
+    """The node's value with a row for each agent. Linear steps never write out their zeros."""
     if node not in done:
         is_linear = node.op in ("linear", "add", "concatenate")
         args = [_sparse(arg, scope, count, done) for arg in node.args if is_linear]

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.entries import Entries
+from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.players import Reach, Units
 from cvxgame._interior.subsystem import Subsystem
-from cvxgame._interior.variables import Variables
 from cvxgame._reduce.sparse_set import EQUALITY, INEQUALITY, SparseSet
 
 
@@ -47,7 +47,7 @@ class Border(Subsystem):
             count=1,
         )
         pays = matrix.T.scaled(1 / costs, np.r_[costs, row_costs])
-        super().__init__(Variables(region, pays), is_eliminated=False)
+        super().__init__(ActiveSetVariables(region, pays), is_eliminated=False)
         self._pays = pays.where(pays.cols >= width).moved(0, -width)
         self.weights = np.r_[costs, np.r_[costs, row_costs][self.variables.order]]
         first_link = int((kinds == INEQUALITY).sum())

@@ -7,47 +7,49 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, largest
 from cvxgame._interior import packed_loops
+from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.packed_loops import Aim, Pairs, Places, State
 from cvxgame._interior.variables import StepLimits, Variables
 from cvxgame._solvers.kkt import Blocks
 from cvxgame._solvers.kkt.block_loops import Solve
-from cvxgame._solvers.native.lanes import LANES, as_indices, new_vectors
+from cvxgame._solvers.kkt.packs import Packs
+from cvxgame._solvers.native.lanes import as_indices, new_vectors
 
 
 def pack_labels(variables: Variables) -> Array:
-    """For each row of K, a bit for each kind of slack that it has, and one if it is a variable's."""
+    """For each row of K, one bit if it is a variable's, and one for each kind of slack."""
     found = as_indices(variables.signs > 0)
     for bit, (_, _, rows) in enumerate(variables.slacks, start=1):
         found[rows] += 1 << bit
     return found
 
 
+def _slacks_in_packs(variables: Variables, packs: Packs) -> list[Array]:
+    """For each slack of each pack: its row among all packs', its sign, and its places in s."""
+    kinds = []
+    for sign, among_slacks, of_rows in variables.slacks:
+        slots = np.full(len(packs.nodes), -1, np.int32)
+        slots[of_rows] = np.arange(among_slacks.start, among_slacks.stop, dtype=np.int32)
+        rows = np.flatnonzero(slots.take(packs.rows[:, 0]) >= 0)
+        kinds.append((rows, np.full(len(rows), sign), slots.take(packs.rows.take(rows, axis=0))))
+    order = np.argsort(np.concatenate([rows for rows, _, _ in kinds]), kind="stable")
+    return [np.concatenate(each).take(order, axis=0) for each in zip(*kinds, strict=True)]
+
+
 class PackedVariables:
     """The same iteration as that of `Variables`, for sets without cones.
 
-    From `measure` to `unpack`, the slacks and multipliers of `variables` are out of date. Their x is
-    always current.
+    From `measure` to `unpack`, the slacks and multipliers of `variables` are out of date. Only
+    x is always current.
     """
 
-    def __init__(self, variables: Variables, blocks: Blocks) -> None:
+    def __init__(self, variables: ActiveSetVariables, blocks: Blocks) -> None:
         self._variables, self._blocks, packs = variables, blocks, blocks.packs
         leaders, size = packs.rows[:, 0], len(packs.rows)
         nodes = packs.nodes.take(leaders)
 
-        # Each slack of each pack: its node's row among all packs', its sign, and its places in s.
-        kinds = []
-        for sign, among_slacks, of_rows in variables.slacks:
-            slots = np.full(len(packs.nodes), -1, np.int32)
-            slots[of_rows] = np.arange(among_slacks.start, among_slacks.stop, dtype=np.int32)
-            rows = np.flatnonzero(slots.take(leaders) >= 0)
-            kinds.append(
-                (rows, np.full(len(rows), sign), slots.take(packs.rows.take(rows, axis=0)))
-            )
-        order = np.argsort(np.concatenate([rows for rows, _, _ in kinds]), kind="stable")
-        rows, signs, slots = (
-            np.concatenate(each).take(order, axis=0) for each in zip(*kinds, strict=True)
-        )
-        self._slots, starts = slots, as_indices(np.searchsorted(rows, packs.first_rows))
+        rows, signs, self._slots = _slacks_in_packs(variables, packs)
+        starts = as_indices(np.searchsorted(rows, packs.first_rows))
         pairs = Pairs(starts, nodes[rows], signs, *(new_vectors(len(rows)) for _ in range(3)))
 
         rows = np.flatnonzero(leaders < variables.n)
@@ -64,7 +66,7 @@ class PackedVariables:
         self._room = new_vectors(blocks.longest)
 
     def measure(self, gradient: Array, damping: float) -> tuple[Array, float]:
-        """Each agent's gap, and the largest other error. It also does the work of `Variables.scale`."""
+        """Each agent's gap, and the largest other error. It also sets the diagonal of K."""
         if not self._is_packed:
             variables, state = self._variables, self._state
             variables.point.take(self._blocks.packs.rows, out=state.point, mode="clip")
@@ -72,16 +74,9 @@ class PackedVariables:
             variables.z.take(self._slots, out=state.pairs.z, mode="clip")
             self._is_packed = True
         gaps, errors = self._for_each_pack()
-        given = (
-            self._blocks.matrix,
-            gradient,
-            damping,
-            self._blocks.diagonal,
-            gaps,
-            errors,
-            self._room,
-        )
-        packed_loops.measure(self._state, self._aim, self._lengths, *given)
+        blocks, last_step = self._blocks, (self._state, self._aim, self._lengths)
+        results = (blocks.diagonal, gaps, errors)
+        packed_loops.measure(*last_step, blocks.matrix, gradient, damping, *results, self._room)
         self._lengths = new_vectors(0)
         return self._by_agent(gaps), largest(errors)
 
@@ -112,8 +107,9 @@ class PackedVariables:
         variables.s[self._slots], variables.z[self._slots] = pairs.s, pairs.z
         self._is_packed, self._lengths = False, new_vectors(0)
 
-    def _for_each_pack(self) -> list[Array]:
-        return list(np.empty((2, len(self._blocks.packs.counts), LANES)))
+    def _for_each_pack(self) -> tuple[Array, Array]:
+        count = len(self._blocks.packs.counts)
+        return new_vectors(count), new_vectors(count)
 
     def _by_agent(self, vectors: Array) -> Array:
         found = np.zeros(self._variables.region.count)

@@ -140,7 +140,7 @@ def move(state: State, lengths: Vectors, x: Numbers) -> None:
 
 @Loop
 def finish_step(state: State, aim: Aim, lengths: Vectors) -> None:
-    """The products become Tapia's indicator: positive where the slack fell more than its multiplier."""
+    """The products become Tapia's indicator, which is positive where s fell more than z."""
     for pack in range(len(lengths)):
         _advance(state, aim, pack, lengths[pack], True)
 

@@ -18,9 +18,9 @@ from cvxgame._base.settings import RESIDUAL, SETTINGS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Scope
 from cvxgame._diagnose.empty_sets import EmptySets, confirmed_empty
+from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.residual import Optimality, optimality, share_left
 from cvxgame._interior.subsystem import Subsystem
-from cvxgame._interior.variables import Variables
 from cvxgame._reduce.reduced import ReducedBatch, Solution
 from cvxgame._reduce.selection import Point
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
@@ -79,7 +79,7 @@ class Players(Subsystem):
         self.batches, self._is_social = batches, concept == "social"
         self._starts = np.cumsum([0, *(batch.size for batch in batches)]).tolist()
         region = SparseSet.joined([batch.region for batch in batches])
-        super().__init__(Variables(region), is_eliminated)
+        super().__init__(ActiveSetVariables(region), is_eliminated)
         counts = [batch.region.count for batch in batches]
         self.set_groups(np.repeat([batch.batch.group for batch in batches], counts), groups)
         self.is_curved = any(batch.is_curved for batch in batches)
@@ -163,7 +163,7 @@ class Players(Subsystem):
         self._anchor: tuple[Array, Array, Array] | None = None  # x, s and F where H and D are from
 
     def give_multipliers(self, solutions: Mapping[tuple[int, int], Solution]) -> int:
-        """From an earlier solve's chunks, by their group and first agent. Returns 1 if any lacks."""
+        """From an earlier solve's chunks, by group and first agent. Returns 1 if any is missing."""
         found = [solutions.get((b.batch.group, b.batch.span.start)) for b in self.batches]
         pairs = zip(found, self.batches, strict=True)
         known = [each.z for each, batch in pairs if each and each.fits(batch.presolve)]
@@ -219,7 +219,7 @@ class Players(Subsystem):
         return PriceFit(outputs.by_rows(self._adds.shape) @ slopes, squares)
 
     def misfit(self, price_slope: Sparse, share: float) -> int:
-        """1 unless D = pays @ P, as a random vector shows. If D varies, it may be off by that share."""
+        """1 unless D = pays @ P, as a random vector shows. A D that varies may miss by a share."""
         probe = np.random.default_rng(0).uniform(1, 2, price_slope.shape[0])
         exact = self._in_shared.times(probe, self.variables.n)
         error = exact - self._pays_by_rows @ (price_slope @ probe)

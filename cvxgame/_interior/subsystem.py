@@ -7,8 +7,8 @@ import numpy as np
 from cvxgame._base.arrays import TINY, WORST, Array, Sparse, largest
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
+from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.packed import PackedVariables, pack_labels
-from cvxgame._interior.variables import Variables
 from cvxgame._solvers.kkt import Blocks, Shifts, Substituted
 
 
@@ -57,7 +57,7 @@ class Subsystem:
     given_multipliers: Array | None = None  # of its rows, if they are known
     weights: Array  # of the rows of K: the factors that make the whole matrix symmetric
 
-    def __init__(self, variables: Variables, is_eliminated: bool) -> None:
+    def __init__(self, variables: ActiveSetVariables, is_eliminated: bool) -> None:
         self.variables, self.is_curved = variables, False
         self._is_eliminated = is_eliminated
         self._blocks: Blocks | None = None
@@ -187,10 +187,8 @@ class Subsystem:
 
     def _update_matrices(self) -> None:
         variables, hessian = self.variables, self.hessian
-        is_current, self._is_matrix_current = (
-            self._is_matrix_current and not variables.has_cones,
-            True,
-        )
+        is_current = self._is_matrix_current and not variables.has_cones
+        self._is_matrix_current = True
         if not self._is_eliminated:
             self.matrix: Entries = self.matrix if is_current else variables.matrix(hessian)
             return

@@ -12,9 +12,9 @@ import numpy as np
 from cvxgame._base.arrays import ROUNDING, Array, at, entries_in_columns, row_largest, spread
 from cvxgame._base.entries import Entries
 from cvxgame._executors.threads import ThreadExecutor
+from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.subsystem import Subsystem
 from cvxgame._interior.system import Stalled, System
-from cvxgame._interior.variables import Variables
 from cvxgame._reduce.flatten import has_known_cones
 from cvxgame._reduce.presolve import Presolve
 from cvxgame._reduce.sparse_set import largest_by
@@ -76,7 +76,7 @@ class _Quadratic(Subsystem):
     ) -> None:
         region, agents, cols = presolve.reduced, presolve.agents, presolve.cols
         is_eliminated = are_blocks_faster(region.size)
-        super().__init__(Variables(region), is_eliminated)
+        super().__init__(ActiveSetVariables(region), is_eliminated)
         curvature, count = problems.curvature, problems.count
         forces = np.maximum(row_largest(gradient), scale * row_largest(curvature.values))
         self._forces = spread(np.where(forces > 0, forces, 1.0), count)[:, 0]

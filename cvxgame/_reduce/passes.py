@@ -250,18 +250,19 @@ class MergePairs(Pass):
         found, matrix = super().invert_multipliers(gradient, z), self.before.matrix
         costs, sources = gradient + matrix.T @ found, self.substitution.sources
         of_trees = self.substitution.pull_back(costs)
-        limit = np.where(of_trees > 0, *self._bounds)
+        limit: Array = np.where(of_trees > 0, self._bounds[0], self._bounds[1])
         limit = np.where(np.isfinite(limit), limit, np.nan).take(sources)
-        holders = np.flatnonzero(np.where((of_trees > 0).take(sources), *self._limits) == limit)
+        own = np.where((of_trees > 0).take(sources), self._limits[0], self._limits[1])
+        at_limit = np.flatnonzero(own == limit)
         of_roots = np.full(len(of_trees), -1)
-        of_roots[sources[holders[::-1]]] = holders[::-1]
+        of_roots[sources[at_limit[::-1]]] = at_limit[::-1]
         holders = of_roots[of_roots >= 0]
         costs[holders] -= of_trees[sources[holders]] / self.substitution.multiples[holders]
         found[self._pairs] = -self._trees.pulled_back(costs).take(self._merged) / self._pivots
         return found
 
     def _choose_pairs(self) -> tuple[Array, Array, Array, Array]:
-        """The rows to use, the variable that each replaces, its entry, and the row's other entry."""
+        """The rows to use, the variable that each replaces, its entry, and the other entry."""
         before, matrix = self.before, self.before.matrix
         rows = np.flatnonzero((np.diff(matrix.indptr) == 2) & (before.kinds == EQUALITY))
         if not rows.size:

@@ -76,7 +76,7 @@ class Presolve:
         return self._flatten.invert(x if self._substitution is None else self._substitution(x))
 
     def free_columns(self, is_ruled_out: Array) -> Array:
-        """Where any agent has a variable that is not fixed as declared, apart from those reduced ones."""
+        """Those in which some agent's declared bounds differ, but for these reduced variables."""
         counts = np.bincount(self._flatten.cols)
         return np.flatnonzero(counts > np.bincount(self.cols[is_ruled_out], minlength=len(counts)))
 

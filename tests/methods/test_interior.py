@@ -12,6 +12,8 @@ from random_games import WRONG, draw
 from scipy.special import softmax
 
 import cvxgame as cg
+from cvxgame._interior.subsystem import Direction
+from cvxgame._interior.system import Stalled, System
 
 HOURS, COUNT = 6, 70  # several packs, of which the last is not full
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
@@ -25,7 +27,7 @@ def interior(game, concept, **options):
     return eq
 
 
-def devices(kind, wear=0.1, price=lambda load: load, count=COUNT):
+def devices(kind, wear=0.1, price=lambda load: load, count=COUNT, cap=0.33):
     random = np.random.default_rng(0)
     sigma, x, level = cg.Average(HOURS), cp.Variable(HOURS, nonneg=True), cp.Variable(HOURS)
     need, rate, mix = cp.Parameter(), cp.Parameter(HOURS), cp.Parameter((2, HOURS))
@@ -41,7 +43,7 @@ def devices(kind, wear=0.1, price=lambda load: load, count=COUNT):
     cost = wear * cp.sum_squares(x) + price(np.linspace(2, 1, HOURS) + sigma) @ x
     data[need] = random.uniform(1, 2, count)
     group = cg.Population(x, cost, [*rules, cp.sum(x) >= need], data, name="devices")
-    return cg.Game([group], [sigma <= 0.33])
+    return cg.Game([group], [sigma <= cap])
 
 
 KINDS = ["ramp", "storage", "cones", "own matrices", "fixed and open bounds"]
@@ -237,6 +239,53 @@ def test_a_start_is_harmless():
     model.limit.value = 0.3
     found = interior(model.game, "nash", start=first)["cars"]
     assert_allclose(found, exact("nash", battery=True, limit=0.3)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["storage", "cones"])
+def test_a_start_from_the_last_point_of_a_sweep_saves_rounds(kind, back_end):
+    game = devices(kind, cap=(cap := cp.Parameter(value=0.33)))
+    earlier = interior(game, "nash")
+    assert interior(game, "nash", start=earlier).iterations <= 2
+    cap.value = 0.335
+    cold, warm = interior(game, "nash"), interior(game, "nash", start=earlier)
+    assert warm.iterations <= cold.iterations - 3
+    assert_allclose(warm["devices"], cold["devices"], atol=1e-6)
+    assert warm.aggregate.max() == pytest.approx(0.335)
+
+
+def stays(count=600, steps=120):
+    """Linear costs in short stays, where at every step some agent is near a bound."""
+    random, t = np.random.default_rng(0), np.arange(steps)
+    first = random.integers(0, steps - 12, (count, 1))
+    rates = 1.0 * ((t >= first) & (t < first + random.integers(4, 12, (count, 1))))
+    mean, x, rate = cg.Average(steps), cp.Variable(steps, nonneg=True), cp.Parameter(steps)
+    cost = (2 + np.cos(t / 4) + mean) @ x
+    rules = [x <= rate, cp.sum(x) >= 0.3 * cp.sum(rate)]
+    return cg.Game([cg.Population(x, cost, rules, {rate: rates}, name="cars")], [mean <= 0.04])
+
+
+def test_agents_that_are_blocked_do_not_hold_the_others_back(monkeypatch):
+    game = stays()
+    eq = interior(game, "nash")
+    monkeypatch.setattr(Direction, "length", property(lambda self: self.shortest))
+    together = interior(game, "nash")
+    assert eq.iterations <= 0.85 * together.iterations
+    assert_allclose(eq["cars"], together["cars"], atol=1e-6)
+
+
+def test_a_path_that_stalls_while_agents_lag_is_begun_again_with_one_length(monkeypatch, back_end):
+    game, advance = devices("ramp"), System._advance
+
+    def stalling(system, length):
+        if system._may_lag and system._has_lagged:
+            raise Stalled("planted")
+        return advance(system, length)
+
+    expected = interior(game, "nash")
+    monkeypatch.setattr(System, "_advance", stalling)
+    eq = interior(game, "nash")
+    assert eq.iterations > expected.iterations
+    assert_allclose(eq["devices"], expected["devices"], atol=1e-6)
 
 
 def test_it_reports_what_the_other_methods_do():

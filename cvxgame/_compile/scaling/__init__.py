@@ -31,7 +31,8 @@ def scaled(
 ) -> list[BatchData]:
     """The batches with those leaves. The coupling rows from `copies` on tie sums to their copies.
 
-    `coupling` has the rows' coefficients on the shared variables. Unless it `moves` them, origins and units stay the modeler's.
+    `coupling` has the rows' coefficients on the shared variables. Unless it `moves` them,
+    origins and units stay the modeler's.
     """
     agents, limits = sum(map(len, batches[:players])), _limits(bound, copies)
     samples = [Sample.typical(batch, agents, limits) for batch in batches[:players]]

@@ -65,7 +65,7 @@ def _sums(samples: Sequence[Sample], coupling: Sparse) -> Array:
         entries = np.asarray(sample.origin.any(axis=0))
         origin = origins(sample.of(np.arange(agents.count)), entries)
         total += agents.terms.total(agents.padded(origin)) + agents.in_shared.total(agents.offsets)
-    return np.r_[total[: samples[0].program.wiring.stack_size], coupling @ total]
+    return np.concatenate([total[: samples[0].program.wiring.stack_size], coupling @ total])
 
 
 def _stock_entries(sample: Sample) -> Array:

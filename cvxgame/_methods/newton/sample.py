@@ -29,8 +29,8 @@ from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.run import OracleRun
 from cvxgame._methods.start import find_start
 
-# One agent in so many is sampled. Linearized at the sample's aggregate, a price is off by about one
-# over the sample's size. That must not dwarf a Nash agent's curvature, which is one over the game's.
+# One agent in so many is sampled. Linearized at the sample's aggregate, a price is off by about
+# one over the sample's size. That must not dwarf a Nash agent's curvature, which is 1 / M.
 _ONE_IN = 20
 _FEWEST = 40_000  # agents: in a smaller group, the sample's rounds cost what they save
 _MOST_ROUNDS = 20  # twice what the sample of a game that suits Newton's method takes

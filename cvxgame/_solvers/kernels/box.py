@@ -7,6 +7,7 @@ a'y(v) falls as v rises. So one root search solves the problem.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,7 +30,7 @@ from cvxgame._solvers.kernels import box_loops
 from cvxgame._solvers.kernels.box_loops import PAST_KINK, Boxes, Room
 from cvxgame._solvers.native.lanes import LANES, new_vectors
 
-# Variables in a group from which the loops repay compiling them, and from which they win after that.
+# Variables in a group from which the loops repay compiling, and from which they win after that.
 COMPILED_FROM, _WORTH_USING = 200_000, 20_000
 _TILE = 800  # vectors of each array that the compiled search holds at once, in the second cache
 _MOST_ROWS = 4  # two limits on one sum, each of which may be written twice
@@ -117,8 +118,9 @@ class BoxKernel:
         box = self._box
         if self._boxes is not None:
             self._y = np.empty(center.shape, order="F")
-            given = (*_flat(diagonal, gradient, center), self._multiplier, *_flat(self._y))
-            box_loops.search(self._boxes, *given, _room(center.shape[1]))
+            given: list[Any] = _flat(diagonal, gradient, center, self._multiplier, self._y)
+            given.append(_room(center.shape[1]))
+            box_loops.search(self._boxes, *given)
         else:
             self._y = _search(box, 1 / diagonal, center - gradient / diagonal, self._multiplier)
         return self._y

@@ -1,8 +1,8 @@
 """Compiled loops that factor the agents' blocks and solve with them, a pack at a time.
 
-The symbols K, U, V, x and v are those of `system.py`. A row of a pack's block is a *node*. Nodes are
-in the order of elimination, and count from zero in each pack. Arrays over all packs have a row for
-each node of each pack.
+The symbols K, U, V, x and v are those of `system.py`. A row of a pack's block is a *node*. Nodes
+are in the order of elimination, and count from zero in each pack. Arrays over all packs have a row
+for each node of each pack.
 """
 
 from typing import NamedTuple

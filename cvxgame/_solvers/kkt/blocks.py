@@ -136,7 +136,14 @@ class Blocks:
         values = np.zeros(pattern.nnz + PANEL)
         if pattern.nnz:
             most_links = int(np.diff(factors.starts[packs.first_rows]).max())
-            lists = (np.zeros(n, np.int32) for n in (longest, longest, most_links, PANEL, PANEL))
+            of_nodes, of_ports = np.zeros((2, longest), np.int32), np.zeros((2, PANEL), np.int32)
+            lists = (
+                of_nodes[0],
+                of_nodes[1],
+                np.zeros(most_links, np.int32),
+                of_ports[0],
+                of_ports[1],
+            )
             room = Room(*lists, new_vectors(longest * VECTORS), new_vectors(VECTORS))
             total = Sum(as_indices(pattern.indptr), as_indices(pattern.indices), values)
             add_schur_complement(self.packed, total, room)
@@ -203,6 +210,7 @@ class _BySeat:
 
     def __init__(self, packs: Packs) -> None:
         self._seats, self._nodes, self._count = packs.seats, packs.nodes, packs.agents.size
+        self.ports: Ports
         self._sort(Entries.none(), 0)
 
     def read(self, entries: Entries, width: int) -> None:

@@ -40,8 +40,8 @@ class Packs(NamedTuple):
 class Groups(NamedTuple):
     """Items in the order of their keys. Those with one key keep their order."""
 
-    starts: Array  # of each key's items, and then the number of all
-    items: Array
+    starts: Indices  # of each key's items, and then the number of all
+    items: Indices
 
     @staticmethod
     def of(keys: Array, count: int) -> "Groups":
@@ -59,8 +59,8 @@ def packed(matrix: Entries, owners: Array, labels: Array) -> Packs:
     count, owners = int(owners.max()) + 1, as_indices(owners)
     by_agent, entries = Groups.of(owners, count), Groups.of(owners.take(matrix.rows), count)
     local, checksums = np.empty(len(owners), np.int32), np.empty(count, np.int64)
-    given = map(as_indices, (labels, matrix.rows, matrix.cols))
-    _checksums(*by_agent, *entries, *given, local, checksums.view(np.int32))
+    places = as_indices(matrix.rows), as_indices(matrix.cols)
+    _checksums(by_agent, entries, as_indices(labels), *places, local, checksums.view(np.int32))
     _, examples, kinds, members = np.unique(checksums, True, True, True)
 
     # Each kind's agents fill its packs in their order.
@@ -126,10 +126,14 @@ def _pattern_of_factors(rows: Array, cols: Array, size: int) -> tuple[Array, Arr
     """The starts of the rows of L, and their sorted columns. A first pass only counts those."""
     by_row, starts = Groups.of(np.maximum(rows, cols), size), np.zeros(size + 1, np.int32)
     given = by_row.starts, as_indices(np.minimum(rows, cols)[by_row.items])
-    _walk_elimination_tree(*given, *np.full((2, size), -1, np.int32), starts, starts[:0])
+    _walk_elimination_tree(*given, *_unvisited(size), starts, starts[:0])
     found = np.empty(starts[-1], np.int32)
-    _walk_elimination_tree(*given, *np.full((2, size), -1, np.int32), starts, found)
+    _walk_elimination_tree(*given, *_unvisited(size), starts, found)
     return starts, found[np.lexsort((found, np.repeat(np.arange(size), np.diff(starts))))]
+
+
+def _unvisited(size: int) -> tuple[Array, Array]:
+    return np.full(size, -1, np.int32), np.full(size, -1, np.int32)
 
 
 @Loop
@@ -169,14 +173,15 @@ def _counting_sort(keys: Indices, starts: Indices, items: Indices) -> None:
 
 @Loop
 def _checksums(
-    row_starts: Indices, own_rows: Indices, entry_starts: Indices, own_entries: Indices,
-    labels: Indices, rows: Indices, cols: Indices, local: Indices, halves: Indices,
+    by_agent: Groups, entries: Groups, labels: Indices, rows: Indices, cols: Indices,
+    local: Indices, halves: Indices,
 ) -> None:  # fmt: skip
     """Of each agent's labels and its entries' places in their order, as two halves of 64 bits.
 
     `local` gets each row's position among its agent's. A false match would show as a residual that
     no step removes.
     """
+    (row_starts, own_rows), (entry_starts, own_entries) = by_agent, entries
     for agent in range(len(row_starts) - 1):
         found = 1
         for k in range(row_starts[agent], row_starts[agent + 1]):

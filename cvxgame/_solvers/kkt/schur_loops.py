@@ -1,8 +1,8 @@
 """The compiled loop that adds up the agents' Schur complement V inv(K) U.
 
-It takes one agent at a time, and a few vectors hold a *panel* of that agent's ports. For each panel, z
-solves K'z = V'. Only the nodes with an entry in U or V count, and those above them in the
-elimination tree. These are *reached*, and the entries of the factors between them are their *links*.
+It takes one agent at a time, and three vectors hold a *panel* of that agent's ports. For each
+panel, z solves K'z = V'. Only the nodes with an entry in U or V count, and those above them in the
+elimination tree. These are *reached*, and the factors' entries between them are their *links*.
 """
 
 from typing import NamedTuple
@@ -138,7 +138,7 @@ def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: Room) 
 
 @subroutine
 def _position(total: Sum, row: int, k: int, room: Room) -> int:
-    """Of the panel's port k in that row: as in the last row, as if without gaps, or by bisection."""
+    """Of the panel's port k in that row: as in the last row, as without gaps, or by bisection."""
     start, last, port = total.starts[row], total.starts[row + 1] - 1, room.ports[k]
     found: int = min(last, start + room.hints[k])
     if total.cols[found] != port:

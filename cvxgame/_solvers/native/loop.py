@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import struct
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -107,8 +108,10 @@ class Loop(Generic[P]):
         return hashlib.sha256(self._fingerprint + code).digest()
 
     def _paths(self) -> Iterator[Path]:
-        """Where the file may be. Machines that share a disk each have their own."""
-        processor = hashlib.sha256(repr(_processor()).encode()).hexdigest()[:12]
+        """Where the file may be. Processors and versions of Python each have their own."""
+        processor = hashlib.sha256(repr((_processor(), sys.version_info[:2])).encode()).hexdigest()[
+            :12
+        ]
         name = f"{self.function.__module__}.{self.function.__name__}.{processor}.o"
         if chosen := os.environ.get("NUMBA_CACHE_DIR"):
             yield Path(chosen, name)
@@ -151,7 +154,7 @@ def _read(function: Callable[..., Any]) -> list[Any]:
     """A function's code, with the constants and the subroutines that it names."""
     code = function.__code__
     named = [function.__globals__.get(name) for name in code.co_names]
-    found = [code.co_code, code.co_consts, code.co_names]
+    found: list[Any] = [code.co_code, code.co_consts, code.co_names]
     found += [value for value in named if isinstance(value, int | float)]
     return found + [_read(value) for value in named if callable(value) and value in SUBROUTINES]
 
