@@ -250,8 +250,8 @@ class MergePairs(Pass):
         found, matrix = super().invert_multipliers(gradient, z), self.before.matrix
         costs, sources = gradient + matrix.T @ found, self.substitution.sources
         of_trees = self.substitution.pull_back(costs)
-        limit: Array = np.where(of_trees > 0, self._bounds[0], self._bounds[1])
-        limit = np.where(np.isfinite(limit), limit, np.nan).take(sources)
+        bound = np.where(of_trees > 0, self._bounds[0], self._bounds[1])
+        limit = np.where(np.isfinite(bound), bound, np.nan).take(sources)
         own = np.where((of_trees > 0).take(sources), self._limits[0], self._limits[1])
         at_limit = np.flatnonzero(own == limit)
         of_roots = np.full(len(of_trees), -1)
