@@ -84,10 +84,8 @@ def effort(kind, graph):
     return row(f"Effort, {len(graph):,} nodes, {kind}", ours, "", None, found / expected, 1)
 
 
-def receding(hours, has_numba):
+def receding(hours):
     """A step of the example, against the same hour's game declared anew."""
-    if has_numba:  # as after any larger game in the same process
-        importlib.import_module("cvxgame._solvers.kkt.blocks_compiled")
     path = str(ROOT / "examples" / "receding_horizon.py")
     model, eq, steps, news = runpy.run_path(path), None, [], []
     charge = model["capacities"] / 2
@@ -105,7 +103,6 @@ def receding(hours, has_numba):
     step, anew = (np.mean([took for took, _ in runs[1:]]) for runs in (steps, news))
     found, expected = eq.aggregate, news[-1][1][1].aggregate
     name = f"A step of the receding horizon, {model['COUNT']} batteries"
-    name += ", Numba loaded" * has_numba
     return row(name, (step, steps[-1][1]), "Built and solved anew", anew, found, expected)
 
 
@@ -152,8 +149,7 @@ def main():
         two_aggregates(10 * nodes),
         effort("mean degree 6", nx.gnm_random_graph(nodes, 3 * nodes, seed=0)),
         effort("scale-free", nx.barabasi_albert_graph(nodes, 3, seed=0)),
-        receding(4 if quick else 24, has_numba=False),
-        receding(4 if quick else 24, has_numba=True),
+        receding(4 if quick else 24),
         *dense(20),
     ]
     print_table("Beyond one aggregate", ["Case", "Method", "cvxgame", "Beside", "Ratio"], rows)

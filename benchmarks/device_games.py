@@ -96,8 +96,30 @@ def by_potential_problem(kind, drawn, solver):
     return potential["devices"].value
 
 
-def measure(tool, kind, size, has_wear=True, price="affine", is_by_hand=True):
+def sweep(tool, kind, drawn, caps, is_warm):
+    """From a cap that is slack to half of the peak, with the cap as a parameter on both sides."""
+    cap, eq, rounds, started = cp.Parameter(), None, [], time.perf_counter()
+    if tool == "cvxgame":
+        game = declare(kind, drawn, cap=cap)
+    else:
+        problem, strategy = potential_by_hand(kind, drawn, cap)
+    for cap.value in np.linspace(0.7, 0.35, caps):  # noqa: B020
+        if tool == "cvxgame":
+            eq = game.solve("nash", start=eq if is_warm else None)
+            rounds.append(eq.iterations if eq.converged else np.nan)
+        else:
+            problem.solve(tool, warm_start=True)
+    strategies = strategy.value if eq is None else eq["devices"]
+    found = {"seconds": time.perf_counter() - started, "aggregate": strategies.mean(0).tolist()}
+    return found | (
+        {"rounds": np.mean(rounds), "certified": bool(sum(rounds) > 0)} if rounds else {}
+    )
+
+
+def measure(tool, kind, size, has_wear=True, price="affine", is_by_hand=True, caps=0, is_warm=True):
     drawn = draw(size, has_wear)
+    if caps:
+        return sweep(tool, kind, drawn, caps, is_warm)
 
     def run():
         if tool != "cvxgame":

@@ -6,8 +6,10 @@ certified, or disagrees with its peer.
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import cvxpy as cp
@@ -23,9 +25,9 @@ QUADRATIC = "PIQP" if "PIQP" in cp.installed_solvers() else "CLARABEL"
 PEERS = {"ramp": QUADRATIC, "battery": QUADRATIC, "cone": "CLARABEL"}
 
 
-def case(**given):
+def case(environment=None, **given):
     command = [sys.executable, "-m", "benchmarks.device_games", json.dumps(given)]
-    found = json.loads(subprocess.check_output(command, cwd=sys.path[0]))
+    found = json.loads(subprocess.check_output(command, cwd=sys.path[0], env=environment))
     if not found.get("certified", True):
         sys.exit(f"Not certified: {given}")
     return found
@@ -35,7 +37,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="100 agents only")
     is_quick = parser.parse_args().quick
-    case(tool="cvxgame", kind="cone", size=100 if is_quick else 1000)  # fills Numba's cache
+    if not is_quick:
+        case(tool="cvxgame", kind="ramp", size=1000)  # fills the cache of compiled loops
     sizes, rows, plain = [100] if is_quick else [100, 1000, 10_000], [], {}
     for kind, tool in PEERS.items():
         for size in sizes:
@@ -72,6 +75,28 @@ def main():
         rows.append([kind, name, seconds(found["seconds"]), *measured])
     header = ["Game", "Change", "cvxgame", "Over the plain game", "Peak memory"]
     print_table(f"The same with one change, from {sizes[-1]:,} agents", header, rows)
+
+    sweeps([100] if is_quick else [100, 2000], 3 if is_quick else 50)
+    if not is_quick:
+        with tempfile.TemporaryDirectory() as empty:
+            given = {"tool": "cvxgame", "kind": "ramp", "size": sizes[-1]}
+            runs = [case(os.environ | {"NUMBA_CACHE_DIR": empty}, **given) for _ in range(2)]
+        header = ["Game", "With an empty cache", "In the next process"]
+        print_table("The first run", header, [["ramp", *(seconds(r["seconds"]) for r in runs)]])
+
+
+def sweeps(sizes, caps):
+    rows = []
+    for size in sizes:
+        given = {"kind": "battery", "size": size, "caps": caps if size == sizes[0] else caps // 5}
+        warm, cold = (case(tool="cvxgame", is_warm=is_warm, **given) for is_warm in (True, False))
+        peer = case(tool=QUADRATIC, **given)
+        if np.abs(np.subtract(warm["aggregate"], peer["aggregate"])).max() > AGREEMENT:
+            sys.exit(f"{QUADRATIC} disagrees on the sweep over {size} batteries.")
+        ours = [f"{seconds(each['seconds'])}, {each['rounds']:.1f} rounds" for each in (warm, cold)]
+        rows.append([f"{size:,}", given["caps"], *ours, f"{seconds(peer['seconds'])}, {QUADRATIC}"])
+    header = ["Batteries", "Caps", "With `start=`", "Without", "One parametrized problem"]
+    print_table("A sweep of the cap", header, rows)
 
 
 if __name__ == "__main__":

@@ -162,7 +162,7 @@ class Bench:
                 rows.append(
                     [f"`{shown}`", f"{json.loads(run.stdout)['agents']:,}", seconds(elapsed)]
                 )
-        title = "The whole process for Nash, with its certificate and a cold Numba cache"
+        title = "The whole process for Nash, with its certificate and an empty cache of loops"
         print_table(title, ["Command", "Agents", "Time"], rows)
 
 
@@ -181,7 +181,7 @@ def main():
     options = parser.parse_args()
     bench = Bench(options)
     if not options.quick and {"central", "scale"} & set(options.only):
-        bench.ours(200_000)  # fills Numba's cache
+        bench.ours(200_000)  # fills the cache of compiled loops
     for table in options.only:
         getattr(bench, table)()
     for fault in bench.faults:

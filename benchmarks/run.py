@@ -48,7 +48,7 @@ def arguments_for(name, data, quick):
     if name == "cluster" and importlib.util.find_spec("distributed") is None:
         return "it needs Dask: pip install '.[benchmark]'"
     arguments = ["--quick"] if quick else []
-    if name == "ev" and data is not None and (data / CHARGES).exists():
+    if name in ("ev", "wide") and data is not None and (data / CHARGES).exists():
         arguments += ["--charges", str(data / CHARGES)]
     if name == "design" and data is not None:
         arguments += ["--data", str(data)]

@@ -15,6 +15,10 @@ def timed(run):
         started = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
-    return result, {"seconds": times[0], "again": min(times[1:], default=None), "bytes": peak}
+    return result, {"seconds": times[0], "again": min(times[1:], default=None), "bytes": peak()}
+
+
+def peak():
+    """The most memory that this process has held, in bytes."""
+    found = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return found if sys.platform == "darwin" else found * 1024

@@ -20,8 +20,8 @@ from benchmarks.wide_games import WEEK
 
 
 def case(**given):
-    command = [sys.executable, "-P", Path(__file__).with_name("wide_games.py"), json.dumps(given)]
-    found = json.loads(subprocess.check_output(command))
+    command = [sys.executable, "-m", "benchmarks.wide_games", json.dumps(given)]
+    found = json.loads(subprocess.check_output(command, cwd=sys.path[0]))
     if not found.get("certified", True):
         sys.exit(f"Not certified: {given}")
     return found
@@ -38,6 +38,7 @@ def row(name, ours, peer=None, called=""):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the agents")
+    parser.add_argument("--charges", type=Path, metavar="FILE", help="real charges, to solve whole")
     options = parser.parse_args()
     size, rows = 500 if options.quick else 5000, []
     for name, given in {
@@ -53,6 +54,13 @@ def main():
         vehicles = weeks * size // 5
         found = case(case="calendar", steps=weeks * WEEK, size=vehicles, is_sparse=True)
         rows.append(row(f"{7 * weeks} days, {vehicles:,} vehicles, sparse data", found))
+    for vans in (size // 10, size):
+        rows.append(
+            row(f"A week, with a state of charge, {vans:,} vans", case(case="depot", size=vans))
+        )
+    if options.charges and not options.quick:
+        found = case(case="charges", path=str(options.charges.resolve()))
+        rows.append(row(f"`{options.charges.name}` in hours, square-root price", found))
     for kind in () if options.quick else ("ramp", "store"):
         rows.append(row(f"8,760 hours, 3 agents, each with a {kind}", case(case=kind)))
     for differ in ("constants", "parameters", "slices"):

@@ -4,15 +4,17 @@ Given the arguments of `measure` as JSON, it times one case and prints the figur
 """
 
 import json
-import resource
 import sys
 import time
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxgame.models import ev
 
 import cvxgame as cg
+from benchmarks.study_games import Depot
+from benchmarks.timing import peak
 
 KW, WEEK = 7.0, 672
 DAY = 8 + 2 * np.cos((np.arange(24) - 17) * np.pi / 12)
@@ -103,7 +105,9 @@ def year(kind, hours=8760):
     return cg.Game([cg.Population(x, cost, own, {size: [1, 2, 3]})])
 
 
-def measure(case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=None, differ=""):
+def measure(
+    case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=None, differ="", path=None
+):
     rates, *rest = stays(steps, size) if case == "calendar" else [None]
     if tool != "cvxgame":
         began = time.perf_counter()
@@ -113,9 +117,14 @@ def measure(case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=N
             found = {"aggregate": calendar_by_hand(tool, rates, *rest, ramp).tolist()}
         return found | {"seconds": time.perf_counter() - began, "bytes": peak()}
     rates = rates if is_sparse or rates is None else rates.toarray()
+    fleet = ev.read_charges(path, step=60).fleet if path else None
     began = time.perf_counter()
     if case == "calendar":
         game = calendar(rates, *rest, ramp)
+    elif case == "depot":
+        game = Depot(size).game()[0]
+    elif case == "charges":
+        game = ev.charging_game(fleet)
     else:
         game = separate(size, differ) if case == "separate" else year(case)
     eq = game.solve("nash")
@@ -123,10 +132,6 @@ def measure(case, tool="cvxgame", steps=WEEK, size=5000, is_sparse=False, ramp=N
     found = {"aggregate": eq.aggregate.tolist(), "seconds": solved - began, "method": eq.method}
     found["certified"] = bool(eq.converged and game.verify(eq).ok)
     return found | {"verify_seconds": time.perf_counter() - solved, "bytes": peak()}
-
-
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
 if __name__ == "__main__":
