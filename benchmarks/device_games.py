@@ -103,7 +103,7 @@ def sweep(tool, kind, drawn, caps, is_warm):
         game = declare(kind, drawn, cap=cap)
     else:
         problem, strategy = potential_by_hand(kind, drawn, cap)
-    for cap.value in np.linspace(0.7, 0.35, caps):  # noqa: B020
+    for cap.value in np.linspace(0.7, 0.35, caps):
         if tool == "cvxgame":
             eq = game.solve("nash", start=eq if is_warm else None)
             rounds.append(eq.iterations if eq.converged else np.nan)

@@ -57,6 +57,10 @@ class Entries(NamedTuple):
     def T(self) -> Entries:
         return Entries(self.cols, self.rows, self.values)
 
+    def narrowed(self) -> Entries:
+        """With indices of 32 bits, for entries that are kept for long."""
+        return Entries(self.rows.astype(np.int32), self.cols.astype(np.int32), self.values)
+
     def moved(self, down: int, right: int) -> Entries:
         return Entries(self.rows + down, self.cols + right, self.values)
 

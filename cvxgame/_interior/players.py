@@ -202,7 +202,7 @@ class Players(Subsystem):
         self._second = second.scaled(1 / units.prices, units.values)
         self._anchor = self.variables.x.copy(), s, self._marginal
         if self._affine is not None:
-            self._points = []  # which hold on to each batch's evaluated graph
+            self._points, self._places = [], None  # the points hold each batch's evaluated graph
         vars(self).pop("_share_left", None)
         return 1
 
@@ -286,7 +286,7 @@ class Players(Subsystem):
 
     def remove_circulation(self) -> int:
         """Take out flow that circles at no cost. Returns the number of batches that had some."""
-        x, changed = self.variables.x.copy(), 0
+        self._before_circulation, x, changed = self.variables.x, self.variables.x.copy(), 0
         each = zip(self.batches, self._split(x), self._split(self.gradient), strict=True)
         examples = {batch.batch.group: batch.batch for batch in self.batches}
         networks = {k: flow_network(AgentBatch(b.first_few()).sets) for k, b in examples.items()}
@@ -300,8 +300,8 @@ class Players(Subsystem):
                 costs[kept.agents, kept.cols] = gradient
                 found = without_free_cycles(AgentBatch(batch.batch).sets, y, costs)
                 mine[:], changed = batch.reduced_point(found), changed + (found is not y)
-        self._before_circulation = self.variables.x
-        self.variables.move_to(x)
+        if changed:
+            self.variables.move_to(x)
         return changed
 
     def restore_circulation(self) -> None:

@@ -76,7 +76,7 @@ class Variables:
         self.signs = np.repeat([1.0, -1.0, 1.0], [self.n, self._rows + cones, cones])
         of_rows = region.row_owners[self.order]
         of_cones = of_rows[tops:][region.kinds[self.order[tops:]] == CONE_HEAD]
-        self.owners = np.concatenate([region.owners, of_rows, of_cones, of_cones])
+        self.owners = np.concatenate([region.owners, of_rows, of_cones, of_cones], dtype=np.int32)
         if self.has_cones:
             self._lay_out_cones()
 
@@ -317,10 +317,10 @@ class Variables:
     def _read_bounds(self) -> None:
         lower, upper = self.region.lower, self.region.upper
         below, above = (np.flatnonzero(side < SETTINGS.infinity) for side in (-lower, upper))
-        self._bounded, self._below = np.concatenate([below, above]), len(below)
+        self._bounded, self._below = np.concatenate([below, above], dtype=np.int32), len(below)
         self._bound_limits = np.concatenate([-lower.take(below), upper.take(above)])
         self._b, signs = len(self._bounded), np.repeat([-1.0, 1.0], [len(below), len(above)])
-        parts = (signs, self._bounded.astype(np.int32), np.arange(self._b + 1, dtype=np.int32))
+        parts = (signs, self._bounded, np.arange(self._b + 1, dtype=np.int32))
         self._bounds = sp.csr_array(parts, (self._b, self.n))
         self._bounds_transposed = self._bounds.T
 

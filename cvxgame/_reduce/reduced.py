@@ -117,7 +117,7 @@ class ReducedBatch:
 
     def _read_sums(self, agents: AgentBatch, rest: Array) -> None:
         entries = agents.terms.in_columns(self.presolve.agents, self.presolve.cols)
-        self.adds = entries._replace(values=entries.values * self._units[entries.cols])
+        self.adds = entries._replace(values=entries.values * self._units[entries.cols]).narrowed()
         self.offset = agents.in_shared.total(agents.at(rest)(agents.program.shared))
         agents.refuse_undefined_terms(self.offset)
 
@@ -136,7 +136,8 @@ class ReducedBatch:
         own = _Jacobian(rows, cols.astype(np.int32), values, self._units[rows] ** 2)
 
         rows, owners, cols, values = self._in_kept_columns(marginal.in_aggregate.T, selector)
-        shared = _Jacobian(rows, in_stack.of(owners, cols), values, self._units[rows])
+        places = rows.astype(np.int32), in_stack.of(owners, cols).astype(np.int32)
+        shared = _Jacobian(*places, values, self._units[rows])
 
         nowhere = np.zeros(0, dtype=np.intp)
         self.borne_at, self._borne = nowhere, selector.formula(program.s, nowhere, nowhere)
