@@ -152,9 +152,9 @@ class MarginalCost:
         agents, s, node, program = self._agents, self._s, self._marginal.value, self._agents.program
         if leaf not in node.inputs:
             return np.zeros(1)
-        is_affine = program.is_quadratic and program.y.size == program.own
+        slopes = self._marginal.in_own if leaf == "y" else self._marginal.in_aggregate
+        is_affine = leaf not in slopes.values.inputs and program.y.size == program.own
         if is_affine and not graph.has_switch(node, leaf):  # then the Jacobian gives every secant
-            slopes = self._marginal.in_own if leaf == "y" else self._marginal.in_aggregate
             move = move if leaf == "y" else agents.in_aggregate.pick(move)
             move, factor = (move, lengths) if lengths.shape[1] == 1 else (move * lengths, 1.0)
             return np.asarray(
