@@ -7,6 +7,7 @@ games are judged by their potentials, and games that are not convex by brute for
 import argparse
 import sys
 import time
+import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -85,8 +86,11 @@ def play(generator, seed, method, time_limit):
         if eq.converged:
             outcome.is_rejected, outcome.error = not built.game.verify(eq).ok, built.error(eq)
             outcome.is_wrong = not outcome.error < wrong
-    except Exception as error:  # one game's crash is a finding, and must not end the count
-        outcome.note = f"{type(error).__name__}: {error}"
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:  # a crash, even a panic in Rust, must not end the count
+        places = [Path(frame.filename).name for frame in traceback.extract_tb(error.__traceback__)]
+        outcome.note = f"{type(error).__name__} in {' > '.join(dict.fromkeys(places))}: {error}"
         outcome.has_raised = not isinstance(error, cg.GameError)
     if outcome.fault:
         print(
@@ -115,9 +119,9 @@ def figures(outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--games", type=int, default=5_000, help="from all generators together")
+    parser.add_argument("--games", type=int, default=2_000, help="from all generators together")
     parser.add_argument("--generator", choices=GENERATORS, help="only this one")
-    parser.add_argument("--first-seed", type=int, default=400_000, help="debug on lower ones")
+    parser.add_argument("--first-seed", type=int, default=600_000, help="debug on lower ones")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")

@@ -19,6 +19,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxgame as cg
+from cvxgame._base.errors import is_panic
 
 WRONG = 1e-4  # of an agent's size, or of a constraint's
 HUGE = 1e9  # a private stock, or a bound that never binds
@@ -270,7 +271,9 @@ def _solve(problem):
         for options in (_TIGHT, {}, {"solver": "SCS", "eps": 1e-9}):
             try:
                 problem.solve(**{"solver": "CLARABEL", "warm_start": False, **options})
-            except cp.SolverError:
+            except BaseException as error:
+                if not (isinstance(error, cp.SolverError) or is_panic(error)):
+                    raise
                 continue
             if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                 return float(problem.solution.opt_val)
