@@ -7,7 +7,7 @@ import re
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -20,11 +20,20 @@ from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelErr
 from cvxgame._base.memory import memory_errors
 from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.variants import under, with_kinks
 from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
 from cvxgame._executors.base import BatchesLost
-from cvxgame._methods.assembly import gather, no_point, shaped_aggregate, start_from
-from cvxgame._methods.choice import FALLBACK, Method, candidates, check_applies, diagnose
+from cvxgame._methods.assembly import gather, no_point, shaped_aggregate
+from cvxgame._methods.choice import (
+    FALLBACK,
+    Method,
+    candidates,
+    check_applies,
+    diagnose,
+    takes_kinks,
+)
+from cvxgame._methods.given_start import start_from
 from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, unsolved_text
 from cvxgame._methods.options import DEFAULT_TOL, MOST_ROUNDS, Options, Stop, solver_name
 from cvxgame._methods.verdict import Objection, verdict
@@ -77,7 +86,7 @@ class Coordinator:
         tol: float = DEFAULT_TOL,
         max_iters: int | None = None,
         time_limit: float | None = None,
-        start: Equilibrium | None = None,
+        start: Equilibrium | Mapping[Any, Any] | None = None,
         verbose: bool = False,
         client: Any = None,
         step: float | str | None = None,
@@ -119,31 +128,43 @@ class Coordinator:
         with self._model.errors_in_own_words(), memory_errors():
             within(seconds, partial(call, *arguments))
 
-    def _set_up(
-        self, concept: str, options: Options, start: Equilibrium | None, verbose: bool
-    ) -> None:
-        game, method, is_on_cluster = self._game, options.method, self._client is not None
-        is_typed = options.is_literal or options.solver == "OSQP"
-        model = self._model.as_typed if is_typed else self._model
-        instance = model.instance(concept, not options.is_literal)
-        self._certified = self._model.instance(concept) if is_typed else instance
+    def _set_up(self, concept: str, options: Options, start: Any, verbose: bool) -> None:
+        game, method = self._game, options.method
+        is_typed, model = (
+            options.is_literal or options.solver == "OSQP",
+            under(self._model, concept),
+        )
+        instance = (model.as_typed if is_typed else model).instance(concept, not options.is_literal)
+        certified = model.instance(concept) if is_typed else instance
         self._settings = model.declared.settings()
         refuse_nonconvex(instance)
-        check_applies(instance, options, is_on_cluster)
+        check_applies(instance, options, self._client is not None)
         if isinstance(options.step, str):
             options = replace(options, step=game._theory_step(instance, method))
-        self._values, duals = start_from(instance, start)
-        solutions = {} if start is None else start._solutions
+        solutions = start._solutions if isinstance(start, Equilibrium) else {}
         self._options = replace(options, is_warm=start is not None, solutions=solutions)
-        self._verbose = verbose
-        self._goal, self._is_warm = options.tol, start is not None
-        self._instance = instance
-        self._methods, reason = candidates(instance, self._options, is_on_cluster)
-        log.info("%s by %s: %s", concept, self._methods[0].name, reason)
+        self._start, self._verbose, self._goal = start, verbose, options.tol
         self._iterates: Iterator[Iterate] | None = None
         self._restarts = self._escapes = self._tightenings = 0
-        self._open(instance.admissible(duals))
+        # The forms of the game that are still to be tried, each as it is solved and as certified.
+        self._forms: list[Callable[[], tuple[Instance, Instance]]] = [lambda: (instance, certified)]
+        if takes_kinks(options) and (kinked := with_kinks(self._model, certified)):
+            self._forms.insert(not kinked.is_charge, lambda: (found := kinked.instance(), found))
+        self._open(self._next_form())
         self._earlier, self._is_examined = self._iterate, False
+
+    def _next_form(self) -> Any:
+        """Choose the methods and the start for it. Returns the multipliers of that start."""
+        instance, self._certified = self._forms.pop(0)()
+        self._instance = self._posed(instance)
+        self._values, duals = start_from(self._instance, self._start)
+        self._is_warm = self._start is not None
+        self._methods, reason = candidates(self._instance, self._options, self._client is not None)
+        log.info("%s by %s: %s", self._concept, self._methods[0].name, reason)
+        return instance.admissible(duals)
+
+    def _posed(self, instance: Instance) -> Instance:
+        return instance.primal_dual if instance.model.is_generalized else instance
 
     def __iter__(self) -> Iterator[Round]:
         return self
@@ -222,6 +243,15 @@ class Coordinator:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _quietly(self) -> Equilibrium:
+        """Run to the end, with no warning. Only Ctrl-C is passed on."""
+        for _ in self:
+            pass
+        if self._status == _INTERRUPTED:
+            raise KeyboardInterrupt
+        with np.errstate(all="ignore"), memory_errors():
+            return self._judged or self._equilibrium()
+
     def _warn_of_handover(self, last: str) -> None:
         """If the user chose the method, by its name or by that of a solver."""
         is_chosen = self._handovers and (self._options.method != "auto" or self._options.solver)
@@ -258,6 +288,10 @@ class Coordinator:
         self._has_point = True
 
     def _hand_over(self, reason: str, methods: list[Method], duals: Any) -> None:
+        if not (methods or self._forms):
+            raise GameError(f"method={self._method_name!r} could not begin: {reason}.")
+        if not methods:
+            duals, methods = self._next_form(), self._methods
         log.info("%s gave up: %s. %s takes over", self._method_name, reason, methods[0].name)
         self._methods = methods
         self._handovers.append((self._method_name, reason))
@@ -328,7 +362,7 @@ class Coordinator:
         ):
             self._status, self._judged, self._goal = None, None, _TIGHTER * self._goal
             self._tightenings += 1
-            if not self._method.is_first_order:
+            if not (self._method.is_first_order or self._instance.model.is_generalized):
                 self._values, self._is_warm = list(self._held), True
                 reason = "the certificate rejected its point"
                 self._hand_over(reason, [FALLBACK], self._iterate.duals)
@@ -355,7 +389,7 @@ class Coordinator:
                 self._recover()
             except (Stop, Unsolved) as stop:
                 reason = str(stop) if isinstance(stop, Stop) else unsolved_text(stop)
-                if len(self._methods) == 1:
+                if len(self._methods) == 1 and not self._forms:
                     raise Stop(reason) from None
                 self._hand_over(reason, self._methods[1:], 0 * self._iterate.duals)
 

@@ -13,15 +13,17 @@ from cvxgame._base.errors import SHOWN, GameError, ModelError
 from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
 from cvxgame._certify.verify import confirm, verify
 from cvxgame._compile.model import Instance, Model, merged_model
+from cvxgame._compile.variants import with_externality
 from cvxgame._coordinator import Coordinator
 from cvxgame._design import requests as outcomes
 from cvxgame._design.derivative import Derivative
 from cvxgame._design.gradient import Gradient
 from cvxgame._design.leader import Leader
 from cvxgame._design.result import Design
+from cvxgame._equilibria import equilibria
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
 from cvxgame._methods.verdict import Objection
-from cvxgame._model.declaration import Declaration
+from cvxgame._model.declaration import Declaration, as_externality
 from cvxgame._model.groups import Group, as_constraints
 from cvxgame._model.identity import renumber, this_process
 from cvxgame._model.symbols import Constraint
@@ -42,13 +44,18 @@ class Game:
     """Agents that each minimize J_i(x_i, sigma) over their own set, under shared constraints.
 
     `groups` are Agents and Populations. `coupling` is a list of constraints, or a mapping that
-    names them. The game is compiled here, once; parameters may change between solves.
+    names them. `externality` is a cost in the aggregates that no agent bears, such as minus the
+    consumers' surplus. Only "social", `compare` and `price_of_anarchy` count it.
+
+    The game is compiled here, once; parameters may change between solves.
     """
 
     def __init__(
         self,
         groups: Iterable[Group],
         coupling: Iterable[Constraint] | Mapping[str, Constraint] = (),
+        *,
+        externality: cp.Expression | None = None,
     ) -> None:
         self._groups = tuple(groups) if isinstance(groups, Iterable) else (groups,)
         if not self._groups or not all(isinstance(group, Group) for group in self._groups):
@@ -57,11 +64,13 @@ class Game:
         if isinstance(coupling, Mapping):
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
-        self._coupling_names = names
+        self._coupling_names, self._externality = names, as_externality(externality)
         self._compile()
 
     def _compile(self) -> None:
-        self._declaration = Declaration(self._groups, self._coupling, self._coupling_names)
+        self._declaration = Declaration(
+            self._groups, self._coupling, self._coupling_names, self._externality
+        )
         self._merged = merged_model(self._declaration) or self._model
 
     @property
@@ -82,9 +91,9 @@ class Game:
         return kept, this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
-        vars(self).update(state[0])
+        vars(self).update({"_externality": None, **state[0]})
         if state[1] != this_process():
-            renumber(self._coupling)
+            renumber([part for part in (*self._coupling, self._externality) if part is not None])
         self._compile()
 
     @property
@@ -109,7 +118,7 @@ class Game:
         tol: float = DEFAULT_TOL,
         max_iters: int | None = None,
         time_limit: float | None = None,
-        start: Equilibrium | None = None,
+        start: Equilibrium | Mapping[Group | str, Any] | None = None,
         verbose: bool = False,
         client: Any = None,
         step: float | str | None = None,
@@ -124,7 +133,8 @@ class Game:
         without it for `"wardrop"`, and with its effect on everyone for `"social"`.
 
         `solver` ("CLARABEL" or "OSQP") sends every agent problem to that solver. `start` is an
-        earlier result, and `client` a Dask client. The first-order methods take `step` (a number
+        earlier result, or a dict with the strategies of some groups. `client` is a Dask client.
+        The first-order methods take `step` (a number
         or "theory") and `dual_step`; Algorithm 1 takes `inner_weight` (a number or "harmonic").
         `stop="change"` ends them by the paper's rule, and `backend="cvxpy"` makes each of their
         responses and projections a `Problem.solve`, by any installed `solver`. A run that stops
@@ -137,6 +147,30 @@ class Game:
         ) as coordinator:  # fmt: skip
             return coordinator.run()
 
+    def equilibria(
+        self, concept: str, *, starts: int = 20, variational: bool = True, **options: Any
+    ) -> list[Equilibrium]:
+        """Distinct, verified equilibria from seeded random starts. There may be others.
+
+        Parameters
+        ----------
+        concept
+            "nash" or "wardrop".
+        starts
+            The number of solves. The first is that of `solve`.
+        variational
+            If false, each agent may have multipliers of its own on the coupling. A result's
+            `multiplier` is then the largest of those, and its `toll` is each agent's own.
+        **options
+            They go to each `solve`.
+
+        Returns
+        -------
+        list of Equilibrium
+            In the order in which they were found. If it is empty, a `ConvergenceWarning` says so.
+        """
+        return equilibria(self, concept, starts, variational, options)
+
     def verify(
         self,
         point: Equilibrium | Mapping[Group | str, Any],
@@ -144,11 +178,17 @@ class Game:
         *,
         tol: float = CERTIFICATE_TOL,
         client: Any = None,
+        variational: bool = True,
     ) -> Certificate:
-        """Check a result, or strategies from anywhere, by means that no method shares."""
+        """Check a result, or strategies from anywhere, by means that no method shares.
+
+        With `variational=False` the agents need not agree on the coupling's multipliers. The point
+        must be feasible, and no agent may gain by a feasible deviation: Definitions 1 and 2.
+        """
         self._declaration.warn_if_nash(concept or "", 2)
+        solve = partial(self._hints, point, client)
         with self._batched.errors_in_own_words():
-            return verify(self._batched, point, concept, tol, client, partial(self._duals, client))
+            return verify(self._batched, point, concept, tol, client, variational, solve)
 
     def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:
         """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
@@ -167,13 +207,17 @@ class Game:
         """Nash, Wardrop and the social optimum side by side."""
         from cvxgame._analysis.compare import compare
 
-        return compare(self, **options)
+        return compare(self, self._declaration, **options)
 
     def price_of_anarchy(self, concept: str, **options: Any) -> float:
         """The equilibrium's total cost over the least possible, with `solve`'s options.
 
         Where both totals are negative they are gains, and the ratio is the best over the reached.
+        The totals hold the agents' costs and the `externality`. In a market without one, the
+        least total is the cartel's, and the ratio is no loss of welfare.
         """
+        from cvxgame._analysis.compare import social_cost
+
         results = [self.solve(which, **options) for which in (concept, "social")]
         for result in results:
             if not result.converged:
@@ -181,7 +225,7 @@ class Game:
                     f"The price of anarchy is unknown, as the {result.concept} solve did not "
                     f"converge ({result.status})."
                 )
-        reached, best = (result.total_cost for result in results)
+        reached, best = (social_cost(self._declaration, result) for result in results)
         noise = _NO_COST * max(float(abs(r.costs(name)).sum()) for r in results for name in r.names)
         if reached - best <= noise:
             return 1.0
@@ -252,14 +296,18 @@ class Game:
         group: Group | str,
         points: Any,
         *,
+        aggregate: Any = None,
         solver: str | None = None,
         backend: str = "compiled",
     ) -> Array:
-        """Each agent's feasible strategy that is nearest to its point."""
+        """Each agent's feasible strategy that is nearest to its point.
+
+        Constraints that depend on others need the `aggregate`, as `best_response` takes it.
+        """
         solver = solver_name(solver, backend)
         if backend == "cvxpy":
-            return requests.project(self._declaration, group, points, solver)
-        return responses.project(self._model, group, points, solver)
+            return requests.project(self._declaration, group, points, aggregate, solver)
+        return responses.project(self._model, group, points, aggregate, solver)
 
     def response_problem(
         self, group: Group | str, agent: int | str = 0, *, aggregate: Any = None, toll: Any = None
@@ -272,10 +320,10 @@ class Game:
         return requests.response_problem(self._declaration, group, agent, aggregate, toll)
 
     def projection_problem(
-        self, group: Group | str, point: Any, agent: int | str = 0
+        self, group: Group | str, point: Any, agent: int | str = 0, *, aggregate: Any = None
     ) -> cp.Problem:
         """Minimize |x - point|^2 over one agent's set. `point` may be a `cp.Parameter`."""
-        return requests.projection_problem(self._declaration, group, point, agent)
+        return requests.projection_problem(self._declaration, group, point, agent, aggregate)
 
     def potential_problem(self, concept: str) -> Potential:
         """One CVXPY problem over all agents, whose minimum is the equilibrium.
@@ -283,7 +331,7 @@ class Game:
         It raises MethodError where the game has no potential that CVXPY can write.
         """
         self._declaration.warn_if_nash(concept, 2)
-        return Potential(self._declaration, concept)
+        return Potential(with_externality(self._declaration, concept), concept)
 
     def __repr__(self) -> str:
         names = ", ".join(self._declaration.names[:SHOWN]) + (
@@ -292,17 +340,26 @@ class Game:
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
 
     def _confirm(
-        self, instance: Instance, result: Equilibrium, tol: float, client: Any
+        self,
+        instance: Instance,
+        result: Equilibrium,
+        tol: float,
+        client: Any,
+        is_variational: bool = True,
     ) -> Objection | None:
-        certificate, better = confirm(instance, result, tolerance_after(tol), client)
+        certificate, better = confirm(
+            instance, result, tolerance_after(tol), client, is_variational
+        )
         if certificate.ok:
             return None
         return Objection(certificate.reason if certificate.convexity == "refuted" else None, better)
 
-    def _duals(self, client: Any, concept: str) -> Array | None:
-        """The multipliers of the coupling rows at the end of a solve, if it gets anywhere."""
-        with suppress(GameError), Coordinator(self, concept, client=client) as coordinator:
-            return next((last.multipliers for last in reversed(list(coordinator))), None)
+    def _hints(self, point: Any, client: Any, concept: str) -> Equilibrium | None:
+        """The end of a solve, if it gets anywhere. Beyond the paper, it begins at the point."""
+        is_plain = self._declaration.is_aggregative and not self._batched.is_generalized
+        start = None if is_plain else point
+        with suppress(GameError), Coordinator(self, concept, start=start, client=client) as run:
+            return run._quietly()
         return None
 
     def _theory_step(self, instance: Instance, method: str) -> float:

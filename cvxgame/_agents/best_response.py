@@ -10,6 +10,7 @@ from cvxgame._agents.start import first_guess, start_at
 from cvxgame._base.arrays import Array, Matrices, rows_of
 from cvxgame._base.errors import GameError, InfeasibleError, ModelError, UnboundedError
 from cvxgame._compile.batch import AgentBatch, BatchData
+from cvxgame._compile.frozen import frozen
 from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.own_cost import OwnCost
 from cvxgame._convexity.hessians import refuse_nonconvex_group
@@ -52,6 +53,9 @@ def best_response(
 ) -> Array:
     """Each agent's minimizer of cost(x, aggregate) + toll'x over its own set."""
     given = Arguments(model.declaration, group)
+    if model.programs[given.position].dependent.size:
+        alone = frozen(given.group, given.name, given.numbers(aggregate), has_prices=True)
+        return best_response(alone, given.name, None, toll, solver)
     s, tolls = given.stacked(aggregate), given.rows(0.0 if toll is None else toll, "The toll")
     instance = _instance(model, solver)
     batch, s = instance.batches[given.position], s / instance.aggregate_unit
@@ -73,10 +77,15 @@ def best_response(
         return _strategies(batch, tolls, respond, solver).reshape(given.shape)
 
 
-def project(model: Model, group: Group | str, points: Any, solver: str | None) -> Array:
+def project(
+    model: Model, group: Group | str, points: Any, aggregate: Any, solver: str | None
+) -> Array:
     """Each agent's feasible strategy nearest to its point. Its private variables are free."""
+    given = Arguments(model.declaration, group, has_prices=False)
+    if model.programs[given.position].dependent.size:
+        alone = frozen(given.group, given.name, given.numbers(aggregate), has_prices=False)
+        return project(alone, given.name, points, None, solver)
     # Distance is in the modeler's own units.
-    given = Arguments(model.declaration, group)
     batch = _instance(model, solver, rescales=False).batches[given.position]
     targets, matrix = given.rows(points, "The points"), batch.program.strategy_matrix
 

@@ -41,7 +41,7 @@ def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices)
     """It raises ModelError if an atom is used against its curvature at this point."""
     program, batch, scope = agents.program, agents.batch, agents.at(y, aggregate)
     if program.signs:
-        agents.check_signs(agents.at(agents.tightened(y), aggregate))
+        agents.check_signs(agents.at(agents.tightened(y, aggregate), aggregate))
     values, strategies = batch.as_declared(y[:, : program.own]), agents.strategies(y)
     is_same = values.shape == strategies.shape and np.array_equal(values, strategies)
     # A term in the aggregate alone has no marginal cost, so no method has looked at its domain.
@@ -78,7 +78,7 @@ def _tolls(agents: AgentBatch, scope: Scope, prices: Prices) -> Array | SparseRo
     """What the coupling adds to the price of a unit of each agent's strategy."""
     program, direct = agents.program, prices.direct[agents.batch.group][None]
     weights = agents.scope.leaves["weight"]
-    charged = scope.at(prices=agents.in_shared.pick(prices.shared))(program.marginal_charge)
+    charged = scope.at(prices=agents.prices(prices.shared))(program.marginal_charge)
     rest = charged - agents.strategy_matrix.T.times(direct)
     if not largest(rest) > ROUNDING * largest(charged):
         return np.asarray(direct / weights + 0.0)

@@ -13,7 +13,11 @@ from cvxgame._analysis.findings import TheoryReport
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ConvergenceWarning, MethodError, ModelError
 from cvxgame._base.stopping import OutOfTime, within
+from cvxgame._compile.variants import with_externality
+from cvxgame._methods.options import FIRST_ORDER
 from cvxgame._model.declaration import CONCEPTS, Declaration
+from cvxgame._problems.evaluation import Evaluation
+from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.potential import Minimum, quick_potential
 from cvxgame._result.equilibrium import Equilibrium
 
@@ -54,7 +58,9 @@ def cross_check(
         options["time_limit"] = _SECONDS
     results: dict[str, Equilibrium] = {}
     skipped = {}
-    for method in _METHODS:
+    for method in (*_METHODS, "interior"):
+        if method == "interior" and results:  # which is the last resort, for dependent rows
+            break
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so
@@ -101,7 +107,15 @@ def cross_check(
     return frame
 
 
-def compare(game: Solvable, **options: Any) -> pd.DataFrame:
+def social_cost(declaration: Declaration, eq: Equilibrium) -> float:
+    """The agents' total cost and the externality, at the parameters' present values."""
+    if declaration.externality is None:
+        return eq.total_cost
+    at = Evaluation({symbol: eq[symbol] for symbol in declaration.stack.aggregates})
+    return eq.total_cost + float(at(Freezer()(declaration.externality)).item())
+
+
+def compare(game: Solvable, declaration: Declaration, **options: Any) -> pd.DataFrame:
     """Nash, Wardrop and the social optimum, each with its distance from the Nash equilibrium.
 
     Wardrop's row has the bounds of Theorem 1, where they are proved. A concept that the method
@@ -121,7 +135,8 @@ def compare(game: Solvable, **options: Any) -> pd.DataFrame:
         raise skipped["nash"]
     nash, social = (results.get(concept) for concept in ("nash", "social"))
     nash = nash if nash is not None and nash.converged else None
-    least = social.total_cost if social is not None and social.converged else np.nan
+    totals = {concept: social_cost(declaration, eq) for concept, eq in results.items()}
+    least = totals["social"] if social is not None and social.converged else np.nan
     report = game.analyze()
     bounds = np.array([report.distance_bound, report.aggregate_distance_bound], dtype=float)
     rows = {}
@@ -130,8 +145,8 @@ def compare(game: Solvable, **options: Any) -> pd.DataFrame:
         bound, aggregate_bound = bounds if concept == "wardrop" else (np.nan, np.nan)
         rows[concept] = {
             "converged": eq.converged,
-            "total_cost": eq.total_cost,
-            "excess_cost": eq.total_cost - least,
+            "total_cost": totals[concept],
+            "excess_cost": totals[concept] - least,
             "distance": distances["distance"],
             "distance_bound": bound,
             "aggregate_distance": distances["aggregate_distance"],
@@ -150,15 +165,15 @@ def _solve(game: Solvable, concept: str, **options: Any) -> Equilibrium:
 
 def _for(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options that the method takes."""
-    unused = _STEP_OPTIONS if method in ("potential", "newton") else {"inner_weight"}
+    unused = _STEP_OPTIONS if method not in FIRST_ORDER else {"inner_weight"}
     unused = set() if method == "optimal_response" else unused
     return {name: value for name, value in options.items() if name not in unused}
 
 
 def _plain_solve(declaration: Declaration, concept: str) -> _Point:
-    potential = quick_potential(declaration, concept)
-    minimum = Minimum(potential, None)
-    strategies = [minimum.values(group, [group.strategy]) for group in declaration.groups]
+    potential = quick_potential(whole := with_externality(declaration, concept), concept)
+    minimum, groups = Minimum(potential, None), whole.groups[: len(declaration.groups)]
+    strategies = [minimum.values(group, [group.strategy]) for group in groups]
     return _Point(strategies, [potential[symbol].value for symbol in declaration.stack.aggregates])
 
 

@@ -13,6 +13,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.intervals import Interval, has_kinks
 
 _MOST_SCANNED = 20 * MOST_ENTRIES  # looked through in parts, within seconds
+SPECTRUM = "the spectrum of the constant Jacobian"
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def constants(facts: Facts, strategic: bool) -> Constants:
     """Of F_N if agents count their own effect on the aggregate, else of F_W."""
     if not facts.is_continuous:
         return Constants()
-    exact = _exact(facts, strategic) if facts.is_quadratic else None
+    exact = exact_constants(facts, strategic) if facts.is_quadratic else None
     if exact is not None:
         return exact
     bounds, source = _by_price(facts, strategic), "Lemma 3, with bounds on the price's slope"
@@ -51,7 +52,7 @@ def constants(facts: Facts, strategic: bool) -> Constants:
     return Constants(alpha if alpha >= 0 else None, lipschitz, integrable, False, source)
 
 
-def _exact(facts: Facts, strategic: bool) -> Constants | None:
+def exact_constants(facts: Facts, strategic: bool) -> Constants | None:
     groups = []
     for member in facts.members:
         program, marginal = member.program, member.program.marginal(strategic)
@@ -66,8 +67,7 @@ def _exact(facts: Facts, strategic: bool) -> Constants | None:
     if jacobian is None:
         return None
     norm = jacobian.norm()
-    source = "the spectrum of the constant Jacobian"
-    return Constants(jacobian.modulus(norm), norm, jacobian.is_symmetric(), True, source)
+    return Constants(jacobian.modulus(norm), norm, jacobian.is_symmetric(), True, SPECTRUM)
 
 
 def _by_price(facts: Facts, strategic: bool) -> Range | None:

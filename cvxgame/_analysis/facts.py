@@ -11,11 +11,10 @@ from cvxgame._analysis.prices import Price, find_price
 from cvxgame._analysis.slopes import PriceSlopes, slopes_of
 from cvxgame._base.arrays import Matrices, Sparse
 from cvxgame._compile.derivatives import gradient
-from cvxgame._compile.graph import Scope
+from cvxgame._compile.graph import Scope, has_switch
 from cvxgame._compile.intervals import Enclosure, Interval, has_jumps, lacks_slopes
-from cvxgame._compile.model import Instance
+from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.program import WEIGHT
-from cvxgame._model.declaration import Declaration
 
 _MOST_DENSE = 1_500
 
@@ -43,6 +42,7 @@ class Facts:
         marginals = [m.program.marginal(s) for m in self.members for s in (False, True)]
         slopes = [matrix for m in marginals for matrix in (m.in_own, m.in_aggregate)]
         fixed = all(matrix.values.inputs.isdisjoint({"y", "s"}) for matrix in slopes)
+        fixed = fixed and not any(has_switch(m.value, leaf) for m in marginals for leaf in "ys")
         return fixed and self.is_continuous and not any(m.is_lifted for m in self.members)
 
     @cached_property
@@ -139,11 +139,16 @@ class Facts:
         return float(np.sqrt(_largest_eigenvalue(gram)))
 
 
-def beyond_the_paper(game: Declaration, concept: str) -> str | None:
+def beyond_the_paper(model: Model, concept: str) -> str | None:
     """Why its theorems do not reach this game, if they do not."""
+    game = model.declared
+    if model.is_generalized:
+        return (
+            "the paper's theorems are for fixed sets, and for costs that are smooth in the others"
+        )
     if not game.is_aggregative:
         return "the paper's theorems are for one aggregate, to which every agent adds its strategy"
-    if concept == "nash" and any(group._conduct is not None for group in game.groups):
+    if concept == "nash" and any(group._conduct for group in game.groups):
         return "the paper's theorems on Nash equilibria are for a conduct of 1"
     return None
 

@@ -8,10 +8,12 @@ from cvxgame._analysis import conditions
 from cvxgame._analysis.constants import Constants, constants
 from cvxgame._analysis.facts import Facts
 from cvxgame._analysis.findings import OperatorReport, Statement, Status
+from cvxgame._analysis.quadratic import quadratic_constants
 from cvxgame._analysis.sampling import Estimate, SampledJacobians
 from cvxgame._analysis.steps import STEPPED, NoBound, step_bound
 
 _NOT_MONOTONE = "Not monotone, unless the constraints rule out the directions at fault"
+_UNIQUE = "The variational equilibrium is unique (Lemma 1)."
 _THEOREMS = {
     "optimal_response": "Theorem 2",
     "asymmetric_projection": "Theorem 3",
@@ -19,27 +21,12 @@ _THEOREMS = {
 }
 
 
-class OperatorStudy:
-    def __init__(self, facts: Facts, concept: str, sample: Callable[[], SampledJacobians]) -> None:
-        self._facts, self._strategic = facts, concept == "nash"
+class _Study:
+    """What the constants of an operator show."""
+
+    def __init__(self, concept: str) -> None:
         self._topic = f"{concept.capitalize()} operator"
         self.statements: list[Statement] = []
-        self.bounds: dict[str, float] = {}
-        known = self.constants = constants(facts, self._strategic)
-        complete = None not in (known.alpha, known.lipschitz, known.integrable)
-        sampled = (
-            None if complete or not facts.can_be_sampled else sample().estimate(self._strategic)
-        )
-        self._monotonicity(known, sampled)
-        self._lipschitz(known, sampled)
-        integrable = self._integrability(known, sampled)
-        unique = self._uniqueness(known)
-        methods = STEPPED[1:] if self._strategic else STEPPED
-        guaranteed = tuple(method for method in methods if self._converges(method))
-        step = self.bounds.get("asymmetric_projection")
-        self.report = OperatorReport(
-            known.alpha, known.lipschitz, known.is_exact, integrable, step, unique, guaranteed
-        )
 
     def _say(self, status: Status, text: str) -> None:
         self.statements.append(Statement(self._topic, status, text))
@@ -93,9 +80,55 @@ class OperatorStudy:
             self._say("unknown", "Whether it is integrable.")
         return integrable
 
+
+class StudyBeyond(_Study):
+    """Of a game that the paper's theorems do not reach, for the given `reason`."""
+
+    def __init__(self, facts: Facts, concept: str, reason: str) -> None:
+        super().__init__(concept)
+        known, questions = quadratic_constants(facts, concept == "nash"), "Monotonicity, uniqueness"
+        self.report = OperatorReport(None, None, False, None, None, None, ())
+        if known is not None:
+            self._monotonicity(known, None)
+            self._lipschitz(known, None)
+            # Sets that depend on others can make many equilibria, and leave no potential.
+            has_fixed_sets = not facts.instance.model.is_generalized
+            integrable = self._integrability(known, None) if has_fixed_sets else None
+            is_unique = has_fixed_sets and known.modulus > 0
+            if is_unique:
+                self._say("proved", _UNIQUE)
+            questions = "The paper's step sizes" if is_unique else "Uniqueness"
+            unique: Literal["equilibrium"] | None = "equilibrium" if is_unique else None
+            self.report = OperatorReport(
+                known.alpha, known.lipschitz, True, integrable, None, unique, ()
+            )
+        self._say("unknown", f"{questions} and the methods' convergence: {reason}.")
+
+
+class OperatorStudy(_Study):
+    def __init__(self, facts: Facts, concept: str, sample: Callable[[], SampledJacobians]) -> None:
+        super().__init__(concept)
+        self._facts, self._strategic = facts, concept == "nash"
+        self.bounds: dict[str, float] = {}
+        known = self.constants = constants(facts, self._strategic)
+        complete = None not in (known.alpha, known.lipschitz, known.integrable)
+        sampled = (
+            None if complete or not facts.can_be_sampled else sample().estimate(self._strategic)
+        )
+        self._monotonicity(known, sampled)
+        self._lipschitz(known, sampled)
+        integrable = self._integrability(known, sampled)
+        unique = self._uniqueness(known)
+        methods = STEPPED[1:] if self._strategic else STEPPED
+        guaranteed = tuple(method for method in methods if self._converges(method))
+        step = self.bounds.get("asymmetric_projection")
+        self.report = OperatorReport(
+            known.alpha, known.lipschitz, known.is_exact, integrable, step, unique, guaranteed
+        )
+
     def _uniqueness(self, known: Constants) -> Literal["equilibrium", "aggregate"] | None:
         if known.modulus:
-            self._say("proved", "The variational equilibrium is unique (Lemma 1).")
+            self._say("proved", _UNIQUE)
             return "equilibrium"
         price = self._facts.price
         # With an affine price, F_N is F_W plus a monotone term.

@@ -1,7 +1,6 @@
 """`game.analyze()`: which of the paper's guarantees hold for a game."""
 
 import math
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 
 from cvxgame._analysis import conditions, multipliers
 from cvxgame._analysis.facts import Facts, beyond_the_paper, product
-from cvxgame._analysis.findings import OperatorReport, Statement, Status, TheoryReport
-from cvxgame._analysis.operators import OperatorStudy
+from cvxgame._analysis.findings import Statement, Status, TheoryReport
+from cvxgame._analysis.operators import OperatorStudy, StudyBeyond
 from cvxgame._analysis.sampling import SampledJacobians
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.model import Model
@@ -31,19 +30,17 @@ def analyze(model: Model, eq: Any) -> TheoryReport:
     declaration = model.declared
     if eq is not None:
         _check_belongs(eq, declaration)
-    if reason := beyond_the_paper(declaration, "wardrop"):
-        return _unknown(declaration, reason)
     facts = Facts(model.as_typed.instance("nash", rescales=False))
     sample = cache(partial(SampledJacobians, facts))
-    wardrop = OperatorStudy(facts, "wardrop", sample)
-    if reason := beyond_the_paper(declaration, "nash"):
-        report = _unknown(declaration, reason)
-        statements = [s for s in report.statements if s.topic != wardrop.statements[0].topic]
-        statements[1:1] = wardrop.statements
-        bound = wardrop.bounds.get("optimal_response")
-        return replace(
-            report, wardrop=wardrop.report, dual_step_bound=bound, statements=tuple(statements)
+    if reason := beyond_the_paper(model, "nash"):
+        other = beyond_the_paper(model, "wardrop")
+        study = (
+            StudyBeyond(facts, "wardrop", other)
+            if other
+            else OperatorStudy(facts, "wardrop", sample)
         )
+        return _beyond(declaration, StudyBeyond(facts, "nash", reason), study, reason)
+    wardrop = OperatorStudy(facts, "wardrop", sample)
     nash = OperatorStudy(facts, "nash", sample)
     statements = [*nash.statements, *wardrop.statements]
     between, prices = (_Topic(name, statements) for name in ("Nash and Wardrop", "The price"))
@@ -68,19 +65,15 @@ def analyze(model: Model, eq: Any) -> TheoryReport:
     )
 
 
-def _unknown(declaration: Declaration, reason: str) -> TheoryReport:
-    questions = {
-        "Nash operator": "Monotonicity, uniqueness and the methods' convergence",
-        "Wardrop operator": "The same",
-        "Nash and Wardrop": "How near they are",
-    }
-    statements = tuple(
-        Statement(topic, "unknown", f"{text}: {reason}.") for topic, text in questions.items()
-    )
-    nothing = OperatorReport(None, None, False, None, None, None, ())
-    title = f"A game of {declaration.size:,} agent{'s' * (declaration.size > 1)}"
+def _beyond(
+    game: Declaration, nash: StudyBeyond, wardrop: StudyBeyond | OperatorStudy, reason: str
+) -> TheoryReport:
+    between = Statement("Nash and Wardrop", "unknown", f"How near they are: {reason}.")
+    statements = (*nash.statements, *wardrop.statements, between)
+    title = f"A game of {game.size:,} agent{'s' * (game.size > 1)}"
+    bound = wardrop.bounds.get("optimal_response") if isinstance(wardrop, OperatorStudy) else None
     return TheoryReport(
-        title, nothing, nothing, None, None, None, None, None, None, None, statements
+        title, nash.report, wardrop.report, bound, None, None, None, None, None, None, statements
     )
 
 

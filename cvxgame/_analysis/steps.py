@@ -24,7 +24,7 @@ def theory_step(instance: Instance, method: str) -> float:
             raise NoBound("the theorems are about Nash and Wardrop equilibria")
         if method == "optimal_response" and instance.concept != "wardrop":
             raise NoBound("Theorem 2 is about Wardrop equilibria")
-        if reason := beyond_the_paper(instance.model.declaration, instance.concept):
+        if reason := beyond_the_paper(instance.model, instance.concept):
             raise NoBound(reason)
         facts = Facts(instance)
         bound = step_bound(facts, constants(facts, instance.concept == "nash"), method)

@@ -9,18 +9,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, row_dot
+from cvxgame._base.arrays import TINY, Array, largest, row_dot, row_largest
 from cvxgame._base.sparse_rows import compact, dense_rows
 from cvxgame._certify import completion
 from cvxgame._certify.conditions import Stationarity
-from cvxgame._certify.deviation import Room, gains
-from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Shared
+from cvxgame._certify.dependent import with_tangents
+from cvxgame._certify.deviation import gains
+from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Room, Shared
 from cvxgame._certify.stationarity import CLEARED
 from cvxgame._certify.violation import Violation
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
 from cvxgame._compile.program import Program
 from cvxgame._convexity.landscape import OwnLandscape
 from cvxgame._convexity.proof import proved
+from cvxgame._convexity.rows import bent_active_row
 from cvxgame._convexity.search import search, suspicion
 from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._reduce.reduced import Solution
@@ -85,6 +87,8 @@ class BatchVerifier:
         self._batch, self._concept, self._tol, self._keeps = batch, concept, tol, keeps
         self._kept: dict[type, Any] = {}
         self._values: Any = None  # of the modeler's variables
+        self._touching: Any = None  # the variables at which tangents stand for dependent rows
+        self._is_last_touch = False
 
     def settle(self, claimed: Claimed) -> Settled:
         """Take some variables that make the strategies."""
@@ -113,6 +117,19 @@ class BatchVerifier:
         self._values, self._is_provisional = completion.cheapest(agents, self._values, s), False
         self._values[:, cols] = read
         return self._settled(self._keep(Placed(agents, self._values)))
+
+    def linearize(self, s: Array, is_last: bool) -> float:
+        """Take the dependent rows at s and at the present variables.
+
+        Returns how far those have moved since the last time, relative to their size.
+        """
+        before, now = (
+            self._touching,
+            np.array(dense_rows(self._values))[:, : self._batch.program.own],
+        )
+        self._batch, self._kept = self._batch.hearing(s), {}
+        self._touching, self._is_last_touch = now, is_last
+        return np.inf if before is None else largest((now - before) / (row_largest(now) + TINY))
 
     def externality(self, s: Array) -> Array:
         """How the batch's total cost changes with the aggregate."""
@@ -154,6 +171,16 @@ class BatchVerifier:
         if self._cleared is not None and np.array_equal(duals, self._cleared[0]):
             return self._cleared[1]
         return self.judged().stationarity(duals, self._claimed.solution, uses_solver=True)
+
+    def stationarity_within(self, room: Room) -> Stationarity:
+        """Every agent's stationarity with multipliers of its own on the coupling."""
+        return self.judged().stationarity(np.zeros(1), None, uses_solver=True, room=room)
+
+    def bent_row(self, who: Array) -> str | None:
+        """The words for a dependent constraint that is active and not convex, if any is."""
+        if not (who.size and self._batch.program.dependent.size):
+            return None
+        return bent_active_row(AgentBatch(self._batch), self._concept, self.judged().y, self._tol)
 
     def piece(self, who: Array) -> LinearizedAgents | None:
         return self.judged().piece(who) if who.size else None
@@ -210,6 +237,8 @@ class BatchVerifier:
         if asked.conic.y.size != y.shape[1]:
             agents = AgentBatch(replace(self._batch, program=asked.conic))
             y = agents.lifted(y[:, : asked.conic.own])
+            if asked.conic.dependent.size:
+                agents.sets = with_tangents(agents, y, self._concept, holds_y=True)
         return proved(agents, self._concept, y, around, asked.budget)
 
     def _landscape(self, judged: Judged, around: Surroundings, duals: Array) -> OwnLandscape:
@@ -223,7 +252,14 @@ class BatchVerifier:
 
     def _agents(self) -> AgentBatch:
         kept: AgentBatch | None = self._kept.get(AgentBatch)
-        return kept or self._keep(AgentBatch(self._batch))
+        if kept is not None:
+            return kept
+        agents, is_last = AgentBatch(self._batch), self._is_last_touch
+        has_tangents = self._touching is not None and not (is_last and self._concept == "social")
+        if has_tangents and agents.program.dependent.size:
+            y = Placed(agents, self._touching).y
+            agents.sets = with_tangents(agents, y, self._concept, holds_y=is_last)
+        return self._keep(agents)
 
     def _keep(self, found: T) -> T:
         if self._keeps:

@@ -46,6 +46,7 @@ class Certificate:
     reason: str | None  # why the point is not accepted
     rechecked: int = 0  # how many agents were checked again through CVXPY alone
     convexity: str = "sampled"  # of each agent's cost in its own variables; or "proved", "refuted"
+    variational: bool = True  # whether all agents had to be content with the same multipliers
 
     @property
     def sampled(self) -> bool:
@@ -72,7 +73,8 @@ class Certificate:
             ("gap", self.gap, []),
             ("residual", self.residual, [self.worst_agent]),
         ]
-        lines = [f"Certificate: {verdict} {_CLAIMS[self.concept]} of {agents} (tol {self.tol:g})"]
+        claim = _CLAIMS[self.concept].replace("variational ", "variational " * self.variational)
+        lines = [f"Certificate: {verdict} {claim} of {agents} (tol {self.tol:g})"]
         for name, value, notes in rows:
             # In an accepted point, the worst place is only where the rounding fell.
             said = [note for note in notes if note and (not self.ok or note is gain)]

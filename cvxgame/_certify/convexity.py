@@ -35,15 +35,18 @@ class Examiner:
     """`conic` is the game with its convex atoms as cones, in whichever form it is verified."""
 
     def __init__(self, verifier: Verifier, conic: Instance, duals: Array) -> None:
-        self._verifier, self._conic, self._duals = verifier, conic, duals
+        self._verifier, self._conic, self._duals = verifier, conic.hearing(verifier.s), duals
         self._is_social = conic.concept == "social"
+        # With dependent rows, it is their Lagrangian that has to be convex.
+        is_lagrangian = self._is_social and conic.model.is_generalized
+        self._total = verifier.instance.hearing(verifier.s) if is_lagrangian else self._conic
 
     def convexity(self, searches: bool) -> Convexity:
         """The search needs a feasible point, so it is left out unless it `searches`."""
         verifier, conic = self._verifier, self._conic
         if searches and (reason := self._passed_pole()):
             return Convexity("refuted", reason)
-        if total.is_total_proved(conic) if self._is_social else verifier.is_proved.all():
+        if total.is_total_proved(self._total) if self._is_social else verifier.is_proved.all():
             return Convexity("proved")
         try:
             refuse_nonconvex(conic)
@@ -69,6 +72,10 @@ class Examiner:
     def _of_agents(self) -> Convexity | None:
         verifier, around = self._verifier, self._verifier.surroundings
         chosen = np.flatnonzero(~verifier.is_proved)
+        if self._conic.model.is_generalized:
+            bent = verifier.executor.each(BatchVerifier.bent_row, verifier.split(chosen))
+            if reason := next(filter(None, bent), None):
+                return Convexity("refuted", reason)
         each = [cost_of(part.program) for part in verifier.executor.parts]
         costs = np.repeat(each, np.diff(verifier.starts))
         if costs[chosen].sum() > BUDGET:
@@ -110,7 +117,7 @@ class Examiner:
                 f"The total cost is not convex, and other strategies lower it by about {gain:.2g}."
             )
             return Convexity("refuted", reason, better)
-        if total.curves_down_nearby(conic, self._values):
+        if total.curves_down_nearby(self._total, self._values):
             reason = "The total cost is not convex, so this point may be a local optimum only."
             return Convexity("refuted", reason)
         return None

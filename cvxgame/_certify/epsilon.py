@@ -6,9 +6,9 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._certify.batch import BatchVerifier
-from cvxgame._certify.deviation import Room
 from cvxgame._certify.tolls import Tolled, unused_room
 from cvxgame._certify.verifier import Verifier
+from cvxgame._convexity.rows import row_hessians
 
 # Budgets, in variables of the agents whose deviations are solved for.
 _BUDGET = 100_000
@@ -55,7 +55,8 @@ def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
     room = unused_room(verifier, tolled.duals) / weights
     is_steep = any(batch.program.is_steep for batch in verifier.instance.players)
     is_social, bounds = verifier.instance.concept == "social", gains.copy()
-    if not is_social or (is_steep and stationary):
+    is_generalized = verifier.instance.model.is_generalized
+    if not is_social or (is_steep and stationary and not is_generalized):
         if not stationary and verifier.count > _LEADERS:
             solve_leaders(gains)
         rest = np.flatnonzero(defined & ~solved & (gains > gains[solved].max(initial=0.0)))
@@ -70,10 +71,17 @@ def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
         gains, solved = bounds, np.zeros(verifier.count, dtype=bool)
     first = int(np.where(solved, gains, np.nextafter(gains, -1.0)).argmax())
     value, is_exact = float(gains[first]), solved[first] and not noise[first]
+    is_exact = is_exact and not (is_generalized and _has_curved_rows(verifier))
     agent = verifier.label(first) if value else None
     # A stiff penalty can make every gradient step look small.
     is_too_large = bool(stationary and (unexplained > room).any())
     return Epsilon(value, bool(is_exact or value == 0), agent, is_too_large)
+
+
+def _has_curved_rows(verifier: Verifier) -> bool:
+    """Then deviations keep to those rows' tangents only, and their gains are upper bounds."""
+    is_nash, programs = verifier.instance.concept == "nash", verifier.instance.model.programs
+    return any(term.values.size for p in programs for term in row_hessians(p, is_nash))
 
 
 def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
@@ -86,7 +94,7 @@ def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
 
 
 def _deviations(verifier: Verifier, agents: Array, reach: Array) -> Array:
-    room = Room(verifier.room, verifier.instance.is_equality, verifier.coupling_piece())
+    room = verifier.left_to_each(verifier.room)
     parts = zip(verifier.split(agents), verifier.starts, strict=False)
     calls = [(who, reach[start + who]) for who, start in parts]
     return np.concatenate(verifier.executor.each(BatchVerifier.deviate, calls, room))

@@ -15,7 +15,8 @@ from cvxgame._base.sparse_rows import dense_rows
 from cvxgame._certify import sizes
 from cvxgame._certify.columns import Columns
 from cvxgame._certify.conditions import REACH, Stationarity, conditions
-from cvxgame._certify.scaling import Scaling, admitting_zero
+from cvxgame._certify.dependent import complementarity
+from cvxgame._certify.scaling import Scaling, admitting_zero, beside
 from cvxgame._certify.stationarity import (
     CLEARED,
     by_guess,
@@ -41,6 +42,23 @@ class LinearizedAgents:
     coupling: Matrices
     places: Places  # of its rows
     own: int
+
+
+class Room(NamedTuple):
+    """What the coupling leaves to one agent."""
+
+    rows: Array
+    is_equality: Array
+    coupling_agent: LinearizedAgents | None  # whose variables follow the agent's move
+
+    def cut(self, sets: Sets, rows: Matrices) -> Sets:
+        """The moves in the sets that keep the coupling, to whose rows they add as `rows` says."""
+        if self.coupling_agent is not None:
+            sets = beside(sets, self.coupling_agent.sets)
+            parts = [(rows, 0, 0), (self.coupling_agent.coupling, 0, rows.shape[1])]
+            rows = Matrices.assemble(parts, (len(self.rows), sets.matrix.shape[1]))
+        kept = np.flatnonzero(np.isfinite(self.rows) & rows.row_norms().any(axis=0))
+        return sets.with_rows(rows.of_rows(kept), self.rows[None, kept], self.is_equality[kept])
 
 
 class Shared(NamedTuple):
@@ -121,7 +139,7 @@ class Judged:
     def violation(self, strategies: Any | None) -> Violation:
         """Of the own constraints. The variables must also make the `strategies`, if given."""
         agents, y = self.agents, self._given
-        found = own_violation(agents, y, self.y, self.strict)
+        found = own_violation(agents, y, self.y, self.strict, self.shared.s_size)
         if strategies is None:
             return found
         size = sizes.reach_of(agents.strategy_matrix, self.strict)
@@ -160,22 +178,39 @@ class Judged:
             self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
 
     def stationarity(
-        self, duals: Array, solution: Solution | None, uses_solver: bool
+        self, duals: Array, solution: Solution | None, uses_solver: bool, room: Room | None = None
     ) -> Stationarity:
-        """Under the tolls of these multipliers. The cheapest own multipliers are tried first."""
+        """Under the tolls of these multipliers. The cheapest own multipliers are tried first.
+
+        If a `room` is given, an agent may have multipliers of its own on the coupling too.
+        """
         agents, own, tol = self.agents, self.agents.program.own, self._tol
         tolls = self.tolls(duals) if duals.any() else np.zeros((1, 1))
-        is_plain, found = is_guess_exact(agents.sets, own), Stationarity.unknown(agents.count)
+        is_plain = room is None and is_guess_exact(agents.sets, own)
+        found = Stationarity.unknown(agents.count)
         if solution is not None and not is_plain:
             found = self._by_solution(solution, tolls)
         for source in [by_guess, by_solver] if uses_solver and not is_plain else [by_guess]:
             if not (rest := np.flatnonzero(~(found.residual <= CLEARED * tol))).size:
                 break
             who = slice(None) if len(rest) == agents.count else rest
-            sets, slopes, stakes, loosened = self._in_moves(who, tolls, self._columns)
-            better = source(sets, slopes, stakes, min(own, slopes.shape[1]), tol)
+            is_cut = room is not None and source is by_solver
+            columns = Columns() if is_cut else self._columns
+            sets, slopes, stakes, loosened = self._in_moves(who, tolls, columns)
+            judged = min(self._width, slopes.shape[1])
+            if room is not None and is_cut:
+                sets = room.cut(sets, self._coupling_in_moves(rest))
+                more = [(0, 0), (0, sets.matrix.shape[1] - slopes.shape[1])]
+                slopes, stakes = np.pad(slopes, more), np.pad(stakes, more)
+            better = source(sets, slopes, stakes, judged, tol)
             better.residual = np.maximum(better.residual, loosened)
             found.put(rest, better)
+        if self._is_lagrangian:
+            least = self._stakes.min(axis=1, keepdims=True)
+            given = (self.y, self.scaling.lengths, self.shared.s_size, least)
+            errors, paid = complementarity(agents, *given)
+            found.residual = np.maximum(found.residual, errors)
+            found.gap, found.gain = found.gap + paid, found.gain + paid
         if self._given is not self.y:
             clipped = np.abs(self._given - self.y) / self.scaling.lengths
             found.residual = np.maximum(found.residual, clipped[:, :own].max(axis=1))
@@ -184,8 +219,7 @@ class Judged:
         return found
 
     def piece(self, who: Array) -> LinearizedAgents:
-        agents = self.agents
-        coupling = self.scaling.of_agents(who).matrix(agents.coupling_matrix.of_agents(who))
+        agents, coupling = self.agents, self._coupling_in_moves(who)
         sets, slopes, stakes, _ = self._in_moves(who, np.zeros((1, 1)), Columns())
         places = agents.in_coupling.of_agents(who)
         return LinearizedAgents(sets, slopes, stakes, coupling, places, agents.program.own)
@@ -219,6 +253,18 @@ class Judged:
     @property
     def _all_stakes(self) -> Array:
         return self._columns.widened(self._stakes, self.agents.program.own)
+
+    @property
+    def _is_lagrangian(self) -> bool:
+        return self.concept == "social" and bool(self.agents.program.dependent.size)
+
+    @property
+    def _width(self) -> int:
+        """How many variables have stakes. In a Lagrangian, no row holds the copies of arguments."""
+        return self.agents.program.known if self._is_lagrangian else self.agents.program.own
+
+    def _coupling_in_moves(self, who: Array) -> Matrices:
+        return self.scaling.of_agents(who).matrix(self.agents.coupling_matrix.of_agents(who))
 
     def _gradient_at(self, scope: Any) -> Array:
         marginal = self.agents.program.marginal(self.concept == "nash").value
@@ -261,5 +307,6 @@ class Judged:
         stakes = (self._stakes if columns is self._columns else self._all_stakes)[who]
         if program.own < program.y.size:
             kept = sizes.kept_curvature(program, self._scope, self.scaling.lengths)
-            stakes = join([stakes, spread(kept, count)[who]])
+            has_stake = np.arange(program.own, program.y.size) < self._width
+            stakes = join([stakes, spread(kept, count)[who] + has_stake * row_largest(stakes)])
         return sets, slopes, stakes, np.where(is_steep, np.inf, loosened)

@@ -3,22 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, finite
 from cvxgame._base.errors import ModelError
-from cvxgame._base.sparse_rows import SparseRows, stored
 from cvxgame._compile.batch import BatchData
 from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.program import Program
-from cvxgame._model.data import as_numbers, listed
-from cvxgame._model.groups import Group, Population
+from cvxgame._model.data import listed
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group
 from cvxgame._model.identity import tags
+from cvxgame._model.strategies import by_position, strategy_rows
 from cvxgame._reduce.reduced import Solution
-from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.equilibrium import Equilibrium, GroupResult
 
 _BATCH = 100_000  # variables, whose dozen arrays fit the cache
 
@@ -32,6 +33,18 @@ class Point:
     duals: Array | None  # a hint at the coupling rows' multipliers
     # Hints at the own multipliers, for the programs that a solve worked on.
     solutions: Mapping[Program, Sequence[Solution]] = field(default_factory=dict)
+    as_solved: Sequence[Any] = ()  # all that a solve held of each group
+
+    def multipliers(self, lagrangian: Model) -> list[Array]:
+        """A hint at those of each program's dependent rows, with the right signs; or zero."""
+        found = []
+        for program, rows in zip_longest(lagrangian.programs, self.as_solved):
+            dependent = program.dependent
+            z = np.zeros((1, dependent.size))
+            if rows is not None and rows.shape == (program.count, program.own + dependent.size):
+                z = finite(np.asarray(rows)[:, program.own :])
+            found.append(np.where(dependent.is_equality, z, z.clip(0.0)))
+        return found
 
     def scaled(self, instance: Instance) -> "Point":
         pairs = zip(instance.players, self.values, strict=True)
@@ -50,78 +63,52 @@ class Point:
         return {(p, each.span.start): each for p, kept in self.solutions.items() for each in kept}
 
 
-def read_point(model: Model, point: Any) -> Point:
+def read_point(model: Model, point: Any, solved: Equilibrium | None = None) -> Point:
+    """A result that was `solved` for the purpose supplies the hints, and the auxiliary agents."""
+    game = model.declared
     if isinstance(point, Equilibrium):
-        return _from_result(model, point)
-    if not isinstance(point, Mapping):
+        given, solved = _results(game, point), solved or point
+        claimed = {position: found.strategies for position, found in given.items()}
+    elif isinstance(point, Mapping):
+        claimed = by_position(game, point.items())
+    else:
         raise ModelError(
             "`verify` takes a result, or a mapping such as "
-            f"{{{model.declared.names[0]!r}: strategies}}, not a {type(point).__name__}."
+            f"{{{game.names[0]!r}: strategies}}, not a {type(point).__name__}."
         )
-    given = _in_order(model, list(point.items()))
-    strategies = model.stacked([_rows(model, k, rows) for k, rows in enumerate(given)])
-    return Point(strategies, [None] * len(strategies), None)
-
-
-def _from_result(model: Model, result: Equilibrium) -> Point:
-    # A result from a file, or from a game that was declared again, is known by its names.
-    known: dict[str | None, Group] = {mine: g for g in model.declared.groups for mine in tags(g)}
-    groups = _in_order(model, [(known.get(g.token, g.name), g) for g in result._groups])
-    strategies = model.stacked([_rows(model, k, g.strategies) for k, g in enumerate(groups)])
-    values = [
-        rows if rows is not None and rows.shape == (program.count, program.own) else None
-        for rows, program in zip(
-            model.stacked([g.values for g in groups]), model.programs, strict=False
-        )
-    ]
-    duals = np.asarray(result._duals, dtype=float)
-    usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
-    return Point(strategies, values, duals if usable else None, result._solutions)
-
-
-def _in_order(model: Model, items: list[tuple[Any, Any]]) -> list[Any]:
-    found: dict[int, Any] = {}
-    for group, item in items:
-        position = model.declared.position(group)
-        if position in found:
-            raise ModelError(f"The strategies of {model.declared.names[position]} are given twice.")
-        found[position] = item
-    missing = [name for position, name in enumerate(model.declared.names) if position not in found]
-    if missing:
+    hints = {} if solved is None else _results(game, solved)
+    for position, group in enumerate(game.groups):
+        if group._is_auxiliary:
+            known = hints.get(position)
+            claimed[position] = known.strategies if known else np.zeros(group.strategy.size)
+    if missing := [name for position, name in enumerate(game.names) if position not in claimed]:
         raise ModelError(
             f"There are no strategies for {listed(np.array(missing))}. Give those of every group."
         )
-    return [found[position] for position in range(len(found))]
+    positions = range(len(game.groups))
+    strategies = model.stacked([strategy_rows(game, k, claimed[k]) for k in positions])
+    if solved is None:
+        return Point(strategies, [None] * len(strategies), None)
+    values = model.stacked([hints[k].values if k in hints else None for k in positions])
+    duals = np.asarray(solved._duals, dtype=float)
+    usable = duals.shape == (model.coupling.size,) and np.isfinite(duals).all()
+    own = [_own(model, *pair) for pair in zip(values, model.programs, strict=False)]
+    return Point(strategies, own, duals if usable else None, solved._solutions, values)
 
 
-def _rows(model: Model, position: int, given: Any) -> Array | SparseRows:
-    group, what = (
-        model.declared.groups[position],
-        f"The strategies of {model.declared.names[position]}",
+def _results(game: Declaration, result: Equilibrium) -> dict[int, GroupResult]:
+    # A result from a file, or from a game that was declared again, is known by its names.
+    known: dict[str | None, Group] = {mine: g for g in game.groups for mine in tags(g)}
+    auxiliary = [found for found in result._auxiliary if found.name in game.names]
+    return by_position(
+        game, ((known.get(g.token, g.name), g) for g in [*result._groups, *auxiliary])
     )
-    count, shape, size = group.size, group.strategy.shape, group.strategy.size
-    is_population = isinstance(group, Population)
-    if sp.issparse(given):
-        matrix = sp.csr_array(given, copy=True)
-        matrix.sum_duplicates()
-        given = SparseRows(matrix) if matrix.dtype == float and matrix.ndim == 2 else given
-    is_whole = isinstance(given, SparseRows) and given.shape == (count, size)
-    if is_whole and np.isfinite(stored(given)).all():
-        return cast(SparseRows, given)
-    columns = list(getattr(given, "columns", ()))
-    if len(columns) == size + 1 and columns[-1] == "cost":  # as `to_frame` writes them
-        given = given.iloc[:, :-1]
-    is_ready = type(given) is np.ndarray and given.dtype == float
-    rows: Array = given if is_ready else as_numbers(given, what)
-    fitting = [(count, *shape), (count, size), *([(count,)] if size == 1 else [])]
-    if count == 1:
-        fitting += [shape, (size,), *([()] if size == 1 else [])]
-    if rows.shape not in fitting:
-        wanted = f"{(count, *shape)}: one row for each agent" if is_population else shape
-        raise ModelError(f"{what} have shape {rows.shape}, but need shape {wanted}.")
-    rows = rows.reshape(count, size)
-    if not np.isfinite(rows).all():
-        agents = np.flatnonzero(~np.isfinite(rows).all(axis=1))
-        where = f" for agent {listed(agents)}" if is_population else ""
-        raise ModelError(f"{what} hold NaN or infinity{where}. Give finite numbers.")
-    return rows
+
+
+def _own(model: Model, rows: Any, program: Program) -> Any:
+    """A result of the primal-dual form has the multipliers of dependent rows after these."""
+    if rows is None or len(rows) != program.count:
+        return None
+    if model.is_generalized and rows.shape[1] > program.own:
+        return np.asarray(rows)[:, : program.own]
+    return rows if rows.shape[1] == program.own else None

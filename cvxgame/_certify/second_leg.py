@@ -43,7 +43,10 @@ def second_leg(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
             Claim(model.coupling.agent, COUPLING_AGENT, 0, sums, lengths, stationarity.gap[-1])
         )
     recheck = Recheck(model.declaration, claims)
-    fault = recheck.refutation(agents, strategies, verifier.violation.absolute)
+    # A deviation pays for the coupling by common tolls. In the social optimum, it could also break
+    # the dependent rows of others.
+    deviates = tolled.are_common and not (instance.concept == "social" and model.is_generalized)
+    fault = recheck.refutation(agents, strategies, verifier.violation.absolute, deviates)
     return recheck.count, fault
 
 

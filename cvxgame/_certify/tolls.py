@@ -29,6 +29,7 @@ Finder: TypeAlias = Callable[[], Array | None]
 class Tolled:
     duals: Array
     stationarity: Stationarity
+    are_common: bool = True  # otherwise `duals` is zero, and each agent has multipliers of its own
 
     @property
     def residual(self) -> float:
@@ -48,6 +49,14 @@ def best_tolls(verifier: Verifier, solve: Finder | None) -> Tolled:
     if not is_settled and is_feasible and solve and (duals := solve()) is not None:
         tried.append(_tried(verifier, duals))
     return min(tried or [_tried(verifier, None)], key=lambda each: each.residual)
+
+
+def own_tolls(verifier: Verifier) -> Tolled:
+    """Common multipliers if they are at hand and will do, and else each agent's own."""
+    common = _tried(verifier, verifier.point.duals)
+    if common.residual <= verifier.tol or not verifier.binding.any():
+        return common
+    return Tolled(np.zeros(len(verifier.binding)), verifier.stationarity_within_room(), False)
 
 
 def _tried(verifier: Verifier, duals: Array | None) -> Tolled:

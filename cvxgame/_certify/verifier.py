@@ -7,11 +7,11 @@ from typing import Any, Concatenate
 
 import numpy as np
 
-from cvxgame._base.arrays import Array, finite
+from cvxgame._base.arrays import ROUNDING, Array, finite
 from cvxgame._base.sparse_rows import stacked
 from cvxgame._certify.batch import Asked, BatchVerifier, Claimed, Examined, Settled
 from cvxgame._certify.conditions import Stationarity
-from cvxgame._certify.placed import LinearizedAgents, Shared
+from cvxgame._certify.placed import LinearizedAgents, Room, Shared
 from cvxgame._certify.point import Point
 from cvxgame._certify.sizes import IDLE, least_lengths
 from cvxgame._certify.violation import Violation, worst
@@ -22,6 +22,7 @@ from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._executors.base import Executor, P, R
 
 _PROOF_BUDGET = 1_000_000  # entries in agents' own boxes, which take some tenths of a second
+_MOST_LINEARIZATIONS = 8  # they converge as Newton's method does, and affine rows need one
 
 
 class Verifier:
@@ -93,6 +94,16 @@ class Verifier:
     def stationarity_of(self, duals: Array) -> Stationarity:
         return Stationarity.joined(self._all(BatchVerifier.stationarity_of, duals))
 
+    def stationarity_within_room(self) -> Stationarity:
+        """Each agent keeps the coupling by itself, so the coupling agent has nothing to meet."""
+        room = self.left_to_each(np.where(self.binding, 0.0, self.room))
+        found = self.executor.call(BatchVerifier.stationarity_within, room)
+        content = [Stationarity(*np.zeros((4, 1)))] * (self.coupling_agent is not None)
+        return Stationarity.joined(found + content)
+
+    def left_to_each(self, room: Array) -> Room:
+        return Room(room, self.instance.is_equality, self.coupling_piece())
+
     def pieces(self, agents: Array) -> list[LinearizedAgents]:
         """The problems of some players, and the coupling agent's."""
         found = self.executor.each(BatchVerifier.piece, self.split(agents))
@@ -119,6 +130,24 @@ class Verifier:
         return part.program.agent(part.indices[agent - int(self.starts[block])])
 
     def _settled(self, hints: Sequence[Any]) -> list[Settled]:
+        """Variables that only dependent rows determine are found on those rows' tangents."""
+        found = self._completed(hints)
+        if not self.instance.model.is_generalized:
+            return found
+        is_open = any(each.is_open for each in found) and any(hint is None for hint in hints)
+        for _ in range(_MOST_LINEARIZATIONS * is_open):
+            moved = self.executor.call(BatchVerifier.linearize, self._aggregate(found), False)
+            if max(moved) <= ROUNDING:
+                break
+            found = self._completed(hints)
+        self.executor.call(BatchVerifier.linearize, self._aggregate(found), True)
+        return found
+
+    def _aggregate(self, settled: Sequence[Settled], row: int = 1) -> Array:
+        sums = [each.sums[row, : self.instance.aggregate_size] for each in settled]
+        return np.asarray(np.sum(sums, axis=0))
+
+    def _completed(self, hints: Sequence[Any]) -> list[Settled]:
         point, executor = self.point, self.executor
         claims = [
             Claimed(part.rows_in(point.strategies), part.rows_in(hints), point.solution(part))
@@ -128,8 +157,7 @@ class Verifier:
         self.has_open_variables = any(each.is_open for each in found)
         if not any(each.is_provisional for each in found):
             return found
-        s = np.sum([each.sums[0, : self.instance.aggregate_size] for each in found], axis=0)
-        completed = executor.call(BatchVerifier.complete, s)
+        completed = executor.call(BatchVerifier.complete, self._aggregate(found, row=0))
         return [new or old for new, old in zip(completed, found, strict=True)]
 
     def _size_rows(self, terms: Array, reach: Array) -> None:

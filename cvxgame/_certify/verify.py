@@ -22,10 +22,11 @@ from cvxgame._certify.convexity import Examiner
 from cvxgame._certify.epsilon import epsilon
 from cvxgame._certify.point import Point, read_point
 from cvxgame._certify.second_leg import declared_fault, second_leg
-from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap
+from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap, own_tolls
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
 from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.variants import of_result, under, with_kinks
 from cvxgame._convexity.search import Improvement
 from cvxgame._executors import open_executor
 from cvxgame._executors.base import BatchesLost
@@ -43,6 +44,7 @@ class _Request:
     is_current: bool  # whether the parameters still have the instance's values
     rechecks: bool  # whether CVXPY solves some agents' deviations again
     for_verdict: bool  # whether only `ok` is wanted
+    is_variational: bool
     solve: Finder | None = None
 
 
@@ -57,35 +59,85 @@ def verify(
     concept: str | None,
     tol: float,
     client: Any,
-    solve: Callable[[str], Array | None],
+    is_variational: bool,
+    solve: Callable[[str], Equilibrium | None],
 ) -> Certificate:
-    """`solve` gives the multipliers of the coupling under a concept. They are not trusted."""
+    """`solve` gives a result near the point, whose multipliers are tried and not trusted."""
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ModelError(f"`tol` must be a number between 0 and 1, such as 1e-5, not {tol!r}.")
-    given = read_point(model, point)
     if concept is None and not isinstance(point, Equilibrium):
+        read_point(model, point)
         raise ModelError(
             "Say what the strategies should be, as in `game.verify(strategies, 'nash')`. The "
             "concepts are 'nash', 'wardrop' and 'social'."
         )
-    instance = model.instance(point.concept if concept is None else concept)
-    finder = cache(partial(solve, instance.concept))
-    return _verified(
-        instance, given, _Request(float(tol), client, True, True, False, finder)
-    ).certificate
+    concept = point.concept if concept is None else concept
+    check_variational(concept, is_variational)
+    solved = cache(partial(solve, concept))
+
+    def duals() -> Array | None:
+        return None if (found := solved()) is None else found._duals
+
+    request = _Request(float(tol), client, True, True, False, is_variational, duals)
+    attempts = _attempts(model, point, concept, is_variational, solved)
+    first = _verified(*next(attempts), request).certificate
+    if first.ok or not first.relative_violation <= tol:
+        return first
+    others = (_verified(*attempt, request).certificate for attempt in attempts)
+    return next(filter(None, others), first)
 
 
-def confirm(instance: Instance, result: Equilibrium, tol: float, client: Any) -> Checked:
+def check_variational(concept: str, is_variational: Any) -> None:
+    if not isinstance(is_variational, bool | np.bool_):
+        raise ModelError(f"`variational` must be True or False, not {is_variational!r}.")
+    if concept == "social" and not is_variational:
+        raise ModelError(
+            '`variational=False` is for "nash" and "wardrop". The social optimum has one planner, '
+            "and so one multiplier for each constraint."
+        )
+
+
+def _attempts(
+    model: Model,
+    point: Any,
+    concept: str,
+    is_variational: bool,
+    solved: Callable[[], Equilibrium | None],
+) -> Iterator[tuple[Instance, Point]]:
+    """The point with its own hints, and then with what only a solve can find.
+
+    That is the subgradients at kinks in the aggregates, and in the social optimum the multipliers
+    of dependent rows. Without a common subgradient, each agent may have its own.
+    """
+    is_own = isinstance(point, Equilibrium) and point.concept == concept
+    first = of_result(model, concept, point._auxiliary_names if is_own else ())
+    given = read_point(first, point)
+    yield (instance := first.instance(concept)), given
+    plain = instance if first is under(model, concept) else under(model, concept).instance(concept)
+    if not is_variational:
+        if (rewritten := with_kinks(model, plain, is_shared=False)) is not None:
+            yield (own := rewritten.instance()), read_point(own.model, point)
+        return
+    needs_hints = concept == "social" and plain.model.is_generalized
+    if (needs_hints or with_kinks(model, plain)) and (hints := solved()) is not None:
+        other = of_result(model, concept, hints._auxiliary_names)
+        yield other.instance(concept), read_point(other, point, hints)
+
+
+def confirm(
+    instance: Instance, result: Equilibrium, tol: float, client: Any, is_variational: bool = True
+) -> Checked:
     """For a run, at the values with which it began.
 
     CVXPY's solves can differ from the arithmetic only beside an edge, or where the compiler has
-    respelled a term or added a state. Elsewhere they are left out.
+    respelled a term or added a state or dependent rows. Elsewhere they are left out.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
     is_rewritten = any(own.is_respelled for own in instance.model.lowered)
     now = instance.model.declared.settings()
     is_current = all(np.array_equal(now.get(k, ()), v) for k, v in result._settings.items())
-    request = _Request(tol, client, is_current, has_edges or is_rewritten, for_verdict=True)
+    rechecks = has_edges or is_rewritten or instance.model.is_generalized
+    request = _Request(tol, client, is_current, rechecks, True, is_variational)
     return _verified(instance, read_point(instance.model, result), request)
 
 
@@ -96,6 +148,9 @@ def _verified(instance: Instance, given: Point, request: _Request) -> Checked:
     quicker in a large game, and the more exact where a term's variable is far smaller than others.
     """
     given = given.scaled(instance)
+    if instance.concept == "social" and instance.model.is_generalized:
+        multipliers = given.multipliers(instance.model.lagrangian("data"))
+        return _in_form(instance.at_multipliers(multipliers), instance, given, request)
 
     def by_slopes() -> Checked | None:
         smooth = instance.differentiated
@@ -142,7 +197,8 @@ def _examine(verifier: Verifier, request: _Request, tries: int | None) -> Tolled
     tried = []
     for values in islice(_completions(verifier, verifier.point), tries):
         verifier.place(values)
-        tolled = best_tolls(verifier, request.solve)
+        is_common = request.is_variational
+        tolled = best_tolls(verifier, request.solve) if is_common else own_tolls(verifier)
         error = max(verifier.violation.relative, tolled.residual)
         tried.append(((verifier.violation.relative > verifier.tol, error), values, tolled))
         if error <= verifier.tol:
@@ -186,7 +242,9 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Check
             f"The cost of {worst} or its slope is not finite here, or its problem has no solution."
         )
     elif tolled.residual > tol:
-        tolls = " under the tolls that fit best" if verifier.binding.any() else ""
+        tolls = " under the tolls that fit best" * bool(
+            request.is_variational and verifier.binding.any()
+        )
         reason = f"The point is not stationary: {worst} would move{tolls}."
     elif gain.is_too_large and doubt is None:
         reason = f"The point is no equilibrium: {gain.agent} gains {gain.value:.3g} by deviating."
@@ -196,7 +254,7 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Check
         ok=reason is None,
         concept=verifier.instance.concept,
         tol=tol,
-        agents=verifier.count,
+        agents=model.size,
         violation=violation.absolute,
         relative_violation=violation.relative,
         worst_constraint=violation.where and model.in_own_words(violation.where),
@@ -210,5 +268,6 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Check
         reason=reason and model.in_own_words(reason),
         rechecked=rechecked,
         convexity=convexity.verdict,
+        variational=bool(request.is_variational),
     )
     return Checked(certificate, convexity.better)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgame._base.arrays import ROUNDING, TINY, Array, spread
+from cvxgame._base.arrays import ROUNDING, TINY, Array, finite, spread
 from cvxgame._certify.sizes import IDLE, reach_of
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
 
 _OVER_SECANT = 10.0  # a slope may exceed a random secant by this, as its entries can cancel there
@@ -45,13 +45,16 @@ def worst(violations: Iterable[Violation]) -> Violation:
     return Violation(max(v.absolute for v in found), first.relative, first.where)
 
 
-def own_violation(agents: AgentBatch, y: Array, inside: Array, lengths: Array) -> Violation:
+def own_violation(
+    agents: AgentBatch, y: Array, inside: Array, lengths: Array, s_size: Array
+) -> Violation:
     """A constraint's size is its change when the variables move by their `lengths`.
 
+    One that depends on others also has the size of its terms in the aggregate, which has `s_size`.
     `inside` is y within its bounds, which stands in where an atom is undefined at y.
     """
     each = zip(agents.program.excesses, agents.program.excess_matrices, strict=True)
-    return worst(_one(agents, y, inside, lengths, *pair) for pair in each)
+    return worst(_one(agents, y, inside, lengths, s_size, *pair) for pair in each)
 
 
 def _one(
@@ -59,6 +62,7 @@ def _one(
     y: Array,
     inside: Array,
     lengths: Array,
+    s_size: Array,
     constraint: tuple[str, Node, bool],
     slopes: Matrix,
 ) -> Violation:
@@ -78,6 +82,9 @@ def _one(
         limit = np.abs(scope(node) - matrix.times(inside))
         terms = np.maximum(limit + matrix.magnitudes.times(np.abs(inside)), IDLE * size)
         size = np.where(limit > ROUNDING * size, np.fmin(size, terms), size)
+    if "s" in node.inputs:
+        heard = jacobian(node, agents.program.s).at(scope)
+        size = finite(size) + finite(reach_of(heard, agents.in_aggregate.pick(s_size)))
 
     def place(row: int, entry: int) -> str:
         which = f" (entry {entry})" if node.size > 1 else ""

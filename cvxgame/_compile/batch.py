@@ -79,27 +79,49 @@ class BatchData:
 
     def as_declared(self, y: Array) -> Array:
         """The modeler's variables of all these agents, from those entries of y."""
-        origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
-        return np.asarray(origin + unit * y) if self.is_rescaled else y
+        origin, unit = self._origin_and_unit()
+        return np.asarray(origin + unit * y) if self._is_converted else y
 
     def as_scaled(self, values: Any) -> Any:
         """The inverse of `as_declared`. Sparse rows stay sparse if there is nothing to do."""
-        origin, unit = self.data.get("origin", self.shared["origin"]), self.shared["unit"]
-        return (np.asarray(values) - origin) / unit if self.is_rescaled else values
+        if not self._is_converted:
+            return values
+        origin, unit = self._origin_and_unit()
+        return (np.asarray(values) - origin) / np.where(unit > 0, unit, np.inf)
+
+    @property
+    def _is_converted(self) -> bool:
+        return self.is_rescaled or self.program.duals.start < self.program.own
+
+    def _origin_and_unit(self) -> tuple[Array, Array]:
+        origin, unit = self.leaf("origin"), self.shared["unit"]
+        if not (duals := self.program.own - unit.shape[1]):
+            return origin, unit
+        return join([origin, np.zeros((1, duals))]), join([unit, self.leaf("multiplier_unit")])
+
+    def leaf(self, name: str) -> Array:
+        return np.asarray(self.data[name] if name in self.data else self.shared[name])
 
     def with_leaves(self, **leaves: Array) -> BatchData:
         """Each has one row for all agents, or one for each."""
         shared = {name: rows for name, rows in leaves.items() if len(rows) == 1}
         data = {name: rows for name, rows in leaves.items() if len(rows) > 1}
-        return replace(self, shared={**self.shared, **shared}, data={**self.data, **data})
+        kept = {name: rows for name, rows in self.data.items() if name not in shared}
+        return replace(self, shared={**self.shared, **shared}, data={**kept, **data})
 
     def with_stack_unit(self, unit: Array) -> BatchData:
         """The unit of each entry of the stack, and what each agent's s has of them."""
-        own = unit[None]
-        if self.has_windows:
-            own = unit[self.data["places"][:, : self.program.s.size]]
-            own = own[:1] if (own == own[0]).all() else own
-        return self.with_leaves(stack_unit=unit[None], aggregate_unit=own)
+        return self.with_leaves(stack_unit=unit[None], aggregate_unit=self._in_windows(unit))
+
+    def hearing(self, s: Array) -> BatchData:
+        """With the aggregate at which dependent rows are evaluated, unless another is given."""
+        return self.with_leaves(heard=self._in_windows(s)) if "heard" in self.shared else self
+
+    def _in_windows(self, stacked: Array) -> Array:
+        if not self.has_windows:
+            return stacked[None]
+        own = stacked[self.data["places"][:, : self.program.s.size]]
+        return np.asarray(own[:1] if (own == own[0]).all() else own)
 
     @property
     def variables(self) -> int:
@@ -137,7 +159,7 @@ class BatchData:
     def reading(self, nodes: Iterable[Node]) -> BatchData:
         """With only the data that the nodes read, so that no other is computed."""
         read = frozenset[str]().union(*(node.inputs for node in nodes))
-        read |= {"places"} if "s" in read else set()
+        read |= {"places", "heard"} if "s" in read else set()
         return replace(self, data={name: rows for name, rows in self.data.items() if name in read})
 
     def leaves(self) -> dict[str, Array]:
@@ -175,12 +197,19 @@ class AgentBatch:
         index = None if own.index is None else join([own.index, own.size + sums[None]])
         return Places(index, own.size + len(sums), self.count)
 
+    def prices(self, of_shared: Array) -> Array:
+        """What each agent pays for a unit of each of its shared variables."""
+        found = self.in_shared.pick(of_shared)
+        if (shares := self.scope.leaves.get("toll_shares")) is None:
+            return found
+        return np.asarray(found * join([np.ones((1, self.program.s.size)), shares]))
+
     def label(self, agent: int) -> str:
         return self.program.agent(self.batch.indices[agent])
 
     def at(self, y: Array, s: Array | None = None) -> Scope:
         """s is the game's aggregate; or as rows, what each agent hears of it."""
-        if s is None:
+        if s is None and (s := self.scope.leaves.get("heard")) is None:
             return self.scope.at(y=y)
         return self.scope.at(y=y, s=self.in_aggregate.pick(s) if s.ndim == 1 else s)
 
@@ -293,18 +322,18 @@ class AgentBatch:
         reach = matrix.row_norms() / terms
         return row_largest(matrix.times(y) / np.where(reach > 0, reach, np.inf))
 
-    def tightened(self, y: Array) -> Array:
-        return self.at(y)(self.program.tightened)
+    def tightened(self, y: Array, s: Array | None = None) -> Array:
+        return self.at(y, s)(self.program.tightened)
 
     def padded(self, values: Array) -> Array:
         """The modeler's variables, with zeros for the rest of y."""
         missing = self.program.y.size - values.shape[1]
         return np.pad(values, [(0, 0), (0, missing)]) if missing else values
 
-    def lifted(self, values: Array) -> Array:
+    def lifted(self, values: Array, s: Array | None = None) -> Array:
         """The whole y, from the modeler's variables."""
         has_bounds = self.program.y.size > self.program.own
-        return self.tightened(self.padded(values)) if has_bounds else values
+        return self.tightened(self.padded(values), s) if has_bounds else values
 
     def check_signs(self, scope: Scope) -> None:
         """Refuse atoms used against their curvature, as far as the scope has the values."""

@@ -18,6 +18,7 @@ from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.epigraph import Epigraph, Use
 from cvxgame._compile.graph import Node, Scope
 from cvxgame._compile.lowering import refuse_lowering
+from cvxgame._compile.shared_states import SharedStates
 from cvxgame._compile.translate import Translator, key
 from cvxgame._model import atoms
 from cvxgame._model.declaration import Declaration
@@ -42,13 +43,23 @@ class Link:
 
 
 class Coupling:
-    def __init__(self, declaration: Declaration) -> None:
+    """With `rows_apart`, agents add to each row directly, so that each row has its own price.
+
+    `written` has the constraints with formulas in place of shared states.
+    """
+
+    def __init__(self, declaration: Declaration, states: SharedStates, rows_apart: bool) -> None:
+        self.rows_apart = rows_apart
         self.constraints, self.names = declaration.coupling, declaration.coupling_names
         self.texts, self._say = declaration.coupling_texts, declaration.describe
         self._owners, self._stack = dict(declaration.owners), declaration.stack
         self.links: list[Link] = []
         self.curved: list[Constraint] = []
         self.size = 0
+        pairs = zip(self.constraints, self.texts, strict=True)
+        self.written = {
+            constraint: states.eliminated(constraint, text) for constraint, text in pairs
+        }
         curved_texts = []
         for constraint, text in zip(self.constraints, self.texts, strict=True):
             terms = [v.term for v in constraint.variables() if isinstance(v, GroupSum)]
@@ -60,7 +71,7 @@ class Coupling:
                     "`cp.geo_mean(x, weights, approx=False) >= cp.abs(z)`."
                 )
             comparison = type(constraint) in atoms.COMPARISONS
-            if comparison and structure.degree(constraint.expr, shared_too=True) <= 1:
+            if comparison and structure.degree(self.written[constraint].expr, shared_too=True) <= 1:
                 self._link(constraint, text)
             else:
                 self.curved.append(constraint)
@@ -161,7 +172,7 @@ class Coupling:
         Otherwise the agents add to the rows directly. That suits an Agent's own variable, a term
         that is not affine, and rows that merely add up entries of the sum.
         """
-        if not isinstance(variable, Aggregate | GroupSum):
+        if self.rows_apart or not isinstance(variable, Aggregate | GroupSum):
             return False
         if isinstance(variable, GroupSum) and structure.degree(variable.term) > 1:
             return False
@@ -180,7 +191,7 @@ class Coupling:
                 self.sums_size += size
 
     def _link(self, constraint: Constraint, text: str) -> None:
-        excess = atoms.excess_expression(constraint)
+        excess = atoms.excess_expression(self.written.get(constraint, constraint))
         rows = slice(self.size, self.size + excess.size)
         self.links.append(
             Link(constraint, excess, text, rows, type(constraint) in atoms.EQUALITIES)
@@ -188,13 +199,14 @@ class Coupling:
         self.size = rows.stop
 
     def _make_agent(self, text: str) -> Agent:
-        sums = dict.fromkeys(v for constraint in self.curved for v in constraint.variables())
+        curved = [self.written[constraint] for constraint in self.curved]
+        sums = dict.fromkeys(v for constraint in curved for v in constraint.variables())
         swaps = {v: cp.Variable(v.shape, name=self._say(v)) for v in sums}
         for total in sums:
             copy = self.copies[total] = swaps[total]
             self._link(cp.Zero(total - copy), text)
         strategy = cp.hstack([cp.vec(copy, order="C") for copy in swaps.values()])
-        constraints = list(map(Substitution(swaps), self.curved))
+        constraints = list(map(Substitution(swaps), curved))
         for constraint in constraints:
             refuse_lowering(constraint, f"The coupling constraint {text}")
         coupling_agent = Agent(strategy, 0.0, constraints, name=COUPLING_AGENT)

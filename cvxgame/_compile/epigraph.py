@@ -3,6 +3,9 @@
 What remains is affine in the variables, with coefficients that may be any function of the data,
 so a modeler need not follow CVXPY's rules for parameters. CVXPY sees the atoms and constraints
 over stand-in variables and turns them into cones, once for a whole population.
+
+What holds aggregates or rivals cannot be a fixed cone. Such a comparison becomes dependent rows,
+and such an argument of an atom becomes a variable, its *copy*, which dependent rows tie to it.
 """
 
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxgame._base.arrays import ROUNDING, Array
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
+from cvxgame._compile.dependent import Dependent, DependentRows
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast, entries_multiplied, in_runs, product
@@ -71,7 +75,10 @@ class StandIn:
 
 
 class Epigraph:
-    """If it `differentiates`, smooth atoms of a cost need no exponential or power cones."""
+    """If it `differentiates`, smooth atoms of a cost need no exponential or power cones.
+
+    If it also `relaxes`, neither do those of a constraint, which then counts as dependent.
+    """
 
     def __init__(
         self,
@@ -79,9 +86,12 @@ class Epigraph:
         describe: Describer,
         translate: Translator,
         own: list[Node],
+        s: Node,
         differentiates: bool,
+        relaxes: bool,
     ) -> None:
-        self._differentiates = differentiates
+        self._differentiates, self._relaxes = differentiates, relaxes
+        self._typical = graph.leaf("typical", s.size)
         self._group = group
         self._say = describe
         self._translate = translate
@@ -94,6 +104,7 @@ class Epigraph:
         self.uses: list[Use] = []
         self.stand_ins: list[StandIn] = []
         self.constraints: list[Constraint] = []
+        self.dependent: list[Dependent] = []
 
     def cost(self, expression: Expression, text: str) -> Node:
         """The cost as a smooth function of the variables, the bounds and the aggregate."""
@@ -111,9 +122,13 @@ class Epigraph:
             if kind is atoms.INEQUALITY:
                 excesses = structure.pieces(*constraint.args)
             for excess in excesses:
-                node = self._used(excess, 0 if equal else 1)
+                is_dependent = self._is_dependent(excess)
+                node = (self._as_smooth if is_dependent else self._used)(excess, 0 if equal else 1)
                 if excess.size < constraint.size:  # so that each entry has a multiplier
                     node = broadcast(node, excess.shape, constraint.shape)
+                if is_dependent:
+                    self.dependent.append(Dependent(node, equal, self._context, key(constraint)))
+                    continue
                 stand_in = self._stand_in(node, (node.size,), states=key(constraint))
                 self.constraints.append(stand_in == 0 if equal else stand_in <= 0)
         elif kind in atoms.CONES:
@@ -129,6 +144,15 @@ class Epigraph:
                 f"is a constraint of type {kind.__name__}, which is not supported. Write it as a "
                 "comparison of atoms, such as `cp.rel_entr(x, y) <= z`"
             )
+
+    def multipliers(self) -> Node:
+        """A variable for each dependent row, which is not negative for an inequality."""
+        rows = DependentRows(tuple(self.dependent))
+        z = graph.leaf("z", rows.size)
+        if (signed := np.flatnonzero(~rows.is_equality)).size:
+            self._context = ""
+            self.constraints.append(self._stand_in(graph.pick(z, signed), signed.shape) >= 0)
+        return z
 
     def term(self, expression: Expression, context: str) -> Node:
         """A term of a coupling constraint, whose direction the caller records."""
@@ -154,13 +178,7 @@ class Epigraph:
             if self._differentiates and structure.needs_other_cones(expression):
                 return self._differentiated(expression)
             return self._affine(expression)
-        if structure.is_smooth(expression):
-            return self._translate(expression)
-        raise self._error(
-            f"has a kink where the agent's variables meet the aggregate, in "
-            f"`{self._say(expression)}`. Use a smooth form, such as `cp.huber(x - sigma, 0.01)`"
-            " or `cp.sum_squares(x - sigma)`"
-        )
+        return self._translate(expression)
 
     def _affine(self, expression: Expression, direction: int = 1) -> Node:
         if (degree := structure.degree(expression)) <= 1:
@@ -234,10 +252,29 @@ class Epigraph:
         return found
 
     def _used(self, expression: Expression, direction: int) -> Node:
+        if self._is_dependent(expression):
+            return self._copied(expression, direction)
         node = self._affine(expression, direction or 1)
         if structure.degree(expression) > 1:
             self.uses.append(Use(node, direction, self._context))
         return node
+
+    def _is_dependent(self, expression: Expression) -> bool:
+        is_relaxed = self._relaxes and structure.has_other_cones(expression)
+        return is_relaxed or structure.uses_aggregate(expression)
+
+    def _as_smooth(self, expression: Expression, direction: int) -> Node:
+        self.uses.append(Use(self.smoothed(expression), direction, self._context))
+        return self.uses[-1].node
+
+    def _copied(self, argument: Expression, direction: int) -> Node:
+        """A variable above a convex argument, below a concave one, or equal to an affine one."""
+        node = self._as_smooth(argument, direction)
+        unit = self._magnitude(node)
+        copy = self._variable(node / unit, 0, self._say(argument))
+        excess = (node / unit - copy) * float(direction or 1)
+        self.dependent.append(Dependent(excess, not direction, self._context, None))
+        return copy * unit
 
     def _normalized(self, atom: Expression, args: list[Node], sense: int, text: str) -> Node:
         """Bound the atom of arguments of size near one: cones are not indifferent to units."""
@@ -394,6 +431,11 @@ class Epigraph:
     def _stand_in(
         self, node: Node, shape: tuple[int, ...], states: str | None = None
     ) -> Expression:
+        if "s" in node.inputs:
+            raise self._error(
+                "has an aggregate or a rival where an atom takes only numbers, as in the matrix of "
+                "a `quad_form`. Write that term with products"
+            )
         variable = cp.Variable(shape)
         self.stand_ins.append(StandIn(variable, node, self._context, states))
         return variable
@@ -408,7 +450,7 @@ class Epigraph:
                 leaf.detail: SCALE * graph.constant(length * random.uniform(0.5, 1.5, leaf.size))
                 for leaf in leaves
             }
-            sizes.append(apply("abs", graph.substitute(node, point)))
+            sizes.append(apply("abs", graph.substitute(node, point | {"s": self._typical})))
         return apply("or_one", graph.maximum(sizes))
 
     def _error(self, fault: str) -> ModelError:

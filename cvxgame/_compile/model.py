@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,16 @@ from cvxgame._compile.graph import Scope
 from cvxgame._compile.lowering import lower
 from cvxgame._compile.merging import Merging
 from cvxgame._compile.merging.data import MergedData
-from cvxgame._compile.program import Form, Program, compile_group
+from cvxgame._compile.program import Form, Program, compile_group, conduct_leaf
 from cvxgame._compile.scaling import scaled
-from cvxgame._compile.structure import bounded_part, degree, needs_other_cones
+from cvxgame._compile.scaling.dependent import multiplier_units, with_typical_aggregate
+from cvxgame._compile.shared_states import SharedStates
+from cvxgame._compile.structure import bounded_part, has_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._compile.validity import Validity
 from cvxgame._compile.wiring import whole_stack, wirings
-from cvxgame._model.atoms import nodes
+from cvxgame._model.conduct import check_shares, conduct_parameters
+from cvxgame._model.data import is_lazy
 from cvxgame._model.declaration import Declaration, check_concept, present_value
 from cvxgame._model.groups import data_label, declared_sign
 from cvxgame._model.symbols import Expression
@@ -43,6 +46,7 @@ class Instance:
     concept: str
     batches: tuple[BatchData, ...]
     bound: Array  # b of the coupling rows; infinite where a row can never bind
+    held: Array | bool = False  # inequalities that a search for equilibria takes as equalities
 
     @property
     def players(self) -> tuple[BatchData, ...]:
@@ -54,7 +58,7 @@ class Instance:
 
     @property
     def is_equality(self) -> Array:
-        return self.model.coupling.is_equality
+        return np.asarray(self.model.coupling.is_equality | self.held)
 
     @property
     def aggregate_size(self) -> int:
@@ -66,6 +70,30 @@ class Instance:
         """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
         model = self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
+
+    @cached_property
+    def primal_dual(self) -> Instance:
+        """The form that the interior-point method solves: with dependent rows, their Lagrangian."""
+        if not self.model.is_generalized or self.model.is_primal_dual:
+            return self.differentiated
+        found = self.compiled_by(self.model.lagrangian("variables"))
+        with np.errstate(all="ignore"):
+            units = [multiplier_units(batch, self.concept) for batch in found.batches]
+        return found.with_leaf("multiplier_unit", units)
+
+    def at_multipliers(self, multipliers: Sequence[Array]) -> Instance:
+        """The game whose costs are the Lagrangians at each batch's multipliers."""
+        return self.compiled_by(self.model.lagrangian("data")).with_leaf("multipliers", multipliers)
+
+    def with_leaf(self, name: str, each: Sequence[Array]) -> Instance:
+        pairs = zip(self.batches, each, strict=True)
+        return replace(self, batches=tuple(b.with_leaves(**{name: rows}) for b, rows in pairs))
+
+    def hearing(self, s: Array) -> Instance:
+        """See `BatchData.hearing`."""
+        if not self.model.is_generalized:
+            return self
+        return replace(self, batches=tuple(batch.hearing(s) for batch in self.batches))
 
     @cached_property
     def coupling_matrix(self) -> Sparse:
@@ -126,12 +154,17 @@ class Model:
     """
 
     def __init__(
-        self, declaration: Declaration, respells: bool = True, merging: Merging | None = None
+        self,
+        declaration: Declaration,
+        respells: bool = True,
+        merging: Merging | None = None,
+        rows_apart: bool = False,
     ) -> None:
         self.declaration, self.merging = declaration, merging
         self.declared = declaration if merging is None else merging.declared
         self.groups, self.names, self.size = declaration.groups, declaration.names, declaration.size
-        self.stack, self.coupling = declaration.stack, Coupling(declaration)
+        self.stack, self._states = declaration.stack, SharedStates(declaration)
+        self.coupling = Coupling(declaration, self._states, rows_apart)
         self._members = list(zip(self.groups, self.names, strict=True))
         if self.coupling.agent is not None:
             self._members.append((self.coupling.agent, COUPLING_AGENT))
@@ -154,6 +187,18 @@ class Model:
     def is_quadratic(self) -> bool:
         return all(program.is_quadratic for program in self.programs)
 
+    @cached_property
+    def is_generalized(self) -> bool:
+        """Whether some agent has dependent rows."""
+        return any(program.dependent.size for program in self.programs)
+
+    @property
+    def is_primal_dual(self) -> bool:
+        return self._form.multipliers == "variables"
+
+    def lagrangian(self, multipliers: Literal["variables", "data"]) -> Model:
+        return self._in_form(differentiates=True, multipliers=multipliers)
+
     @property
     def differentiated(self) -> Model:
         """The form in which such terms of a cost as log(x) are functions, and not cones."""
@@ -165,9 +210,10 @@ class Model:
         has_windows = any(wiring.window is not None for wiring in self._wirings)
         if concept == "social" and has_windows and not self._form.is_social:
             return self._in_form(is_social=True).instance(concept, rescales)
+        self._states.check()
         shared: dict[str, Array] = {}
         for constraint, text in zip(self.coupling.constraints, self.coupling.texts, strict=True):
-            for parameter in constraint.parameters():
+            for parameter in self.coupling.written[constraint].parameters():
                 shared[key(parameter)] = _value(parameter, f"A parameter in the coupling {text}")
         bound = Scope(shared)(self.coupling.bound)[0]
         impossible = np.where(self.coupling.is_equality, ~np.isfinite(bound), ~(bound > -np.inf))
@@ -183,10 +229,13 @@ class Model:
         given = (len(self.groups), rows, bound, self.coupling.first_copy_row)
         with np.errstate(all="ignore"):
             batches = scaled(batches, *given, moves=rescales)
-        model = (
-            self._in_form(rescales=True) if any(batch.is_rescaled for batch in batches) else self
-        )
-        return model.audited(Instance(self, concept, tuple(batches), bound).compiled_by(model))
+        is_rescaled = any(batch.is_rescaled for batch in batches)
+        model = self._in_form(rescales=True) if is_rescaled else self
+        found = Instance(self, concept, tuple(batches), bound).compiled_by(model)
+        if self.is_generalized:
+            with np.errstate(all="ignore"):
+                found = replace(found, batches=tuple(with_typical_aggregate(found.batches)))
+        return model.audited(found)
 
     def stacked(self, rows: Sequence[Any]) -> list[Any]:
         """From each declared group's rows, those of each group here."""
@@ -235,12 +284,12 @@ class Model:
         Also for data that turn such a term the wrong way, which other terms may make up for.
         """
         is_respelled = any(own.is_respelled for own in self.lowered)
-        return Model(self.declaration, False, self.merging) if is_respelled else self
+        given = (self.declaration, False, self.merging, self.coupling.rows_apart)
+        return Model(*given) if is_respelled else self
 
     @cached_property
     def _has_smooth_cones(self) -> bool:
-        terms = (atom for own in self.lowered for atom in nodes(bounded_part(own.cost)))
-        return any(degree(atom) and needs_other_cones(atom) for atom in terms)
+        return any(has_other_cones(bounded_part(own.cost)) for own in self.lowered)
 
     @cached_property
     def _validities(self) -> dict[int, Validity]:
@@ -248,7 +297,7 @@ class Model:
         each = enumerate(zip(self._members, self.lowered, strict=True))
         return {k: Validity(m[0], own.assumed) for k, (m, own) in each if own.assumed is not None}
 
-    def _in_form(self, **changes: bool) -> Model:
+    def _in_form(self, **changes: Any) -> Model:
         if (form := replace(self._form, **changes)) not in self._forms:
             model = copy(self)
             model._form, model._is_audited = form, False
@@ -284,13 +333,16 @@ class Model:
         data = {key(parameter): rows for parameter, rows in group._data.items()}
         checks = {key(p): (data_label(group, p), declared_sign(p)) for p in group._data}
         program = self.programs[position]
-        sizes = {"scale": 1, "weight": 1, "conduct": 1, "unit": program.own}
+        sizes = {"scale": 1, "weight": 1, "unit": program.own}
         sizes |= {"aggregate_unit": program.s.size, "stack_unit": self.stack.size}
+        if self.is_generalized:
+            sizes |= dict.fromkeys(("typical", "heard"), program.s.size)
         shared = {leaf: np.ones((1, size)) for leaf, size in sizes.items()}
         shared["origin"] = np.zeros((1, program.own))
         shared.update((leaf, v) for leaf, v in coupling_values.items() if leaf not in data)
-        for leaf, rows in (("weight", group._weights), ("conduct", group._conduct)):
-            if rows is not None and concept != "social":
+        behaviour = {conduct_leaf(group, s): share for s, share in group._conduct.items()}
+        for leaf, rows in {**behaviour, "weight": concept != "social" and group._weights}.items():
+            if isinstance(rows, np.ndarray):
                 (shared if len(rows) == 1 else data)[leaf] = rows
         if (window := self._wirings[position].window) is not None:
             rows = self.stack.size + np.arange(self.coupling.size)
@@ -302,14 +354,17 @@ class Model:
                     say = group._describe
                     what = f"{name}: the parameter `{say(parameter)}` in `{say(part)}`"
                     shared[key(parameter)] = _value(parameter, what)
+        for parameter in conduct_parameters(group._conduct):
+            if not is_lazy(rows := {**shared, **data}[key(parameter)]):
+                check_shares(rows, f"{name}: the parameter `{group._describe(parameter)}`")
         return BatchData(program, position, range(group.size), shared, data, checks)
 
 
-def merged_model(declaration: Declaration) -> Model | None:
+def merged_model(declaration: Declaration, rows_apart: bool = False) -> Model | None:
     """With groups of one form as populations, if there are such and that compiles."""
     try:
         merging = Merging.of(declaration)
-        return None if merging is None else Model(merging.declaration, merging=merging)
+        return None if merging is None else Model(merging.declaration, True, merging, rows_apart)
     except ModelError:  # which the agents as declared report in their own words
         return None
 

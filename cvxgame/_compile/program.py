@@ -2,12 +2,13 @@
 
 An agent's variables lie in one vector y: the modeler's own, then the bounds on atoms, then those
 that CVXPY adds. The stacked aggregate is s. A program holds no CVXPY objects, so it can go to a
-worker.
+worker. In the primal-dual form, the multipliers of the dependent rows count as own variables.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, structure
 from cvxgame._compile.cones import ConeForm, ConicProblem
+from cvxgame._compile.dependent import DependentRows
 from cvxgame._compile.derivatives import Matrix, gradient, jacobian
 from cvxgame._compile.epigraph import SCALE, Epigraph, Use
 from cvxgame._compile.graph import Node
@@ -27,7 +29,7 @@ from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tag
 from cvxgame._model.symbols import Expression
 
-WEIGHT, _CONDUCT = graph.leaf("weight", 1), graph.leaf("conduct", 1)
+WEIGHT = graph.leaf("weight", 1)
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Form:
     differentiates: bool = False  # such terms of a cost as log(x) stay smooth, and are no cones
     rescales: bool = False  # y and s have the origins and units of `scaling`
     is_social: bool = False  # windows on the stack are as wide as the social optimum needs
+    # The cost becomes the Lagrangian J + z'g of the dependent rows, with z as variables or as data.
+    multipliers: Literal["variables", "data"] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ class Program:
     strategy: Node
     terms: Node  # what the agent adds to each entry of s, before its share
     wiring: Wiring  # without its window, which is data
-    conduct: Node
+    conduct: Node  # for each entry of s
     cost: Node  # as written
     smooth: Node  # with bounds in place of atoms, and weighted
     bounded: Node  # the part of `smooth` that stands for those atoms
@@ -96,6 +100,8 @@ class Program:
     is_steep: bool  # whether the cost's slope in the own variables can be infinite
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
+    dependent: DependentRows
+    duals: slice  # of y: the multipliers of the dependent rows, if they are variables
     labels: tuple[str | int, ...] = ()
     is_merged: bool = False
     _marginals: dict[tuple[bool, bool], Marginal] = field(default_factory=dict)
@@ -144,7 +150,26 @@ class Program:
     @cached_property
     def counted_matrix(self) -> Matrix:
         """The effect that the agent counts, by its conduct."""
-        return self.effect_matrix if self.conduct.is_constant else self.effect_matrix * self.conduct
+        matrix = self.effect_matrix
+        return matrix if self.conduct.is_constant else matrix.rows_scaled(self.conduct)
+
+    @cached_property
+    def orientation(self) -> Array:
+        """For each entry of y: 1 if the agent minimizes over it, and -1 for a multiplier."""
+        found = np.ones(self.y.size)
+        found[self.duals] = -1.0
+        return found
+
+    @cached_property
+    def dependent_slopes(self) -> tuple[Matrix, Matrix]:
+        """The Jacobians of the dependent rows in y and in s."""
+        return jacobian(self.dependent.excess, self.y), jacobian(self.dependent.excess, self.s)
+
+    @cached_property
+    def strategic_slopes(self) -> Matrix:
+        """Their Jacobian in y, with the agent's own effect on s as it counts that."""
+        in_own, in_aggregate = self.dependent_slopes
+        return in_own + in_aggregate @ self.counted_matrix if self.adds else in_own
 
     @cached_property
     def terms_matrix(self) -> Matrix:
@@ -228,7 +253,7 @@ class Program:
         which = (strategic, as_written and self.y.size > self.own)
         if which not in self._marginals:
             cost = self.cost * WEIGHT if which[1] else self.smooth
-            value = gradient(cost, self.y)
+            value = gradient(cost, self.y) * graph.constant(self.orientation)
             if strategic and self.adds:
                 value += self.counted_matrix.T.times(gradient(cost, self.s))
             self._marginals[which] = Marginal(
@@ -293,13 +318,22 @@ def compile_group(
             "put the nonlinear part in the cost or the constraints."
         )
     constraints = list(zip(lowered.constraints, lowered.texts, strict=True))
-    epigraph = Epigraph(name, say, translate, own, form.differentiates)
+    epigraph = Epigraph(name, say, translate, own, s, form.differentiates, bool(form.multipliers))
     smooth = epigraph.cost(lowered.cost, say(group.cost))
     bounded = epigraph.smoothed(structure.bounded_part(lowered.cost))
     weight = 1.0 if group._weights is None else WEIGHT
     for constraint, text in constraints:
         epigraph.constraint(constraint, text)
     rows, sums = coupling(epigraph, translate)
+    dependent, primal = DependentRows(tuple(epigraph.dependent)), sum(leaf.size for leaf in own)
+    slots = [(tag(v), v.name() if has_name(v) else None, v.shape) for v in lowered.variables]
+    if dependent.size and form.multipliers == "variables":
+        own = [*own, epigraph.multipliers()]
+        slots.append(("", None, (dependent.size,)))
+        z = own[-1] * graph.leaf("multiplier_unit", dependent.size)
+        smooth += graph.total(z * dependent.excess)
+    elif dependent.size and form.multipliers == "data":
+        smooth += graph.total(graph.leaf("multipliers", dependent.size) * dependent.excess)
     problem = ConicProblem(epigraph.constraints, epigraph.stand_ins)
     as_written = translate.unguarded()
 
@@ -342,10 +376,7 @@ def compile_group(
         name=name,
         count=group.size,
         is_population=isinstance(group, Population),
-        slots=tuple(
-            Slot(tag(v), v.name() if has_name(v) else None, v.shape, slice(start, start + v.size))
-            for v, start in zip(lowered.variables, starts, strict=False)
-        ),
+        slots=tuple(Slot(*slot, slice(*starts[k : k + 2])) for k, slot in enumerate(slots)),
         y=y,
         s=s,
         known=starts[-1],
@@ -353,7 +384,7 @@ def compile_group(
         strategy=strategy,
         terms=added,
         wiring=replace(wiring, window=None),
-        conduct=graph.constant(1.0) if group._conduct is None else _CONDUCT,
+        conduct=_conduct(group, wiring),
         cost=place(as_written(lowered.cost)),
         smooth=place(smooth) * weight,
         bounded=place(bounded) * weight,
@@ -382,9 +413,26 @@ def compile_group(
         is_steep=structure.is_steep(lowered.cost),
         senses=np.concatenate([*senses, np.zeros(problem.extra)]),
         bases=tuple((say(p), say(p.args[0]), place(as_written(p.args[0]))) for p in powers),
+        dependent=dependent.mapped(place),
+        duals=slice(primal, starts[len(own)]),
         labels=group._labels,
         is_merged=group._is_merged,
     )
+
+
+def conduct_leaf(group: Group, symbol: Expression) -> str:
+    """The name of the group's conduct on that sum in a graph."""
+    share = group._conduct[symbol]
+    return f"conduct of {key(symbol)}" if isinstance(share, np.ndarray) else key(share)
+
+
+def _conduct(group: Group, wiring: Wiring) -> Node:
+    found = graph.constant(np.ones(wiring.size))
+    for symbol in group._conduct:
+        places = wiring.slots[group._view.entries[symbol]]
+        less = graph.pick(graph.leaf(conduct_leaf(group, symbol), 1) - 1.0, 0 * places)
+        found += graph.scatter(less, places, wiring.size)
+    return found
 
 
 def _rescaled(own: Sequence[Node]) -> list[Node]:

@@ -72,10 +72,15 @@ def is_smooth(expression: Expression) -> bool:
     if type(expression) not in _SMOOTH:
         return False
     args = list(expression.args)
-    flat_at_zero = is_square(expression) or type(expression) is atoms.HUBER
-    if (flat_at_zero or (exponent(expression) or 0) > 1) and _has_kink_at_zero(args[0]):
+    if flattens_kink(expression):
         args = [*args[0].args, *args[1:]]
     return all(is_smooth(arg) for arg in args)
+
+
+def flattens_kink(atom: Expression) -> bool:
+    """Whether it is flat at zero, where its first argument has a kink, as in `pos(x)**2`."""
+    is_flat = is_square(atom) or type(atom) is atoms.HUBER or (exponent(atom) or 0) > 1
+    return is_flat and _has_kink_at_zero(atom.args[0])
 
 
 def has_kinked_price(cost: Expression) -> bool:
@@ -101,8 +106,10 @@ def is_steep(cost: Expression) -> bool:
 
 def needs_cones(term: Expression) -> bool:
     """Whether a term of a cost, itself no weighted sum, is bounded and not differentiated."""
-    if degree(term) <= 2 or uses_aggregate(term):
+    if degree(term) <= 2:
         return False
+    if uses_aggregate(term):
+        return not is_smooth(term)
     if is_square_of_convex(term) or is_plain_huber(term) or not is_smooth(term):
         return True
     return bool(term.is_dcp()) and not any(map(has_variable_exponent, atoms.nodes(term)))
@@ -113,6 +120,10 @@ def needs_other_cones(atom: Expression) -> bool:
     if type(atom) in atoms.POWERS:
         return exponent(atom) not in (None, *SECOND_ORDER_POWERS)
     return type(atom) in (*atoms.LOGARITHMIC, *_EXPONENTIAL, cp.GeoMean, atoms.ProductOfPowers)
+
+
+def has_other_cones(part: Expression) -> bool:
+    return any(needs_other_cones(atom) and degree(atom) for atom in atoms.nodes(part))
 
 
 def bounded_part(cost: Expression) -> Expression:

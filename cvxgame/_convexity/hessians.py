@@ -9,7 +9,8 @@ from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.model import Instance
 from cvxgame._convexity.curvature import Sample, total_curves_down
-from cvxgame._convexity.proof import is_constant
+from cvxgame._convexity.proof import follows_dcp, is_constant
+from cvxgame._convexity.rows import refuse_nonconvex_rows
 from cvxgame._convexity.sampling import (
     CHUNK,
     standing_for,
@@ -25,13 +26,26 @@ _AT_HAND = 10  # times as many, if the data need not be computed first
 
 
 def refuse_nonconvex(instance: Instance) -> None:
-    """Raise ModelError where a constant Hessian proves that a cost is not convex."""
+    """Raise ModelError where a constant Hessian proves that a cost is not convex.
+
+    Do so too for a constraint that depends on others, and is not convex for its agent.
+    """
+    concept = instance.concept
     with np.errstate(all="ignore"):
-        if instance.concept == "social":
-            _refuse_total(instance)
-        else:
-            for batch in instance.players:
-                refuse_nonconvex_group(batch, instance.concept)
+        if concept == "social":
+            if not any(map(_has_dependent_equalities, instance.players)):
+                _refuse_total(instance)
+            return
+        for group, batch in zip(instance.model.groups, instance.players, strict=True):
+            if not _has_dependent_equalities(batch):
+                refuse_nonconvex_group(batch, concept)
+            if batch.program.dependent.size and not follows_dcp(group, concept):
+                refuse_nonconvex_rows(batch, concept)
+
+
+def _has_dependent_equalities(batch: BatchData) -> bool:
+    """Then a cost need only be convex along those, which the certificate checks."""
+    return any(part.is_equality and part.states for part in batch.program.dependent.parts)
 
 
 def refuse_nonconvex_group(batch: BatchData, concept: str) -> None:

@@ -71,8 +71,9 @@ class _Group:
 
     def tightened(self, who: Array, y: Array) -> Array:
         program = self.agents.program
-        has_bounds = program.y.size > program.own
-        return self.agents.scope_of(who).at(y=y)(program.tightened) if has_bounds else y
+        if program.y.size == program.own:
+            return y
+        return self.agents.scope_of(who).at(y=y, s=rows_of(self.s, who))(program.tightened)
 
     def at(self, who: Array, y: Array, s: Array, stretch: Array) -> tuple[Array, Array, Array]:
         """The costs, whether the points are allowed, and the signs of the switches.

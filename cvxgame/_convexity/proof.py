@@ -10,6 +10,7 @@ elsewhere. A constant Hessian has no radii.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,9 +22,10 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix, adjoints
 from cvxgame._compile.graph import Node
 from cvxgame._compile.intervals import Enclosure, Interval, has_kinks, implied_box, lacks_slopes
+from cvxgame._convexity.rows import row_hessians
 from cvxgame._convexity.surroundings import Surroundings
 from cvxgame._convexity.tangents import curves_down_within
-from cvxgame._model.groups import Group
+from cvxgame._model.groups import Group, dependent_constraints
 from cvxgame._model.substitution import Substitution
 from cvxgame._solvers.convexity import curves_down
 
@@ -33,11 +35,12 @@ _CUTS = np.unique(np.r_[np.linspace(0, 1, 33), _ENDS, 1 - _ENDS])
 
 
 def follows_dcp(group: Group, concept: str) -> bool:
-    """Whether CVXPY's rules show the cost to be convex. Wardrop agents take aggregates as given."""
-    cost = group.cost
-    if concept == "wardrop" and not cost.is_convex():
-        cost = Substitution({s: cp.Parameter(s.shape) for s in group._view.symbols})(cost)
-    return bool(cost.is_convex())
+    """Whether CVXPY's rules show the agent's problem to be convex, with what it takes as given."""
+    moved = {"social": group._view.symbols, "nash": group._view.terms}.get(concept, ())
+    given = Substitution({s: cp.Parameter(s.shape) for s in set(group._heard).difference(moved)})
+    rules = dependent_constraints(group)
+    is_convex = group.cost.is_convex() or given(group.cost).is_convex()
+    return bool(is_convex) and all(rule.is_dcp() or given(rule).is_dcp() for rule in rules)
 
 
 def is_constant(terms: Sequence[Matrix]) -> bool:
@@ -47,17 +50,41 @@ def is_constant(terms: Sequence[Matrix]) -> bool:
 def proved(
     agents: AgentBatch, concept: str, y: Array, around: Surroundings, budget: float
 ) -> Array:
-    """For each agent, whether its cost is proved convex, with the others where they are.
+    """For each agent, whether its problem is proved convex, with the others where they are."""
+    program, is_strategic = agents.program, concept == "nash" and agents.program.adds
+    leaves = [program.y, program.s][: 1 + is_strategic]
+    cost = _Function(
+        program.smooth, program.hessian_terms(concept), _kinks_in(program.smooth, leaves)
+    )
+    found = _is_convex(_Proof(agents, is_strategic, cost, y, around.s), agents.sets, around, budget)
+    if not program.dependent.size:
+        return found
+    # Rows may share an atom, so any kink that an agent can cross counts as concave. The sets are
+    # made anew, as the rows' own tangents may have cut them.
+    agents, excess = AgentBatch(agents.batch), program.dependent.excess
+    kinks = [(side, graph.constant(-1.0)) for side, _ in _kinks_in(graph.total(excess), leaves)]
+    rows = _Function(excess, row_hessians(program, is_strategic), kinks)
+    return found & _is_convex(_Proof(agents, is_strategic, rows, y, around.s), None, around, budget)
+
+
+class _Function(NamedTuple):
+    node: Node
+    hessian: Sequence[Matrix]  # its terms
+    kinks: list[tuple[Node, Node]]  # see `_kinks_in`
+
+
+def _is_convex(proof: "_Proof", within: Sets | None, around: Surroundings, budget: float) -> Array:
+    """If the sets `within` are given, only the moves that keep their equalities count.
 
     One box around all agents is tried first, then each agent's own, and then parts of that. The
     last two are left out if they would take more than `budget` entries.
     """
-    proof = _Proof(agents, concept, y, around.s)
+    agents, y = proof.agents, proof.y
     if proof.is_hopeless:
         return np.zeros(agents.count, dtype=bool)
     own = Interval(agents.sets.lower, agents.sets.upper)
     if proof.is_flat:
-        return spread(proof.curves_up(proof.enclosure(own, slice(None)), agents.sets), agents.count)
+        return spread(proof.curves_up(proof.enclosure(own, slice(None)), within), agents.count)
     hull = proof.hull(own)
     if proof.has_convex_kinks(hull).all() and proof.curves_up(hull).all():
         return np.ones(agents.count, dtype=bool)
@@ -67,7 +94,7 @@ def proved(
     box = implied_box(around.with_room(agents, y), agents.count)
     each = proof.enclosure(box, slice(None))
     may_hold = spread(proof.has_convex_kinks(each), agents.count)
-    found = may_hold & proof.curves_up(each, agents.sets)
+    found = may_hold & proof.curves_up(each, within)
     rest = np.flatnonzero(may_hold & ~found)
     if rest.size and proof.is_separable and entries * len(_CUTS) <= budget:
         # Each variable's curvature depends on that variable alone, so all are cut at once.
@@ -82,14 +109,14 @@ def proved(
 
 
 class _Proof:
-    def __init__(self, agents: AgentBatch, concept: str, y: Array, s: Array) -> None:
+    def __init__(
+        self, agents: AgentBatch, is_strategic: bool, function: _Function, y: Array, s: Array
+    ) -> None:
         program = agents.program
-        self._agents, self._y, self._s = agents, y, agents.in_aggregate.pick(s)
-        self._is_strategic = concept == "nash" and program.adds
-        moving = {"y", "s"} if self._is_strategic else {"y"}
-        self._terms = program.hessian_terms(concept)
-        self._kinks = _kinks_in(program.smooth, [program.y, program.s][: len(moving)])
-        self.is_hopeless = lacks_slopes(program.smooth, moving)
+        self.agents, self.y, self._s = agents, y, agents.in_aggregate.pick(s)
+        self._is_strategic, (self._node, self._terms, self._kinks) = is_strategic, function
+        moving = {"y", "s"} if is_strategic else {"y"}
+        self.is_hopeless = lacks_slopes(self._node, moving)
         self.is_flat = not self._kinks and all(
             moving.isdisjoint(t.values.inputs) for t in self._terms
         )
@@ -98,7 +125,7 @@ class _Proof:
 
     def enclosure(self, box: Interval, who: Array | slice) -> Enclosure:
         """Of the agents `who`, each of whom has a row of the box."""
-        data, y, s = self._agents.scope_of(who), self._y[who], rows_of(self._s, who)
+        data, y, s = self.agents.scope_of(who), self.y[who], rows_of(self._s, who)
         home = data.at(y=y, s=s)
         if self.is_flat:
             return Enclosure(home, {})
@@ -109,9 +136,9 @@ class _Proof:
 
     def hull(self, box: Interval) -> Enclosure:
         """Of one agent who stands for all: its data and its point lie anywhere among theirs."""
-        agents, y, s = self._agents, _hull(self._y), _hull(self._s)
+        agents, y, s = self.agents, _hull(self.y), _hull(self._s)
         read, leaves = (
-            agents.program.smooth.inputs | agents.program.counted_matrix.values.inputs,
+            self._node.inputs | agents.program.counted_matrix.values.inputs,
             agents.scope.leaves,
         )
         data = {
@@ -120,7 +147,7 @@ class _Proof:
         box = Interval(box.low.min(axis=0, keepdims=True), box.high.max(axis=0, keepdims=True))
         if self._is_strategic:
             s = self._reached(Enclosure(agents.scope, {**data, "move": _less(box, *y)}), s)
-        home = agents.at(self._y, self._s)
+        home = agents.at(self.y, self._s)
         boxes = {**data, "y": box, "s": s}
         return Enclosure(home, boxes, keeps_sides=True)
 
@@ -150,7 +177,7 @@ class _Proof:
 
     def _reached(self, moves: Enclosure, s: Interval) -> Interval:
         """The aggregate after those moves. An agent who is alone on an entry takes it to zero."""
-        program = self._agents.program
+        program = self.agents.program
         ends = s.plus(moves(program.counted_matrix.times(graph.leaf("move", program.y.size))))
         return Interval(*(np.where(abs(end) <= ROUNDING * s.magnitude, 0.0, end) for end in ends))
 

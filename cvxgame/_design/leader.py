@@ -23,7 +23,7 @@ from cvxgame._compile.model import Model
 from cvxgame._design.gradient import Adjoint
 from cvxgame._design.linearized import Linearized
 from cvxgame._design.outcome import Outcome
-from cvxgame._design.point import at_values, check_parameter
+from cvxgame._design.point import at_values, check_parameter, instance_of
 from cvxgame._design.polling import SHRINKING, Poll
 from cvxgame._design.region import Region
 from cvxgame._design.result import Design, Trial, Trials
@@ -275,7 +275,7 @@ class Leader:
     @contextmanager
     def _linearized(self, seen: _Seen) -> Iterator[Linearized]:
         with at_values(self._region.values(seen.point)), np.errstate(all="ignore"):
-            yield Linearized(self._game._batched.instance(self._concept), seen.eq)
+            yield Linearized(instance_of(self._game._batched, seen.eq), seen.eq)
 
     def _slopes(self, adjoint: Adjoint, is_strict: bool) -> Array:
         rows = [adjoint.gradient(p, is_strict).ravel()[-p.size :] for p in self._over]

@@ -51,7 +51,7 @@ class Linearized:
         self.is_social = self._concept == "social" and bool(self.s.size)
         # Row by row in memory, as all vectors here are.
         points = [
-            np.ascontiguousarray(agents.lifted(own))
+            np.ascontiguousarray(agents.lifted(own, self.s))
             for agents, own in zip(self.batches, values, strict=True)
         ]
         self._externality = 0 * self.s
@@ -69,6 +69,9 @@ class Linearized:
             sizes.append(own)
         self.lengths, self.forces, self._least = (
             np.concatenate([own[k].ravel() for own in sizes]) for k in range(3)
+        )
+        self.orientation = np.concatenate(
+            [np.tile(a.program.orientation, a.count) for a in self.batches]
         )
         self.starts = np.cumsum([0, *(active.y.size for active in self._active)])
         self._row_starts = np.cumsum([0, *(active.z.size for active in self._active)])

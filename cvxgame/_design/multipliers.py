@@ -47,9 +47,10 @@ def _curved(at: Linearized, eq: Equilibrium, position: int) -> Linear:
     places = np.split(np.arange(values.size), ends[:-1])
     leaves = {v: graph.pick(sums, own) for v, own in zip(coupling.copies, places, strict=True)}
     curved = [k for k, c in enumerate(coupling.constraints) if any(c is d for d in coupling.curved)]
-    excesses = [excess(coupling.constraints[k], Translator(leaves, guards=False)) for k in curved]
+    written = [coupling.written[coupling.constraints[k]] for k in curved]
+    excesses = [excess(constraint, Translator(leaves, guards=False)) for constraint in written]
     paid = np.concatenate([eq.multipliers[k].ravel() for k in curved])
-    parameters = {p for k in curved for p in coupling.constraints[k].parameters()}
+    parameters = {p for constraint in written for p in constraint.parameters()}
     given = {key(p): dense(p.value).reshape(1, -1) for p in parameters}
     scope, whole = Scope({**given, "sums": values}), graph.concatenate(excesses)
     slopes, prices = jacobian(whole, sums), at.duals[coupling.first_copy_row :]

@@ -37,7 +37,8 @@ class Piece:
         down, across = [rows, -at.added], [rows, at.heard]
         corner = [[sp.diags_array(-gives), None], [None, identity]]
         if at.is_social:
-            down, across = [*down, -at.heard], [*across, at.added]
+            borne = at.heard @ sp.diags_array(at.orientation)
+            down, across = [*down, -borne], [*across, at.added]
             corner = [*([*line, None] for line in corner), [None, -at.bending, identity]]
         self._hessian, self._down = at.hessian[free], sp.vstack(down, format="csr")
         sides = (self._hessian, sp.vstack(across, format="csr"), self._down)

@@ -10,7 +10,8 @@ import numpy as np
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.batch import AgentBatch
-from cvxgame._compile.model import Instance
+from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.variants import of_result
 from cvxgame._methods.multipliers import row_multipliers
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group
@@ -86,10 +87,19 @@ def values_of(game: Declaration, eq: Equilibrium) -> dict[Expression, Array]:
     return {parameter: value for parameter, value in found.items() if value is not None}
 
 
+def instance_of(model: Model, eq: Equilibrium) -> Instance:
+    """The form of the game whose variables the result holds."""
+    found = of_result(model, eq.concept, eq._auxiliary_names)
+    if found.declared.names != [*eq.names, *eq._auxiliary_names]:
+        raise foreign("its externality or its kinks differ")
+    instance = found.instance(eq.concept)
+    return instance.primal_dual if found.is_generalized else instance
+
+
 def placed(instance: Instance, eq: Equilibrium) -> tuple[list[AgentBatch], list[Array], Array]:
     """Each batch with the modeler's variables, and the stacked aggregate that they make."""
     model, batches = instance.model, [AgentBatch(batch) for batch in instance.batches]
-    rows = model.stacked([group.values for group in eq._groups])
+    rows = model.stacked([group.values for group in (*eq._groups, *eq._auxiliary)])
     if eq._duals.shape != instance.bound.shape or any(own is None for own in rows):
         raise foreign("its variables or its coupling differ")
     each = zip(batches, model.groups, rows, strict=False)

@@ -9,7 +9,7 @@ from cvxgame._design.derivative import Derivative
 from cvxgame._design.gradient import Adjoint, Gradient
 from cvxgame._design.linearized import Linearized
 from cvxgame._design.outcome import Outcome
-from cvxgame._design.point import at_values, check_parameter, check_result, values_of
+from cvxgame._design.point import at_values, check_parameter, check_result, instance_of, values_of
 
 
 def value(model: Model, eq: Any, outcome: Any) -> float:
@@ -22,13 +22,13 @@ def derivative(model: Model, eq: Any, parameter: Any) -> Derivative:
     check_result(model.declared, eq)
     check_parameter(model.declared, parameter)
     with at_values(values_of(model.declared, eq)), np.errstate(all="ignore"):
-        return Derivative(Linearized(model.instance(eq.concept), eq), eq, parameter)
+        return Derivative(Linearized(instance_of(model, eq), eq), eq, parameter)
 
 
 def gradient(model: Model, eq: Any, outcome: Any) -> Gradient:
     check_result(game := model.declared, eq)
     read = Outcome.of(game, outcome)
     with at_values(values_of(game, eq)), np.errstate(all="ignore"):
-        adjoint = Adjoint(Linearized(model.instance(eq.concept), eq), eq, read)
+        adjoint = Adjoint(Linearized(instance_of(model, eq), eq), eq, read)
         data = [parameter for group in game.groups for parameter in group._data]
         return Gradient(adjoint, [*game.parameters, *read.parameters()], data)

@@ -41,7 +41,7 @@ def runaway(
         scope.at(y=beyond)(program.effect)[0],
         agents.in_coupling.pick(duals, far)[0],
     )
-    counted = 0.0 if concept == "wardrop" else scope(program.conduct).item()
+    counted = 0.0 if concept == "wardrop" else scope(program.conduct)[0]
     aggregates = [start + own_effect, start + counted * own_effect]
     for s in (*aggregates, latest * FARTHER):
         terms = (scope.at(y=beyond, s=s[None])(marginal) + rows.T.times(duals[None])) * ray

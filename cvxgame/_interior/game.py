@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.entries import Entries
 from cvxgame._base.settings import SETTINGS
+from cvxgame._compile.model import Instance
 from cvxgame._interior.border import Border
 from cvxgame._interior.players import Players
 from cvxgame._interior.system import System
@@ -19,9 +20,11 @@ class GameSystem(System):
     d(nu) + P d(v) then replaces d(nu), which makes the matrix symmetric if P is: see (6).
     """
 
-    def __init__(self, team: Team, border: Border, aggregate_size: int, is_social: bool) -> None:
+    def __init__(self, team: Team, border: Border, instance: Instance) -> None:
         super().__init__([border, *team.kept], team.remote, border.ports)
-        self._team, self._border, self._aggregate_size = team, border, aggregate_size
+        self._team, self._border, self._aggregate_size = team, border, instance.aggregate_size
+        self._has_symmetric_border = not instance.model.coupling.rows_apart
+        is_social = instance.concept == "social"
         self._price_slope: Sparse | None = None
         self._may_have_prices, self._misfit = not is_social, SETTINGS.price_misfit
 

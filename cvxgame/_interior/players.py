@@ -89,8 +89,7 @@ class Players(Subsystem):
         self._places: tuple[Entries, Entries, Entries] | None = None  # of H, D and E
         self._hears_prices_only = False
         self._offset = np.sum([batch.offset for batch in batches], axis=0)
-        adds = [b.adds.moved(0, first) for b, first in zip(batches, self._starts, strict=False)]
-        self._adds = Entries.joined(adds).T.by_rows((self.variables.n, len(self._offset))).T
+        self._adds = self._side_by_side([batch.adds for batch in batches])
 
     # The set-up, in this order
 
@@ -155,7 +154,10 @@ class Players(Subsystem):
         self._least_forces = np.where(own > 0, RESIDUAL.least_force * own, 1.0)
         self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
         self._units, ones = units, np.ones(len(self._scales))
-        pays, is_port = adds.T.scaled(1 / self._scales, units.prices), units.is_used[adds.rows]
+        pays, is_port = adds, units.is_used[adds.rows]
+        if any(batch.pays is not batch.adds for batch in self.batches):
+            pays = Entries.of(self._side_by_side([batch.pays for batch in self.batches]))
+        pays = pays.T.scaled(1 / self._scales, units.prices)
         self._pays_by_rows = with_values(self._adds.T, pays.values)
         # A shared variable that nothing uses has no price, and need not widen the agents' blocks.
         self._outputs = adds.where(is_port).scaled(1 / units.values, ones)
@@ -238,7 +240,8 @@ class Players(Subsystem):
             inputs.append(self._in_shared)
         if self._is_social:
             costs = self._units.values * self._units.prices
-            outputs.append(self._in_shared.T.scaled(1 / costs, self._scales))
+            signs = np.concatenate([batch.orientation for batch in self.batches])
+            outputs.append(self._in_shared.T.scaled(1 / costs, self._scales * signs))
         self.set_border(Entries.joined(inputs), Entries.joined(outputs), 2 * width)
         return second
 
@@ -326,6 +329,10 @@ class Players(Subsystem):
     @cached_property
     def _is_strategy(self) -> Array:
         return np.concatenate([batch.is_strategy for batch in self.batches])
+
+    def _side_by_side(self, parts: Sequence[Entries]) -> Sparse:
+        moved = [part.moved(0, first) for part, first in zip(parts, self._starts, strict=False)]
+        return Entries.joined(moved).T.by_rows((self.variables.n, len(self._offset))).T
 
     def _split(self, x: Array) -> list[Array]:
         return np.split(x, self._starts[1:-1])

@@ -1,4 +1,4 @@
-"""From the agents' last point to a result, and from a result back to a start."""
+"""From the agents' last point to a result."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,21 +9,20 @@ import numpy as np
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.results import Prices, joined
 from cvxgame._base.arrays import Array, rows_of
-from cvxgame._base.errors import ModelError
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.merging import Merging
 from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.program import Slot
 from cvxgame._methods.multipliers import OwnMultipliers
 from cvxgame._methods.run import Run
 from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group, Population
-from cvxgame._model.identity import has_tag, tag, tags
+from cvxgame._model.identity import tag
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._result.equilibrium import (
     AggregateResult,
     ConstraintResult,
-    Equilibrium,
     GroupResult,
     Place,
 )
@@ -64,9 +63,12 @@ def gather(run: Run, iterate: Iterate) -> Gathered:
     scaled = [batch.as_scaled(rows) for batch, rows in zip(instance.batches, held, strict=True)]
     own = OwnMultipliers(instance, scaled, iterate.aggregate, charged.shared, parts)
     declared = enumerate(_as_declared(model.merging, groups))
+    results = [_with_multipliers(model, k, group, own) for k, group in declared]
+    typed = sum(not group._is_auxiliary for group in model.declared.groups)
     fields = {
         "aggregate": aggregates[0].value if len(aggregates) == 1 else None,
-        "_groups": tuple(_with_multipliers(model, k, group, own) for k, group in declared),
+        "_groups": tuple(results[:typed]),
+        "_auxiliary": tuple(results[typed:]),
         "_constraints": _constraints(instance, iterate, own),
         "_duals": iterate.duals.copy(),
         "_aggregates": tuple(aggregates),
@@ -118,48 +120,6 @@ def _direct_tolls(group: Group, prices: Mapping[Expression, Array]) -> Array:
     return found
 
 
-def start_from(instance: Instance, start: Equilibrium | None) -> tuple[list[Array | None], Array]:
-    """The values and multipliers of an earlier result, as far as this game has their owners."""
-    model = instance.model
-    values: list[Array | None] = [None] * len(instance.batches)
-    duals = np.zeros(model.coupling.size)
-    if not isinstance(start, Equilibrium | None):
-        raise ModelError(f"`start` must be an earlier result, not {type(start).__name__}.")
-    if start is None or np.isnan(start.residual):
-        return values, duals
-    declared, known = model.declared, {g.token: g for g in start._groups}
-    named, found = {g.name: g for g in start._groups}, []
-    for group, name in zip(declared.groups, declared.names, strict=True):
-        earlier = next((known[mine] for mine in tags(group) if mine in known), named.get(name))
-        found.append(earlier and earlier.values)
-    for position, (batch, rows) in enumerate(
-        zip(instance.players, model.stacked(found), strict=True)
-    ):
-        own = model.programs[position].own
-        typed = sum(variable.size for variable in model.groups[position]._variables)
-        # The variables that the compiler adds differ between its forms of one group.
-        is_known = not known.keys().isdisjoint(tags(model.groups[position]))
-        is_other_form = rows is not None and rows.shape[1] != own
-        if is_other_form and (typed <= rows.shape[1] < own or is_known):
-            rows = np.pad(np.asarray(rows)[:, :typed], [(0, 0), (0, own - typed)])
-        if rows is not None and rows.shape == (len(batch), own):
-            values[position] = batch.as_scaled(
-                rows if isinstance(rows, SparseRows) else np.nan_to_num(rows)
-            )
-    if all(rows is None for rows in values):
-        raise ModelError(
-            f"`start` is the result of another game: none of its groups ({', '.join(start.names)}) "
-            f"has the name, size and variables of one here ({', '.join(declared.names)})."
-        )
-    if start._duals.shape == duals.shape:
-        duals = start._duals.copy()
-    for link in model.coupling.links:
-        for paid in start._constraints:
-            if has_tag(link.constraint, paid.id) and paid.multiplier.size == link.excess.size:
-                duals[link.rows] = paid.multiplier.ravel()
-    return values, np.nan_to_num(duals)
-
-
 def _group(
     model: Model,
     position: int,
@@ -168,19 +128,26 @@ def _group(
     tolls: Array | SparseRows,
     costs: Array,
 ) -> GroupResult:
-    program = model.programs[position]
+    program, states = model.programs[position], model.declaration.shared_states
+    # A shared state has one value, which its first owner reports.
+    others = {tag(v) for v, owners in states.items() if owners[0] is not model.groups[position]}
     return GroupResult(
         program.name,
         tag(model.groups[position]),
         program.is_population,
         program.strategy_shape,
-        tuple(Place(slot.tag, slot.name, slot.shape, slot.entries.start) for slot in program.slots),
+        tuple(_place(slot, slot.tag in others) for slot in program.slots),
         values,
         strategies,
         tolls,
         costs,
         () if program.is_merged else program.labels,
     )
+
+
+def _place(slot: Slot, is_hidden: bool) -> Place:
+    known = (None, None) if is_hidden else (slot.tag, slot.name)
+    return Place(*known, slot.shape, slot.entries.start)
 
 
 def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tuple[GroupResult, ...]:

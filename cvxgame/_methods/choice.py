@@ -39,6 +39,7 @@ _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no el
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _CENTRALIZED = ("potential", "central", "paths")
 _WITHOUT_RESPONSES = ("interior", "central", "paths")  # these solve no problem of a single agent
+_PRIMAL_DUAL = ("auto", "interior", "central")
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ FALLBACK = METHODS["newton"]
 
 
 def check_applies(instance: Instance, options: Options, on_cluster: bool) -> None:
+    if instance.model.is_generalized:
+        _check_takes_dependent_rows(instance, options)
     if options.method == "optimal_response" and instance.concept != "wardrop":
         raise MethodError(
             "method='optimal_response' (Algorithm 1) finds Wardrop equilibria only, as its agents "
@@ -109,12 +112,40 @@ def check_applies(instance: Instance, options: Options, on_cluster: bool) -> Non
         check_potential(instance)
 
 
+def takes_kinks(options: Options) -> bool:
+    """Whether the run may go to the form of a game in which its kinks are rewritten."""
+    return options.method in _PRIMAL_DUAL and options.solver is None and not options.is_literal
+
+
+def _check_takes_dependent_rows(instance: Instance, options: Options) -> None:
+    program = next(b.program for b in instance.players if b.program.dependent.size)
+    cause = f"{program.name}: {program.dependent.parts[0].text} depends on other agents"
+    cause += "" if program.dependent.parts[0].states else " at a kink"
+    if not takes_kinks(options):
+        asked = {"method": options.method, "backend": options.backend, "solver": options.solver}
+        name = "method" if options.method not in _PRIMAL_DUAL else "backend"
+        name = "solver" if name == "backend" and options.backend != "cvxpy" else name
+        what = f"{name}={asked[name]!r}" if asked[name] else f"stop={options.stop!r}"
+        raise MethodError(
+            f"{cause}, and {what} needs fixed sets and smooth costs. Leave that option out: "
+            'method="interior" solves such a game.'
+        )
+    if not has_interior_form(instance):
+        raise MethodError(
+            f"{cause}, which takes the interior-point method, and that has no semidefinite cone, "
+            "`cp.ExpCone` or `cp.PowCone3D`. Write the last two as comparisons of `cp.exp`, "
+            "`cp.log` or `cp.power`."
+        )
+
+
 def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[Method], str]:
     """A later method takes over if an earlier one gives up. Also, why the first was chosen."""
     name, reason = options.method, "it was asked for"
     if name == "auto":
         name, reason = _chosen(instance, options, on_cluster)
     methods = [METHODS[name]]
+    if instance.model.is_generalized:
+        return methods, reason
     if name == "newton" and _is_mostly_idle(instance) and has_interior_form(instance):
         return [Method(name, _leave_idle_steps), METHODS["interior"], FALLBACK], reason
     if name == "interior" and not (on_cluster or has_interior_form(instance)):
@@ -133,6 +164,8 @@ def diagnose(instance: Instance, client: Any) -> None:
 
 
 def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str, str]:
+    if instance.model.is_generalized:
+        return "interior", "some agent's constraints or kinks depend on the others"
     if options.backend == "cvxpy":
         return "extragradient", "of this back end's methods, it needs only a monotone game"
     if options.solver is not None:

@@ -31,7 +31,7 @@ from cvxgame._reduce.reduced import ReducedBatch, Solution
 
 def has_interior_form(instance: Instance) -> bool:
     """Whether all cones are linear or of second order, once smooth costs are differentiated."""
-    return all(has_known_cones(b.program.form.cones) for b in instance.differentiated.batches)
+    return all(has_known_cones(b.program.form.cones) for b in instance.primal_dual.batches)
 
 
 class InteriorRun:
@@ -40,7 +40,7 @@ class InteriorRun:
     def __init__(
         self, instance: Instance, options: Options, client: Any, keeps_all: bool = False
     ) -> None:
-        self.instance, self.passes, self.dual_updates = instance.differentiated, 0, 0
+        self.instance, self.passes, self.dual_updates = instance.primal_dual, 0, 0
         self._team = Team(self.instance, client, keeps_all) if has_interior_form(instance) else None
 
     def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
@@ -54,8 +54,7 @@ class InteriorRun:
         self._border = Border(coupling, instance.bound, instance.is_equality, reach, shared)
         self._reach = np.r_[reach.magnitudes[: instance.aggregate_size], self._border.row_reach]
         team.total(Players.set_units, self._border.units)
-        is_social = instance.concept == "social"
-        self._system = GameSystem(team, self._border, instance.aggregate_size, is_social)
+        self._system = GameSystem(team, self._border, instance)
         self._system.evaluate(is_on_path=True)
         start = self._unjudged()
         self._refuse_constant_rows(start)

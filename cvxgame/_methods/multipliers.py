@@ -77,16 +77,21 @@ class OwnMultipliers:
         program, prices = chunk.program, self._prices + self._externality
         marginal = program.marginal(concept == "nash").value
         gradient = agents.slopes(marginal, agents.at(y, self._aggregate))
-        gradient = gradient + program.shared_matrix.at(agents.scope).T.times(
-            agents.in_shared.pick(prices)
-        )
+        gradient = gradient + program.shared_matrix.at(agents.scope).T.times(agents.prices(prices))
         z = row_multipliers(agents, concept, y, spread(gradient, agents.count), kept)
         z = z / agents.scope.leaves["weight"] + 0.0
-        return list(map(partial(program.form.dual_values, z), program.constraint_keys))
+        found = list(map(partial(program.form.dual_values, z), program.constraint_keys))
+        if program.dependent.size:
+            duals = chunk.as_declared(y[:, : program.own])[:, program.duals]
+            for parts, (name, shape) in zip(found, program.constraint_keys, strict=True):
+                if shape is not None:
+                    parts[0] += program.dependent.dual_value(duals, name, shape)
+        return found
 
     def _placed(self, chunk: BatchData) -> tuple[AgentBatch, Array]:
         agents = AgentBatch(chunk)
-        return agents, agents.lifted(np.asarray(self._values[chunk.group][chunk.span]))
+        values = np.asarray(self._values[chunk.group][chunk.span])
+        return agents, agents.lifted(values, self._aggregate)
 
     @cached_property
     def _externality(self) -> Array:

@@ -11,20 +11,24 @@ from cvxgame._base.errors import SHOWN, ModelError
 from cvxgame._model.data import as_numbers
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population
-from cvxgame._model.symbols import Expression, GroupSum, Rival, Shared
+from cvxgame._model.symbols import Expression, GroupSum, Rival, shared_variables
 
 
 class Arguments:
-    def __init__(self, declaration: Declaration, group: Group | str) -> None:
+    """Unless the problem `has_prices`, it hears only what the constraints do."""
+
+    def __init__(
+        self, declaration: Declaration, group: Group | str, has_prices: bool = True
+    ) -> None:
         self.position = position = declaration.position(group)
         self.group, self.name = declaration.groups[position], declaration.names[position]
         self._stack, self._say = declaration.stack, declaration.describe
-        self._heard = [v for v in self.group.cost.variables() if isinstance(v, Shared)]
+        self._heard = self.group._heard if has_prices else shared_variables(self.group.constraints)
         agents = (self.group.size,) if isinstance(self.group, Population) else ()
         self.shape = agents + self.group.strategy.shape  # of all the group's strategies
 
     def aggregates(self, given: Any) -> dict[Expression, Any]:
-        """For each symbol that the cost uses, an array of its shape or the given expression."""
+        """For each symbol that the problem uses, an array of its shape or the given expression."""
         if isinstance(given, Mapping):
             found = {self._symbol(key): value for key, value in given.items()}
         elif given is None:
@@ -38,18 +42,23 @@ class Arguments:
             raise ModelError("This game has no Average or Total, so the aggregate must be None.")
         for symbol in self._heard:
             if found.get(symbol) is None:
+                user = "the cost" if symbol in set(self.group.cost.variables()) else "a constraint"
                 raise ModelError(
-                    f"{self.name}: the cost needs an aggregate, of shape {symbol.shape}, for "
+                    f"{self.name}: {user} needs an aggregate, of shape {symbol.shape}, for "
                     f"`{self._say(symbol)}`."
                 )
         checked = {symbol: self._checked(symbol, value) for symbol, value in found.items()}
         return {symbol: checked[symbol] for symbol in self._heard}
 
+    def numbers(self, given: Any) -> dict[Expression, Array]:
+        """The value of each symbol that the problem uses."""
+        return {s: _finite(v, "The aggregate") for s, v in self.aggregates(given).items()}
+
     def stacked(self, given: Any) -> Array:
-        """The stacked aggregate, with zero for what the cost does not use."""
+        """The stacked aggregate, with zero for what the problem does not use."""
         found = np.zeros(self._stack.size)
-        for symbol, value in self.aggregates(given).items():
-            found[self._stack.entries[symbol]] = _finite(value, "The aggregate").ravel()
+        for symbol, value in self.numbers(given).items():
+            found[self._stack.entries[symbol]] = value.ravel()
         return found
 
     def _symbol(self, key: Any) -> Expression:
@@ -67,7 +76,7 @@ class Arguments:
                 return symbol
         shown = self._say(key) if isinstance(key, cp.Expression) else key
         raise ModelError(
-            f"`{shown}` is no aggregate, rival's variable or group's sum that a cost of this game "
+            f"`{shown}` is no aggregate, rival's variable or group's sum that this game "
             "uses. Leave it out."
         )
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array
@@ -19,6 +21,7 @@ from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.groups import Group, Population, check_leaves
 from cvxgame._model.identity import tag, tell_apart
 from cvxgame._model.roles import Roles
+from cvxgame._model.stack import Stack
 from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 
 CONCEPTS = ("nash", "wardrop", "social")
@@ -32,14 +35,21 @@ class Declaration:
         groups: Sequence[Group],
         coupling: Sequence[Constraint] = (),
         coupling_names: Sequence[str | None] | None = None,
+        externality: Expression | None = None,
     ) -> None:
         self.coupling, self.coupling_names = coupling, coupling_names or [None] * len(coupling)
         self.names = _names(groups)
         self.size = sum(group.size for group in groups)
-        self.describe = say = _describer(groups, coupling)
+        self.externality, shared = (
+            externality,
+            [*coupling, *[externality] * (externality is not None)],
+        )
+        self.describe = say = _describer(groups, shared)
+        if externality is not None:
+            _check_externality(externality, f"The externality `{say(externality)}`", say)
         own = [part for group in groups for part in (*group._variables, *group.constraints)]
         tell_apart([*groups, *own, *coupling])
-        roles = Roles(dict(zip(groups, self.names, strict=True)), coupling, say)
+        roles = Roles(dict(zip(groups, self.names, strict=True)), shared, say)
         self.groups, self.stack = roles.groups, roles.stack
         tell_apart([*self.stack.aggregates, *self.parameters])
         self.coupling_texts = [
@@ -55,13 +65,44 @@ class Declaration:
         """The same game and stack, written with other groups."""
         found = copy(self)
         found.groups, found.names, found.coupling = groups, names, coupling
-        for cached in ("owners", "_positions", "_sums", "parameters"):
+        for cached in ("owners", "shared_states", "_positions", "_sums", "parameters"):
             vars(found).pop(cached, None)
+        return found
+
+    def extended(
+        self,
+        problems: Mapping[Group, Sequence[Any]],
+        agent: Group,
+        terms: Mapping[Expression, Expression],
+    ) -> Declaration:
+        """With an auxiliary agent, and with another cost and constraints for some groups.
+
+        That agent adds its `terms` to new parts of the stack. A result does not show it.
+        """
+        stack = Stack({**self.stack.counts, **dict.fromkeys(terms, 1)})
+        agent._is_auxiliary, agent._describe, agent._adds = True, self.describe, terms
+        groups, names = [*map(copy, self.groups), agent], [*self.names, agent.name]
+        for group, original in zip(groups, [*self.groups, agent], strict=True):
+            if original in problems:
+                group.cost, group.constraints = problems[original][0], tuple(problems[original][1:])
+            group._view = stack.view(group._heard, group._adds or {})
+        found = self.regrouped(groups, names, self.coupling)
+        found.stack = stack
         return found
 
     @cached_property
     def owners(self) -> dict[Expression, Group]:
-        return {variable: group for group in self.groups for variable in group._variables}
+        """A shared state counts as that of the first Agent who has it."""
+        return {variable: group for group in self.groups[::-1] for variable in group._variables}
+
+    @cached_property
+    def shared_states(self) -> dict[Expression, list[Group]]:
+        """Each with the Agents who have a copy of it."""
+        found: dict[Expression, list[Group]] = {}
+        for group in self.groups:
+            for variable in group._variables:
+                found.setdefault(variable, []).append(group)
+        return {variable: groups for variable, groups in found.items() if len(groups) > 1}
 
     @property
     def aggregate(self) -> Expression | None:
@@ -78,8 +119,7 @@ class Declaration:
 
     def warn_if_nash(self, concept: str, stacklevel: int) -> None:
         """Wardrop agents take only aggregates as given. With rivals alone, they are Nash agents."""
-        heard = (v for group in self.groups for v in group.cost.variables())
-        is_sum = (isinstance(v, Aggregate | GroupSum) for v in heard)
+        is_sum = (isinstance(v, Aggregate | GroupSum) for g in self.groups for v in g._heard)
         if concept == "wardrop" and self.stack.has_rivals and not any(is_sum):
             warnings.warn(
                 'No cost uses a Total or an Average, so "wardrop" gives the Nash equilibrium: each '
@@ -104,6 +144,7 @@ class Declaration:
     def parameters(self) -> list[Expression]:
         """Those with one value for the whole game."""
         found = [p for constraint in self.coupling for p in constraint.parameters()]
+        found += [] if self.externality is None else self.externality.parameters()
         for group in self.groups:
             parts = [*group._parts, *(total.term for total in self.sums(group))]
             found += [p for part in parts for p in part.parameters() if p not in group._data]
@@ -181,13 +222,36 @@ def present_value(parameter: Expression, what: str) -> Array:
     return value
 
 
-def _describer(groups: Sequence[Group], coupling: Sequence[Constraint]) -> Describer:
+def as_externality(given: Any) -> Expression | None:
+    if isinstance(given, numbers.Real):
+        return cp.Constant(float(given))
+    if not isinstance(given, cp.Expression | None):
+        raise ModelError(
+            "`externality` must be a CVXPY expression in the aggregates, not "
+            f"{type(given).__name__}. For a benefit, give its negative."
+        )
+    return given
+
+
+def _check_externality(externality: Expression, what: str, say: Describer) -> None:
+    check_leaves(externality, lambda: what)
+    if externality.size != 1:
+        raise ModelError(f"{what} has shape {externality.shape}, but must be a scalar. Sum it.")
+    for variable in externality.variables():
+        if not isinstance(variable, Aggregate):
+            raise ModelError(
+                f"{what} uses `{say(variable)}`, which is no aggregate. Let its owners add it to a "
+                "`cg.Total` with `adds=`, and use that total."
+            )
+
+
+def _describer(groups: Sequence[Group], shared: Sequence[Any]) -> Describer:
     """One for the whole game, so that no two leaves read alike. The strategies count first."""
-    refuse_unreadable(coupling)
+    refuse_unreadable(shared)
     say = Describer([group.strategy for group in groups])
     for group in groups:
         say.number(group._adds or ())
-    for part in [*(part for group in groups for part in group._parts), *coupling]:
+    for part in [*(part for group in groups for part in group._parts), *shared]:
         say.number([*part.variables(), *part.parameters()])
     return say
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
+from cvxgame._model.conduct import Conduct, conduct_parameters, read_conduct
 from cvxgame._model.data import agent_rows, as_labels, as_numbers, check_rows, is_lazy
 from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.identity import renumber, tell_apart, this_process
@@ -24,6 +25,7 @@ from cvxgame._model.symbols import (
     Multiplier,
     Shared,
     own_variables,
+    shared_variables,
 )
 
 MOST_AGENTS = 10**9
@@ -39,7 +41,8 @@ class Group:
     _labels: tuple[str | int, ...] = ()
     _is_merged = False  # whether the labels are the names of agents that were declared one by one
     _adds: Mapping[Expression, Expression] | None = None
-    _conduct: Array | None = None
+    _conduct: Conduct = MappingProxyType({})
+    _is_auxiliary = False  # whether the game has added this agent, which results do not show
     _original: Group | None = None  # of a game's copy
     _view = View()
     _updates = 0
@@ -114,7 +117,13 @@ class Group:
 
     @property
     def _parts(self) -> list[Any]:
-        return [self.strategy, self.cost, *self.constraints, *(self._adds or {}).values()]
+        terms, conduct = (self._adds or {}).values(), conduct_parameters(self._conduct)
+        return [self.strategy, self.cost, *self.constraints, *terms, *conduct]
+
+    @property
+    def _heard(self) -> list[Expression]:
+        """The aggregates, sums and rivals that the cost or the constraints use."""
+        return shared_variables([self.cost, *self.constraints])
 
     def __repr__(self) -> str:
         return (
@@ -154,6 +163,13 @@ class Group:
                     f"{self.name}: `{say(variable)}` is an integer or boolean variable, which "
                     "makes the game non-convex. Use a continuous one, such as 0 <= x <= 1."
                 )
+        for part in [self.strategy, *(self._adds or {}).values()]:
+            for variable in shared_variables([part]):
+                raise ModelError(
+                    f"{self._about(part)} depends on other agents through `{say(variable)}`, which "
+                    "a strategy or an added term may not. Make it a new variable, and define that "
+                    "by an equality in the constraints."
+                )
         for part in self._parts:
             check_leaves(part, partial(self._about, part))
             for variable in part.variables():
@@ -161,12 +177,6 @@ class Group:
                     raise ModelError(
                         f"{self._about(part)} uses a `Multiplier`, which is for outcomes only. "
                         "Agents pay the multipliers without it."
-                    )
-                if isinstance(variable, Shared) and part is not self.cost:
-                    raise ModelError(
-                        f"{self._about(part)} depends on other agents through `{say(variable)}`. "
-                        "Only a cost may; a constraint that agents share goes in "
-                        "`Game(..., coupling=[...])`."
                     )
         for symbol, term in (self._adds or {}).items():
             what = f"{self.name} adds `{say(term)}` to `{say(symbol)}`"
@@ -222,25 +232,20 @@ class Group:
             self._weights = w = as_numbers(weight, f"{self.name}: the weights").reshape(-1, 1)
             if len(w) not in (1, self.size) or not ((w > 0) & np.isfinite(w)).all():
                 raise ModelError(f"{self.name}: `weight` must be one positive number{each}.")
-        if conduct is not None:
-            c = as_numbers(conduct, f"{self.name}: the values of `conduct`").reshape(-1, 1)
-            if len(c) not in (1, self.size) or not ((c >= 0) & (c <= 1)).all():
-                raise ModelError(
-                    f"{self.name}: `conduct` must be one number in [0, 1]{each}. Use 1 for a "
-                    "Cournot player and 0 for a price taker."
-                )
-            self._conduct = None if (c == 1).all() else c
+        self._conduct = read_conduct(conduct, self.name, self.size)
 
 
 class Agent(Group):
     """One agent, which chooses `strategy` to minimize `cost` subject to `constraints`.
 
-    `strategy` is a variable or an affine expression of variables. The cost may use aggregates,
-    other Agents' strategies and other groups' sums; any other variable is private to the agent.
+    `strategy` is a variable or an affine expression of variables. The cost and the constraints may
+    use aggregates, other Agents' variables and other groups' sums. A constraint binds this agent
+    alone. A variable that no other agent pins down is private to it.
 
     `adds` maps each Average or Total to what the agent adds to it; by default its strategy, to
-    the game's one aggregate. Under "nash" it counts the share `conduct` of its effect on them. With
-    a `weight` r it pays 1/r of each shared multiplier, which selects one of Rosen's equilibria.
+    the game's one aggregate. Under "nash" it counts the share `conduct` of its effect on them: a
+    number, a parameter, or a dict of those by aggregate. With a `weight` r it pays 1/r of each
+    shared multiplier, which selects one of Rosen's equilibria.
     """
 
     def __init__(
@@ -252,7 +257,7 @@ class Agent(Group):
         *,
         weight: float | None = None,
         adds: Mapping[Expression, Expression] | None = None,
-        conduct: float | None = None,
+        conduct: Any = None,
     ) -> None:
         super().__init__(strategy, cost, constraints, name, adds)
         self._set_behaviour(weight, conduct)
@@ -332,6 +337,11 @@ def all_constraints(group: Group) -> list[Constraint]:
     """With those that the variables' attributes stand for, and without empty ones."""
     implied = [constraint for v in group._variables for constraint in attribute_constraints(v)]
     return [c for c in [*group.constraints, *implied] if all(arg.size for arg in c.args)]
+
+
+def dependent_constraints(group: Group) -> list[Constraint]:
+    """Those that use aggregates, sums or rivals."""
+    return [constraint for constraint in group.constraints if shared_variables([constraint])]
 
 
 def with_bounds(group: Group) -> list[Constraint]:

@@ -1,6 +1,6 @@
 """All that agents hear of each other, in one vector: the stacked aggregate.
 
-Its parts are the Averages and Totals, the sums over groups that costs use, and the variables that
+Its parts are the Averages and Totals, the sums over groups that agents use, and the variables that
 rivals use. Each is a sum of affine terms over some agents, times a share.
 """
 
@@ -24,7 +24,7 @@ class Window(Shared):
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The symbols that a group's cost uses or that it adds to. Their entries lie end to end."""
+    """The symbols that a group uses or adds to. Their entries lie end to end."""
 
     symbols: tuple[Expression, ...] = ()
     terms: Mapping[Expression, Expression] = field(default_factory=dict)  # what an agent adds
@@ -59,8 +59,7 @@ class Stack:
     def share(self, symbol: Expression) -> float:
         return 1 / self.counts[symbol] if isinstance(symbol, Average) else 1.0
 
-    def view(self, cost: Expression, terms: Mapping[Expression, Expression]) -> View:
-        heard = [variable for variable in cost.variables() if isinstance(variable, Shared)]
+    def view(self, heard: Iterable[Expression], terms: Mapping[Expression, Expression]) -> View:
         symbols = tuple(dict.fromkeys([*terms, *heard]))
         places = [
             s.places if isinstance(s, Window) else np.r_[self.entries[s]][None] for s in symbols

@@ -1,5 +1,6 @@
 """The symbols that stand for sums over agents in a CVXPY expression."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -46,7 +47,7 @@ class GroupSum(Shared):
 
 
 class Rival(Shared):
-    """An Agent's `variable`, in the costs of others: a sum of one term."""
+    """An Agent's `variable`, in the problems of others: a sum of one term."""
 
     def __init__(self, variable: Expression, name: str) -> None:
         super().__init__(variable.shape, name=name)
@@ -69,6 +70,11 @@ class Multiplier(Shared):
 
 def own_variables(expression: Expression) -> list[Expression]:
     return [variable for variable in expression.variables() if not isinstance(variable, Shared)]
+
+
+def shared_variables(parts: Iterable[Expression | Constraint]) -> list[Expression]:
+    found = (v for part in parts for v in part.variables() if isinstance(v, Shared))
+    return list(dict.fromkeys(found))
 
 
 def power(base: Expression, exponent: Any) -> Expression:

@@ -46,12 +46,12 @@ class AgentProblems:
 
     def response(self, aggregate: Given, toll: Expression | None) -> Any:
         charges = [] if toll is None else [inner(toll, self.strategy)]
-        return self.problem([self.cost(self.member.group.cost, aggregate), *charges])
+        return self.problem([self.cost(self.member.group.cost, aggregate), *charges], [], aggregate)
 
-    def projection(self, point: Expression) -> Any:
-        return self.nearest(cp.sum_squares(self.strategy - point))
+    def projection(self, point: Expression, aggregate: Given) -> Any:
+        return self.nearest(cp.sum_squares(self.strategy - point), aggregate)
 
-    def nearest(self, distance: Expression) -> Any:
+    def nearest(self, distance: Expression, aggregate: Given | None = None) -> Any:
         """A strategy is one of the agent's only within the domain of its own cost's atoms."""
         cost = ExactCones()(self._own(self.member.group.cost))
         own = (
@@ -60,7 +60,7 @@ class AgentProblems:
             if len(own_variables(n)) == len(n.variables()) and n.is_dcp()
         )
         edges = [c for n in own if isinstance(n, Atom) for c in n._domain() if c.variables()]
-        return self.problem([distance], [edge for edge in edges if edge.is_dcp()])
+        return self.problem([distance], [edge for edge in edges if edge.is_dcp()], aggregate)
 
     def cost(self, expression: Expression, aggregate: Given) -> Expression:
         """Some of the group's cost, at aggregates that are constants or hold parameters."""
@@ -71,18 +71,24 @@ class AgentProblems:
                 return convex_form(Substitution(used)(cost), self._freeze)
             return _convex_for_any(cost, used, self._freeze)
 
-    def problem(self, terms: Sequence[Expression], more: Sequence[Constraint] = ()) -> Any:
+    def problem(
+        self,
+        terms: Sequence[Expression],
+        more: Sequence[Constraint] = (),
+        aggregate: Given | None = None,
+    ) -> Any:
         """Minimize the sum of the terms over the agent's own set."""
         objective = Lifter()(total(terms))
-        constraints = [Lifter()(constraint) for constraint in [*self.constraints(), *more]]
+        constraints = [Lifter()(constraint) for constraint in [*self.constraints(aggregate), *more]]
         used = {v for part in [objective, *constraints] for v in part.variables()}
         # A variable that nothing mentions must still get a value.
         idle = [0 * cp.sum(v) for v in self.member.variables if v not in used]
         extra = [*idle, *(self._freeze.watch() if self._live else [])]
         return cp.Problem(cp.Minimize(total([objective, *extra])), constraints)
 
-    def constraints(self) -> list[Constraint]:
+    def constraints(self, aggregate: Given | None = None) -> list[Constraint]:
         own = [self._own(constraint) for constraint in self.member.group.constraints]
+        own = list(map(Substitution(aggregate), own)) if aggregate else own
         with self.member.blamed():
             return [convex_constraint(c, self._freeze) for c in own if all(a.size for a in c.args)]
 

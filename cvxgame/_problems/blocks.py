@@ -11,16 +11,17 @@ import numpy as np
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import MethodError
 from cvxgame._model import atoms
-from cvxgame._model.groups import Group, Population
+from cvxgame._model.conduct import present_shares
+from cvxgame._model.groups import Group, Population, dependent_constraints
 from cvxgame._model.substitution import Substitution
-from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._model.symbols import Constraint, Expression, shared_variables
 from cvxgame._problems.batching import Batching
 from cvxgame._problems.convex import convex_constraint, summands
 from cvxgame._problems.evaluation import Evaluation
 from cvxgame._problems.expansion import flat
 from cvxgame._problems.member import Member, members
 from cvxgame._problems.parameters import Freezer
-from cvxgame._problems.spellings import NoConvexForm
+from cvxgame._problems.spellings import NoConvexForm, not_disciplined
 
 # Those entries of the stacked aggregate, in the shape of the places.
 Hearing = Callable[[Array], Expression]
@@ -35,7 +36,7 @@ class Block(Protocol):
     label: str
     variables: list[Expression]
     weights: Array
-    conducts: Array
+    conducts: dict[Expression, Array]  # on each sum that the agents add to
     places: Array  # of the group's view in the stack: a row for each agent, or one for all
 
     def rows(self, part: Expression) -> Expression:
@@ -50,7 +51,11 @@ class Block(Protocol):
         If agents hear `apart`, the places are those in a vector of each one's view in turn.
         """
 
-    def constraints(self, freeze: Freezer) -> list[Constraint]: ...
+    def constraints(self, freeze: Freezer) -> list[Constraint]:
+        """Those that do not depend on others."""
+
+    def dependent(self, hear: Hearing) -> list[Constraint]:
+        """The constraints that do."""
 
     def blamed(self) -> AbstractContextManager[None]: ...
 
@@ -65,7 +70,8 @@ class Alone:
             member.variables,
             self.group._view.places_of(member.index)[None],
         )
-        self.weights, self.conducts = np.array([member.weight]), np.array([member.conduct])
+        self.weights = np.array([member.weight])
+        self.conducts = {s: np.array([member.conduct(s)]) for s in self.group._view.terms}
 
     def rows(self, part: Expression) -> Expression:
         return self._member(part)
@@ -82,6 +88,11 @@ class Alone:
     def constraints(self, freeze: Freezer) -> list[Constraint]:
         return [convex_constraint(self._member(c), freeze) for c in _not_empty(self.group)]
 
+    def dependent(self, hear: Hearing) -> list[Constraint]:
+        places = self.group._view.split(self.places[0])
+        heard = Substitution({symbol: hear(at) for symbol, at in places.items()})
+        return [heard(self._member(c)) for c in dependent_constraints(self.group)]
+
     def blamed(self) -> AbstractContextManager[None]:
         return self._member.blamed()
 
@@ -95,10 +106,12 @@ class Crowd:
     def __init__(self, group: Group, name: str, before_loop: Callable[[int], None]) -> None:
         self.group, self.label, self.places = group, name, group._view.places
         self._before_loop = before_loop
-        self.weights, self.conducts = (
-            spread(np.ones((1, 1)) if rows is None else rows, group.size)[:, 0]
-            for rows in (group._weights, group._conduct)
-        )
+        weights = np.ones((1, 1)) if group._weights is None else group._weights
+        self.weights = spread(weights, group.size)[:, 0]
+        self.conducts = {
+            symbol: spread(present_shares(group._conduct, symbol, group._data), group.size)[:, 0]
+            for symbol in group._view.terms
+        }
         self._data = {p: cp.Constant(np.asarray(rows, float)) for p, rows in group._data.items()}
         self._rules = _not_empty(group)
         self._rules += [
@@ -123,16 +136,26 @@ class Crowd:
         return self._batching.summed(part)
 
     def cost_terms(self, weights: Array, hear: Hearing, apart: bool = False) -> list[Expression]:
-        view, count = self.group._view, self.group.size
+        count = self.group.size
         places = (
             np.arange(count * self.places.shape[1]).reshape(count, -1) if apart else self.places
         )
-        if len(places) < count:
-            batching = self._hearing({}, {s: hear(at) for s, at in view.split(places[0]).items()})
-        else:
-            batching = self._hearing({s: hear(places[:, at]) for s, at in view.entries.items()}, {})
+        batching = self._at_places(places, hear)
         given = None if (weights == 1).all() else weights
         return [batching.summed(term, given) for term in summands(self.group.cost)]
+
+    def dependent(self, hear: Hearing) -> list[Constraint]:
+        batching, rules = self._at_places(self.places, hear), dependent_constraints(self.group)
+        found = list(map(batching.constraint, rules))
+        for rule in (rule for rule, lifted in zip(rules, found, strict=True) if lifted is None):
+            raise not_disciplined(rule)
+        return found
+
+    def _at_places(self, places: Array, hear: Hearing) -> Batching:
+        view = self.group._view
+        if len(places) < self.group.size:
+            return self._hearing({}, {s: hear(at) for s, at in view.split(places[0]).items()})
+        return self._hearing({s: hear(places[:, at]) for s, at in view.entries.items()}, {})
 
     def constraints(self, freeze: Freezer) -> list[Constraint]:
         found = []
@@ -209,4 +232,6 @@ class Crowd:
 
 
 def _not_empty(group: Group) -> list[Constraint]:
-    return [constraint for constraint in group.constraints if all(a.size for a in constraint.args)]
+    """Its constraints that have entries, and do not depend on others."""
+    fixed = (c for c in group.constraints if not shared_variables([c]))
+    return [c for c in fixed if all(arg.size for arg in c.args)]

@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array, largest, rows_of
 from cvxgame._model.atoms import dense
+from cvxgame._model.conduct import present_shares
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, agent_name, all_constraints, with_bounds
 from cvxgame._model.symbols import Constraint, Expression
@@ -136,8 +137,8 @@ class DeclaredAgents:
 
 def _has_own_rows(member: Group, merged: Group, data: Data, span: slice) -> bool:
     """Whether all that varies among a member's agents in the merged group is the member's own."""
-    own = [np.asarray(a) for a in (*member._data.values(), member._weights, member._conduct)]
-    given = (a for a in (*data.values(), merged._weights, merged._conduct) if a is not None)
+    own = [np.asarray(a) for a in (*member._data.values(), *_behaviour(member))]
+    given = (*data.values(), *_behaviour(merged))
     return all(
         (rows == rows[0]).all() or any(np.array_equal(rows, mine) for mine in own)
         for rows in (np.asarray(rows_of(array, span)) for array in given)
@@ -151,11 +152,15 @@ def _parts(group: Group, constraints: Sequence[Constraint]) -> list[Expression |
 def _roles(group: Group, row: int) -> Array:
     """The agent's weight and conduct, and where in the stack it adds with which share."""
     view, agent = group._view, slice(row, row + 1)
-    found = [
-        np.ones(1) if r is None else rows_of(r, agent)[0] for r in (group._weights, group._conduct)
-    ]
+    found = [rows_of(rows, agent)[0] for rows in _behaviour(group)]
     found += [np.r_[view.shares[s], view.places_of(row)[view.entries[s]]] for s in view.terms]
     return np.concatenate(found)
+
+
+def _behaviour(group: Group) -> list[Array]:
+    """As columns: the weight, and the conduct on each sum that the group adds to."""
+    conducts = [present_shares(group._conduct, s, group._data) for s in group._view.terms]
+    return [np.ones((1, 1)) if group._weights is None else group._weights, *conducts]
 
 
 def _of(part: Expression | Constraint) -> Reading:

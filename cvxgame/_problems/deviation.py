@@ -61,7 +61,9 @@ class Deviation:
         self._effect, self._given = effect, effect.heard
         self.here = Evaluation({**point, **self._given})
         self.probes = probes(point, lengths, self._given)
-        self.sizes = [size(c, self.here, self.probes) for c in constraints]
+        others_moved = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
+        self._nearby = [*self.probes, Evaluation({**point, **others_moved})]
+        self.sizes = [size(c, self.here, self._nearby) for c in constraints]
         self.stake = self._stake()
 
     def problem(self) -> tuple[Expression, list[Constraint]]:
@@ -88,7 +90,7 @@ class Deviation:
             self.reach.append((flat(copy), *ends))
         self._moved = moved = Substitution(swaps)
         for constraint, sizes in zip(self.constraints, self.sizes, strict=True):
-            rule = convex_constraint(constraint, lambda part: part)
+            rule = convex_constraint(self._as_perceived(constraint), lambda part: part)
             if type(rule) in atoms.COMPARISONS:
                 units = _unit(np.maximum(sizes, np.abs(self.here.excess(constraint))))
                 if (units != 1).any():
@@ -135,6 +137,16 @@ class Deviation:
         best = int(np.nanargmax(gains - bought * _SHARES))
         return float(gains[best]) if gains[best] - bought * _SHARES[best] > tolerated else 0.0
 
+    def _as_perceived(self, constraint: Constraint) -> Constraint:
+        """With the others held still, and with the agent's own effect as it counts that."""
+        heard = {symbol: cp.Constant(value) for symbol, value in self._given.items()}
+        if heard.keys().isdisjoint(constraint.variables()):
+            return constraint
+        for symbol, (share, term) in self._effect.counted.items():
+            move = cp.reshape(term - self.here(term), symbol.shape, order="C")
+            heard[symbol] = heard[symbol] + share * move
+        return Substitution(heard)(constraint)
+
     def _model(self) -> tuple[list[Expression], Weights]:
         prices = _parts_without(self._cost, self._point)
         frozen = Substitution({price: cp.Constant(self.here(price)) for price in prices})
@@ -159,12 +171,10 @@ class Deviation:
 
     def _stake(self) -> float:
         """The cost and tolls that ride on a move of one length, by the agent or the aggregate."""
-        others_moved = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
         found = 0.0
         for weights, part in [(1.0, self._cost), *self._tolls]:
-            others = [*self.probes, Evaluation({**self._point, **others_moved})]
             changes = np.array(
-                [np.sum(np.abs(weights * (at(part) - self.here(part)))) for at in others]
+                [np.sum(np.abs(weights * (at(part) - self.here(part)))) for at in self._nearby]
             )
             found += largest(changes[np.isfinite(changes)]) / _PROBE
             found += _SOLVER_ERROR * float(np.sum(np.abs(finite(weights * self.here(part)))))

@@ -19,7 +19,7 @@ def change_in_cost(
     moved = dict(heard)
     for symbol, term in view.terms.items() if concept == "nash" else ():
         old, new = (Evaluation(point)(freeze(member(term))) for point in (start, end))
-        shift = member.conduct * view.shares[symbol] * (new - old)
+        shift = member.conduct(symbol) * view.shares[symbol] * (new - old)
         moved[symbol] = heard[symbol] + shift.reshape(symbol.shape)
     cost, ends = freeze(member(group.cost)), (Evaluation(start | heard), Evaluation(end | moved))
     noise = sum(np.sum(at.noise(lambda shaken: shaken(cost), LAST_DIGITS)) for at in ends)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, rows_of
 from cvxgame._base.errors import MethodError
+from cvxgame._model.conduct import present_shares
 from cvxgame._model.groups import Group, agent_name
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Constraint, Expression
@@ -22,16 +23,19 @@ class Member:
     def __init__(self, group: Group, name: str, index: int, data: Mapping[Expression, Array]):
         self.group, self.index = group, index
         self.label = agent_name(group, name, index)
-        self.weight, self.conduct = (
-            1.0 if rows is None else rows_of(rows, slice(index, index + 1)).item()
-            for rows in (group._weights, group._conduct)
-        )
+        weights = np.ones(1) if group._weights is None else group._weights
+        self.weight, self._rows = rows_of(weights, slice(index, index + 1)).item(), data
         self.variables = list(group._variables)
         self._data = {p: cp.Constant(row.reshape(p.shape)) for p, row in data.items()}
         self._substitution = Substitution(self._data)
 
     def __call__(self, part: Expression | Constraint) -> Any:
         return self._substitution(part)
+
+    def conduct(self, symbol: Expression) -> float:
+        """The share of its effect on that sum which the agent counts under Nash."""
+        shares = present_shares(self.group._conduct, symbol, self._rows)
+        return float(rows_of(shares, slice(self.index, self.index + 1)).item())
 
     def copy_variables(self, freeze: Freezer | None, suffix: str = "") -> None:
         """From now on use variables of its own, so that the modeler's keep their values."""

@@ -20,6 +20,7 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Sparse, spread
 from cvxgame._base.errors import MethodError
+from cvxgame._model.conduct import conduct_parameters
 from cvxgame._model.describe import Describer
 from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
 from cvxgame._problems import ridges
@@ -49,7 +50,11 @@ class _Cost:
 
     def __init__(self, block: Block, stack: Expression, concept: str, freeze: Rewrite) -> None:
         self.block, self.layout, self._freeze = block, Layout(block.variables), freeze
-        concept = "wardrop" if concept == "nash" and not block.conducts.any() else concept
+        for parameter in conduct_parameters(block.group._conduct) if concept == "nash" else ():
+            if parameter not in block.group._data:
+                freeze(parameter)  # whose present value the potential is built for
+        if concept == "nash" and not any(shares.any() for shares in block.conducts.values()):
+            concept = "wardrop"
         self.places = spread(block.places, len(block.weights))
         self.is_apart = concept == "nash" and self.places.size > 0
         shape = stack.shape if self.places.shape == (1, stack.size) else self.places.size
@@ -102,7 +107,10 @@ class _Cost:
         keys, slots = np.unique(
             np.r_[heard, added.row + size * owners[added.col]], return_inverse=True
         )
-        values = added.data * self.block.conducts[owners[added.col]]
+        values, view = added.data.copy(), self.block.group._view
+        for symbol in self.block.group._conduct:
+            is_its = np.isin(added.row, view.places[0, view.entries[symbol]])
+            values[is_its] *= self.block.conducts[symbol][owners[added.col[is_its]]]
         moved = sp.csr_array((values, (slots[len(heard) :], added.col)), (len(keys), len(owners)))
         counted, hearing = moved[slots[: len(heard)]], picking(self.places.ravel(), size)
         self.own.add_quadratic(self.slope @ counted / 2)

@@ -1,6 +1,7 @@
 """A game as one CVXPY problem, whose minimum is its equilibrium."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -9,12 +10,20 @@ import numpy as np
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import MethodError, NotInResult
 from cvxgame._model.declaration import Declaration, check_concept
-from cvxgame._model.groups import Group, Population
+from cvxgame._model.groups import Group, Population, dependent_constraints
 from cvxgame._model.substitution import Substitution
 from cvxgame._model.symbols import Aggregate, Constraint, Expression
 from cvxgame._problems.blocks import Crowd
 from cvxgame._problems.convex import convex_constraint, total
-from cvxgame._problems.everyone import LARGEST, QUICK, Everyone, Limits, TooLarge, added_up
+from cvxgame._problems.everyone import (
+    LARGEST,
+    QUICK,
+    Everyone,
+    Limits,
+    TooLarge,
+    added_up,
+    entries_of,
+)
 from cvxgame._problems.expansion import flat
 from cvxgame._problems.objective import Objective
 from cvxgame._problems.parameters import Freezer, Lifter
@@ -39,6 +48,13 @@ class Potential(Everyone):
     def __init__(self, declaration: Declaration, concept: str, limits: Limits = LARGEST) -> None:
         check_concept(concept)
         self._concept = concept
+        for group, name in zip(declaration.groups, declaration.names, strict=True):
+            for rule in dependent_constraints(group) if concept != "social" else ():
+                raise MethodError(
+                    f"{name}: `{declaration.describe(rule)}` depends on other agents but binds "
+                    "this one alone, so the game has no potential. Check the answer with "
+                    "`game.verify` or `response_problem`."
+                )
         try:
             self._build(declaration, limits, None)
             return
@@ -60,13 +76,15 @@ class Potential(Everyone):
         super().__init__(declaration, limits, chosen)
         concept, everyone, freeze = self._concept, self._everyone, self._freeze
         # An agent that is alone bears all of its effect on the aggregate.
-        if (
-            concept == "nash"
-            and declaration.size == 1 == everyone[0].weights == everyone[0].conducts
-        ):
+        is_alone = declaration.size == 1 == everyone[0].weights
+        if concept == "nash" and is_alone and not everyone[0].group._conduct:
             concept = "social"
         objective = Objective(everyone, self._stack, self._parts, self._share, concept, freeze)
         constraints = [*self._own, *objective.constraints, *self._adding_up]
+        for block in everyone:
+            with block.blamed():
+                rules = block.dependent(partial(entries_of, self._stack))
+                constraints += [convex_constraint(rule, freeze) for rule in rules]
         self._sums = self._stand_for_symbols()
         self._clipped = objective.clipped
         constraints += self._coupling(freeze)

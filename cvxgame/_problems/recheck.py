@@ -88,9 +88,16 @@ class Recheck:
         self.count = 0
 
     def refutation(
-        self, agents: Sequence[Claim], strategies: Sequence[Array], violation: float
+        self,
+        agents: Sequence[Claim],
+        strategies: Sequence[Array],
+        violation: float,
+        deviates: bool = True,
     ) -> str | None:
-        """What is wrong by CVXPY's reading, if `violation` was claimed to be the largest."""
+        """What is wrong by CVXPY's reading, if `violation` was claimed to be the largest.
+
+        Unless it `deviates`, only the values at the point are checked.
+        """
         length = min(largest(claim.lengths) for claim in agents)
         if fault := self._aggregate_fault(strategies, length) or self._coupling_fault(violation):
             return fault
@@ -101,7 +108,8 @@ class Recheck:
             if fault := self._agent_fault(claim, member, deviation, violation):
                 return fault
             examined.append((claim, member.label, deviation))
-        fault = None
+        if not deviates:
+            return None
         solved = solve_deviations([deviation for *_, deviation in examined])
         most = max(deviation.stake for *_, deviation in examined)
         for (claim, label, deviation), is_solved in zip(examined, solved, strict=True):
@@ -133,8 +141,9 @@ class Recheck:
             if key in self._prices
         ]
         heard = view.heard(self._claims.aggregate, claim.index)
-        conduct = member.conduct * (self._claims.concept == "nash")
-        effect = Effect(heard, {s: (conduct * h, t) for s, (h, t) in terms.items() if conduct})
+        counted = {s: (member.conduct(s) * share, term) for s, (share, term) in terms.items()}
+        is_nash = self._claims.concept == "nash"
+        effect = Effect(heard, {s: pair for s, pair in counted.items() if is_nash and pair[0]})
         if self._claims.concept == "social":
             effect = Effect(
                 heard, terms, *self._on_others(_Term(cost, point, -1, view, claim.index))

@@ -28,11 +28,11 @@ def response_problem(
 
 
 def projection_problem(
-    declaration: Declaration, group: Group | str, point: Any, agent: int | str
+    declaration: Declaration, group: Group | str, point: Any, agent: int | str, aggregate: Any
 ) -> Any:
-    given = Arguments(declaration, group)
-    agent = _index(given, agent)
-    return _problems(given, agent).projection(_like_a_strategy(given, point, agent, "The point"))
+    given = Arguments(declaration, group, has_prices=False)
+    target = _like_a_strategy(given, point, agent := _index(given, agent), "The point")
+    return _problems(given, agent).projection(target, _aggregate(given, aggregate))
 
 
 def best_response(
@@ -47,9 +47,13 @@ def best_response(
     return _answers(given, tolls, lambda problems, row: problems.response(s, row), solver)
 
 
-def project(declaration: Declaration, group: Group | str, points: Any, solver: str | None) -> Array:
-    given = Arguments(declaration, group)
-    return _answers(given, given.rows(points, "The points"), AgentProblems.projection, solver)
+def project(
+    declaration: Declaration, group: Group | str, points: Any, aggregate: Any, solver: str | None
+) -> Array:
+    given = Arguments(declaration, group, has_prices=False)
+    given.stacked(aggregate)  # which refuses all but numbers
+    s, rows = _aggregate(given, aggregate), given.rows(points, "The points")
+    return _answers(given, rows, lambda problems, row: problems.projection(row, s), solver)
 
 
 def _answers(

@@ -4,6 +4,7 @@ With x the agents' remaining variables and v the shared variables,
 
     x is in `region`,      v = the sum over all batches of (adds @ x + offset).
 
+The agents pay `pays.T` times the prices of v, and `pays` is `adds` unless they have toll shares.
 The first entries of v are the stacked aggregate s, on which the costs depend.
 """
 
@@ -78,6 +79,7 @@ class ReducedBatch:
         self.region, self.size = self.presolve.reduced, len(self.presolve.cols)
         self._units = self.presolve.units
         self.is_strategy = program.is_in_strategy[self.presolve.cols]
+        self.orientation = program.orientation[self.presolve.cols] if concept == "social" else None
         log.debug(
             "presolve leaves %s %d of %d variables and %d of %d rows",
             program.name, self.size, batch.variables,
@@ -118,6 +120,13 @@ class ReducedBatch:
     def _read_sums(self, agents: AgentBatch, rest: Array) -> None:
         entries = agents.terms.in_columns(self.presolve.agents, self.presolve.cols)
         self.adds = entries._replace(values=entries.values * self._units[entries.cols]).narrowed()
+        self.pays = self.adds
+        if (shares := agents.scope.leaves.get("toll_shares")) is not None:
+            rows = self.adds.rows - agents.in_aggregate.size  # of the coupling
+            shares = at(shares, self.presolve.agents[self.adds.cols], rows.clip(0))
+            self.pays = self.adds._replace(
+                values=self.adds.values * np.where(rows < 0, 1.0, shares)
+            )
         self.offset = agents.in_shared.total(agents.at(rest)(agents.program.shared))
         agents.refuse_undefined_terms(self.offset)
 

@@ -103,6 +103,7 @@ class Equilibrium(Frozen):
     _duals: Array  # of the coupling rows
     _aggregates: tuple[AggregateResult, ...] = ()
     _settings: Mapping[str, Any] = field(default_factory=dict)  # see `Declaration.settings`
+    _auxiliary: tuple[GroupResult, ...] = ()  # the agents that the game has added
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -267,8 +268,9 @@ class Equilibrium(Frozen):
         """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
         kept = {item.name: getattr(self, item.name) for item in fields(self)}
         aggregates, _ = kept.pop("_aggregates"), kept.pop("_settings")
+        auxiliary = kept.pop("_auxiliary")
         kept["_aggregate_limits"] = aggregates[0].limits if len(aggregates) == 1 else None
-        storage.write(path, kept, aggregates)
+        storage.write(path, kept, aggregates, auxiliary)
 
     def __repr__(self) -> str:
         what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
@@ -302,6 +304,10 @@ class Equilibrium(Frozen):
         """From a file or another process, it may meet a game that was declared anew."""
         is_foreign = vars(self).get("_origin", this_process()) != this_process()
         return bool(is_foreign or self._groups[0].token is None)
+
+    @property
+    def _auxiliary_names(self) -> list[str]:
+        return [group.name for group in self._auxiliary]
 
     @property
     def _solutions(self) -> Mapping[Any, Any]:
@@ -363,7 +369,7 @@ def _matches(owner: GroupResult, constraint: Any, group: Group | str | None) -> 
 
 def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:
     """Format 1 need have no record of its one aggregate, and keeps the limits apart."""
-    found = {"_settings": {}, **saved}
+    found = {"_settings": {}, "_auxiliary": (), **saved}
     limits = found.pop("_aggregate_limits", None)
     if not found.get("_aggregates") and found["aggregate"] is not None:
         found["_aggregates"] = (AggregateResult(None, "aggregate", found["aggregate"], limits),)

@@ -6,7 +6,8 @@ each field of a round. The tags of variables, groups and constraints are not kep
 no game. Beside "result" there may be "diagnostics", more columns of the history, and "aggregates".
 
 Format 2 adds sparse rows, agents' labels, and results with several aggregates.
-Format 3 adds the multipliers of each group's own constraints.
+Format 3 adds the multipliers of each group's own constraints. Beside "result" there may be
+"auxiliary": the agents that a game with an externality or with kinks has added.
 """
 
 import json
@@ -42,7 +43,10 @@ _MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends nea
 
 
 def write(
-    path: str | os.PathLike[str], result: dict[str, Any], aggregates: tuple[Any, ...]
+    path: str | os.PathLike[str],
+    result: dict[str, Any],
+    aggregates: tuple[Any, ...],
+    auxiliary: tuple[Any, ...],
 ) -> None:
     arrays: dict[str, Any] = {}
     names: dict[int, str] = {}
@@ -74,6 +78,7 @@ def write(
     header = encode({"result": result | {"history": history}})
     header = {"cvxgame": FORMAT, **header}
     header |= {"diagnostics": encode(columns), "aggregates": encode(aggregates)}
+    header |= {"auxiliary": encode(auxiliary)} if auxiliary else {}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     try:
         with written_whole(path) as temporary, temporary.open("wb") as file:
@@ -117,6 +122,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
 
         result: dict[str, Any] = decode(header["result"])
         result["_aggregates"] = decode(header.get("aggregates", []))
+        result["_auxiliary"] = decode(header.get("auxiliary", []))
         result["history"] = _rounds(result["history"] | decode(header.get("diagnostics", {})))
     except ModelError:
         raise

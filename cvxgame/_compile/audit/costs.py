@@ -53,13 +53,16 @@ def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: fl
     move = (there.leaves[moving] - here.leaves[moving])[0]
     node = program.marginal(False).value if moving == "y" else program.externality[0]
     before, after = here(node)[0] * move, there(node)[0] * move
+    if moving == "s" and "s" in program.tightened.inputs:  # whose copies move with it
+        copies, node = (there.leaves["y"] - here.leaves["y"])[0], program.marginal(False).value
+        before, after = np.r_[before, here(node)[0] * copies], np.r_[after, there(node)[0] * copies]
     change = probe.weight * (then(cost) - at(cost))
     error = abs(change - (before + after).sum() / 2) - np.abs(after - before).sum()
     error -= _SAME_SLOPE * np.abs(before).sum()
     if error > 0 and error > probe.weight * at.noise(lambda e: e(cost), SAME) * _STEPS[0]:
         return False
     if moving == "y" and program.adds:  # the agent's own effect, which a large game hides
-        shift = probe.data.leaves["conduct"].item() * (probe.effect(then) - probe.effect(at))
+        shift = probe.counted_effect(then) - probe.counted_effect(at)
         own_effect = here(program.externality[0])[0] * shift
         nash = here(program.marginal(True).value)[0] * move
         allowed = _SAME_SLOPE * np.abs(own_effect).sum() + SAME * np.abs(nash).sum()

@@ -62,7 +62,7 @@ class Probe:
         """The compiled view of a point, with each bound at its atom's value, and CVXPY's."""
         own = self.program.own  # as the modeler's numbers hold them, beside a large origin
         y = np.r_[self.batch.as_scaled(self.batch.as_declared(y[None, :own]))[0], y[own:]]
-        tight = self.data.at(y=y[None])(self.program.tightened)
+        tight = self.data.at(y=y[None], s=s[None])(self.program.tightened)
         return self.data.at(y=tight, s=s[None]), Evaluation(self.point(y, s))
 
     def point(self, y: Array, s: Array) -> Point:
@@ -75,11 +75,12 @@ class Probe:
         """The entries of the group's view."""
         return np.asarray((s * self._units)[self.program.wiring.slots])
 
-    def effect(self, at: Evaluation) -> Array:
-        """On s, by CVXPY."""
+    def counted_effect(self, at: Evaluation) -> Array:
+        """The effect on s that the agent counts under Nash, by CVXPY."""
         found, slots, view = np.zeros(len(self._units)), self.program.wiring.slots, self.view
         for symbol, term in view.terms.items():
-            found[slots[view.entries[symbol]]] = view.shares[symbol] * at(self.own(term)).ravel()
+            share = self._member.conduct(symbol) * view.shares[symbol]
+            found[slots[view.entries[symbol]]] = share * at(self.own(term)).ravel()
         return np.asarray(found / self._units)
 
     def compare(

@@ -37,8 +37,10 @@ def check_constraints(probe: Probe, scope: Scope, at: Evaluation) -> None:
             continue
         rows = [r for r in program.form.rows if r.states == key(constraint)]
         found = [(r.matrix.at(scope).times(y) - scope(r.rhs))[0] for r in rows]
-        is_equality = type(constraint) in atoms.EQUALITIES
-        if not found or any((r.kind == "zero") != is_equality for r in rows):
+        dependent = [part for part in program.dependent.parts if part.states == key(constraint)]
+        found += [scope(part.excess)[0] for part in dependent]
+        kinds = {*(r.kind == "zero" for r in rows), *(part.is_equality for part in dependent)}
+        if kinds != {type(constraint) in atoms.EQUALITIES}:
             probe.refuse("the constraint", constraint)
         if len(found) == 1 and found[0].size == constraint.size:
             probe.compare("the constraint", constraint, found[0], at)
@@ -64,14 +66,15 @@ def check_cones(probe: Probe, sets: Sets, scope: Scope) -> None:
     y = np.clip(start + scaled.length * found.u, sets.lower, sets.upper)[0]
     at, far = Evaluation(probe.point(y, s)), Evaluation(probe.point(start[0], s))
     cost = probe.lowered.cost
-    rules = {c: [probe.own(c), *domain(probe.own(c))] for c in probe.lowered.constraints}
+    fixed = [c for c in probe.lowered.constraints if not uses_aggregate(c)]
+    rules = {c: [probe.own(c), *domain(probe.own(c))] for c in fixed}
     rules[cost] = list(domain(probe.own(bounded_part(cost))))
     for part, rule in ((part, rule) for part, own in rules.items() for rule in own):
         reach = max(largest(np.nan_to_num(far(arg), posinf=0, neginf=0)) for arg in rule.args)
         if not uses_aggregate(rule) and is_far_outside(rule, at, reach):
             probe.refuse("the cones of", part)
     # No bound may lie beyond its atom.
-    values = probe.data.at(y=y[None])(program.tightened)[0, program.own :]
+    values = probe.data.at(y=y[None], s=s[None])(program.tightened)[0, program.own :]
     beyond = program.senses * (values - y[program.own :])
     if (beyond > _ROOT_OF_ERROR * (np.abs(values) + scaled.length.item())).any():
         probe.refuse("the cones in the constraints or the cost", cost)

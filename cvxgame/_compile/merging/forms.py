@@ -18,9 +18,10 @@ import scipy.sparse as sp
 
 from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
 from cvxgame._model import atoms
+from cvxgame._model.conduct import conduct_parameters
 from cvxgame._model.data import is_lazy
 from cvxgame._model.declaration import Declaration
-from cvxgame._model.groups import Agent, Group, with_bounds
+from cvxgame._model.groups import Agent, Group
 from cvxgame._model.identity import TAGS
 from cvxgame._model.symbols import Expression, Rival
 
@@ -53,16 +54,18 @@ def find_kinds(declared: Declaration) -> list[Kind]:
     if len(declared.groups) < _FEWEST:
         return []
     for position, group in enumerate(declared.groups):
-        if not (isinstance(group, Agent) or _is_plain(group)):
+        has_state = not declared.shared_states.keys().isdisjoint(group._variables)
+        if has_state or group._is_auxiliary or not (isinstance(group, Agent) or _is_plain(group)):
             continue
-        terms, cost = group._view.terms, gathered(group, declared.stack)
+        terms, (cost, *constraints) = group._view.terms, gathered(group, declared.stack)
         summed = [total.term for total in declared.sums(group)]
-        parts = [group.strategy, cost, *terms.values(), *summed, *with_bounds(group)]
-        window = max(len(heard_places(cost)) / _SHORT_WINDOW, 1)
+        parts = [group.strategy, cost, *terms.values(), *summed, *constraints]
+        window = max(len(heard_places(parts)) / _SHORT_WINDOW, 1)
         adds = tuple((isinstance(s, Rival) or id(s), t is group.strategy) for s, t in terms.items())
         roles = (
             isinstance(group, Agent),
             adds,
+            tuple((id(s), id(c)) for s, c in group._conduct.items() if isinstance(c, cp.Parameter)),
             len(summed),
             np.ceil(np.emath.logn(_LIKE_WINDOWS, window)),
         )
@@ -130,7 +133,7 @@ def _is_plain(population: Group) -> bool:
         _variables(population) <= _LARGEST
         and not any(isinstance(symbol, Rival) for symbol in population._view.symbols)
         and not any(map(is_lazy, data.values()))
-        and data.keys().isdisjoint(in_settings)
+        and data.keys().isdisjoint([*in_settings, *conduct_parameters(population._conduct)])
     )
 
 

@@ -23,6 +23,7 @@ from cvxgame._compile.merging.rivals import (
 )
 from cvxgame._compile.merging.sums import Summed
 from cvxgame._model import atoms
+from cvxgame._model.conduct import Conduct
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group, Population, agent_name
 from cvxgame._model.stack import Window
@@ -61,7 +62,7 @@ class Merger:
             for each in zip(*(member._variables for member in members), strict=True)
         }
         self._own = Layout(list(self._done.values()))
-        self._window = _window([heard_places(parts[1]) for parts in kind.parts])
+        self._window = _window([heard_places(parts) for parts in kind.parts])
 
         strategy, cost, *rest = map(self._common, zip(*kind.parts, strict=True))
         own_sums = list(zip(*map(declared.sums, members), strict=True))
@@ -73,11 +74,11 @@ class Merger:
         self.population = population = Population(
             strategy, cost, rest[summed:], name=f"{names[0]} and its like",
             weight=self._numbers([member._weights for member in members]),
-            conduct=self._numbers([member._conduct for member in members]),
             labels=[agent_name(m, called, i) for m, called in each for i in range(m.size)],
         )  # fmt: skip
         population._data, population._adds = self._data, self._added(rest[:added])
-        population._view = declared.stack.view(cost, population._adds)
+        population._view = declared.stack.view(population._heard, population._adds)
+        population._conduct = self._conduct()
         population._variables, population._describe = self._own.variables, declared.describe
         population._is_merged = True
 
@@ -155,6 +156,14 @@ class Merger:
         for each, term in zip(symbols, terms, strict=True):
             places = np.array([range(stack.size)[stack.entries[symbol]] for symbol in each])
             found[Window(places, term.shape) if isinstance(each[0], Rival) else each[0]] = term
+        return found
+
+    def _conduct(self) -> Conduct:
+        """The members have the same parameters in theirs."""
+        found = {}
+        for symbol in dict.fromkeys(s for member in self._members for s in member._conduct):
+            each = [member._conduct.get(symbol) for member in self._members]
+            found[symbol] = each[0] if isinstance(each[0], cp.Parameter) else self._numbers(each)
         return found
 
     def _numbers(self, each: Sequence[Array | None]) -> Array | None:

@@ -1,4 +1,4 @@
-"""Costs in which it no longer shows who an agent's rivals are, or how many.
+"""Costs and constraints in which it no longer shows who an agent's rivals are, or how many.
 
 Each largest affine expression with a rival in it becomes  own @ y + heard @ stack + offset.  Agents
 on a graph then have one form, and differ in those matrices.
@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Sparse, merge_places
 from cvxgame._model import atoms
-from cvxgame._model.groups import Group
+from cvxgame._model.groups import Group, with_bounds
 from cvxgame._model.stack import Stack
-from cvxgame._model.symbols import Expression, Rival, Shared
+from cvxgame._model.symbols import Constraint, Expression, Rival, Shared, shared_variables
 from cvxgame._problems.evaluation import Evaluation
 from cvxgame._problems.expansion import Layout, parts
 from cvxgame._problems.slopes import is_weighted_sum, weighted_terms
@@ -74,10 +74,11 @@ def coefficients(affine: Expression, variables: Sequence[Expression]) -> tuple[S
     return np.array(matrix), Evaluation(zeros)(affine).ravel()
 
 
-def gathered(agent: Group, stack: Stack) -> Expression:
-    """The agent's cost, with a `Gathered` for each such expression."""
+def gathered(agent: Group, stack: Stack) -> list[Any]:
+    """The agent's cost and then its constraints, with a `Gathered` for each such expression."""
+    typed = [agent.cost, *with_bounds(agent)]
     if not any(isinstance(symbol, Rival) for symbol in agent._view.symbols):
-        return agent.cost
+        return typed
     own, kinds, done = Layout(agent._variables), {}, {}
 
     def kind(part: Expression) -> tuple[bool, bool]:
@@ -87,7 +88,7 @@ def gathered(agent: Group, stack: Stack) -> Expression:
             kinds[part] = isinstance(part, Rival), is_own or isinstance(part, Rival)
         elif part not in kinds:
             has_rival, is_affine = zip(*map(kind, part.args), strict=True)
-            kinds[part] = any(has_rival), all(is_affine) and is_weighted_sum(part)
+            kinds[part] = any(has_rival), all(is_affine) and _is_weighted_sum(part)
         return kinds[part]
 
     def visit(part: Expression) -> Expression:
@@ -104,12 +105,16 @@ def gathered(agent: Group, stack: Stack) -> Expression:
         rest = [visit(arg) for arg in part.args if not all(kind(arg))]
         return atoms.ADD([*rest, Gathered(atoms.ADD(joined), own, stack)])
 
-    return visit(agent.cost)
+    return list(map(visit, typed))
 
 
-def heard_places(cost: Expression) -> list[int]:
-    """The entries of the stack that a gathered cost uses, in the order of their first use."""
-    each = (v.places.tolist() for v in cost.variables() if isinstance(v, Gathered))
+def _is_weighted_sum(part: Expression | Constraint) -> bool:
+    return isinstance(part, cp.Expression) and is_weighted_sum(part)
+
+
+def heard_places(parts: Sequence[Any]) -> list[int]:
+    """The entries of the stack that gathered parts use, in the order of their first use."""
+    each = (v.places.tolist() for v in shared_variables(parts) if isinstance(v, Gathered))
     return list(dict.fromkeys(place for places in each for place in places))
 
 

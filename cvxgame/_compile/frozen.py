@@ -1,0 +1,37 @@
+"""One group's problem as a game of its own, with parameters for all that the group hears."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+
+from cvxgame._compile.model import Model
+from cvxgame._compile.structure import uses_aggregate
+from cvxgame._model.declaration import Declaration
+from cvxgame._model.groups import Group
+from cvxgame._model.stack import View
+from cvxgame._model.substitution import Substitution
+from cvxgame._model.symbols import Expression
+from cvxgame._problems.convex import summands, total
+
+_known: WeakKeyDictionary[Group, dict[bool, tuple[Model, dict[Expression, Any]]]]
+_known = WeakKeyDictionary()
+
+
+def frozen(group: Group, name: str, heard: Mapping[Expression, Any], has_prices: bool) -> Model:
+    """At these values. Unless it `has_prices`, the cost keeps only the terms that hear nothing."""
+    known = _known.setdefault(group, {})
+    if has_prices not in known:
+        say, alone = group._describe, copy(group)
+        parameters = {symbol: cp.Parameter(symbol.shape, say(symbol)) for symbol in heard}
+        terms = [term for term in summands(group.cost) if has_prices or not uses_aggregate(term)]
+        alone.cost, *constraints = map(Substitution(parameters), [total(terms), *group.constraints])
+        alone.constraints, alone.name, alone._original = tuple(constraints), name, None
+        alone._adds, alone._conduct, alone._view = {}, {}, View()
+        known[has_prices] = Model(Declaration([alone])), parameters
+    model, parameters = known[has_prices]
+    for symbol, value in heard.items():
+        parameters[symbol].value = value
+    return model
