@@ -40,7 +40,7 @@ from cvxgame._methods.verdict import Objection, verdict
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
-_FIRST_ORDER_ROUNDS = 100_000  # by default: far more than a run that ends takes
+_MANY_ROUNDS = 100_000  # by default: far more than a first-order run that ends takes
 _SUSPICIOUS = 50  # rounds between looks at whether a first-order run can ever end
 _GROWING = 1.2  # strategies that grow by this between two looks may do so for ever
 _MOST_RESTARTS = 10  # after deaths of workers, which by then have a cause that will not pass
@@ -142,7 +142,8 @@ class Coordinator:
         if isinstance(options.step, str):
             options = replace(options, step=game._theory_step(instance, method))
         solutions = start._solutions if isinstance(start, Equilibrium) else {}
-        self._options = replace(options, is_warm=start is not None, solutions=solutions)
+        options = replace(options, is_warm=start is not None, is_guess=isinstance(start, Mapping))
+        self._options = replace(options, solutions=solutions)
         self._start, self._verbose, self._goal = start, verbose, options.tol
         self._iterates: Iterator[Iterate] | None = None
         self._restarts = self._escapes = self._tightenings = 0
@@ -324,7 +325,9 @@ class Coordinator:
         )
         log.debug("round %d: %s", index, self._history[-1]._numbers())
         self._show()
-        limit = _FIRST_ORDER_ROUNDS if self._method.is_first_order else MOST_ROUNDS
+        # A search ends by itself, after all its paths.
+        is_long = self._method.is_first_order or self._instance.model.is_generalized
+        limit = _MANY_ROUNDS if is_long else MOST_ROUNDS
         has_rounds = index < (options.max_iters or limit)
         if iterate.residual <= self._goal and options.stop == "residual":
             self._conclude(has_rounds)

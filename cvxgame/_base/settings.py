@@ -114,6 +114,23 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class SearchSettings:
+    """For the further paths in a game that need not be monotone."""
+
+    random_starts: int = 24
+    """With half as many, one more random game in a hundred stays unsolved."""
+    radius: float = 1e5
+    """A path on which a variable exceeds this multiple of its size leads to no equilibrium."""
+    centering: tuple[float, float] = (0.5, 0.1)
+    """The share of the gap at which potential reduction aims after a short step, and a long one."""
+    armijo: float = 1e-2
+    """The share of its predicted fall by which the potential must fall in a step."""
+    merit_patience: int = 10
+    least_fall: float = 0.2
+    """Within that many steps the potential must fall by this for each product s z."""
+
+
+@dataclass(frozen=True)
 class ResidualSettings:
     """The floors and limits in the residual, which every method shares."""
 
@@ -146,4 +163,4 @@ class ResidualSettings:
     """The share of their curvature that is counted on for agents who follow the aggregate."""
 
 
-SETTINGS, RESIDUAL = Settings(), ResidualSettings()
+SETTINGS, SEARCH, RESIDUAL = Settings(), SearchSettings(), ResidualSettings()

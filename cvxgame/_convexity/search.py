@@ -64,7 +64,7 @@ def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> Found:
     """Among these agents. They get fewer rays if the `budget` does not allow for all."""
     points = budget / (len(who) * landscape.work)
     found = rays(landscape, who, int(points // POINTS))
-    return _Search(landscape, who, found).run(points - found.directions.shape[1] * POINTS)
+    return _Search(landscape, who, found).run(max(points - found.directions.shape[1] * POINTS, 0))
 
 
 class _Search:

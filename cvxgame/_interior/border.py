@@ -82,6 +82,10 @@ class Border(Subsystem):
         """Of all coupling rows and as declared, for a warm start. The prices follow from them."""
         self.given_multipliers = np.r_[np.zeros(self._width), duals[self.rows] / self._toll_units]
 
+    def begin_again(self, total: Array, room: float) -> None:
+        self.set_total(total)
+        self.variables.start(total / self.units.values, room)
+
     def set_total(self, total: Array) -> None:
         self.variables.set_rhs(np.r_[-total / self.units.values, self._limits])
 

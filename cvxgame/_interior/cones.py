@@ -47,6 +47,11 @@ class SecondOrderCones:
         u[heads] = 0.0
         return eta, w[heads] + tail, u
 
+    def products(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """For each cone s'z, and a logarithm that is its own on the path and lower off it."""
+        inner = s[self.heads] * z[self.heads] + self._tails @ (s * z)
+        return inner, (np.log(self._determinants(s)) + np.log(self._determinants(z))) / 2
+
     def along(self, u: Array, x: Array) -> Array:
         """For each cone, the inner product of the tails."""
         return np.asarray(self._tails @ (u * x))

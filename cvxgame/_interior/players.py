@@ -173,6 +173,19 @@ class Players(Subsystem):
             self.given_multipliers = np.concatenate(known) / self._multiplier_units()
         return int(len(known) < len(found))
 
+    def begin_again(self, seed: int | None, room: float, spread: float) -> int:
+        """At the given point, or with a seed at a random one, whose sizes have that spread."""
+        self.unpack()
+        x, lower, upper = self.given_point, self.variables.region.lower, self.variables.region.upper
+        if seed is not None:
+            random = np.random.default_rng(seed)
+            x = np.exp(spread * random.normal(size=len(x)))
+            x = np.where(lower >= 0, lower + x, x * random.choice([-1, 1], len(x)))
+            boxed = lower + random.beta(1 / spread, 1 / spread, len(x)) * (upper - lower)
+            x = np.where(np.isfinite(boxed), boxed, x)
+        self.variables.start(x, room)
+        return 0
+
     # Each iteration
 
     def total(self) -> Array:
@@ -240,7 +253,7 @@ class Players(Subsystem):
             inputs.append(self._in_shared)
         if self._is_social:
             costs = self._units.values * self._units.prices
-            signs = np.concatenate([batch.orientation for batch in self.batches])
+            signs = np.where(self._is_multiplier, -1.0, 1.0)
             outputs.append(self._in_shared.T.scaled(1 / costs, self._scales * signs))
         self.set_border(Entries.joined(inputs), Entries.joined(outputs), 2 * width)
         return second
@@ -252,9 +265,8 @@ class Players(Subsystem):
         self.variables.measure(self.gradient)
         forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
         slopes = (self.curvatures, self._share_left, self._in_shared)
-        found = optimality(
-            self.variables, forces, *slopes, shared, self._is_strategy, self._least_forces
-        )
+        kinds = (self._is_strategy, self._is_multiplier)
+        found = optimality(self.variables, forces, *slopes, shared, *kinds, self._least_forces)
         return Optimality(found, abs(self._adds) @ np.abs(self.variables.x))
 
     def least_payment(self, prices: Array) -> float:
@@ -325,6 +337,10 @@ class Players(Subsystem):
         )
         scales, units = (largest_by(region.owners, a, region.count) for a in (self._scales, units))
         return np.asarray((scales / np.where(units > 0, units, 1.0))[region.row_owners])
+
+    @cached_property
+    def _is_multiplier(self) -> Array:
+        return np.concatenate([batch.is_multiplier for batch in self.batches])
 
     @cached_property
     def _is_strategy(self) -> Array:

@@ -29,6 +29,7 @@ def optimality(
     in_shared: Entries,
     shared: Array,
     is_strategy: Array,
+    is_multiplier: Array,
     least_forces: Array,
 ) -> float:
     """The largest error, at a point that has been measured.
@@ -61,7 +62,8 @@ def optimality(
     errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force) / scale
     # Where other variables can undo a curvature, a far softer direction may lie behind it. The
     # shifts of the KKT matrix hold back a step along that, so the last step has to be short.
-    held_back = RESIDUAL.held_back * np.abs(variables.dx) / size
+    # A dependent row's multiplier is exempt, as it need not be unique.
+    held_back = RESIDUAL.held_back * np.abs(variables.dx) / size * ~is_multiplier
     errors = np.maximum(errors, held_back * (shares_left <= RESIDUAL.softest))
     error = max(errors.max(initial=0.0), largest(variables.violations_by_agent() / sizes))
     return float(np.nan_to_num(error, nan=np.inf))

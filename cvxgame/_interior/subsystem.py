@@ -62,7 +62,7 @@ class Subsystem:
         self._is_eliminated = is_eliminated
         self._blocks: Blocks | None = None
         self._packed: PackedVariables | None = None  # if compiled loops follow the path
-        self._is_on_path = False
+        self._is_on_path, self._may_pack = False, is_eliminated
         self.set_groups(np.zeros(variables.region.count, dtype=int), 1)
         self.set_border(Entries.none(), Entries.none(), 0)
 
@@ -82,11 +82,11 @@ class Subsystem:
         self.inputs, self.outputs, self._ports = inputs, outputs, width
         self._is_border_current = False
 
-    def linearize(self, is_on_path: bool) -> Progress:
+    def linearize(self, is_on_path: bool, damping: float) -> Progress:
         """Measure the residuals, and compute this subsystem's K."""
         variables, self._is_on_path = self.variables, is_on_path
-        damping = (is_on_path and self.is_curved) / SETTINGS.trust_radius
-        if is_on_path and self._is_eliminated and not variables.has_cones:
+        damping = max(damping, (is_on_path and self.is_curved) / SETTINGS.trust_radius)
+        if is_on_path and self._may_pack and not variables.has_cones:
             self._update_matrices()
             self._packed = self._packed or PackedVariables(variables, self._eliminated)
             self._gaps, residual = self._packed.measure(self.gradient, damping)
@@ -140,6 +140,20 @@ class Subsystem:
         """Bring all of `variables` up to date. Along the path, only its x need be."""
         if self._packed is not None:
             self._packed.unpack()
+
+    def stop_packing(self) -> None:
+        """From now on `variables` is always up to date, as the merit function needs."""
+        self.unpack()
+        self._packed, self._may_pack = None, False
+
+    def merit(self) -> Array:
+        """Two sums: of the squares of all errors and products s z, and of those products' logs."""
+        self.variables.measure(self.gradient)
+        return self.variables.merit()
+
+    def forget_step(self) -> None:
+        """The next step then aims at its target without a second-order correction."""
+        self.variables.forget_step()
 
     def restart(self) -> None:
         """Remember the point, and start again from the end of the whole step."""

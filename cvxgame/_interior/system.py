@@ -5,7 +5,8 @@ The numbers in brackets are those of docs/interior.md.
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,12 +19,21 @@ from cvxgame._interior.subsystem import Direction, Progress, Subsystem
 from cvxgame._solvers.kkt import KKTSystem, Shifts, Substituted
 
 R = TypeVar("R")
+_ToGap = Callable[[float], Iterator[bool]]
 
 log = logging.getLogger("cvxgame")
 
 
 class Stalled(Exception):
     """The interior-point method cannot go on. The argument says why."""
+
+
+class PathRules(NamedTuple):
+    """The defaults suit a monotone game."""
+
+    damping: float = 0.0  # the least factor of Levenberg and Marquardt's term
+    short_predictor: float = 0.0  # after a shorter one, there is no second-order correction
+    patience: int = SETTINGS.patience
 
 
 class _Remote:
@@ -88,18 +98,20 @@ class System:
         If `is_warm`, the active set of each subsystem's `given_point` is tried first. If it also
         `has_multipliers` from an earlier solution, the path begins near that.
         """
+        if is_warm:
+            self._call(Subsystem.go_to_given_point)
+            has_multipliers = has_multipliers and self.evaluate(is_on_path=False)
+            if has_multipliers:
+                self._call(Subsystem.balance_with_bounds)
+            yield from self._refine_active_set()
+        begin = partial(self._begin_path, is_warm=has_multipliers)
+        yield from self._to_each_gap(begin, self._follow_path)
+
+    def _to_each_gap(self, begin: _ToGap, go_on: _ToGap) -> Iterator[bool]:
+        """Follow a path to smaller and smaller gaps, and try the active set at each."""
         try:
-            if is_warm:
-                self._call(Subsystem.go_to_given_point)
-                has_multipliers = has_multipliers and self.evaluate(is_on_path=False)
-                if has_multipliers:
-                    self._call(Subsystem.balance_with_bounds)
-                yield from self._refine_active_set()
-            for gap in SETTINGS.refinement_gaps:
-                is_first = gap == SETTINGS.refinement_gaps[0]
-                yield from (
-                    self._begin_path(gap, has_multipliers) if is_first else self._follow_path(gap)
-                )
+            for k, gap in enumerate(SETTINGS.refinement_gaps):
+                yield from (go_on if k else begin)(gap)
                 self._call(Subsystem.leave_path)
                 yield from self._refine_active_set()
                 self._use_exact_model()
@@ -137,17 +149,19 @@ class System:
             self._call(Subsystem.restore)
             self.evaluate(is_on_path=True)
 
-    def _follow_path(self, last_gap: float) -> Iterator[bool]:
+    def _follow_path(self, last_gap: float, rules: PathRules = PathRules()) -> Iterator[bool]:
         """Predictor and corrector steps, until the gap is that share of a typical curvature."""
         best, waited = np.full(2, np.inf), 0
         for _ in range(SETTINGS.most_iterations):
-            progress = self._factor(is_on_path=True)
+            progress = self._factor(is_on_path=True, damping=rules.damping)
             degree, residual = max(progress.degree, 1), progress.residual
             self.gap = gap = progress.gap / degree
             length = self._length(self._solve(None, np.inf, 1.0))  # (3)
             left = self._total(Subsystem.gap_after, length) / (progress.gap or 1.0)
             target = float(np.clip(left, 0.0, 1.0)) ** 3 * gap  # (4)
             target = max(target, min(gap, SETTINGS.least_target * last_gap / progress.gap_weight))
+            if length < rules.short_predictor:
+                self._call(Subsystem.forget_step)
             accuracy = SETTINGS.step_accuracy * min(max(residual, gap), 1.0)
             corrector = self._solve(target, accuracy, SETTINGS.to_boundary)
             length, kept_gap = self._advance(self._length(corrector))
@@ -167,7 +181,7 @@ class System:
             is_better = np.array([gap, residual]) < best / 2
             best = np.where(is_better, [gap, residual], [best[0], max(best[1], residual)])
             waited = 0 if is_better.any() else waited + 1
-            if waited == SETTINGS.patience:
+            if waited == rules.patience:
                 break
         raise Stalled("the interior path stalled")
 
@@ -197,9 +211,9 @@ class System:
         self._call(Subsystem.restore)
         self.evaluate(is_on_path=True)
 
-    def _factor(self, is_on_path: bool) -> Progress:
+    def _factor(self, is_on_path: bool, damping: float = 0.0) -> Progress:
         checkpoint()
-        progress: Progress = self._total(Subsystem.linearize, is_on_path)
+        progress: Progress = self._total(Subsystem.linearize, is_on_path, damping)
         if not np.isfinite(progress.gap + progress.residual):
             raise Stalled("the interior path left the numbers that can be represented")
         parts, ports = [Entries.none()], self._ports

@@ -44,9 +44,9 @@ class StepLimits(NamedTuple):
     second_order: Array  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
 
 
-def _inside(point: Array, region: SparseSet) -> Array:
+def _inside(point: Array, region: SparseSet, room: float) -> Array:
     """The nearest point that leaves room to each bound."""
-    margin = SETTINGS.first_room * np.minimum(region.upper - region.lower, 1.0)
+    margin = room * SETTINGS.first_room * np.minimum(region.upper - region.lower, 1.0)
     return clip(point, region.lower + margin, region.upper - margin, np.empty(len(margin)))
 
 
@@ -123,14 +123,14 @@ class Variables:
     def set_rhs(self, rhs: Array) -> None:
         self.limits = rhs[self.order] * self._row_factors
 
-    def start(self, point: Array) -> None:
-        """Begin inside the bounds, with each product of a slack and its multiplier at one."""
+    def start(self, point: Array, room: float = 1.0) -> None:
+        """Begin inside the bounds, with each product of a slack and its multiplier at `room`."""
         b, linear = self._b, self._linear
-        self.x = _inside(point, self.region)
+        self.x = _inside(point, self.region, room)
         self.s[:b] = self._bound_limits - self._bounds @ self.x
         self.s[b:] = (self.limits - self._matrix @ self.x)[: self._m - b]
-        np.maximum(self.s[b:linear], 1.0, out=self.s[b:linear])
-        self.z[:linear], self.z[self._m :] = 1 / self.s[:linear], 0.0
+        np.maximum(self.s[b:linear], room, out=self.s[b:linear])
+        self.z[:linear], self.z[self._m :] = room / self.s[:linear], 0.0
         self._cones.enter(self.s[self._in_cones], self.z[self._in_cones])
 
     def restart(self) -> None:
@@ -154,6 +154,17 @@ class Variables:
     def gaps(self) -> Array:
         """For each agent, the sum of the products of s and z."""
         return self._sum_by_agent(self.s * self.z[: self._m])
+
+    def merit(self) -> Array:
+        """See `Subsystem.merit`. For a cone, the logarithm is that of its barrier."""
+        linear, cones = slice(self._linear), self._in_cones
+        products = self.s[linear] * self.z[linear]
+        inner, logarithms = self._cones.products(self.s[cones], self.z[cones])
+        squares = sum(e @ e for e in (self.stationarity, self._excess, products, inner))
+        return np.array([squares, np.log(products).sum() + logarithms.sum()])
+
+    def forget_step(self) -> None:
+        self._ds[:], self._dz[:] = 0.0, 0.0
 
     def scale(self, damping: float) -> Array:
         """Compute W. Returns the diagonal of K, without H's part.

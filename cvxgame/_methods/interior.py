@@ -18,8 +18,8 @@ from cvxgame._compile.model import Instance
 from cvxgame._diagnose.empty_sets import refuse_groups
 from cvxgame._diagnose.unbounded import FARTHER
 from cvxgame._interior.border import Border
-from cvxgame._interior.game import GameSystem
 from cvxgame._interior.players import Players
+from cvxgame._interior.search import SearchingSystem
 from cvxgame._interior.system import Stalled
 from cvxgame._interior.team import Team
 from cvxgame._methods.farkas import unmet_coupling
@@ -54,7 +54,7 @@ class InteriorRun:
         self._border = Border(coupling, instance.bound, instance.is_equality, reach, shared)
         self._reach = np.r_[reach.magnitudes[: instance.aggregate_size], self._border.row_reach]
         team.total(Players.set_units, self._border.units)
-        self._system = GameSystem(team, self._border, instance)
+        self._system = SearchingSystem(team, self._border, instance)
         self._system.evaluate(is_on_path=True)
         start = self._unjudged()
         self._refuse_constant_rows(start)
@@ -63,8 +63,11 @@ class InteriorRun:
     def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
         system = self._system
         has_multipliers = self._is_warm and self._give_start(options)
+        steps = system.iterate(self._is_warm, has_multipliers)
+        if (is_generalized := self.instance.model.is_generalized) or options.is_guess:
+            steps = system.search(self._is_warm, has_multipliers, goes_on=is_generalized)
         try:
-            for is_on_active_set in system.iterate(self._is_warm, has_multipliers):
+            for is_on_active_set in steps:
                 self.passes += 1
                 self.dual_updates += bool(self._border.rows.size)
                 found = self._judged() if is_on_active_set else self._unjudged()

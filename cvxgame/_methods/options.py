@@ -11,9 +11,8 @@ from cvxgame._problems.solving import installed_solvers
 from cvxgame._solvers.engines import SOLVERS
 
 DEFAULT_TOL = 1e-6
-MOST_ROUNDS = (
-    500  # by default, of any but a first-order method: far more than a run that ends takes
-)
+# By default, of any but a first-order method: far more than a run that ends takes.
+MOST_ROUNDS = 500
 FIRST_ORDER = ("optimal_response", "asymmetric_projection", "extragradient")
 METHODS = ("auto", "newton", "interior", "central", "paths", *FIRST_ORDER, "potential")
 
@@ -35,9 +34,9 @@ class Options:
     stop: str = "residual"
     backend: str = "compiled"
     is_warm: bool = False
-    solutions: Mapping[Any, Any] = field(
-        default_factory=dict
-    )  # what the start's solve kept of each program
+    is_guess: bool = False  # whether the start is the caller's own strategies
+    # What the start's solve kept of each program.
+    solutions: Mapping[Any, Any] = field(default_factory=dict)
 
     @property
     def is_literal(self) -> bool:

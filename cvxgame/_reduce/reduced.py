@@ -79,7 +79,7 @@ class ReducedBatch:
         self.region, self.size = self.presolve.reduced, len(self.presolve.cols)
         self._units = self.presolve.units
         self.is_strategy = program.is_in_strategy[self.presolve.cols]
-        self.orientation = program.orientation[self.presolve.cols] if concept == "social" else None
+        self.is_multiplier = (program.orientation < 0)[self.presolve.cols]
         log.debug(
             "presolve leaves %s %d of %d variables and %d of %d rows",
             program.name, self.size, batch.variables,

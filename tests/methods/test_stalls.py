@@ -10,7 +10,7 @@ from cvxgame import _coordinator
 
 
 def short_run(slopes, monkeypatch):
-    monkeypatch.setattr(_coordinator, "_FIRST_ORDER_ROUNDS", 3)
+    monkeypatch.setattr(_coordinator, "_MANY_ROUNDS", 3)
     x = cp.Variable(2, bounds=[-9, 9])
     cost = cp.sum_squares(x - np.array([1, 2])) + (np.array(slopes) @ cg.Total(2)) @ x
     with pytest.warns(cg.ConvergenceWarning):

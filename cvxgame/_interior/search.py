@@ -1,0 +1,140 @@
+"""The interior-point method in a game that need not be monotone. See docs/generalized.md.
+
+There the central path may turn back or end, and a merit function may have minima that are no
+equilibria. So a path that stalls is followed by others: the potential reduction method of Dreves,
+Facchinei, Kanzow and Sagratella, and damped predictor and corrector steps from seeded random points.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgame._base.arrays import Array
+from cvxgame._base.settings import SEARCH, SETTINGS
+from cvxgame._interior.game import GameSystem
+from cvxgame._interior.players import Players
+from cvxgame._interior.subsystem import Subsystem
+from cvxgame._interior.system import PathRules, Stalled
+
+log = logging.getLogger("cvxgame")
+
+Path = Callable[[], Iterator[bool]]
+
+
+class _Style(NamedTuple):
+    room: float  # a share of the usual one: with less, the path stays nearer to its start
+    spread: float  # of a random start
+    rules: PathRules
+
+
+# Damped paths find the equilibria that attract. Newton's own steps from near the boundary also find
+# those that lie on no path from the center. Each style solves random games that the others do not.
+_GUESS = _Style(0.03, 1.0, PathRules(damping=1.0, short_predictor=0.3))
+_STYLES = (
+    _Style(1.0, 1.0, PathRules(damping=5.0, short_predictor=0.3, patience=50)),
+    _Style(0.003, 1.0, PathRules(damping=0.3, short_predictor=0.3)),
+    _Style(0.9, 2.5, PathRules()),
+    _GUESS,
+)
+
+
+class SearchingSystem(GameSystem):
+    def search(self, is_warm: bool, has_multipliers: bool, goes_on: bool) -> Iterator[bool]:
+        """As `iterate`, but a warm start without multipliers is a guess, near which a path begins.
+
+        If the search `goes_on`, the standard path is not the last.
+        """
+        paths: list[Path] = [partial(self.iterate, is_warm, has_multipliers)]
+        if is_warm and not has_multipliers:
+            paths = [self._from_guess, self._from_standard_start]
+        if goes_on:
+            paths.append(self._with_merit_function)
+            paths += [partial(self._from_random_point, k) for k in range(SEARCH.random_starts)]
+        for path in paths:
+            try:
+                for is_on_active_set in path():
+                    if self.growth > SEARCH.radius and path is not paths[-1]:
+                        raise Stalled("the strategies grow without limit")
+                    yield is_on_active_set
+            except Stalled as stop:
+                log.debug("%s. Another path is tried", reason := stop)
+        if goes_on:
+            raise Stalled(
+                f"no equilibrium was found on {len(paths)} paths from different starts; the game "
+                "may have none, or a guess as `start` may lead to one"
+            )
+        raise reason
+
+    def _from_guess(self) -> Iterator[bool]:
+        self._restart(None, _GUESS.room)
+        yield from self._refined(partial(self._follow_path, rules=_GUESS.rules))
+
+    def _from_standard_start(self) -> Iterator[bool]:
+        self._restart(None)
+        yield from self.iterate()
+
+    def _with_merit_function(self) -> Iterator[bool]:
+        self._call(Subsystem.stop_packing)
+        self._restart(None)
+        yield from self._refined(self._reduce_potential)
+
+    def _from_random_point(self, seed: int) -> Iterator[bool]:
+        style = _STYLES[seed % len(_STYLES)]
+        self._restart(seed, style.room, style.spread)
+        if style.room == 1:
+            self._improve_start()
+        yield from self._refined(partial(self._follow_path, rules=style.rules))
+
+    def _refined(self, follow: Callable[[float], Iterator[bool]]) -> Iterator[bool]:
+        return self._to_each_gap(follow, follow)
+
+    def _restart(self, seed: int | None, room: float = 1.0, spread: float = 1.0) -> None:
+        """Begin at the first point of the run, or with a seed at a random one."""
+        self._may_lag, self._kkt.level = False, 0
+        self._use_exact_model()
+        self._team.total(Players.begin_again, seed, room, spread)
+        self._border.begin_again(self._team.total(Players.total), room)
+        if not self.evaluate(is_on_path=True):
+            raise Stalled("the start is outside the domain of a cost")
+
+    def _reduce_potential(self, last_gap: float) -> Iterator[bool]:
+        """Newton steps toward the central path, each short enough to lower the potential."""
+        potentials, length = [], 0.0
+        for _ in range(SETTINGS.most_iterations):
+            sums = self._total(Subsystem.merit)
+            progress = self._factor(is_on_path=True)
+            degree, residual = max(progress.degree, 1), progress.residual
+            self.gap = gap = progress.gap / degree
+            if potentials and gap * progress.gap_weight <= last_gap and residual**2 <= last_gap:
+                return
+            potentials.append(_potential(sums, degree))
+            earlier = potentials[: -SEARCH.merit_patience]
+            if earlier and earlier[-1] - potentials[-1] < SEARCH.least_fall * degree:
+                break
+
+            share = SEARCH.centering[length > 1 / 2]
+            self._call(Subsystem.forget_step)
+            accuracy = SETTINGS.step_accuracy * min(max(residual, gap), 1.0)
+            length = self._length(self._solve(share * gap, accuracy, SETTINGS.to_boundary))
+            slope = SEARCH.armijo * degree * (1 - share)
+            for _ in range(SETTINGS.most_halvings):
+                self._total(Subsystem.advance, length)
+                if self.evaluate(is_on_path=True):
+                    found = _potential(self._total(Subsystem.merit), degree)
+                    if found <= potentials[-1] - slope * length:
+                        break
+                length /= 2
+            else:
+                break
+            self.step_length = self.shortest_step = length
+            yield False
+        raise Stalled("the merit function stopped falling")
+
+
+def _potential(sums: Array, degree: int) -> float:
+    """It falls without limit only if all errors and all products s z tend to zero together."""
+    squares, logarithms = sums
+    return float(degree * np.log(squares) - logarithms)
