@@ -57,7 +57,7 @@ class _Agent:
 
     @property
     def _weight(self) -> float:
-        return self._problems.member.weight
+        return float(self._problems.member.weight)
 
     @cached_property
     def _distance(self) -> Expression:

@@ -117,8 +117,14 @@ class Settings:
 class SearchSettings:
     """For the further paths in a game that need not be monotone."""
 
-    random_starts: int = 24
-    """With half as many, one more random game in a hundred stays unsolved."""
+    gap_at_guess: float = 1e-3
+    """The agents respond to a guess down to this gap, from which Newton's steps stay near it."""
+    gap_at_random_point: float = 1e-2
+    """A random point is farther from an equilibrium, so its path needs more room."""
+    response_steps: int = 15
+    """The most steps of those responses. An agent that needs more may have no feasible point."""
+    random_starts: int = 30
+    """With a third as many, one or two more random games in a hundred stay unsolved."""
     radius: float = 1e5
     """A path on which a variable exceeds this multiple of its size leads to no equilibrium."""
     centering: tuple[float, float] = (0.5, 0.1)

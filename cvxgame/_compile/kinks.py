@@ -95,7 +95,7 @@ def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = Tr
         return found
 
     problems = {
-        group: _rewritten(group, concept, lambda *pair, g=group: replace(g, *pair))  # type: ignore[misc]
+        group: _rewritten(group, concept, lambda *pair, g=group: replace(g, *pair))
         for group in declaration.groups
     }
     # Even with nothing to choose, the agent tells of a result that it is of this form.
@@ -232,7 +232,7 @@ def _as_own(atom: Expression, variable: Expression) -> Expression:
     return atoms.with_args(atom, [first + 0 * cp.sum(variable), *rest])
 
 
-def _kind(atom: Expression) -> Hashable:
+def _kind(atom: Expression) -> tuple[object, ...]:
     settings = tuple(getattr(atom, name, None) for name in ("axis", "k"))
     return type(atom), atom.shape, settings, tuple(arg.shape for arg in atom.args)
 

@@ -50,7 +50,8 @@ class SharedStates:
 
     def eliminated(self, constraint: Constraint, text: str) -> Constraint:
         """A coupling constraint in what moves the states, so that every owner pays for it."""
-        used, swaps = set(constraint.variables()), {}
+        used = set(constraint.variables())
+        swaps: dict[Expression, Expression] = {}
         for each in self._equations:
             if not used.isdisjoint(each.states):
                 swaps |= each.solved(f"The coupling constraint {text}")

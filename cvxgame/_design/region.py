@@ -66,7 +66,7 @@ class Region:
         if self.holds(point):
             return point
         try:
-            return project(self._model, _LEADER, point, None)
+            return project(self._model, _LEADER, point, None, None)
         except InfeasibleError as error:
             conflict = str(error).split(": ", 1)[-1]
             raise InfeasibleError(f"No parameters meet the constraints: {conflict}") from None

@@ -27,13 +27,24 @@ class GameSystem(System):
         is_social = instance.concept == "social"
         self._price_slope: Sparse | None = None
         self._may_have_prices, self._misfit = not is_social, SETTINGS.price_misfit
+        self._held: Array | None = None
+
+    @property
+    def aggregate(self) -> Array:
+        return np.asarray((self._border.shared * self._border.units.values)[: self._aggregate_size])
+
+    def hold(self, aggregate: Array | None) -> None:
+        """The agents respond to that aggregate, whatever they add up to. None ends this."""
+        self._held = aggregate
+        self._forget_prices()
+        self._connect()
 
     def evaluate(self, is_on_path: bool) -> bool:
         """Off the path, v and nu are first set to what the agents and the multipliers make them."""
         team, border = self._team, self._border
         if not is_on_path:
             border.shared[:] = team.total(Players.total) / border.units.values
-        s = (border.shared * border.units.values)[: self._aggregate_size]
+        s = self.aggregate if self._held is None else self._held
         if (found := team.total(Players.evaluate, s, is_on_path)) is None:
             return False
         border.gradient, self.growth = found.externality, found.growth
@@ -60,14 +71,16 @@ class GameSystem(System):
             self._price_slope = sp.csr_array(sp.diags_array(inverse) @ fit.products)
             self._price_slope.sort_indices()
             if team.total(Players.misfit, self._price_slope, self._misfit):
-                self._may_have_prices, self._price_slope = False, None
-                self._has_symmetric_border = False
-                if self._remote is not None:
-                    self._remote.forget_pattern()
-        second = team.total(Players.connect, self._may_have_prices)
+                self._forget_prices()
+        second = team.total(Players.connect, self._may_have_prices, self._held is not None)
         self._border.set_hessian(
             Entries.of(second if self._price_slope is None else self._price_slope)
         )
+
+    def _forget_prices(self) -> None:
+        self._may_have_prices, self._price_slope, self._has_symmetric_border = False, None, False
+        if self._remote is not None:
+            self._remote.forget_pattern()
 
     def _step_from(self, solution: Array) -> Array:
         if self._price_slope is not None:

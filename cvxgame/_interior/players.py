@@ -7,7 +7,7 @@ All that leaves this class is a sum over its agents.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -71,6 +71,14 @@ class PriceFit:
     squares: Array
 
 
+class Draw(NamedTuple):
+    """Which random point."""
+
+    seed: int
+    spread: float
+    is_common: bool  # to a group's agents, whose own draws would cancel in the aggregate
+
+
 class Players(Subsystem):
     def __init__(
         self, batches: Sequence[ReducedBatch], concept: str, groups: int, is_eliminated: bool
@@ -93,12 +101,14 @@ class Players(Subsystem):
 
     # The set-up, in this order
 
-    def place(self, values: Sequence[Array | None] | None, multiple: float) -> Array:
+    def place(
+        self, values: Sequence[Array | None] | None, multiple: float, s: Array | None = None
+    ) -> Array:
         """Start near the groups' `values`, or else a multiple of each agent's size."""
         point, self._affine = np.full(self.variables.n, multiple), None
         for batch, mine in zip(self.batches, self._split(point), strict=True):
             if values and (rows := batch.batch.rows_in(values)) is not None:
-                given = batch.reduced_point(AgentBatch(batch.batch).lifted(np.asarray(rows)))
+                given = batch.reduced_point(AgentBatch(batch.batch).lifted(np.asarray(rows), s))
                 np.copyto(mine, given, where=np.isfinite(given))
         self.given_point = point
         self.variables.start(point)
@@ -173,15 +183,22 @@ class Players(Subsystem):
             self.given_multipliers = np.concatenate(known) / self._multiplier_units()
         return int(len(known) < len(found))
 
-    def begin_again(self, seed: int | None, room: float, spread: float) -> int:
-        """At the given point, or with a seed at a random one, whose sizes have that spread."""
+    def begin_again(self, draw: Draw | None, room: float) -> int:
+        """At the given point, or at a random one: anywhere in a box, and else log-normal."""
         self.unpack()
         x, lower, upper = self.given_point, self.variables.region.lower, self.variables.region.upper
-        if seed is not None:
-            random = np.random.default_rng(seed)
-            x = np.exp(spread * random.normal(size=len(x)))
-            x = np.where(lower >= 0, lower + x, x * random.choice([-1, 1], len(x)))
-            boxed = lower + random.beta(1 / spread, 1 / spread, len(x)) * (upper - lower)
+        if draw is not None:
+            normal = np.random.default_rng(draw.seed).normal
+            levels = draw.spread * np.concatenate(
+                [
+                    normal(size=b.batch.program.y.size)[b.presolve.cols]
+                    if draw.is_common
+                    else normal(size=b.size)
+                    for b in self.batches
+                ]
+            )
+            boxed = lower + (upper - lower) * (1 + np.tanh(levels)) / 2
+            x = np.where(lower >= 0, lower + np.exp(levels), levels)
             x = np.where(np.isfinite(boxed), boxed, x)
         self.variables.start(x, room)
         return 0
@@ -241,8 +258,11 @@ class Players(Subsystem):
         allowed = ROUNDING * largest(exact) + (0.0 if self._is_quadratic else share * np.abs(exact))
         return int((np.abs(error) > allowed).any())
 
-    def connect(self, hears_prices_only: bool) -> Sparse:
-        """Set U and V. Returns the total cost's second derivative in the shared variables."""
+    def connect(self, hears_prices_only: bool, is_held: bool) -> Sparse:
+        """Set U and V. Returns the total cost's second derivative in the shared variables.
+
+        If the aggregate `is_held`, the agents' gradients do not move with the shared variables.
+        """
         width = len(self._offset)
         second = self._second.by_rows((width, width))
         if hears_prices_only and self._hears_prices_only:  # then U and V are constant
@@ -250,7 +270,7 @@ class Players(Subsystem):
         self._hears_prices_only = hears_prices_only
         inputs, outputs = [self._pays.moved(0, width)], [self._outputs.moved(width, 0)]
         if not hears_prices_only:
-            inputs.append(self._in_shared)
+            inputs.append(self._in_shared._replace(values=self._in_shared.values * (not is_held)))
         if self._is_social:
             costs = self._units.values * self._units.prices
             signs = np.where(self._is_multiplier, -1.0, 1.0)

@@ -2,12 +2,13 @@
 
 There the central path may turn back or end, and a merit function may have minima that are no
 equilibria. So a path that stalls is followed by others: the potential reduction method of Dreves,
-Facchinei, Kanzow and Sagratella, and damped predictor and corrector steps from seeded random points.
+Facchinei, Kanzow and Sagratella, and damped predictor and corrector steps from random points.
 """
 
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._base.settings import SEARCH, SETTINGS
 from cvxgame._interior.game import GameSystem
-from cvxgame._interior.players import Players
+from cvxgame._interior.players import Draw, Players
 from cvxgame._interior.subsystem import Subsystem
 from cvxgame._interior.system import PathRules, Stalled
 
@@ -25,19 +26,26 @@ Path = Callable[[], Iterator[bool]]
 
 
 class _Style(NamedTuple):
-    room: float  # a share of the usual one: with less, the path stays nearer to its start
-    spread: float  # of a random start
+    """How a path begins at a random point, and how it is followed."""
+
     rules: PathRules
+    room: float = 1.0  # a share of the usual one: with less, the path stays nearer to its start
+    spread: float = 1.0
+    is_common: bool = False
+    responds: bool = False  # whether the agents first respond to that point's aggregate
 
 
+_DAMPED = PathRules(damping=5.0, short_predictor=0.3, patience=50)
+_LOCAL = PathRules(damping=1.0, short_predictor=0.3)
 # Damped paths find the equilibria that attract. Newton's own steps from near the boundary also find
 # those that lie on no path from the center. Each style solves random games that the others do not.
-_GUESS = _Style(0.03, 1.0, PathRules(damping=1.0, short_predictor=0.3))
 _STYLES = (
-    _Style(1.0, 1.0, PathRules(damping=5.0, short_predictor=0.3, patience=50)),
-    _Style(0.003, 1.0, PathRules(damping=0.3, short_predictor=0.3)),
-    _Style(0.9, 2.5, PathRules()),
-    _GUESS,
+    _Style(_DAMPED),
+    _Style(_LOCAL, is_common=True, responds=True),
+    _Style(_LOCAL, room=0.003),
+    _Style(_DAMPED, is_common=True),
+    _Style(PathRules(), spread=2.5),
+    _Style(_LOCAL, room=0.1, is_common=True),
 )
 
 
@@ -56,53 +64,76 @@ class SearchingSystem(GameSystem):
         for path in paths:
             try:
                 for is_on_active_set in path():
-                    if self.growth > SEARCH.radius and path is not paths[-1]:
+                    if self.growth > SEARCH.radius:
                         raise Stalled("the strategies grow without limit")
                     yield is_on_active_set
-            except Stalled as stop:
-                log.debug("%s. Another path is tried", reason := stop)
+            except (Stalled, np.linalg.LinAlgError) as stop:
+                reason = str(stop)
+                log.debug("%s. Another path is tried", reason)
         if goes_on:
             raise Stalled(
                 f"no equilibrium was found on {len(paths)} paths from different starts; the game "
                 "may have none, or a guess as `start` may lead to one"
             )
-        raise reason
+        raise Stalled(reason)
 
     def _from_guess(self) -> Iterator[bool]:
-        self._restart(None, _GUESS.room)
-        yield from self._refined(partial(self._follow_path, rules=_GUESS.rules))
+        self._restart()
+        total = self._team.total(Players.given_total)
+        yield from self._respond(total[: self._aggregate_size], SEARCH.gap_at_guess)
+        yield from self._refined(partial(self._follow_path, rules=_LOCAL))
 
     def _from_standard_start(self) -> Iterator[bool]:
-        self._restart(None)
+        self._restart()
         yield from self.iterate()
 
     def _with_merit_function(self) -> Iterator[bool]:
         self._call(Subsystem.stop_packing)
-        self._restart(None)
+        self._restart()
         yield from self._refined(self._reduce_potential)
 
     def _from_random_point(self, seed: int) -> Iterator[bool]:
         style = _STYLES[seed % len(_STYLES)]
-        self._restart(seed, style.room, style.spread)
-        if style.room == 1:
+        self._restart(Draw(seed, style.spread, style.is_common), style.room)
+        if style.responds:
+            yield from self._respond(self.aggregate, SEARCH.gap_at_random_point)
+        elif style.rules is _DAMPED:
             self._improve_start()
         yield from self._refined(partial(self._follow_path, rules=style.rules))
 
     def _refined(self, follow: Callable[[float], Iterator[bool]]) -> Iterator[bool]:
         return self._to_each_gap(follow, follow)
 
-    def _restart(self, seed: int | None, room: float = 1.0, spread: float = 1.0) -> None:
-        """Begin at the first point of the run, or with a seed at a random one."""
+    def _restart(self, draw: Draw | None = None, room: float = 1.0) -> None:
+        """Begin at the first point of the run, or at a random one."""
         self._may_lag, self._kkt.level = False, 0
         self._use_exact_model()
-        self._team.total(Players.begin_again, seed, room, spread)
+        if self._held is not None:
+            self.hold(None)
+        self._team.total(Players.begin_again, draw, room)
         self._border.begin_again(self._team.total(Players.total), room)
+        self._evaluate_start()
+
+    def _evaluate_start(self) -> None:
         if not self.evaluate(is_on_path=True):
             raise Stalled("the start is outside the domain of a cost")
 
+    def _respond(self, aggregate: Array, last_gap: float) -> Iterator[bool]:
+        """Follow the path of the best responses to an aggregate. That finds their multipliers."""
+        self.hold(aggregate)
+        self._evaluate_start()
+        self._improve_start()
+        for _ in islice(self._follow_path(SETTINGS.refinement_gaps[0]), SEARCH.response_steps):
+            yield False
+            if self.gap < last_gap:
+                break
+        self.hold(None)
+        self._evaluate_start()
+
     def _reduce_potential(self, last_gap: float) -> Iterator[bool]:
         """Newton steps toward the central path, each short enough to lower the potential."""
-        potentials, length = [], 0.0
+        potentials: list[float] = []
+        length = 0.0
         for _ in range(SETTINGS.most_iterations):
             sums = self._total(Subsystem.merit)
             progress = self._factor(is_on_path=True)

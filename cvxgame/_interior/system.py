@@ -36,6 +36,9 @@ class PathRules(NamedTuple):
     patience: int = SETTINGS.patience
 
 
+_PLAIN = PathRules()
+
+
 class _Remote:
     """The eliminated subsystems, as the KKT system sees them. `ports` are their rows in it."""
 
@@ -149,7 +152,7 @@ class System:
             self._call(Subsystem.restore)
             self.evaluate(is_on_path=True)
 
-    def _follow_path(self, last_gap: float, rules: PathRules = PathRules()) -> Iterator[bool]:
+    def _follow_path(self, last_gap: float, rules: PathRules = _PLAIN) -> Iterator[bool]:
         """Predictor and corrector steps, until the gap is that share of a typical curvature."""
         best, waited = np.full(2, np.inf), 0
         for _ in range(SETTINGS.most_iterations):

@@ -146,8 +146,8 @@ def _group(
 
 
 def _place(slot: Slot, is_hidden: bool) -> Place:
-    known = (None, None) if is_hidden else (slot.tag, slot.name)
-    return Place(*known, slot.shape, slot.entries.start)
+    identity, name = (None, None) if is_hidden else (slot.tag, slot.name)
+    return Place(identity, name, slot.shape, slot.entries.start)
 
 
 def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tuple[GroupResult, ...]:

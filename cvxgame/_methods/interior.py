@@ -118,11 +118,14 @@ class InteriorRun:
         """
         starts = [(values, 1.0)] * any(rows is not None for rows in values or ())
         starts += [(None, multiple) for multiple in START_MULTIPLES]
+        size = self.instance.aggregate_size
         for share in (1.0, *SIGNAL_SHARES):
             for start in starts:
                 shared = team.total(Players.place, *start)
-                shared[: self.instance.aggregate_size] *= share
-                if not team.total(Players.is_undefined, shared[: self.instance.aggregate_size]):
+                if start[0] and self.instance.model.is_generalized:  # atoms then hold aggregates
+                    shared = team.total(Players.place, *start, shared[:size])
+                shared[:size] *= share
+                if not team.total(Players.is_undefined, shared[:size]):
                     given = start[0] or [None]
                     self._is_warm = all(rows is not None for rows in given)
                     return np.asarray(shared)
