@@ -1,4 +1,4 @@
-"""Several aggregates, a game on a graph, a receding horizon, and a dense game beside NashOpt.
+"""Several aggregates, a game on a graph, budgets, a receding horizon, and a game beside NashOpt.
 
 The exit status is 1 if an answer is not certified, or disagrees with its peer's.
 """
@@ -140,6 +140,31 @@ def dense(players, size=2):
     return [row(name, ours, called, took, found, peer.x) for called, (took, peer) in times.items()]
 
 
+def budgets(size, concept, goods):
+    """Logarithmic utilities, and a budget at the market's prices or at fixed ones.
+
+    The fixed prices are those of the equilibrium, so price takers buy the same in both games.
+    """
+    random = np.random.default_rng(0)
+    tastes, incomes = random.uniform(0.5, 2, (size, goods)), random.uniform(1, 3, size) * goods
+    base = np.linspace(1, 2, goods)
+
+    def run(fixed=None):
+        mean, x = cg.Average(goods), cp.Variable(goods, nonneg=True)
+        taste, income = cp.Parameter(goods, nonneg=True), cp.Parameter()
+        cost = mean @ x / 20 - taste @ cp.log(1 + x)
+        limit = (base + (mean if fixed is None else fixed)) @ x <= income
+        game = cg.Game([cg.Population(x, cost, [limit], {taste: tastes, income: incomes})])
+        return game, game.solve(concept)
+
+    ours = timed(run)
+    found = ours[1][1].aggregate
+    took, (_, peer) = timed(lambda: run(found))
+    name = f"{size:,} budgets at market prices, {goods} goods, {concept}"
+    expected = peer.aggregate if concept == "wardrop" else found
+    return row(name, ours, "At fixed prices", took, found, expected)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the agents")
@@ -149,6 +174,7 @@ def main():
         two_aggregates(10 * nodes),
         effort("mean degree 6", nx.gnm_random_graph(nodes, 3 * nodes, seed=0)),
         effort("scale-free", nx.barabasi_albert_graph(nodes, 3, seed=0)),
+        *(budgets(10 * nodes, c, goods) for goods in (2, 24) for c in ("wardrop", "nash")),
         receding(4 if quick else 24),
         *dense(20),
     ]

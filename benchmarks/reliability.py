@@ -1,7 +1,8 @@
-"""Solve many seeded games from four generators, and count failures and wrong answers.
+"""Solve many seeded games from five generators, and count failures and wrong answers.
 
 One plants an equilibrium, and one draws games that are barely well posed, which CVXPY judges. Large
 games are judged by their potentials, and games that are not convex by brute force.
+Generalized games have a planted equilibrium, and are judged by best responses.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import cvxgame as cg
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
+import generalized_games
 import hard_games
 import large_games
 import nonconvex_games
@@ -62,12 +64,13 @@ def as_drawn(module, seed):
     return module.draw(seed), {}, module.WRONG
 
 
-# Each with its share of the games.
+# Each with its number of games, as a share of `--games`.
 GENERATORS = {
     "planted": (planted, 0.3),
     "hard": (partial(as_drawn, hard_games), 0.3),
     "large": (partial(as_drawn, large_games), 0.1),
     "nonconvex": (partial(as_drawn, nonconvex_games), 0.3),
+    "generalized": (partial(as_drawn, generalized_games), 0.5),
 }
 
 
@@ -119,13 +122,13 @@ def figures(outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--games", type=int, default=2_000, help="from all generators together")
+    parser.add_argument("--games", type=int, default=2_000, help="of the first four generators")
     parser.add_argument("--generator", choices=GENERATORS, help="only this one")
     parser.add_argument("--first-seed", type=int, default=600_000, help="debug on lower ones")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")
-    parser.add_argument("--quick", action="store_true", help="20 games")
+    parser.add_argument("--quick", action="store_true", help="30 games")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "geo_mean is being approximated")  # by the judge, exactly
     warnings.filterwarnings("ignore", "No cost uses a Total")  # as drawn, with rivals alone

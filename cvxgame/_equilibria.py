@@ -25,6 +25,7 @@ from cvxgame._methods.interior import has_interior_form
 from cvxgame._methods.options import DEFAULT_TOL
 from cvxgame._result.equilibrium import Equilibrium
 
+STARTS = 20  # by default
 MOST_STARTS = 100_000  # far more than anyone waits for
 _APART = 100.0  # times the certificate's tolerance: nearer points are one equilibrium
 _SIZES = 1.5  # the standard deviation of the logarithm of a variable that has no two bounds

@@ -20,7 +20,7 @@ from cvxgame._design.derivative import Derivative
 from cvxgame._design.gradient import Gradient
 from cvxgame._design.leader import Leader
 from cvxgame._design.result import Design
-from cvxgame._equilibria import equilibria
+from cvxgame._equilibria import STARTS, equilibria
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
 from cvxgame._methods.verdict import Objection
 from cvxgame._model.declaration import Declaration, as_externality
@@ -148,7 +148,7 @@ class Game:
             return coordinator.run()
 
     def equilibria(
-        self, concept: str, *, starts: int = 20, variational: bool = True, **options: Any
+        self, concept: str, *, starts: int = STARTS, variational: bool = True, **options: Any
     ) -> list[Equilibrium]:
         """Distinct, verified equilibria from seeded random starts. There may be others.
 

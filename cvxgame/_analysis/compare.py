@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The first that converges is the reference, so the central ones lead.
-_METHODS = ("potential", "newton", "optimal_response", "asymmetric_projection", "extragradient")
+_METHODS = ("potential", "newton", "interior", *FIRST_ORDER)
 _STEP_OPTIONS = {"step", "dual_step", "inner_weight", "stop"}
 _SECONDS = 20.0  # for each method, unless the caller sets a limit
 
@@ -58,9 +58,9 @@ def cross_check(
         options["time_limit"] = _SECONDS
     results: dict[str, Equilibrium] = {}
     skipped = {}
-    for method in (*_METHODS, "interior"):
-        if method == "interior" and results:  # which is the last resort, for dependent rows
-            break
+    for method in _METHODS:
+        if method == "interior" and any(eq.converged for eq in results.values()):
+            continue  # it is the reference only for dependent rows and kinks
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so

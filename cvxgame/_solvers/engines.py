@@ -19,6 +19,9 @@ _ACCEPTABLE = 1e-4  # a stalled solve that came this close is kept, with its err
 TIGHT = 1e-11  # the least tolerance that a solver reaches on most problems
 _PROVED = 1e-9  # OSQP's own tolerance calls thin sets empty
 _MOST_OSQP_STEPS = 100_000  # and its own limit stops short of a tight answer
+# No answer on a semidefinite cone is polished. Beside exponential cones, as in `log_det`, longer
+# steps end far from the central path, where the error is the square root of the gap.
+_CENTERED = 0.5
 _LONG = 5_000  # entries of a problem, from which one solve may take a noticeable time
 _LONG_SET_UP = 500_000  # and from which Clarabel's ordering, which nothing stops, takes seconds
 
@@ -56,6 +59,8 @@ def _run_clarabel(
     settings.max_threads = 1
     for name, value in options.items():
         setattr(settings, name, value)
+    if problems.cones.semidefinite and problems.cones.exponential:
+        settings.max_step_fraction = _CENTERED
     P, A = _Columns(problems.P, problems.count, upper=True), _Columns(problems.A, problems.count)
     found = Solutions.blank(problems)
     solver = None

@@ -130,10 +130,6 @@ NOT_A_GAME = {
         r"cars: the strategy `x` has shape \(3,\), but `mean` has shape \(\)",
     ),
     "two aggregates": (lambda: cars((s + cg.Total(3)) @ x), "has 2 aggregates.*create it once"),
-    "a shared constraint among the own": (
-        lambda: cars(constraints=[s <= 1]),
-        "cars: `s <= 1` depends on other agents.*coupling",
-    ),
     "a truth value as a constraint": (
         lambda: cars(constraints=[x >= 0, True]),
         r"cars: constraints\[1\] is of type bool",

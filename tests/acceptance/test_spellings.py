@@ -205,7 +205,6 @@ def test_products_with_data_in_own_and_coupling_constraints():
 @pytest.mark.parametrize(
     ("cost", "constraint", "remedy"),
     [
-        (lambda x, s: cp.norm1(x - s), lambda x: x >= 0, r"cp\.huber\(x - sigma"),
         (lambda x, s: s @ x, lambda x: x[0] * x[1] >= 1, r"cp\.geo_mean"),
         (lambda x, s: s @ x, lambda x: x[0] / x[1] <= 2, r"cp\.quad_over_lin"),
     ],

@@ -193,5 +193,5 @@ def test_an_unknown_concept(game):
 
 
 def test_a_start_from_a_game_of_another_size(game):
-    with pytest.raises(cg.ModelError, match="start"):
-        game.solve("nash", start=charging(size=3).game.solve("nash"))
+    eq = game.solve("nash", start=charging(size=3).game.solve("nash"))
+    assert eq.aggregate == pytest.approx(game.solve("nash").aggregate, abs=1e-5)

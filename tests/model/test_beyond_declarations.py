@@ -33,11 +33,7 @@ REFUSED = {
     "2 aggregates are named 'one'": lambda: [
         cg.Agent(x, x, adds={one: x, cg.Average(name="one"): x})
     ],
-    "`x <= y` uses `y`, which belongs to b.*coupling=": lambda: [
-        cg.Agent(x, x, [x <= y]),
-        cg.Agent(y, y, name="b"),
-    ],
-    "uses `y`, which belongs to agent_1": lambda: [
+    "adds `y`, but `y` belongs to agent_1": lambda: [
         cg.Agent(x, x, adds={one: y}),
         cg.Agent(y, y, adds={}),
     ],
@@ -45,8 +41,8 @@ REFUSED = {
     r"Write `crowd.sum\(...\)`": lambda: [cg.Agent(x, x * y), crowd()],
     "sums over crowd, which is not in the game": lambda: [cg.Agent(x, x * crowd().sum(y))],
     "whose term is not affine": lambda: [c := crowd(), cg.Agent(x, x * c.sum(y**2))],
-    r"in \[0, 1\]. Use 1": lambda: [cg.Agent(x, x, conduct=1.5)],
-    r"in \[0, 1\], or one for each of the 2": lambda: [crowd(conduct=[0, -0.1])],
+    r"in \[0, 1\] or a scalar .* Use 1": lambda: [cg.Agent(x, x, conduct=1.5)],
+    r"in \[0, 1\], one for each of the 2": lambda: [crowd(conduct=[0, -0.1])],
     "`conduct` must be one number": lambda: [crowd(conduct=[0, np.nan])],
     "`conduct` must be one": lambda: [crowd(conduct=[0, 1, 1])],
     "`labels` has 3": lambda: [crowd(labels=range(3))],
@@ -64,8 +60,8 @@ def test_bad_declarations_are_refused_with_a_remedy(words):
 def test_unnamed_leaves_are_told_apart_and_cannot_pass_for_the_modelers():
     first, second = cp.Variable(), cp.Variable()
     with pytest.raises(cg.ModelError) as caught:
-        cg.Game([cg.Agent(first, first), cg.Agent(second, second, [second <= first])])
-    assert "`<var 2> <= <var 1>`" in str(caught.value)
+        cg.Game([cg.Agent(first, first), cg.Agent(second, second, adds={one: second - first})])
+    assert "`<var 2> - <var 1>`" in str(caught.value)
     assert str(caught.value).count("cp.Variable(name=") == 1
     with pytest.raises(cg.ModelError, match=r"\(`total`, `total_2`\)"):
         cg.Game([cg.Agent(x, x * (cg.Total() + cg.Total()))])
@@ -200,10 +196,12 @@ def test_the_cvxpy_back_end_and_the_cross_check_agree_with_the_closed_form():
 
 def test_the_analysis_claims_nothing_beyond_the_paper():
     for game in (duopoly()[0], two_classes()[0]):
-        assert set(game.analyze().to_frame()["status"]) == {"unknown"}
+        report = game.analyze()
+        assert (report.distance_bound, report.epsilon_bound) == (None, None)
+        assert "converges with" not in str(report)
         with pytest.raises(cg.MethodError, match="one aggregate"):
             game.solve("nash", method="extragradient", step="theory")
     takers = cg.Population(x, x**2 + one * x, [cp.abs(x) <= 1], size=3, conduct=0)
     report = cg.Game([takers]).analyze()
-    assert (report.nash.alpha, report.distance_bound, report.epsilon_bound) == (None,) * 3
+    assert (report.nash.alpha, report.distance_bound, report.epsilon_bound) == (2, None, None)
     assert report.wardrop.alpha == pytest.approx(2)

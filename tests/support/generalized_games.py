@@ -7,6 +7,7 @@ have others, so a result is judged by each agent's best response, which plain CV
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -152,6 +153,9 @@ class Drawn:
                 data = dict(zip(given, rows, strict=True))
                 groups.append(cg.Population(x, self.money * cost, constraints, data))
         return cg.Game(groups)
+
+    def build(self):
+        return SimpleNamespace(game=self.game(), error=self.error)
 
     def error(self, eq):
         return self.error_at([np.atleast_2d(eq[name]) / self.unit for name in eq.names])
