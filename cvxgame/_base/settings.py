@@ -117,10 +117,9 @@ class Settings:
 class SearchSettings:
     """For the further paths in a game that need not be monotone."""
 
-    gap_at_guess: float = 1e-3
-    """The agents respond to a guess down to this gap, from which Newton's steps stay near it."""
-    gap_at_random_point: float = 1e-2
-    """A random point is farther from an equilibrium, so its path needs more room."""
+    gap_per_miss: float = 0.01
+    """The agents respond to a held aggregate until the gap is this share of what their sum misses
+    it by. From a smaller gap, the bounds would block the steps that remove that error."""
     response_steps: int = 15
     """The most steps of those responses. An agent that needs more may have no feasible point."""
     random_starts: int = 30

@@ -13,7 +13,9 @@ from cvxgame._convexity.rows import row_hessians
 # Budgets, in variables of the agents whose deviations are solved for.
 _BUDGET = 100_000
 _BUDGET_IF_STATIONARY = 5_000
-_BUDGET_FOR_VERDICT = 500  # with quadratic costs, whose bounds already show who needs a look
+# With quadratic costs, whose bounds already show who needs a look; and with dependent rows, which
+# take a solver's call for each agent.
+_BUDGET_FOR_VERDICT = 500
 _LEADERS = 8  # agents with the largest bounds, whose true gains usually rule out the others
 
 
@@ -33,7 +35,8 @@ def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
     solved = np.zeros(verifier.count, dtype=bool)
     stationary = tolled.residual <= verifier.tol
     budget = _BUDGET_IF_STATIONARY if stationary else _BUDGET
-    if for_verdict and verifier.instance.model.is_quadratic:
+    is_generalized = verifier.instance.model.is_generalized
+    if for_verdict and (is_generalized or verifier.instance.model.is_quadratic):
         budget = _BUDGET_FOR_VERDICT
 
     weights = verifier.weights
@@ -55,7 +58,6 @@ def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
     room = unused_room(verifier, tolled.duals) / weights
     is_steep = any(batch.program.is_steep for batch in verifier.instance.players)
     is_social, bounds = verifier.instance.concept == "social", gains.copy()
-    is_generalized = verifier.instance.model.is_generalized
     if not is_social or (is_steep and stationary and not is_generalized):
         if not stationary and verifier.count > _LEADERS:
             solve_leaders(gains)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgame._base.arrays import Array
+from cvxgame._base.arrays import Array, largest
 from cvxgame._base.settings import SEARCH, SETTINGS
 from cvxgame._interior.game import GameSystem
 from cvxgame._interior.players import Draw, Players
@@ -78,9 +78,14 @@ class SearchingSystem(GameSystem):
         raise Stalled(reason)
 
     def _from_guess(self) -> Iterator[bool]:
+        """Whole Newton steps from the active set of the best responses, or else a path."""
         self._restart()
         total = self._team.total(Players.given_total)
-        yield from self._respond(total[: self._aggregate_size], SEARCH.gap_at_guess)
+        yield from self._respond(total[: self._aggregate_size], 0.0)
+        self._call(Subsystem.leave_path)
+        yield from self._refine_active_set(longest=np.inf)
+        self._restart()
+        yield from self._respond(total[: self._aggregate_size], SEARCH.gap_per_miss)
         yield from self._refined(partial(self._follow_path, rules=_LOCAL))
 
     def _from_standard_start(self) -> Iterator[bool]:
@@ -96,7 +101,7 @@ class SearchingSystem(GameSystem):
         style = _STYLES[seed % len(_STYLES)]
         self._restart(Draw(seed, style.spread, style.is_common), style.room)
         if style.responds:
-            yield from self._respond(self.aggregate, SEARCH.gap_at_random_point)
+            yield from self._respond(self.aggregate, SEARCH.gap_per_miss)
         elif style.rules is _DAMPED:
             self._improve_start()
         yield from self._refined(partial(self._follow_path, rules=style.rules))
@@ -118,14 +123,15 @@ class SearchingSystem(GameSystem):
         if not self.evaluate(is_on_path=True):
             raise Stalled("the start is outside the domain of a cost")
 
-    def _respond(self, aggregate: Array, last_gap: float) -> Iterator[bool]:
+    def _respond(self, aggregate: Array, gap_per_miss: float) -> Iterator[bool]:
         """Follow the path of the best responses to an aggregate. That finds their multipliers."""
         self.hold(aggregate)
         self._evaluate_start()
         self._improve_start()
         for _ in islice(self._follow_path(SETTINGS.refinement_gaps[0]), SEARCH.response_steps):
             yield False
-            if self.gap < last_gap:
+            missed = (self.aggregate - aggregate) / self._border.units.values[: len(aggregate)]
+            if self.gap < gap_per_miss * largest(missed):
                 break
         self.hold(None)
         self._evaluate_start()

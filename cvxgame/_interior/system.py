@@ -188,11 +188,10 @@ class System:
                 break
         raise Stalled("the interior path stalled")
 
-    def _refine_active_set(self) -> Iterator[bool]:
+    def _refine_active_set(self, longest: float = SETTINGS.longest_correction) -> Iterator[bool]:
         """(5): whole Newton steps on active sets. Afterwards, go back to the saved point."""
         level = self._kkt.level
         self.gap, self.step_length, self.shortest_step = 0.0, 1.0, 1.0
-        longest = SETTINGS.longest_correction
         for _ in range(SETTINGS.active_set_steps):
             self._call(Subsystem.go_near_active_set)
             try:

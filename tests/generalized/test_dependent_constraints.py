@@ -127,8 +127,11 @@ def with_curved_constraints(k, x):
 def test_three_players_reach_the_published_point():
     published = [-0.38046, -0.12267, -0.99322, 0.39034, 1.16385, 0.05039, 0.01757]
     agents = looped(three_players, [3, 2, 2])
-    found = [[eq[a] for a in agents] for eq in cg.Game(agents).equilibria("nash", starts=8)]
-    assert min(np.abs(np.concatenate(x) - published).max() for x in found) < 2e-5
+    game = cg.Game(agents)
+    eq = game.solve("nash", start={a: np.zeros(a.strategy.shape) for a in agents})
+    assert np.concatenate([eq[a] for a in agents]) == pytest.approx(published, abs=2e-5)
+    found = [[eq[a] for a in agents] for eq in game.equilibria("nash", starts=8)]
+    assert len(found) > 1
     assert max(largest_gain(three_players, x) for x in found) < 1e-5
 
 
