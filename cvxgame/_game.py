@@ -134,11 +134,11 @@ class Game:
 
         `solver` ("CLARABEL" or "OSQP") sends every agent problem to that solver. `start` is an
         earlier result, or a dict with the strategies of some groups. `client` is a Dask client.
-        The first-order methods take `step` (a number
-        or "theory") and `dual_step`; Algorithm 1 takes `inner_weight` (a number or "harmonic").
-        `stop="change"` ends them by the paper's rule, and `backend="cvxpy"` makes each of their
-        responses and projections a `Problem.solve`, by any installed `solver`. A run that stops
-        short of `tol` warns, and returns its last point with `converged` false.
+        The first-order methods take `step` (a number or "theory") and `dual_step`; Algorithm 1
+        takes `inner_weight` (a number or "harmonic"). `stop="change"` ends them by the paper's
+        rule, and `backend="cvxpy"` makes each of their responses and projections a
+        `Problem.solve`, by any installed `solver`. A run that stops short of `tol` warns, and
+        returns its last point with `converged` false.
         """
         with Coordinator(
             self, concept, method, solver=solver, tol=tol, max_iters=max_iters,

@@ -238,7 +238,7 @@ def _partial(node: Node, position: int) -> Matrix:
             )
         case "greatest":
             places = np.arange(arg.size)
-            pattern = Pattern(places // node.detail, places, shape)
+            pattern = Pattern(places // node.detail.run, places, shape)
             return Matrix(pattern, graph.winners(arg, node.detail))
         case "winners":
             return Matrix.summed([], shape)

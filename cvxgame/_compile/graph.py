@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -76,6 +76,41 @@ class LinearMap:
         else:
             result = (self.matrix @ values.T).T
         return result
+
+
+class Ranking(NamedTuple):
+    """Weights on the entries of each run, from its largest entry down. The rest have none.
+
+    They are positive and do not rise, so the weighted sum is convex and rises with each entry.
+    """
+
+    run: int
+    weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def is_maximum(self) -> bool:
+        return self.weights == (1.0,)
+
+    def runs(self, values: Array) -> Array:
+        return values.reshape(len(values), -1, self.run)
+
+    def weighted_sums(self, values: Array) -> Array:
+        runs = self.runs(values)
+        if not self.is_maximum:
+            return np.asarray(np.sort(runs)[..., ::-1][..., : len(self.weights)] @ self.weights)
+        if self.run <= _SHORT_RUN:
+            return np.asarray(reduce(np.maximum, np.moveaxis(runs, 2, 0)))
+        return np.asarray(runs.max(axis=2))
+
+    def weights_of(self, values: Array) -> Array:
+        """The weight that each entry gets. Of equal entries, the first ranks highest."""
+        runs = self.runs(values)
+        order = (
+            runs.argmax(axis=2)[..., None] if self.is_maximum else np.argsort(-runs, stable=True)
+        )
+        found = np.zeros(runs.shape)
+        np.put_along_axis(found, order[..., : len(self.weights)], self.weights, axis=2)
+        return found.reshape(len(values), -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -196,12 +231,20 @@ def times(pattern: Pattern, values: Node, vector: Node) -> Node:
 def greatest(arg: Node, run: int | None = None) -> Node:
     """The maximum of each run of consecutive entries; by default of all."""
     run = run or arg.size
-    return arg if run == 1 else _make("greatest", (arg,), arg.size // run, run)
+    return arg if run == 1 else _make("greatest", (arg,), arg.size // run, Ranking(run))
 
 
-def winners(arg: Node, run: int) -> Node:
-    """1 at the first maximum of each run, and 0 elsewhere."""
-    return _make("winners", (arg,), arg.size, run)
+def ranked_sum(arg: Node, run: int, weights: Array) -> Node:
+    """The largest weighted sum of each run, over all orders of the `run` weights."""
+    least = float(weights.min())
+    rest = tuple(np.sort(weights[weights > least] - least)[::-1].tolist())
+    ranked = [_make("greatest", (arg,), arg.size // run, Ranking(run, rest))] if rest else []
+    return add([total(arg, run) * least, *ranked])
+
+
+def winners(arg: Node, ranking: Ranking) -> Node:
+    """The gradient of "greatest". For a maximum it is 1 at the first largest entry of each run."""
+    return _make("winners", (arg,), arg.size, ranking)
 
 
 def maximum(args: Sequence[Node]) -> Node:
@@ -390,12 +433,9 @@ def compute(node: Node, args: list[Array]) -> Array:
         case "concatenate":
             value = join(args)
         case "greatest":
-            runs = args[0].reshape(len(args[0]), -1, node.detail)
-            is_short = node.detail <= _SHORT_RUN
-            value = reduce(np.maximum, np.moveaxis(runs, 2, 0)) if is_short else runs.max(axis=2)
+            value = node.detail.weighted_sums(args[0])
         case "winners":
-            first = args[0].reshape(len(args[0]), -1, node.detail).argmax(axis=2)
-            value = (first[:, :, None] == np.arange(node.detail)).reshape(len(first), -1) * 1.0
+            value = node.detail.weights_of(args[0])
         case _:
             value = np.array([node.detail(row) for row in args[0]]).reshape(len(args[0]), -1)
     return value

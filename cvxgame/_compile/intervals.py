@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxgame._base.arrays import TINY, Array, finite, join, spread
 from cvxgame._base.sets import Sets
-from cvxgame._compile.graph import FUNCTIONS, LinearMap, Node, Scope, dependents
+from cvxgame._compile.graph import FUNCTIONS, LinearMap, Node, Ranking, Scope, dependents
 
 _RISING = {
     "asinh", "atan", "atanh", "clip", "exp", "expit", "floored", "inside", "log", "log1p",
@@ -102,7 +102,7 @@ class Enclosure:
             case "concatenate":
                 return Interval(*(join(list(ends)) for ends in zip(*args, strict=True)))
             case "greatest":
-                return Interval(*(_runs(end, node.detail).max(axis=2) for end in args[0]))
+                return Interval(*map(node.detail.weighted_sums, args[0]))
             case "winners":
                 return self._winners(args[0], node.detail)
             case "function":
@@ -124,8 +124,12 @@ class Enclosure:
             return Interval(np.fmax(middle - reach, -1.0), np.fmin(middle + reach, 1.0))
         return _joined(x.low * np.nan, x.high)
 
-    def _winners(self, x: Interval, run: int) -> Interval:
-        low, high = _runs(x.low, run), _runs(x.high, run)
+    def _winners(self, x: Interval, ranking: Ranking) -> Interval:
+        low, high = map(ranking.runs, np.broadcast_arrays(*x))
+        if not ranking.is_maximum:
+            is_fixed = np.repeat((low == high).all(axis=2), ranking.run, axis=1)
+            ends = (np.nan if self._mark_kinks else 0.0, ranking.weights[0])
+            return _joined(*(np.where(is_fixed, ranking.weights_of(x.low), end) for end in ends))
         possible = ~(high < low.max(axis=2, keepdims=True))
         # Among constants that tie, the first wins throughout.
         settled = (~possible | (low == high)).all(axis=2, keepdims=True)
@@ -180,10 +184,6 @@ def _is_affine(node: Node) -> bool:
     is_product = node.op in ("multiply", "times") and len(moving) == 1
     is_linear = is_product or node.op in ("linear", "add", "concatenate")
     return not moving or (is_linear and all(map(_is_affine, moving)))
-
-
-def _runs(values: Array, run: int) -> Array:
-    return values.reshape(len(values), -1, run)
 
 
 def _joined(first: Array, second: Array) -> Interval:

@@ -154,6 +154,17 @@ def _log_sum_exp(atom: Expression, arg: Node) -> Node:
     return top + apply("log", graph.total(apply("exp", shifted), run))
 
 
+def _sum_largest(atom: Expression, arg: Node) -> Node:
+    x, run = in_runs(atom, arg)
+    return graph.ranked_sum(x, run, np.clip(float(atom.k) - np.arange(run), 0.0, 1.0))
+
+
+def _dotsort(_: Expression, x: Node, weights: Node) -> Node | None:
+    if not weights.is_constant:
+        return None
+    return graph.ranked_sum(x, x.size, np.pad(weights.detail[0], (0, x.size - weights.size)))
+
+
 def entries_multiplied(vector: Node) -> Node:
     return reduce(operator.mul, (graph.pick(vector, np.array([k])) for k in range(vector.size)))
 
@@ -200,5 +211,7 @@ RULES: dict[type, Rule] = {
     cp.norm_inf: lambda atom, x: graph.greatest(*in_runs(atom, apply("abs", x))),
     cp.max: lambda atom, x: graph.greatest(*in_runs(atom, x)),
     cp.min: lambda atom, x: -graph.greatest(*in_runs(atom, -x)),
+    cp.sum_largest: _sum_largest,
+    cp.dotsort: _dotsort,
     cp.log_sum_exp: _log_sum_exp,
 }

@@ -223,5 +223,5 @@ def _switches(cost: Node) -> Node:
         if node.op in ("function", "power"):
             found.append(node.args[0])
         elif node.op == "greatest":
-            found.append(graph.winners(node.args[0], node.detail) - 0.5)
+            found.append(graph.winners(node.args[0], node.detail) - node.detail.weights[-1] / 2)
     return graph.concatenate(list(dict.fromkeys(found)))

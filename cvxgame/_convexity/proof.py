@@ -192,7 +192,7 @@ def _kinks_in(cost: Node, leaves: Sequence[Node]) -> list[tuple[Node, Node]]:
         return found
     for node, weight in {n: w for leaf in leaves for n, w in adjoints(cost, leaf)}.items():
         if node.op == "greatest":
-            runs = np.arange(node.args[0].size) // node.detail
+            runs = np.arange(node.args[0].size) // node.detail.run
             found.append((graph.winners(node.args[0], node.detail), graph.pick(weight, runs)))
         elif node.op == "function" and node.detail == "abs":
             found.append((graph.apply("sign", node.args[0]), weight))

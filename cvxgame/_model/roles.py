@@ -78,11 +78,15 @@ class Roles:
             self._refuse_rivals(group, term)
         parts, swaps = [group.cost, *group.constraints], {}
         for part in parts:
-            for variable in part.variables():
-                is_own = group in self._owners.get(variable, [group])
-                if variable not in swaps and (isinstance(variable, GroupSum) or not is_own):
-                    where = "the cost" if part is group.cost else f"`{self._say(part)}`"
-                    swaps[variable] = self._symbol(variable, f"{self._names[group]}: {where}")
+            others = [
+                v
+                for v in part.variables()
+                if v not in swaps
+                and (isinstance(v, GroupSum) or group not in self._owners.get(v, [group]))
+            ]
+            if others:
+                where = "the cost" if part is group.cost else f"`{self._say(part)}`"
+                swaps |= {v: self._symbol(v, f"{self._names[group]}: {where}") for v in others}
         return list(map(Substitution(swaps), parts)) if swaps else parts
 
     def _symbol(self, variable: Expression, what: str) -> Expression:

@@ -206,6 +206,19 @@ def test_slopes_at_zero(write, slope):
     assert graph.Scope({"y": np.zeros((1, 1))})(node).item() == slope
 
 
+@pytest.mark.parametrize(
+    ("write", "slopes"),
+    [
+        (lambda x: cp.sum_largest(x, 1.5), [0.5, 0, 1]),
+        (lambda x: cp.dotsort(x, [2, -1]), [0, -1, 2]),
+    ],
+)
+def test_ranked_sums_have_exact_gradients_beside_a_tie(write, slopes):
+    x, leaf = cp.Variable(3), graph.leaf("y", 3)
+    node = gradient(Translator({x: leaf})(write(x)), leaf)
+    assert graph.Scope({"y": np.array([[1, 1 - 1e-9, 1 + 1e-9]])})(node)[0].tolist() == slopes
+
+
 def test_the_exponent_of_a_price_is_not_rounded():
     s, leaf = cp.Variable(), graph.leaf("y", 1)
     node = Translator({s: leaf})(cp.power(s, 4.4683))

@@ -12,6 +12,7 @@ from contextlib import closing, contextmanager
 import cvxpy as cp
 import numpy as np
 import pytest
+from generalized import budgets, peak_charge
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
@@ -109,6 +110,15 @@ def test_cones_match_one_machine_by_every_decentralized_method(client, method):
     found = game.solve("wardrop", method=method, client=client)
     assert_same(found, game.solve("wardrop"))
     assert method in ("auto", found.method)
+
+
+def test_generalized_games_on_workers(client):
+    m = budgets(600)
+    eq = m.game.solve("wardrop", client=client)
+    assert_allclose(eq[m.homes], m.amounts / 2, rtol=1e-5)
+    assert m.game.verify(eq, client=client).ok
+    m = peak_charge()
+    assert_allclose(m.game.solve("nash", client=client)[m.homes], m.central(0.5), atol=1e-5)
 
 
 def test_the_certificate_runs_on_the_workers(client):
