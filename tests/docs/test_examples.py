@@ -90,6 +90,35 @@ def test_graph_effort():
     assert_allclose([eq[name] for name in eq.names], np.linalg.solve(matrix, np.ones(34)), 1e-6)
 
 
+def test_exchange_economy():
+    eq = game_of("exchange_economy").solve("nash")
+    assert_allclose(eq["prices"], [1 / 2, 1 / 3, 1 / 6], atol=1e-5)
+    assert_allclose(eq["consumers"].sum(axis=0), 6, atol=1e-4)
+
+
+def test_one_plant_against_its_linear_conditions():
+    model = runpy.run_path(str(EXAMPLES / "one_plant.py"))
+    eq, lags = model["game"].solve("nash"), np.subtract.outer(np.arange(20), np.arange(20))
+    pulse = np.array([(np.linalg.matrix_power(model["A"], k) @ model["B"])[0] for k in range(20)])
+    forced = np.tril(pulse[lags])  # each force is forced.T @ (its target - positions)
+    gram = forced @ forced.T
+    positions = np.linalg.solve(np.eye(20) + 2 * gram, gram @ np.full(20, 2))
+    assert_allclose(eq["state"][1:, 0], positions, atol=1e-5)
+    assert_allclose(eq["left"], forced.T @ (-1 - positions), atol=1e-5)
+
+
+def test_risk_averse_investors():
+    margins = 29 - 8 * np.array([0, 0.25, 0.5]) - 5  # the mean price is 29, and the worst two 21
+    eq = game_of("risk_averse").solve("nash")
+    assert_allclose(eq["investors"], margins - margins.sum() / 4, atol=1e-5)
+
+
+def test_peak_charge():
+    # The charge of 4 takes 2 kW from each home's three peak periods, and spreads it over all six.
+    eq = game_of("peak_charge").solve("nash")
+    assert_allclose(eq["load"], np.array([10, 20, *[115 / 3] * 3, 20]) + 20 / 6, atol=1e-4)
+
+
 def test_the_receding_horizon_plans_as_a_new_game_would():
     model = runpy.run_path(str(EXAMPLES / "receding_horizon.py"))
     load, capacities = model["simulate"](2), model["capacities"]

@@ -111,6 +111,18 @@ CHECKS = {
         free = game.design(unevenness, tariff, [cp.mean(tariff) == 1], concept="wardrop")
         assert_allclose(free[tariff], [0.5, 1, 2.5, 0], atol=1e-4)
     """,
+    "8_several_equilibria": """
+        assert_allclose(levels, [0, 0.4, 1], atol=1e-5)
+        assert_allclose([shared[a], one_sided[a]], [3, 4.5], atol=1e-5)
+        assert len(splits) > 5 and all(1.5 - 1e-5 < eq[a] < 4.5 + 1e-5 for eq in splits)
+        for guess in (0.9, 0.1):
+            eq = bandwagon.solve("wardrop", start={crowd: np.full(50, guess)})
+            assert_allclose(eq[mean], round(guess), atol=1e-5)
+        for split, holds in (((4, 2), True), ((5, 1), False)):
+            assert game.verify(dict(zip(game.groups, split)), "nash", variational=False).ok == holds
+        favoured = cg.Agent(b, cp.Maximize(b * price), weight=2)
+        assert_allclose(cg.Game([firm(a), favoured], [limit]).solve("nash")[a], 2.5, atol=1e-5)
+    """,
 }
 
 
