@@ -76,7 +76,8 @@ class Roles:
         """The cost and the constraints, with a symbol for each rival's variable and each sum."""
         for term in (group._adds or {}).values():
             self._refuse_rivals(group, term)
-        parts, swaps = [group.cost, *group.constraints], {}
+        parts = [group.cost, *group.constraints]
+        swaps: dict[Expression, Expression] = {}
         for part in parts:
             others = [
                 v
