@@ -20,6 +20,7 @@ from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelErr
 from cvxgame._base.memory import memory_errors
 from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.model import Instance, Model
+from cvxgame._compile.outcome import Source
 from cvxgame._compile.variants import under, with_kinks
 from cvxgame._convexity.hessians import refuse_nonconvex
 from cvxgame._diagnose.implied_bounds import warn_of_implied_bounds
@@ -37,6 +38,7 @@ from cvxgame._methods.given_start import start_from
 from cvxgame._methods.monitor import NEAR, NOT_MONOTONE, unsolved_text
 from cvxgame._methods.options import DEFAULT_TOL, MOST_ROUNDS, Options, Stop, solver_name
 from cvxgame._methods.verdict import Objection, verdict
+from cvxgame._result.axes import Axis
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import History, Round
 
@@ -59,6 +61,9 @@ log = logging.getLogger("cvxgame")
 
 @runtime_checkable
 class _Game(Protocol):
+    @property
+    def _axes(self) -> tuple[Axis, ...]: ...
+
     @property
     def _batched(self) -> Model: ...
 
@@ -136,7 +141,7 @@ class Coordinator:
         )
         instance = (model.as_typed if is_typed else model).instance(concept, not options.is_literal)
         certified = model.instance(concept) if is_typed else instance
-        self._settings = model.declared.settings()
+        self._settings, self._source = model.declared.settings(), Source(self._model.declared)
         refuse_nonconvex(instance)
         check_applies(instance, options, self._client is not None)
         if isinstance(options.step, str):
@@ -427,6 +432,8 @@ class Coordinator:
             seconds=self._seconds + time.perf_counter() - began,
             history=History(self._history),
             _settings=self._settings,
+            _axes=self._game._axes,
+            _source=self._source,
             **point.fields,
         )
         if not converged:

@@ -83,7 +83,7 @@ class _OwnMultipliers:
 
     def __init__(self, game: Any) -> None:
         self._batched: Model = with_rows_apart(game._batched)
-        self._theory_step = game._theory_step
+        self._theory_step, self._axes = game._theory_step, game._axes
         self._confirm = partial(game._confirm, is_variational=False)
 
 

@@ -21,6 +21,7 @@ from cvxgame._design.gradient import Gradient
 from cvxgame._design.leader import Leader
 from cvxgame._design.result import Design
 from cvxgame._equilibria import STARTS, equilibria
+from cvxgame._formulas import game_html
 from cvxgame._methods.options import DEFAULT_TOL, solver_name
 from cvxgame._methods.verdict import Objection
 from cvxgame._model.declaration import Declaration, as_externality
@@ -29,6 +30,7 @@ from cvxgame._model.identity import renumber, this_process
 from cvxgame._model.symbols import Constraint
 from cvxgame._problems import requests
 from cvxgame._problems.potential import Potential
+from cvxgame._result.axes import as_axes, check_axes
 from cvxgame._result.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
@@ -45,7 +47,8 @@ class Game:
 
     `groups` are Agents and Populations. `coupling` is a list of constraints, or a mapping that
     names them. `externality` is a cost in the aggregates that no agent bears, such as minus the
-    consumers' surplus. Only "social", `compare` and `price_of_anarchy` count it.
+    consumers' surplus. Only "social", `compare` and `price_of_anarchy` count it. `coords` names and
+    labels axes by their length, as in `{"time": stamps}`, for the tables and plots of its results.
 
     The game is compiled here, once; parameters may change between solves.
     """
@@ -56,6 +59,7 @@ class Game:
         coupling: Iterable[Constraint] | Mapping[str, Constraint] = (),
         *,
         externality: cp.Expression | None = None,
+        coords: Mapping[str, Any] | None = None,
     ) -> None:
         self._groups = tuple(groups) if isinstance(groups, Iterable) else (groups,)
         if not self._groups or not all(isinstance(group, Group) for group in self._groups):
@@ -65,7 +69,9 @@ class Game:
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
         self._coupling_names, self._externality = names, as_externality(externality)
+        self._axes = as_axes({} if coords is None else coords)
         self._compile()
+        check_axes(self._axes, self._declaration)
 
     def _compile(self) -> None:
         self._declaration = Declaration(
@@ -91,7 +97,7 @@ class Game:
         return kept, this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
-        vars(self).update({"_externality": None, **state[0]})
+        vars(self).update({"_externality": None, "_axes": (), **state[0]})
         if state[1] != this_process():
             renumber([part for part in (*self._coupling, self._externality) if part is not None])
         self._compile()
@@ -245,8 +251,23 @@ class Game:
         with self._batched.errors_in_own_words():
             return outcomes.derivative(self._batched, eq, parameter)
 
-    def value(self, eq: Equilibrium, outcome: cp.Expression) -> float:
-        """Of a scalar in aggregates, Agents' variables, parameters, sums and `Multiplier`s."""
+    def value(self, eq: Equilibrium, outcome: cp.Expression) -> Any:
+        """An expression's value, as `eq[outcome]` gives it, also for a loaded result.
+
+        Parameters
+        ----------
+        eq
+            A converged result of this game. One that was loaded does not know the parameters'
+            values in its solve, so their present values count.
+        outcome
+            Any expression in variables, aggregates, sums, data, parameters and `Multiplier`s.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A float for one number. An expression that holds a population's variables or data has
+            a leading axis of agents.
+        """
         return outcomes.value(self._batched, eq, outcome)
 
     def gradient(self, eq: Equilibrium, outcome: cp.Expression) -> Gradient:
@@ -267,10 +288,33 @@ class Game:
         verbose: bool = False,
         **options: Any,
     ) -> Design:
-        """Choose the parameters `over` to minimize an outcome of the equilibrium.
+        """Choose parameters to minimize an outcome of the equilibrium. The optimum is local.
 
-        `constraints` are convex in those parameters. The search begins at their values, which they
-        keep, and at `starts - 1` random ones. It finds a local optimum. `options` go to `solve`.
+        Parameters
+        ----------
+        outcome
+            A scalar expression, or `cp.Maximize` of one.
+        over
+            The game-wide parameters to choose. The search begins at their values, which they keep.
+        constraints
+            Convex constraints on those parameters, and comparisons of any outcomes, such as a
+            revenue, a peak or a `Multiplier`.
+        concept
+            The equilibrium that the agents reach.
+        starts
+            The number of searches. All but the first begin at seeded random points.
+        max_solves, time_limit
+            Limits on the search. By default each start has 1,000 solves.
+        verbose
+            Whether to show progress.
+        **options
+            They go to each `solve`.
+
+        Returns
+        -------
+        Design
+            If no parameters were found that meet the constraints, it has those that came nearest,
+            `converged` is false, and a `ConvergenceWarning` names the constraint.
         """
         with self._batched.errors_in_own_words():
             leader = Leader(self, outcome, over, constraints)
@@ -338,6 +382,9 @@ class Game:
             ", ..." if len(self._groups) > SHOWN else ""
         )
         return f"Game(groups=[{names}], size={self.size}, coupling={len(self._coupling)})"
+
+    def _repr_html_(self) -> str:
+        return game_html(self._declaration)
 
     def _confirm(
         self,

@@ -5,6 +5,7 @@ Entries of a vector lie along the horizontal axis; those of a matrix follow each
 
 from __future__ import annotations
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import numpy as np
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import ModelError
 from cvxgame._model.groups import Group
-from cvxgame._result.equilibrium import AggregateResult, Equilibrium, GroupResult
+from cvxgame._result.axes import entry_labels
+from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.records import AggregateResult, GroupResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,17 +24,21 @@ __all__ = ["aggregate", "convergence", "strategies"]
 
 _MOST_LINES = 30  # more agents are drawn as bands
 _MOST_BARS = 60
-_MOST_TICKS = 12
+_MOST_TICKS, _MOST_TIMES = 12, 8
 _AXIS_WIDTH = 60  # characters that fit side by side
+_CLOCK_CHANGE = 1 / 12  # days: the most by which local times in order step back
 _LIMITS = (("floor", "cap"), (":", "--"))
 _TITLES = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium", "social": "Social optimum"}
 
 
-def aggregate(eq: Equilibrium, ax: Axes | None = None, *, which: Any = None) -> Axes:
+def aggregate(
+    eq: Equilibrium, ax: Axes | None = None, *, which: Any = None, columns: Any = None
+) -> Axes:
     """The aggregate against the limits that the coupling sets, with tolls on a second scale.
 
     Several stand side by side, unless `which` is one of them or its name. A game without an
-    `Average` or `Total` is drawn by the sum of its strategies.
+    `Average` or `Total` is drawn by the sum of its strategies. `columns` labels the entries, as in
+    `Equilibrium.to_frame`.
     """
     _check(eq)
     shown = eq._aggregates if which is None else (eq._aggregate(which),)
@@ -58,6 +65,8 @@ def aggregate(eq: Equilibrium, ax: Axes | None = None, *, which: Any = None) -> 
     _name_entries(ax, shown[0].value.shape if len(shown) == 1 else flat.shape)
     if len(shown) > 1:
         _name_ticks(ax, [f"{k}" for found in shown for k in range(found.value.size)])
+    if len(shown) == 1 or columns is not None:
+        _label_entries(ax, eq, shown[0].value.shape if len(shown) == 1 else flat.shape, columns)
     scales = [ax]
     tolls = _mean_toll(eq, flat.size) if len(eq._aggregates) <= 1 else None
     if tolls is not None:
@@ -73,8 +82,17 @@ def aggregate(eq: Equilibrium, ax: Axes | None = None, *, which: Any = None) -> 
     return ax
 
 
-def strategies(eq: Equilibrium, group: Group | str | None = None, ax: Axes | None = None) -> Axes:
-    """A group's strategies, or all: each agent's where they are few, else their mean and spread."""
+def strategies(
+    eq: Equilibrium,
+    group: Group | str | None = None,
+    ax: Axes | None = None,
+    *,
+    columns: Any = None,
+) -> Axes:
+    """A group's strategies, or all: each agent's where they are few, else their mean and spread.
+
+    `columns` labels the entries, as in `Equilibrium.to_frame`.
+    """
     _check(eq)
     groups = eq._groups if group is None else (eq._group(group),)
     found = groups[0]
@@ -102,6 +120,7 @@ def strategies(eq: Equilibrium, group: Group | str | None = None, ax: Axes | Non
         _profiles(ax, rows)
         ax.set_ylabel("strategy")
         _name_entries(ax, found.shape)
+        _label_entries(ax, eq, found.shape, columns)
     _finish([ax], f"{found.name}: {_title(eq)}" if len(groups) == 1 else _title(eq))
     return ax
 
@@ -198,6 +217,41 @@ def _name_entries(ax: Axes, shape: tuple[int, ...], label: str = "entry") -> Non
         ax.set_xticks(ticks)
     margin = 1.5 if size == 1 else 0.6
     ax.set(xlabel=label, xlim=(-margin, size - 1 + margin))
+
+
+def _label_entries(ax: Axes, eq: Equilibrium, shape: tuple[int, ...], columns: Any) -> None:
+    if (labels := entry_labels(shape, columns, eq._axes)) is None:
+        return
+    if labels.dtype.kind == "M" and not labels.hasnans:
+        _name_times(ax, labels)
+    else:
+        _name_ticks(ax, [f"{k:g}" if isinstance(k, float) else str(k) for k in labels])
+    ax.set_xlabel(_text(str(labels.name or ("time" if labels.dtype.kind == "M" else "entry"))))
+
+
+def _name_times(ax: Axes, times: Any) -> None:
+    """Entries stay one apart, and the ticks are at round times on the clock."""
+    dates: Any = importlib.import_module("matplotlib.dates")  # which has no types
+
+    days = dates.date2num(times.tz_localize(None))
+    locator = dates.AutoDateLocator(minticks=3, maxticks=_MOST_TIMES)
+    if days[-1] <= days[0] or np.diff(days).min() < -_CLOCK_CHANGE:
+        _name_ticks(ax, list(map(str, times)))
+        return
+    ticks = np.array(locator.tick_values(*dates.num2date(days[[0, -1]])))
+    ticks = ticks[(ticks >= days[0]) & (ticks <= days[-1])]
+    formatter = dates.ConciseDateFormatter(locator)
+    places = np.interp(ticks, np.maximum.accumulate(days), np.arange(len(days)))
+    ax.set_xticks(places, formatter.format_ticks(list(ticks)))
+    ax.annotate(
+        formatter.get_offset(),
+        (1, 0),
+        (0, -22),
+        "axes fraction",
+        "offset points",
+        ha="right",
+        va="top",
+    )
 
 
 def _agent_names(group: GroupResult) -> list[str]:

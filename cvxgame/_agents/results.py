@@ -25,6 +25,7 @@ class BatchResult:
     strategies: Any  # None where they are the values
     tolls: Any  # one row if all agents pay the same
     costs: Array
+    payments: Array
     undefined_cost: str | None  # the words for a cost whose domain the point has left
     solution: Solution | None = None  # if the method worked on the reduced form
 
@@ -57,12 +58,13 @@ def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices)
         None if is_same else compact(strategies),
         _tolls(agents, scope, prices),
         spread(scope(program.cost), agents.count)[:, 0],
+        _payments(agents, scope, prices),
         f"the cost `{program.cost_text}` of {agents.label(int(wrong[0]))}" if len(wrong) else None,
     )
 
 
-def joined(parts: Sequence[BatchResult]) -> tuple[Any, Any, Any, Array]:
-    """The values, strategies, tolls and costs of a whole group."""
+def joined(parts: Sequence[BatchResult]) -> tuple[Any, Any, Any, Array, Array]:
+    """The values, strategies, tolls, costs and payments of a whole group."""
     counts = [len(part.costs) for part in parts]
     values = strategies = stacked([part.values for part in parts], counts)
     if any(part.strategies is not None for part in parts):
@@ -71,7 +73,15 @@ def joined(parts: Sequence[BatchResult]) -> tuple[Any, Any, Any, Array]:
     tolls = parts[0].tolls
     if any(len(p.tolls) > 1 or not np.array_equal(p.tolls, tolls) for p in parts):
         tolls = stacked([part.tolls for part in parts], counts)
-    return values, strategies, tolls, np.concatenate([part.costs for part in parts])
+    costs, payments = np.concatenate([[part.costs, part.payments] for part in parts], axis=1)
+    return values, strategies, tolls, costs, payments
+
+
+def _payments(agents: AgentBatch, scope: Scope, prices: Prices) -> Array:
+    if not prices.shared.any():
+        return np.zeros(agents.count)
+    charged = scope.at(prices=agents.prices(prices.shared))(agents.program.charge)
+    return spread(charged / agents.scope.leaves["weight"] + 0.0, agents.count)[:, 0]
 
 
 def _tolls(agents: AgentBatch, scope: Scope, prices: Prices) -> Array | SparseRows:

@@ -64,6 +64,7 @@ def cross_check(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so
+                warnings.filterwarnings("ignore", "method='interior' gave up")
                 results[method] = _solve(game, concept, method=method, **_for(method, options))
         except MethodError as reason:
             if isinstance(reason, ModelError):  # a bad option, whatever the method
@@ -72,6 +73,8 @@ def cross_check(
         else:
             if results[method].status == "interrupted":
                 raise KeyboardInterrupt
+            if method == "interior" and results[method].method != method:
+                del results[method]  # it gave up, and the method that took over has its own row
     if not results:
         raise MethodError("No method applies to this game. " + " ".join(skipped.values()))
     points = {method: _point(eq) for method, eq in results.items()}

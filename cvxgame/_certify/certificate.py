@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
+from cvxgame._result import display
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -63,24 +65,33 @@ class Certificate:
         return pd.DataFrame([asdict(self)])
 
     def __repr__(self) -> str:
+        lines = [self._headline, *(f"  {name:<12}{text}" for name, text in self._figures)]
+        return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))
+
+    def _repr_html_(self) -> str:
+        rows = self._figures + ([("reason", self.reason)] if self.reason else [])
+        return display.panel(self._headline, display.table(rows), ok=self.ok)
+
+    @property
+    def _headline(self) -> str:
         verdict = "ok," if self.ok else "NOT verified as"
         agents = f"{self.agents:,} agent{'s' * (self.agents > 1)}"
+        claim = _CLAIMS[self.concept].replace("variational ", "variational " * self.variational)
+        return f"Certificate: {verdict} {claim} of {agents} (tol {self.tol:g})"
+
+    @property
+    def _figures(self) -> list[tuple[str, str]]:
         gain = "exact" if self.epsilon_is_exact else "upper bound"
         gain = "if the costs are convex" if self.convexity == "sampled" else gain
-        rows = [
+        found = []
+        for name, value, notes in (
             ("violation", self.violation, [self.worst_constraint]),
             ("epsilon", self.epsilon, [gain, self.epsilon_agent]),
             ("gap", self.gap, []),
             ("residual", self.residual, [self.worst_agent]),
-        ]
-        claim = _CLAIMS[self.concept].replace("variational ", "variational " * self.variational)
-        lines = [f"Certificate: {verdict} {claim} of {agents} (tol {self.tol:g})"]
-        for name, value, notes in rows:
+        ):
             # In an accepted point, the worst place is only where the rounding fell.
-            said = [note for note in notes if note and (not self.ok or note is gain)]
-            lines.append(
-                f"  {name:<12}{value + 0.0:.4g}" + (f" ({', '.join(said)})" if said else "")
-            )
-        lines.append(f"  {'convexity':<12}{self.convexity}")
-        lines.append(f"  {'rechecked':<12}{self.rechecked} through CVXPY alone")
-        return "\n".join(lines + ([f"  {self.reason}"] if self.reason else []))
+            said = ", ".join(note for note in notes if note and (not self.ok or note is gain))
+            found.append((name, f"{value + 0.0:.4g}" + (f" ({said})" if said else "")))
+        rechecked = f"{self.rechecked} through CVXPY alone"
+        return [*found, ("convexity", self.convexity), ("rechecked", rechecked)]

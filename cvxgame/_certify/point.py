@@ -19,7 +19,8 @@ from cvxgame._model.groups import Group
 from cvxgame._model.identity import tags
 from cvxgame._model.strategies import by_position, strategy_rows
 from cvxgame._reduce.reduced import Solution
-from cvxgame._result.equilibrium import Equilibrium, GroupResult
+from cvxgame._result.equilibrium import Equilibrium
+from cvxgame._result.records import GroupResult
 
 _BATCH = 100_000  # variables, whose dozen arrays fit the cache
 

@@ -28,6 +28,7 @@ from cvxgame._compile.structure import bounded_part, has_other_cones
 from cvxgame._compile.translate import key
 from cvxgame._compile.validity import Validity
 from cvxgame._compile.wiring import whole_stack, wirings
+from cvxgame._model.atoms import parameters
 from cvxgame._model.conduct import check_shares, conduct_parameters
 from cvxgame._model.data import is_lazy
 from cvxgame._model.declaration import Declaration, check_concept, present_value
@@ -349,7 +350,7 @@ class Model:
             data["places"] = np.asfortranarray(join([window, rows[None]]))
         terms = [total.term for total in self.declaration.sums(group)]
         for part in [*group._parts, *terms]:
-            for parameter in part.parameters():
+            for parameter in parameters(part):
                 if key(parameter) not in data and key(parameter) not in shared:
                     say = group._describe
                     what = f"{name}: the parameter `{say(parameter)}` in `{say(part)}`"

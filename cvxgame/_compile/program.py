@@ -225,12 +225,16 @@ class Program:
         return graph.substitute(self.shared, {"y": graph.zeros(self.y.size)})
 
     @cached_property
-    def marginal_charge(self) -> Node:
-        """The gradient of what the agent pays for its shared variables, at the leaf `prices`."""
+    def charge(self) -> Node:
+        """What the agent pays for its shared variables, at the leaf `prices`."""
         charge = graph.total(self.shared * graph.leaf("prices", self.shared.size))
         if (self.shared_matrix.pattern.cols >= self.own).any():  # such a variable follows its atom
             charge = graph.substitute(charge, {"y": self.tightened})
-        return gradient(charge, self.y)
+        return charge
+
+    @cached_property
+    def marginal_charge(self) -> Node:
+        return gradient(self.charge, self.y)
 
     @cached_property
     def contribution_offset(self) -> Node:

@@ -155,23 +155,24 @@ def has_variable_exponent(atom: Expression) -> bool:
     return type(atom) in atoms.POWERS and exponent(atom) is None and degree(atom) > 0
 
 
-def pieces(low: Expression, high: Expression) -> list[Expression]:
+def pieces(low: Expression, high: Expression, shared_too: bool = False) -> list[Expression]:
     """Expressions that are all at most zero just when `low <= high`.
 
     A bound on a maximum is a bound on each piece, which needs no further variable. So
     `abs(x) <= 1` stays a box, and a ramp limit stays two rows.
     """
     below, above = type(low), type(high)
-    if degree(low) > 1 and degree(high) <= 1:
+    is_low_affine, is_high_affine = (degree(side, shared_too) <= 1 for side in (low, high))
+    if not is_low_affine and is_high_affine:
         entrywise = below in (cp.abs, cp.maximum)
         if entrywise or (below in (cp.norm_inf, cp.max) and low.size == 1 == high.size):
             if below in (cp.max, cp.maximum):
-                return [piece for arg in low.args for piece in pieces(arg, high)]
-            if degree(low.args[0]) <= 1:
+                return [piece for arg in low.args for piece in pieces(arg, high, shared_too)]
+            if degree(low.args[0], shared_too) <= 1:
                 return [low.args[0] - high, -low.args[0] - high]
     is_least = above is cp.minimum or (above is cp.min and low.size == 1 == high.size)
-    if is_least and degree(high) > 1 and degree(low) <= 1:
-        return [piece for arg in high.args for piece in pieces(low, arg)]
+    if is_least and not is_high_affine and is_low_affine:
+        return [piece for arg in high.args for piece in pieces(low, arg, shared_too)]
     return [low - high]
 
 

@@ -6,7 +6,7 @@ An atom with a rule in `rules.py` becomes nodes with exact slopes. Any other is 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import cvxpy as cp
@@ -20,9 +20,11 @@ from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast
 from cvxgame._model import atoms
 from cvxgame._model.symbols import Constraint, Expression
+from cvxgame._problems.evaluation import numeric
 
 NodeOf: TypeAlias = Callable[[Expression], Node]
 
+_LEAST_SCALE = 1e-100  # of a perspective, which then has its limit at zero without an overflow
 _NEARLY_EQUAL = 1e-6  # of a matrix and its transpose, relative: a solver's iterates are no nearer
 
 
@@ -39,12 +41,17 @@ class Translator:
     """Turns expressions into nodes. A leaf not in `leaves` becomes a leaf of the graph.
 
     With `guards`, an atom is NaN outside its domain. Without, it may have a value there, which
-    suits atoms that cones keep in their domains up to rounding.
+    suits atoms that cones keep in their domains up to rounding. A `margin` limits that rounding.
     """
 
-    def __init__(self, leaves: Mapping[Expression, Node] | None = None, guards: bool = True):
+    def __init__(
+        self,
+        leaves: Mapping[Expression, Node] | None = None,
+        guards: bool = True,
+        margin: Node | None = None,
+    ) -> None:
         self._done: dict[Expression, Node] = dict(leaves or {})
-        self._guards = guards
+        self._guards, self._margin = guards, margin
 
     def __call__(self, expression: Expression) -> Node:
         if expression not in self._done:
@@ -67,6 +74,12 @@ class Translator:
         """The atom, applied to the nodes that `node_of` gives for its arguments."""
         if not atom.size:
             return graph.zeros(0)
+        if type(atom) is atoms.PERSPECTIVE:
+            scale = graph.maximum([node_of(atom.args[0]), graph.constant(_LEAST_SCALE)])
+            inner = {v: node_of(v) / scale for v in atom.f.variables()}
+            return Translator(inner, self._guards, self._margin)(atom.f) * scale
+        if type(atom) is atoms.INDICATOR:
+            return self._indicator(atom.args)
         if is_squared_norm(atom):  # smooth at zero, which the norm is not
             norm = atom.args[0]
             return graph.total(*rules.in_runs(norm, node_of(norm.args[0]) ** 2.0))
@@ -81,7 +94,7 @@ class Translator:
         if not self._guards and atoms.is_steep_at_edge(atom):
             edge = -1.0 if type(atom) is cp.log1p else 0.0
             args = [
-                graph.apply("floored", node - edge) + edge if arg.variables() else node
+                self._floored(node - edge) + edge if arg.variables() else node
                 for node, arg in zip(args, atom.args, strict=True)
             ]
         rule = rules.RULES.get(type(atom))
@@ -91,6 +104,17 @@ class Translator:
             args = [broadcast(n, a.shape, atom.shape) for n, a in zip(args, atom.args, strict=True)]
         args += [broadcast(self(held), held.shape, atom.shape) for held in atoms.settings(atom)]
         return rule(atom, *args) or self._by_value(atom, args)
+
+    def _indicator(self, constraints: Sequence[Constraint]) -> Node:
+        """Zero where the constraints hold, and infinite elsewhere."""
+        rows = [(excess(c, self), type(c) in atoms.EQUALITIES) for c in constraints]
+        worst = graph.greatest(graph.concatenate([apply("abs", r) if e else r for r, e in rows]))
+        room = (self._margin or graph.zeros(1)) - worst + TINY
+        return -apply("log", apply("sign", graph.maximum([room, graph.zeros(1)])))
+
+    def _floored(self, node: Node) -> Node:
+        found = apply("floored", node)
+        return found if self._margin is None else found * apply("inside", node + self._margin)
 
     def _within_domain(self, atom: Expression, node: Node) -> Node:
         is_mean = type(atom) in atoms.GEO_MEANS and len(atom.w) > 1  # of roots
@@ -171,7 +195,4 @@ class _Numeric:
         values = [flat[entries].reshape(shape) for entries, shape in self._parts]
         if type(self._atom) is cp.tr_inv:  # infinite off the symmetric matrices, so without slopes
             values = [(values[0] + values[0].T) / 2]
-        try:
-            return atoms.dense(self._atom.numeric(values)).ravel()
-        except (ValueError, np.linalg.LinAlgError):  # outside the atom's domain
-            return np.full(self._atom.size, np.nan)
+        return numeric(self._atom, values).ravel()

@@ -105,6 +105,10 @@ class Active:
             self._solve(np.flatnonzero(is_open))
         self._sort()
 
+    @property
+    def slack(self) -> Array:
+        return self._tight.slack
+
     def with_multipliers(self, z: Array) -> "Active":
         found = copy(self)
         found.z = z.reshape(self.z.shape)

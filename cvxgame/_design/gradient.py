@@ -8,27 +8,32 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, largest
 from cvxgame._base.errors import GameError
+from cvxgame._compile.outcome import Outcome, Slopes
 from cvxgame._design.active import ZERO
 from cvxgame._design.derivative import ONE_SIDED
 from cvxgame._design.kinks import SAME
-from cvxgame._design.linearized import Linearized, Push
+from cvxgame._design.linearized import Push
 from cvxgame._design.multipliers import multiplier_slopes
-from cvxgame._design.outcome import Outcome, Slopes
 from cvxgame._design.piece import Move, Piece
 from cvxgame._model.symbols import Aggregate, Expression, Multiplier
 from cvxgame._result.equilibrium import Equilibrium
 
 
-class Adjoint:
-    """On the piece where all weak rows come loose, unless it `holds` them all."""
+def not_unique() -> GameError:
+    return GameError(
+        "The outcome is not unique: it differs between the equilibria at these parameters, and so "
+        "has no gradient. Write it in what is unique, such as the aggregates, or add a small "
+        "quadratic cost."
+    )
 
-    def __init__(
-        self, at: Linearized, eq: Equilibrium, outcome: Outcome, holds: bool = False
-    ) -> None:
-        self._at, self._game = at, at.instance.model.declared
-        self._direct = outcome.slopes(eq)
+
+class Adjoint:
+    """Of one entry of an outcome, on one piece."""
+
+    def __init__(self, piece: Piece, eq: Equilibrium, outcome: Outcome, entry: int = 0) -> None:
+        self._piece, self._at, self._game = piece, piece.at, piece.at.instance.model.declared
+        self._direct = outcome.slopes(eq, np.eye(1, outcome.size, entry))
         self._slopes = self._in_moves(eq, self._direct)
-        self._piece = Piece(at, np.arange(at.weak.shape[0] * holds))
         if not all(np.isfinite(part).all() for part in self._slopes):
             raise GameError("The outcome has no finite slope here. Look for a root or a logarithm.")
         if (free := self._piece.free_move) is not None:
@@ -36,11 +41,7 @@ class Adjoint:
             if abs(np.concatenate(self._slopes) @ np.concatenate(free)) > ZERO * np.linalg.norm(
                 sizes
             ):
-                raise GameError(
-                    "The outcome is not unique: it differs between the equilibria at these "
-                    "parameters, and so has no gradient. Write it in what is unique, such as the "
-                    "aggregates, or add a small quadratic cost."
-                )
+                raise not_unique()
         self._weights = self._piece.backward(self._slopes)
 
     def gradient(self, parameter: Expression, is_strict: bool = True) -> Array:
@@ -90,11 +91,8 @@ class Adjoint:
                 for parameter, matrix in linear.direct.items():
                     slopes[parameter, None] = slopes.get((parameter, None), 0.0) + rows @ matrix
             elif owner is not None and not isinstance(leaf, cp.Parameter):
-                k, who = at.instance.model.place_of(game.position(owner))
-                batch = at.batches[k].batch
-                slot = batch.program.slots[[v is leaf for v in owner._variables].index(True)]
-                mine = y[at.starts[k] : at.starts[k + 1]].reshape(len(batch), -1)
-                mine[who, slot.entries] += rows * batch.shared["unit"][:, slot.entries]
+                mine, unit = at.of_variable(y, leaf, owner)
+                mine += rows * unit
         return Move(y, z, s * at.instance.aggregate_unit)
 
 

@@ -21,7 +21,7 @@ _MOST_KEPT = 8  # pieces, each with its factors
 class Pieces:
     def __init__(self, at: Linearized, parameter: Expression) -> None:
         self.at, self.count = at, at.weak.shape[0]
-        self._parameter, self._slopes = parameter, at.slopes(parameter)
+        self._parameter, self.slopes = parameter, at.slopes(parameter)
         self.loose = Piece(at, np.zeros(0, dtype=int))
         self._known: dict[bytes, Piece] = {}
         self._rows = at.weak @ at.matrix
@@ -37,7 +37,7 @@ class Pieces:
 
     def sides(self, entry: int) -> tuple[Move | None, bool]:
         """The derivative for a rise of that entry, or else for a fall; and whether both agree."""
-        push = self._slopes.column(entry)
+        push = self.slopes.column(entry)
         if np.isnan(push.stationarity).any():
             return None, False
         move = self.follow(self.loose, push)
@@ -73,7 +73,7 @@ class Pieces:
         return max(gaps) <= SAME * max(*moves, ZERO * largest(first.y / sizes.y))
 
     def _one_side(self, entry: int, sign: float, exchanges: int = _MOST_EXCHANGES) -> Move | None:
-        held, push = np.zeros(self.count, dtype=bool), self._slopes.column(entry, sign)
+        held, push = np.zeros(self.count, dtype=bool), self.slopes.column(entry, sign)
         multipliers = abs(self.at.weak) @ self.loose.move_sizes.z
         for pivot in range(_MOST_PIVOTS):
             piece = self.holding(held)

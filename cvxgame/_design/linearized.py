@@ -23,11 +23,13 @@ from cvxgame._design.active import FOREIGN, ZERO, Active, per_unit, selection
 from cvxgame._design.conditions import Conditions
 from cvxgame._design.point import foreign, placed, row_multipliers_at
 from cvxgame._model.atoms import dense
+from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
 
 _IDLE = 1e-2  # of the first guess at its size: the least that an agent is measured by
 _LEVEL = 1e-2  # the share of a marginal cost that counts as a force, as in the certificate
+_CLEAR = 3.0  # times what counts as zero: a slack or multiplier that a small error leaves positive
 _STIFF = 1e12  # of a typical curvature: what stands for an infinite one
 
 
@@ -84,9 +86,7 @@ class Linearized:
 
         Rows that depend on each other share a force in many ways, and a push picks an extreme one.
         """
-        z = np.concatenate([*(active.z.ravel() for active in self._active), self.duals])
-        kinds = [spread(a.program.form.cones.kinds[None], a.count).ravel() for a in self.batches]
-        is_signed = np.concatenate([*kinds, ~self.instance.is_equality]) == 1
+        z, is_signed = self._multipliers, self._is_signed
         way[self.pins] = -(self.matrix.T @ way)[self.pinned] / self.pin_slopes
         sizes = np.abs(way) / per_unit(self.matrix, self.forces)
         way = way * (sizes > FOREIGN * sizes.max())
@@ -106,13 +106,56 @@ class Linearized:
         found._find_rows()
         return found
 
+    def of_variable(self, y: Array, variable: Expression, owner: Group) -> tuple[Array, Array]:
+        """A view of the variable's rows in a vector over all variables, and its unit."""
+        model = self.instance.model
+        k, who = model.place_of(model.declared.position(owner))
+        batch = self.batches[k].batch
+        slot = batch.program.slots[[v is variable for v in owner._variables].index(True)]
+        rows = y[self.starts[k] : self.starts[k + 1]].reshape(len(batch), -1)
+        return rows[who, slot.entries], batch.shared["unit"][:, slot.entries]
+
+    def dual_values(self, group: int, position: int, y: Array, z: Array) -> list[Array]:
+        """What changes in all variables and multipliers do to those of a group's own constraint."""
+        k, who = self.instance.model.place_of(group)
+        agents, program = self.batches[k], self.batches[k].program
+        z = z[self._row_starts[k] : self._row_starts[k + 1]].reshape(agents.count, -1)
+        z = z / agents.scope.leaves["weight"]
+        name, shape = constraint = program.constraint_keys[position]
+        found = program.form.dual_values(z, constraint)
+        if program.dependent.size and shape is not None:
+            y = y[self.starts[k] : self.starts[k + 1]].reshape(agents.count, -1)[:, : program.own]
+            duals = agents.batch.as_declared(y)[:, program.duals]  # which have no origin
+            found[0] += program.dependent.dual_value(duals, name, shape)
+        return [rows[who] for rows in found]
+
+    def margins(self) -> tuple[Array, Array]:
+        """The slacks of the linear inequalities and then their multipliers, and a floor for each.
+
+        One that counts as zero is given as zero. The floor is safely above that.
+        """
+        slack = np.concatenate([*(active.slack.ravel() for active in self._active), self._slack])
+        sizes = np.r_[abs(self.matrix) @ self.lengths, per_unit(self.matrix, self._least)]
+        found = np.r_[slack, self._multipliers]
+        is_clear = np.tile(self._is_signed, 2) & (found > ZERO * sizes) & np.isfinite(found)
+        return np.where(is_clear, found, 0.0), _CLEAR * ZERO * sizes
+
+    @property
+    def _multipliers(self) -> Array:
+        return np.concatenate([*(active.z.ravel() for active in self._active), self.duals])
+
+    @property
+    def _is_signed(self) -> Array:
+        kinds = [spread(a.program.form.cones.kinds[None], a.count).ravel() for a in self.batches]
+        return np.asarray(np.concatenate([*kinds, ~self.instance.is_equality]) == 1)
+
     def slopes(self, parameter: Expression) -> Push:
         """In a game-wide parameter: sparse matrices, with a column for each of its entries."""
         leaf, size = _leaf(parameter), self.s.size
         parts: list[list[Sparse]] = [[], []]
         sums = [self._of_bound(leaf), *[sp.csr_array((size, leaf.size))] * 2]
         for k, agents in enumerate(self.batches):
-            slopes = self.game_wide(k, parameter, partial(self._slopes, k))
+            slopes = self._game_wide(k, parameter, partial(self._slopes, k))
             *own, coupling, effect, externality = slopes
             for found, matrices in zip(parts, own, strict=True):
                 found.append(matrices.tiled(agents.count, down=True, across=False))
@@ -155,7 +198,7 @@ class Linearized:
                     found[owner] += rows
         return [*found.values(), shared[None]]
 
-    def game_wide(
+    def _game_wide(
         self, k: int, parameter: Expression, slopes: Callable[[Node], list[Matrices]]
     ) -> list[Matrices]:
         """A batch's Jacobians in a parameter, from its `slopes` in each leaf that stands for it."""
@@ -299,7 +342,7 @@ class Linearized:
         y = np.concatenate([each.y.ravel() for each in active])
         offsets = (agents.contribution[1][:, agents.program.s.size :] for agents in self.batches)
         offset = sum(a.in_coupling.total(o) for a, o in zip(self.batches, offsets, strict=True))
-        slack = instance.bound - rows @ y - offset
+        slack = self._slack = instance.bound - rows @ y - offset
         sizes = instance.row_sizes(abs(rows) @ np.abs(y), abs(rows) @ self.lengths, _IDLE)
         is_paid = instance.is_equality | (self.duals > ZERO * per_unit(rows, self._least))
         if (

@@ -15,7 +15,7 @@ from cvxgame._compile.variants import of_result
 from cvxgame._methods.multipliers import row_multipliers
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group
-from cvxgame._model.identity import has_tag, tags
+from cvxgame._model.identity import has_tag
 from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._solvers.states import with_states
@@ -25,7 +25,7 @@ def foreign(fault: str) -> ModelError:
     return ModelError(f"This result is not of this game: {fault}. Pass one from its `solve`.")
 
 
-def check_result(game: Declaration, eq: Any) -> None:
+def check_result(game: Declaration, eq: Any, needs_present_data: bool = True) -> None:
     if not isinstance(eq, Equilibrium):
         raise ModelError(f"Give a result of `game.solve`, not {type(eq).__name__}.")
     if not eq.converged:
@@ -46,8 +46,10 @@ def check_result(game: Declaration, eq: Any) -> None:
         eq._knows_names_only or all(has_tag(c, found.id) for c, found in constraints)
     ):
         raise foreign("its coupling differs")
-    for (group, _), name in zip(groups, game.names, strict=True):
-        if _setting(eq, group, group._declared._updates) != group._declared._updates:
+    if not needs_present_data and eq._source is not None and eq._source.game is game:
+        return
+    for group, name in zip(game.groups, game.names, strict=True):
+        if eq._setting(group) not in (None, group._declared._updates):
             raise foreign(f"the data of {name} have been updated since")
 
 
@@ -83,7 +85,7 @@ def at_values(values: Mapping[Expression, Any]) -> Iterator[None]:
 
 def values_of(game: Declaration, eq: Equilibrium) -> dict[Expression, Array]:
     """Of the parameters when the solve began. A loaded result does not know them."""
-    found = {parameter: _setting(eq, parameter, None) for parameter in game.parameters}
+    found = {parameter: eq._setting(parameter) for parameter in game.parameters}
     return {parameter: value for parameter, value in found.items() if value is not None}
 
 
@@ -134,7 +136,3 @@ def row_multipliers_at(eq: Equilibrium, agents: AgentBatch, gradient: Array, y: 
         for span, z in ((each.span, each.z) for each in kept)
     ]
     return np.vstack(found or [row_multipliers(agents, eq.concept, y, gradient, None)])
-
-
-def _setting(eq: Equilibrium, owner: Any, otherwise: Any) -> Any:
-    return next((eq._settings[mine] for mine in tags(owner) if mine in eq._settings), otherwise)

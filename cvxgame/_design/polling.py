@@ -1,17 +1,18 @@
 """Where to look for a better point once an optimizer has stopped, as a pattern search would."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from cvxgame._base.arrays import LAST_DIGITS, Array, largest
 from cvxgame._design.kinks import SAME
 from cvxgame._design.region import Region
+from cvxgame._design.steps import linear_step
+from cvxgame._design.trials import Rows, Seen
 
 SHRINKING = 30.0  # of a step that gains nothing
 _LENGTHS = SHRINKING ** -np.arange(-np.log(LAST_DIGITS) / np.log(SHRINKING))
-_POLLED, _POLLS = 6, 4  # numbers that get a ray of their own, and its steps if no slope guides it
+POLLED, _POLLS = 6, 4  # numbers that get a ray of their own, and its steps if no slope guides it
 _STILL = 1e-3  # of its unit: a number that has moved less may have one that is far too small
 _AMBITION = 1e5  # times the least gain that counts: what the first step of such a number promises
 
@@ -19,12 +20,29 @@ Ray = tuple[Array, Iterator[Array]]
 """The numbers whose units it tests, and its points, ever nearer."""
 
 
-@dataclass(frozen=True, eq=False)
 class Poll:
-    region: Region
-    point: Array
-    units: Array
-    least: float  # the gain that counts
+    """`least` is the gain that counts."""
+
+    def __init__(self, region: Region, here: Seen, units: Array, least: float) -> None:
+        self.region, self.point, self.least = region, here.point, least
+        self.units, self._all_units, self._here = units[: region.size], units, here
+
+    def within(self, *rows: Rows, gradient: Array | None = None) -> Iterator[Array]:
+        """The best steps by a linear model, under these rows too, while they promise a gain."""
+        gradient = self._here.gradient if gradient is None else gradient
+        given, radius = (self.region, self.point, self._all_units, [self._here.rows, *rows]), 1.0
+        while radius > LAST_DIGITS and (step := linear_step(*given, gradient, radius)) is not None:
+            if -gradient @ step <= self.least:
+                return
+            yield self.region.nearest(self.point + step)
+            radius = largest(step / self.units) / SHRINKING
+
+    def restoring(self) -> Array | None:
+        """The nearest point that meets the linearized constraints, if there is one."""
+        if self._here.is_met:
+            return self.region.nearest(self.point)
+        step = linear_step(self.region, self.point, self._all_units, [self._here.rows])
+        return None if step is None else self.region.nearest(self.point + step)
 
     def rays(self, loose: Array, held: Array, travel: Array, level: float) -> Iterator[Ray]:
         """From the gradient on each side of a kink, and each number's way from the start.
@@ -35,15 +53,18 @@ class Poll:
         is_same = np.allclose(loose * units, held * units, SAME, level, equal_nan=True)
         sides = [np.nan_to_num(slopes) for slopes in ([loose] if is_same else [loose, held])]
         for slopes in filter(np.any, sides):
-            yield each, self._along(-slopes * units**2 / largest(slopes * units), slopes)
+            if self._here.shortfall.size:
+                yield each, self.within(gradient=slopes)
+            else:
+                yield each, self._along(-slopes * units**2 / largest(slopes * units), slopes)
         slopes, is_still = sides[0], np.abs(travel) < _STILL * units
         ahead = np.where(slopes < 0, self.region.upper[each], self.region.lower[each])
-        for entry in np.flatnonzero(is_still & (slopes != 0) & (ahead != self.point))[:_POLLED]:
+        for entry in np.flatnonzero(is_still & (slopes != 0) & (ahead != self.point))[:POLLED]:
             step = -_AMBITION * self.least / slopes[entry]
             if abs(step) > units[entry]:
                 yield each[[entry]], self._along(step * (each == entry), slopes)
         # A start that no slope has left may be a saddle, or the worst point.
-        blind = [each == k for k in np.flatnonzero(np.isnan(loose) | is_still.all())[:_POLLED]]
+        blind = [each == k for k in np.flatnonzero(np.isnan(loose) | is_still.all())[:POLLED]]
         for which in blind + [each >= 0] * (len(blind) > 1):
             for sign in (1.0, -1.0):
                 yield each, self._along(sign * which * units, None)

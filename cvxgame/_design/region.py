@@ -15,9 +15,9 @@ from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Model
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.describe import Describer
-from cvxgame._model.groups import Agent, as_constraints
+from cvxgame._model.groups import Agent
 from cvxgame._model.substitution import Substitution
-from cvxgame._model.symbols import Expression
+from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.expansion import Layout
 
 _LEADER = "the leader"
@@ -28,22 +28,25 @@ _INSIDE = 1e-9  # relative: a violation that is rounding
 class Region:
     """The set is compiled as that of an agent. In its y, variables for polyhedral atoms follow."""
 
-    def __init__(self, over: Sequence[Expression], constraints: Any, say: Describer) -> None:
+    def __init__(
+        self, over: Sequence[Expression], constraints: Sequence[Constraint], say: Describer
+    ) -> None:
         self.layout, swaps = Layout(over), {}
         for parameter in over:
             if parameter.attributes["integer"] or parameter.attributes["boolean"]:
                 raise ModelError(f"`{say(parameter)}` is an integer. A design takes real numbers.")
             attributes = {name: parameter.attributes[name] for name in _ATTRIBUTES}
             swaps[parameter] = cp.Variable(parameter.shape, say(parameter), **attributes)
-        given = as_constraints(constraints, "constraints")
-        for constraint in given:
-            if constraint.variables() or swaps.keys().isdisjoint(constraint.parameters()):
+        for constraint in constraints:
+            if swaps.keys().isdisjoint(constraint.parameters()):
                 raise ModelError(
-                    f"The constraint `{say(constraint)}` must be in the parameters of `over`, "
-                    "and in no variable or aggregate. Put a limit on the equilibrium in the game's "
-                    "coupling, or as a penalty in the outcome."
+                    f"The constraint `{say(constraint)}` holds no outcome and no parameter of "
+                    "`over`, so the design cannot change it. Leave it out, or add its parameter."
                 )
-        rules, strategy = list(map(Substitution(swaps), given)), Layout(list(swaps.values())).vector
+        rules, strategy = (
+            list(map(Substitution(swaps), constraints)),
+            Layout(list(swaps.values())).vector,
+        )
         self._model = Model(Declaration([Agent(strategy, 0.0, rules, _LEADER)]))
         self._whole = AgentBatch(self._model.instance("wardrop", rescales=False).batches[0])
         is_flat = [isinstance(r, cp.constraints.Inequality) and r.expr.is_pwl() for r in rules]

@@ -11,7 +11,9 @@ import cvxpy as cp
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import NotInResult
 from cvxgame._model.identity import has_tag
-from cvxgame._result.equilibrium import Equilibrium, brief
+from cvxgame._result import display
+from cvxgame._result.display import brief
+from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.history import Frozen
 
 if TYPE_CHECKING:
@@ -60,7 +62,17 @@ class Design:
         raise NotInResult(f"{key!r} is not a parameter of this design, which chose {names}.")
 
     def __repr__(self) -> str:
-        lines = [f"Design: {self.status}", f"  value       {self.value:.6g}"]
-        lines.append(f"  solves      {len(self.history):,}, in {self.history[-1].seconds:.3g} s")
-        lines += [f"  {name:<11} {brief(value)}" for (_, name), value in self._values.items()]
-        return "\n".join(lines)
+        lines = (f"  {name:<11} {text}" for name, text in self._figures)
+        return "\n".join([f"Design: {self.status}", *lines])
+
+    def _repr_html_(self) -> str:
+        parts = (display.table(self._figures), self.eq._repr_html_())
+        return display.panel(f"Design: {self.status}", *parts, ok=self.converged)
+
+    @property
+    def _figures(self) -> list[tuple[str, str]]:
+        return [
+            ("value", f"{self.value:.6g}"),
+            ("solves", f"{len(self.history):,}, in {self.history[-1].seconds:.3g} s"),
+            *((name, brief(value)) for (_, name), value in self._values.items()),
+        ]

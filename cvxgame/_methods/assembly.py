@@ -20,13 +20,13 @@ from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group, Population
 from cvxgame._model.identity import tag
 from cvxgame._model.symbols import Constraint, Expression
-from cvxgame._result.equilibrium import (
+from cvxgame._result.multipliers import Deferred, OwnMultiplier
+from cvxgame._result.records import (
     AggregateResult,
     ConstraintResult,
     GroupResult,
     Place,
 )
-from cvxgame._result.multipliers import Deferred, OwnMultiplier
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,10 @@ def gather(run: Run, iterate: Iterate) -> Gathered:
     parts.sort(key=lambda part: (part.group, part.span.start))
     groups, held = [], []
     for batch in instance.batches:
-        values, strategies, tolls, costs = joined([p for p in parts if p.group == batch.group])
+        values, *others = joined([p for p in parts if p.group == batch.group])
         held.append(values)
         if batch.group < len(model.groups):
-            groups.append(_group(model, batch.group, values, strategies, tolls, costs))
+            groups.append(_group(model, batch.group, values, *others))
     scaled = [batch.as_scaled(rows) for batch, rows in zip(instance.batches, held, strict=True)]
     own = OwnMultipliers(instance, scaled, iterate.aggregate, charged.shared, parts)
     declared = enumerate(_as_declared(model.merging, groups))
@@ -86,7 +86,7 @@ def no_point(model: Model) -> dict[str, Any]:
     groups, coupling = [], model.coupling
     for k, (group, program) in enumerate(zip(model.groups, model.programs, strict=False)):
         y, x = (unknown(group.size, size) for size in (program.own, group.strategy.size))
-        groups.append(_group(model, k, y, x, x[:1], unknown(group.size)))
+        groups.append(_group(model, k, y, x, x[:1], unknown(group.size), None))
     aggregates = tuple(
         AggregateResult(tag(s), model.declared.describe(s), unknown(*s.shape), None)
         for s in model.stack.aggregates
@@ -127,6 +127,7 @@ def _group(
     strategies: Array | SparseRows,
     tolls: Array | SparseRows,
     costs: Array,
+    payments: Array | None,
 ) -> GroupResult:
     program, states = model.programs[position], model.declaration.shared_states
     # A shared state has one value, which its first owner reports.
@@ -142,6 +143,7 @@ def _group(
         tolls,
         costs,
         () if program.is_merged else program.labels,
+        payments=payments,
     )
 
 
@@ -168,8 +170,9 @@ def _as_declared(merging: Merging | None, groups: Sequence[GroupResult]) -> tupl
         if group.size == 1:
             y, x, tolls = map(np.asarray, (y, x, tolls))
         kind = (declared.names[position], tag(group), isinstance(group, Population))
+        paid = None if merged.payments is None else merged.payments[mine]
         found[position] = GroupResult(
-            *kind, merged.shape, places, y, x, tolls, costs, group._labels
+            *kind, merged.shape, places, y, x, tolls, costs, group._labels, payments=paid
         )
     return tuple(found[position] for position in sorted(found))
 

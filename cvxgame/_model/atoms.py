@@ -180,6 +180,12 @@ def own_domain(atom: Expression) -> list[Constraint]:
     return [constraint for constraint in atom._domain() if constraint.variables()]
 
 
+def parameters(part: Expression | Constraint) -> list[Expression]:
+    """CVXPY's own list leaves out those in the argument of a support function."""
+    inner = (node for node in nodes(part) if type(node) is cp.Parameter)
+    return list(dict.fromkeys([*part.parameters(), *inner]))
+
+
 def settings(atom: Expression) -> list[Expression]:
     """What an atom takes besides its arguments, and may be a parameter."""
     return [atom.p] if type(atom) in POWERS else [atom.M] if type(atom) is HUBER else []

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
-from cvxgame._model.atoms import dense
+from cvxgame._model.atoms import dense, parameters
 from cvxgame._model.data import listed
 from cvxgame._model.describe import Describer, refuse_unreadable
 from cvxgame._model.groups import Group, Population, check_leaves
@@ -147,7 +147,7 @@ class Declaration:
         found += [] if self.externality is None else self.externality.parameters()
         for group in self.groups:
             parts = [*group._parts, *(total.term for total in self.sums(group))]
-            found += [p for part in parts for p in part.parameters() if p not in group._data]
+            found += [p for part in parts for p in parameters(part) if p not in group._data]
         return list(dict.fromkeys(found))
 
     def settings(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ _SPELLED = {
     **dict.fromkeys(atoms.PNORMS, "norm"),
     **dict.fromkeys(atoms.GEO_MEANS, "geo_mean"),
     atoms.SUPPORT_FUNCTION: "suppfunc",
+    atoms.HUBER: "huber",
     cp.MatrixFrac: "matrix_frac",
     cp.QuadForm: "quad_form",
 }
@@ -94,18 +95,22 @@ class Describer:
             return _INFIX[kind].join(args).replace("+ -", "- ") if kind in _INFIX else f"-{args[0]}"
         if kind in atoms.INDEXING:
             is_compound = type(part.args[0]) in (*_INFIX, atoms.NEGATE)
-            return (f"({args[0]})" if is_compound else args[0]) + _key(part)
+            return (f"({args[0]})" if is_compound else args[0]) + index_text(part)
         if kind in atoms.POWERS:
             exponent = self._text(part.p)
             return f"sqrt({args[0]})" if exponent == "0.5" else f"power({args[0]}, {exponent})"
         if kind is cp.quad_over_lin and args[1] == "1":
             return f"sum_squares({args[0]})"
-        is_cvxpys = kind.__module__.startswith("cvxpy.")
-        name = _SPELLED.get(kind, kind.__name__.lower() if is_cvxpys else kind.__name__)
-        return f"{name}({', '.join(args)})"
+        return f"{atom_name(part)}({', '.join(args)})"
 
 
-def _key(indexed: Expression) -> str:
+def atom_name(atom: Expression) -> str:
+    kind = type(atom)
+    is_cvxpys = kind.__module__.startswith("cvxpy.")
+    return _SPELLED.get(kind, kind.__name__.lower() if is_cvxpys else kind.__name__)
+
+
+def index_text(indexed: Expression) -> str:
     blank = cp.Parameter(indexed.args[0].shape, name="")
     try:
         return str(indexed.copy([blank]))

@@ -6,88 +6,48 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import LAST_DIGITS, Array, finite, largest, spread
+from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, NotInResult
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._model.data import listed
+from cvxgame._model.describe import has_name
 from cvxgame._model.groups import Group
-from cvxgame._model.identity import has_tag, this_process
-from cvxgame._model.symbols import Aggregate, Expression
-from cvxgame._result import storage
+from cvxgame._model.identity import has_tag, tags, this_process
+from cvxgame._model.symbols import Aggregate, Expression, Multiplier, Shared
+from cvxgame._result import display, storage, tables
+from cvxgame._result.axes import Axis
+from cvxgame._result.display import brief
 from cvxgame._result.history import Frozen, History
 from cvxgame._result.multipliers import Deferred, OwnMultiplier, own_multipliers
+from cvxgame._result.records import AggregateResult, ConstraintResult, GroupResult, Place, dense
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_made: WeakKeyDictionary[SparseRows, Array] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where one of the modeler's variables lies in a group's `values`."""
-
-    id: str | None  # the variable's tag
-    name: str | None
-    shape: tuple[int, ...]
-    first: int
+    import xarray as xr
 
 
-@dataclass(frozen=True, eq=False)
-class GroupResult(Frozen):
-    """Arrays have one flat row for each agent; `tolls` has one row if all pay the same."""
+class _Source(Protocol):
+    """The game that gave a result, which evaluates expressions for it."""
 
-    name: str
-    token: str | None
-    is_population: bool
-    shape: tuple[int, ...]
-    places: tuple[Place, ...]
-    values: Array | SparseRows
-    strategies: Array | SparseRows
-    tolls: Array | SparseRows
-    costs: Array
-    labels: tuple[str | int, ...] = ()
-    constraint_ids: tuple[str, ...] = ()  # the tags of the group's own constraints
-    multipliers: Deferred | tuple[OwnMultiplier, ...] | None = None  # of those, if they are known
+    game: Any
 
-    def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
-        rows = spread(_dense(rows), len(self.values))
-        return rows.reshape((len(rows), *shape) if self.is_population else shape)
+    def data(self, group: Group) -> Any: ...
 
-
-@dataclass(frozen=True, eq=False)
-class AggregateResult(Frozen):
-    id: str | None  # the symbol's tag
-    name: str
-    value: Array
-    limits: Array | None  # rows: the least and the most that the coupling allows each entry
-
-
-@dataclass(frozen=True, eq=False)
-class ConstraintResult(Frozen):
-    """`level` and `limit` are the parts of `lhs - rhs` with and without variables, if affine."""
-
-    id: str | None  # the constraint's tag
-    name: str | None
-    text: str
-    multiplier: Array
-    level: Array | None
-    limit: Array | None
+    def read(self, eq: Equilibrium, expression: Expression) -> tuple[Array, int | None]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium(Frozen):
     """The strategies, tolls and record of one solve. Trust it only if `converged` is true.
 
-    Index it by a group, a variable or an aggregate, or by the name of one. A population's values
-    have a leading axis of agents.
+    Index it by a group, a variable or an aggregate, by the name of one, or by any CVXPY expression.
+    A population's values have a leading axis of agents.
     """
 
     concept: str
@@ -104,6 +64,8 @@ class Equilibrium(Frozen):
     _aggregates: tuple[AggregateResult, ...] = ()
     _settings: Mapping[str, Any] = field(default_factory=dict)  # see `Declaration.settings`
     _auxiliary: tuple[GroupResult, ...] = ()  # the agents that the game has added
+    _axes: tuple[Axis, ...] = ()
+    _source: _Source | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -138,17 +100,26 @@ class Equilibrium(Frozen):
         return float(sum(group.costs.sum() for group in self._groups))
 
     def __getitem__(self, key: Any) -> Array:
-        if isinstance(key, Aggregate):
-            return self._aggregate(key).value
+        return self._read(key)[0]
+
+    def _read(self, key: Any) -> tuple[Array, GroupResult | None]:
+        """The value, and the population whose agents lie along its first axis."""
         if isinstance(key, Group) or (isinstance(key, str) and key in self.names):
             group = self._group(key)
-            return group.shaped(group.strategies, group.shape)
+            return group.shaped(group.strategies, group.shape), group.if_population
+        is_expression = isinstance(key, cp.Expression)
+        if isinstance(key, Aggregate):
+            return self._aggregate(key).value, None
+        if isinstance(key, Multiplier) and self._source is None:
+            return self.multiplier(key.constraint), None
+        if is_expression and (isinstance(key, Shared) or not isinstance(key, cp.Variable)):
+            return self._evaluated(key)
         places = [(group, place) for group in self._groups for place in group.places]
-        found = [at for at in places if isinstance(key, cp.Variable) and has_tag(key, at[1].id)]
-        name = key.name() if isinstance(key, cp.Variable) and self._knows_names_only else key
+        found = [at for at in places if is_expression and has_tag(key, at[1].id)]
+        name = key.name() if is_expression and self._knows_names_only else key
         found = found or [at for at in places if isinstance(name, str) and name == at[1].name]
         if not found and isinstance(key, str) and key in self.aggregates:
-            return self.aggregates[key]
+            return self.aggregates[key], None
         if len(found) != 1:
             raise NotInResult(
                 f"{key!r} is not one group or variable of this result, whose groups are "
@@ -156,8 +127,16 @@ class Equilibrium(Frozen):
                 "the name of one; once loaded, it knows names only."
             )
         group, place = found[0]
-        size = int(np.prod(place.shape))
-        return group.shaped(_dense(group.values)[:, place.first : place.first + size], place.shape)
+        return group.shaped(dense(group.values)[:, place.entries], place.shape), group.if_population
+
+    def _evaluated(self, expression: Expression) -> tuple[Array, GroupResult | None]:
+        if self._source is None:
+            raise NotInResult(
+                "This result was loaded or unpickled, so it does not have the game that gives an "
+                "expression its meaning. Use `game.value(eq, expression)`."
+            )
+        value, position = self._source.read(self, expression)
+        return value, None if position is None else self._groups[position]
 
     def __contains__(self, key: Any) -> bool:
         try:
@@ -187,15 +166,18 @@ class Equilibrium(Frozen):
             with a leading axis of agents for a population. As in CVXPY, an own constraint that is
             a second-order, exponential or power cone gives a list with an array for each argument.
         """
-        is_shared = any(
-            has_tag(constraint, c.id) for c in self._constraints if _is_rule(constraint)
-        )
-        if group is None and (is_shared or not _is_rule(constraint)):
+        if self._is_coupling(constraint, group):
             return self._constraints[self._position(constraint)].multiplier
         owner, position = self._own_position(constraint, group)
         parts = own_multipliers(owner.name, owner.multipliers)[position].parts
         found = [rows if owner.is_population else rows[0, ...] for rows in parts]
         return found[0] if len(found) == 1 else found
+
+    def _is_coupling(self, constraint: Any, group: Group | str | None) -> bool:
+        is_listed = _is_rule(constraint) and any(
+            has_tag(constraint, c.id) for c in self._constraints
+        )
+        return group is None and (is_listed or not _is_rule(constraint))
 
     def _own_position(self, constraint: Any, group: Group | str | None) -> tuple[GroupResult, int]:
         owners = self._groups if group is None else (self._group(group),)
@@ -246,42 +228,98 @@ class Equilibrium(Frozen):
         found = self._group(group)
         return found.shaped(found.costs, ())
 
+    def payments(self, group: Group | str) -> Array:
+        """What each agent pays at the multipliers for its own terms in the coupling.
+
+        An agent whose terms relieve a constraint is paid, and its entry is negative. With a
+        `weight` r, an agent pays 1/r of each multiplier.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for an Agent, or one for each agent of a population.
+        """
+        if (found := self._group(group)).payments is None:
+            raise NotInResult(
+                "This result has no payments, as an earlier release saved it or it ended before it "
+                "had a point. Solve the game again, with `start=` this result."
+            )
+        return found.shaped(found.payments, ())
+
     def to_sparse(self, group: Group | str) -> sp.csr_array:
         """A group's strategies, with a flat row for each agent, and without making them dense."""
         rows = self._group(group).strategies
         return sp.csr_array(rows.matrix if isinstance(rows, SparseRows) else rows, copy=True)
 
-    def to_frame(self, group: Group | str | None = None) -> pd.DataFrame:
-        """One row for each agent, with its strategy and cost; by default of all groups."""
+    def to_frame(self, group: Any = None, columns: Any = None) -> pd.DataFrame:
+        """A table with a row for each agent, and a column for each entry.
+
+        Parameters
+        ----------
+        group
+            Anything by which the result can be indexed. A group gives its strategies and a column
+            "cost". What does not differ by agent gives one row. By default, all groups.
+        columns
+            A label for each entry, such as a time stamp. By default the game's `coords` give them.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         import pandas as pd
 
         if group is None:
-            return pd.concat({name: self.to_frame(name) for name in self.names}, names=["group"])
-        found = self._group(group)
-        entries = [",".join(map(str, entry)) for entry in np.ndindex(found.shape)]
-        columns = [f"x[{entry}]" if entry else "x" for entry in entries]
-        rows = np.c_[np.asarray(found.strategies), found.costs]
-        frame = pd.DataFrame(rows, list(found.labels) or None, [*columns, "cost"])
-        return frame.rename_axis("agent")
+            frames = {name: self.to_frame(name, columns) for name in self.names}
+            return pd.concat(frames, names=["group"])
+        if isinstance(group, Group) or (isinstance(group, str) and group in self.names):
+            return tables.group_frame(self._group(group), columns, self._axes)
+        name = group.name() if isinstance(group, cp.Variable) and has_name(group) else "value"
+        name = group if isinstance(group, str) else name
+        return tables.value_frame(*self._read(group), name, columns, self._axes)
+
+    def to_xarray(self, **coords: Any) -> xr.Dataset:
+        """A Dataset of the named variables, the aggregates and the coupling's multipliers.
+
+        A population's axis has its name and its labels. A sparse variable is made dense only
+        where it is read.
+
+        Parameters
+        ----------
+        **coords
+            Each keyword names and labels the axes of its length, as `time=stamps` does. They take
+            the place of the game's own `coords`.
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Raises
+        ------
+        ModelError
+            If labels fit no axis, or it is not clear which axis they are for.
+        GameError
+            If xarray is not installed. It is also an `ImportError`.
+        """
+        from cvxgame._result.dataset import to_dataset
+
+        found = to_dataset(self._groups, self._aggregates, self._constraints, self._axes, coords)
+        return found.assign_attrs(concept=self.concept, status=self.status)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
         kept = {item.name: getattr(self, item.name) for item in fields(self)}
         aggregates, _ = kept.pop("_aggregates"), kept.pop("_settings")
-        auxiliary = kept.pop("_auxiliary")
+        auxiliary, _ = kept.pop("_auxiliary"), kept.pop("_source")
         kept["_aggregate_limits"] = aggregates[0].limits if len(aggregates) == 1 else None
         storage.write(path, kept, aggregates, auxiliary)
 
     def __repr__(self) -> str:
-        what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
-        agents = sum(len(group.values) for group in self._groups)
-        lines = [
-            f"{what.get(self.concept, 'Social optimum')} of {agents:,} agent{'s' * (agents > 1)}: "
-            + ("converged" if self.converged else f"NOT converged ({self.status})"),
-            f"  method      {self.method}, {self.iterations:,} rounds, {self.seconds:.3g} s",
-            f"  residual    {self.residual:.1e}",
-            f"  total cost  {self.total_cost:.6g}",
-        ]
+        lines = [self._headline, *(f"  {name:<11} {text}" for name, text in self._figures)]
         if self.aggregate is not None:
             lines.append(f"  aggregate   {brief(self.aggregate)}")
         else:
@@ -290,6 +328,32 @@ class Equilibrium(Frozen):
             label = constraint.name or constraint.text
             lines.append(f"  multiplier of {label}: {brief(constraint.multiplier)}")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        tables = display.result_tables(self._groups, self._aggregates, self._constraints)
+        return display.panel(
+            self._headline, display.table(self._figures), *tables, ok=self.converged
+        )
+
+    @property
+    def _headline(self) -> str:
+        what = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium"}
+        agents = sum(len(group.values) for group in self._groups)
+        verdict = "converged" if self.converged else f"NOT converged ({self.status})"
+        kind = what.get(self.concept, "Social optimum")
+        return f"{kind} of {agents:,} agent{'s' * (agents > 1)}: {verdict}"
+
+    @property
+    def _figures(self) -> list[tuple[str, str]]:
+        return [
+            ("method", f"{self.method}, {self.iterations:,} rounds, {self.seconds:.3g} s"),
+            ("residual", f"{self.residual:.1e}"),
+            ("total cost", f"{self.total_cost:.6g}"),
+        ]
+
+    def _setting(self, owner: Any) -> Any:
+        """A parameter's value in the solve, or how often a group had been updated; else None."""
+        return next((self._settings[mine] for mine in tags(owner) if mine in self._settings), None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_origin": this_process(), **vars(self)}
@@ -318,7 +382,10 @@ class Equilibrium(Frozen):
     def _aggregate(self, key: Expression | str) -> AggregateResult:
         known = self._aggregates
         if isinstance(key, Aggregate):
-            found = known if len(known) == 1 else [a for a in known if has_tag(key, a.id)]
+            found = [a for a in known if has_tag(key, a.id)]
+            # The symbol of a game that was declared anew stands for the one aggregate, if they fit.
+            if not found and len(known) == 1 and known[0].value.size == key.size:
+                found = [a for a in known if self._knows_names_only or a.name == key.name()]
             if found:
                 return found[0]
         # Those without a name of their own are numbered by the game, which a symbol cannot know.
@@ -328,7 +395,8 @@ class Equilibrium(Frozen):
             return found[0]
         raise NotInResult(
             f"{key!r} is not an aggregate of this result, which has "
-            f"{', '.join(self.aggregates) or 'none'}. Once loaded, it knows names only."
+            f"{', '.join(self.aggregates) or 'none'}. Once loaded, it knows names only. For a new "
+            "aggregate, give a group `adds=`, or index the result by `group.sum(...)`."
         )
 
     def _group(self, key: Group | str) -> GroupResult:
@@ -343,7 +411,7 @@ class Equilibrium(Frozen):
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
     """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
-    kinds = (Place, GroupResult, AggregateResult, ConstraintResult, OwnMultiplier)
+    kinds = (Place, GroupResult, AggregateResult, ConstraintResult, OwnMultiplier, Axis)
     found = storage.read(path, {kind.__name__: kind for kind in kinds})
     try:
         return Equilibrium(**_with_aggregates(found))
@@ -374,18 +442,3 @@ def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:
     if not found.get("_aggregates") and found["aggregate"] is not None:
         found["_aggregates"] = (AggregateResult(None, "aggregate", found["aggregate"], limits),)
     return found
-
-
-def _dense(rows: Array | SparseRows) -> Array:
-    """Made once, as a loop over the agents may ask for it again and again."""
-    if isinstance(rows, SparseRows) and rows not in _made:
-        _made[rows] = np.asarray(rows)
-    return _made[rows] if isinstance(rows, SparseRows) else rows
-
-
-def brief(values: Array) -> str:
-    values = np.where(np.abs(values) < LAST_DIGITS * largest(finite(values)), 0.0, values)
-    flat = [f"{value + 0.0:.4g}" for value in np.ravel(values)[:SHOWN]]
-    if values.size > SHOWN:
-        return f"{values.size:,} entries from {values.min() + 0.0:.4g} to {values.max():.4g}"
-    return flat[0] if values.ndim == 0 else f"[{', '.join(flat)}]"

@@ -8,6 +8,7 @@ no game. Beside "result" there may be "diagnostics", more columns of the history
 Format 2 adds sparse rows, agents' labels, and results with several aggregates.
 Format 3 adds the multipliers of each group's own constraints. Beside "result" there may be
 "auxiliary": the agents that a game with an externality or with kinks has added.
+Format 4 adds each group's payments, and the labels of axes.
 """
 
 import json
@@ -29,7 +30,7 @@ from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.history import History, Round
 from cvxgame._result.multipliers import Deferred
 
-FORMAT = 3
+FORMAT = 4
 _HISTORY = (
     "index",
     "residual",

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 
 from cvxgame import ModelError
@@ -39,6 +40,11 @@ class Digraph:
     @cached_property
     def heads(self) -> Ints:
         return np.array([self.index[edge[1]] for edge in self.edges], dtype=np.int64)
+
+    def labels(self) -> NDArray[np.str_]:
+        """Each edge as text, such as "3 > 5". One with a key other than 0 ends in that key."""
+        keys = (f" ({edge[2]})" if len(edge) > 2 and edge[2] != 0 else "" for edge in self.edges)
+        return np.array([f"{e[0]} > {e[1]}{key}" for e, key in zip(self.edges, keys, strict=True)])
 
     def locate(self, nodes: Iterable[Hashable], role: str) -> Ints:
         try:

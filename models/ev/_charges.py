@@ -112,11 +112,15 @@ def read_charges(
         return None if column is None else table.text(column).to_numpy(object)[usable]
 
     feeders = labels(None if feeder is None else table.column(feeder, "--feeder"))
+    fleet = Fleet(rate, need, feeders, calendar)
+    ids = labels(id_column(table, (*stays.columns, column)))
+    if ids is not None and len(set(names := list(map(str, ids)))) == len(names):
+        object.__setattr__(fleet, "_ids", names)
     total = f"{table.source}: {len(need):,} of {len(table):,} rows used, {need.sum():,.2f} kWh."
     return Charges(
-        fleet=Fleet(rate, need, feeders, calendar),
+        fleet=fleet,
         lines=table.lines[usable],
-        ids=labels(id_column(table, (*stays.columns, column))),
+        ids=ids,
         left_out=left_out,
         notes=(total, *dict.fromkeys(table.notes)),
     )

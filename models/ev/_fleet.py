@@ -1,6 +1,6 @@
 """Fleets of vehicles: generated, or folded from real stays onto a cyclic day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal
 
@@ -29,6 +29,8 @@ class Fleet:
     feeder: NDArray[Any] | None = None
     """The label of each vehicle's feeder."""
     calendar: Calendar | None = None
+    # The ids that a reader found. A fleet that is made from this one does not inherit them.
+    _ids: list[str] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         try:
@@ -48,6 +50,12 @@ class Fleet:
             object.__setattr__(self, "feeder", np.asarray(self.feeder))
             if np.shape(self.feeder) != need.shape:
                 raise ModelError(f"A fleet of {need.size:,} needs as many feeder labels.")
+
+    @property
+    def _coords(self) -> dict[str, Any]:
+        return (
+            {"hour": np.arange(HOURS)} if self.calendar is None else {"time": self.calendar.times}
+        )
 
     def __len__(self) -> int:
         return len(self.need)

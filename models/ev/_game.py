@@ -74,13 +74,14 @@ def charging_game(
         data={rate: fleet.rate, need: fleet.need}
         | {on[feeder]: _members(fleet, feeder) for feeder in feeder_caps},
         name="cars",
+        labels=fleet._ids,
     )
     most = mean_cap(fleet, cap, site_cap)
     coupling = {} if most is None else {"cap": sigma <= _quotable(most)}
     for feeder, kw in feeder_caps.items():
         limit = _quotable(by_step(kw, calendar, f"The cap on feeder {feeder}"))
         coupling[f"cap on feeder {feeder}"] = cars.sum(on[feeder] * x) <= limit
-    return cg.Game([cars], coupling=coupling)
+    return cg.Game([cars], coupling=coupling, coords=fleet._coords)
 
 
 def mean_cap(fleet: Fleet, cap: ArrayLike | None, site_cap: ArrayLike | None) -> Floats | None:

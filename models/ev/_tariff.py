@@ -84,9 +84,10 @@ def design_tariff(
         constraints=[x >= 0, x <= rate, cp.sum(x) == need],
         data={rate: fleet.rate, need: fleet.need, habit: _on_arrival(fleet)},
         name="cars",
+        labels=fleet._ids,
         adds={sigma: x},
     )
-    game, level = cg.Game([cars]), base.mean() + fleet.need.mean() / HOURS
+    game, level = cg.Game([cars], coords=fleet._coords), base.mean() + fleet.need.mean() / HOURS
     variance = cp.sum_squares(base + sigma - level) / HOURS
     design = game.design(variance, prices, [cp.mean(prices) <= most], **options)
     return Tariff(design[prices], base, game.solve("nash"), design)

@@ -83,7 +83,7 @@ class RouteChoice:
             name="drivers",
         )
         caps = {"caps": self._capped @ sigma <= self._limits} if self._limits.size else {}
-        return cg.Game([drivers], coupling=caps)
+        return cg.Game([drivers], coupling=caps, coords={"edge": self._roads.labels()})
 
     def travel_time(self, share: Any) -> Any:
         """The seconds on each edge, given the share of drivers on each."""

@@ -98,9 +98,10 @@ class Assignment:
             constraints=constraints,
             data=data,
             name="origins",
+            labels=self.origins,
         )
         caps = {"caps": self._capped @ volume <= self._limits} if self._limits.size else {}
-        return cg.Game([origins], coupling=caps)
+        return cg.Game([origins], coupling=caps, coords={"link": self._roads.labels()})
 
     def _costs(self, tolls: Any = 0.0) -> Any:
         congestion = cg.power(self._volume / self._capacity, self._power)

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from differences import GAMES, central, gradient_error, random_error
+from generalized import budgets
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
@@ -22,7 +23,9 @@ def test_wherever_a_parameter_stands(name, concept):
     assert d.is_smooth
 
     def read(found):
-        return [found[group], found.aggregate, *map(found.multiplier, game.coupling)]
+        multipliers = map(found.multiplier, [*game.coupling, *group.constraints])
+        expressions = (found[each] for each in (group.cost, group.sum(cp.square(group.strategy))))
+        return [found[group], found.aggregate, *multipliers, *expressions]
 
     way = np.random.default_rng(0).uniform(0.5, 1, parameter.shape)
     for found, expected in zip(read(d), central(game, eq, parameter, way, read), strict=True):
@@ -36,6 +39,14 @@ def test_wherever_a_parameter_stands(name, concept):
 @pytest.mark.parametrize("seed", range(6))
 def test_random_games(seed):
     assert random_error(seed)[0] < 1e-4
+
+
+@pytest.mark.parametrize("concept", ["nash", "wardrop"])
+def test_the_multiplier_of_a_constraint_that_depends_on_others(concept):
+    m = budgets()
+    eq, parameter = m.game.solve(concept), m.base
+    (expected,) = central(m.game, eq, parameter, 1.0, lambda found: [found.multiplier(m.limit)])
+    assert_allclose(m.game.derivative(eq, parameter).multiplier(m.limit), expected, atol=1e-5)
 
 
 def two_markets(price):
@@ -165,13 +176,13 @@ def test_bad_requests_are_refused():
         (lambda: game.derivative(eq, cp.Parameter(name="other")), "does not use .*`other`"),
         (lambda: game.derivative(eq, need), "is data"),
         (lambda: game.gradient(eq, cp.hstack([total, total])), "must be a scalar"),
-        (lambda: game.value(eq, x), r"inside `homes.sum"),
-        (lambda: game.value(eq, need), r"inside `homes.sum"),
+        (lambda: game.gradient(eq, x), r"inside `homes.sum"),
+        (lambda: game.gradient(eq, need), r"inside `homes.sum"),
         (lambda: game.value(eq, cg.Total()), "not in this game"),
         (lambda: game.value(eq, cg.Multiplier(total <= 1)), "not a coupling constraint"),
         (lambda: cg.Agent(x, x * cg.Multiplier(total <= 1)), "for outcomes only"),
         (lambda: cg.Game([homes], [homes.sum(homes.cost) <= 1]), "outside the sum"),
-        (lambda: homes.update({need: [2, 2]}) or game.value(eq, total), "updated since"),
+        (lambda: homes.update({need: [2, 2]}) or game.gradient(eq, total), "updated since"),
     ]:
         with pytest.raises(cg.ModelError, match=words):
             call()

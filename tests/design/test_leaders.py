@@ -136,7 +136,7 @@ def test_a_stopped_design_returns_the_best_verified_equilibrium(why, monkeypatch
 
     monkeypatch.setattr(game, "solve", stopping)
     clock = type("Clock", (), {"perf_counter": lambda: sum(late)})
-    monkeypatch.setattr("cvxgame._design.leader.time", clock)
+    monkeypatch.setattr("cvxgame._design.trials.time", clock)
     limit = 2 if why == "max_solves reached" else None
     with pytest.warns(cg.ConvergenceWarning, match=why):
         design = game.design(cost, x, time_limit=1e3, max_solves=limit, verbose=True)
@@ -154,7 +154,6 @@ def test_bad_designs_are_refused():
         (lambda: game.design(x[0], cp.Parameter(value=1)), cg.ModelError, "does not use"),
         (lambda: game.design(x[0], []), cg.ModelError, "must list"),
         (lambda: game.design(x[0], p, [p >= 1, cp.sum(p) <= 1]), cg.InfeasibleError, "No param"),
-        (lambda: game.design(x[0], p, [x <= p]), cg.ModelError, "in no variable"),
         (lambda: game.design(x[0], p, [cp.norm(p) >= 1]), cg.ModelError, "not convex"),
         (lambda: game.design(x[0], p, starts=0), cg.ModelError, "`starts`"),
         (lambda: game.design(x[0], p, tol=-1), cg.ModelError, "`tol`"),

@@ -119,6 +119,29 @@ def test_peak_charge():
     assert_allclose(eq["load"], np.array([10, 20, *[115 / 3] * 3, 20]) + 20 / 6, atol=1e-4)
 
 
+def test_the_feeders_nodal_prices_are_the_centralized_duals():
+    model = runpy.run_path(str(EXAMPLES / "feeder.py"))
+    prices, bills = model["report"](model["game"].solve("wardrop"))
+    power, load = cp.Variable((6, 6), bounds=[0, 7]), cp.Variable((3, 6))
+    total, balance = cp.sum(load, axis=0), np.eye(3).repeat(2, axis=1) @ power == load
+    potential = 2 * ([0.30, 0.28, 0.20, 0.12, 0.10, 0.14] @ total + 0.001 * cp.sum_squares(total))
+    rules = [balance, model["resistance"] @ load <= 0.05, 2 * cp.sum(power, axis=1) == [20, 30] * 3]
+    problem = cp.Problem(cp.Minimize(potential + 0.01 * cp.sum_squares(power)), rules)
+    problem.solve("CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-12)
+    assert_allclose(prices, balance.dual_value / 2, atol=1e-4)
+    assert_allclose(bills["total"], (balance.dual_value.repeat(2, 0) * power.value).sum(1), 1e-4)
+    assert bills["network"].min() > 0.1
+
+
+def test_the_tariff_holds_the_revenue_and_cuts_the_peak():
+    model = runpy.run_path(str(EXAMPLES / "tariff.py"))
+    design = model["best_tariff"]()
+    prices = design["tariff"]
+    load = model["habits"].sum(axis=0) - 100 * (prices - prices.mean())
+    assert design.converged
+    assert_allclose([prices @ load, load.max()], [0.3 * 360, 80], rtol=1e-6)
+
+
 def test_the_receding_horizon_plans_as_a_new_game_would():
     model = runpy.run_path(str(EXAMPLES / "receding_horizon.py"))
     load, capacities = model["simulate"](2), model["capacities"]

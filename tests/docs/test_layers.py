@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 # From the top down. A name stands for a module or a package, and the longest match counts.
 LAYERS = [
     ["models"],
-    ["__init__", "__main__", "cli", "plot", "_game", "_equilibria"],
+    ["__init__", "__main__", "cli", "plot", "_game", "_equilibria", "_formulas"],
     ["_certify", "_analysis", "_design"],
     ["_coordinator"],
     ["_methods"],

@@ -107,8 +107,16 @@ CHECKS = {
     """,
     "7_designing_a_tariff": """
         assert_allclose(slopes, -2 / 3 * (np.eye(4) - 1 / 4), atol=1e-6)
-        assert_allclose(design[tariff], [0.8, 1.3, 1.6, 0.3], atol=1e-4)
-        free = game.design(unevenness, tariff, [cp.mean(tariff) == 1], concept="wardrop")
+        from scipy.optimize import minimize
+
+        def use(prices):
+            return before[load] + slopes @ (prices - 1)
+
+        fixed = {"type": "eq", "fun": lambda prices: prices @ use(prices) - 6}
+        limits = {"bounds": [(0, 1.6)] * 4, "constraints": fixed, "tol": 1e-12}
+        best = minimize(lambda prices: np.sum((use(prices) - 1.5) ** 2), np.ones(4), **limits)
+        assert_allclose(design[tariff], best.x, atol=1e-3)
+        free = game.design(unevenness, tariff, [revenue == 6], concept="wardrop")
         assert_allclose(free[tariff], [0.5, 1, 2.5, 0], atol=1e-4)
     """,
     "8_several_equilibria": """

@@ -212,3 +212,9 @@ def test_in_a_limit(name, place):
         assert value(name, found) == pytest.approx(level, abs=1e-6)
         along = (WISH - found) @ normal / (normal @ normal or 1)
         assert_allclose(WISH - found, along * normal, atol=1e-5)
+
+
+def test_a_parameter_in_a_support_function():
+    x, y, center = cp.Variable(2), cp.Variable(2), cp.Parameter(2, value=[1.0, 2.0])
+    game = cg.Game([cg.Agent(x, cp.suppfunc(y, [cp.norm(y) <= 1])(x - center))])
+    assert game.solve("nash")[x] == pytest.approx([1, 2], abs=1e-5)
