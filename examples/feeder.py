@@ -17,7 +17,7 @@ resistance = 0.002 * np.minimum.outer([1, 2, 3], [1, 2, 3])  # of the lines that
 load = cg.Total((3, 6), name="load")  # kW, by node and step
 price = np.array([0.30, 0.28, 0.20, 0.12, 0.10, 0.14]) + 0.002 * cp.sum(load, axis=0)
 voltage = 1 - resistance @ load
-no_sag = voltage >= 0.95
+no_sag = voltage >= 0.94
 
 power, place, need = cp.Variable(6, bounds=[0, 7], name="power"), cp.Parameter(3), cp.Parameter()
 energy_cost = 2 * price @ power

@@ -11,10 +11,9 @@ from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.records import AggregateResult, ConstraintResult, GroupResult
 
 # Inline, as notebooks strip style sheets. Colours of text follow the notebook's theme.
-_CELL = "text-align:left;vertical-align:baseline;padding:2px 14px 2px 0;overflow-wrap:anywhere"
-_LABEL = (
-    "text-align:left;vertical-align:baseline;padding:2px 14px 2px 0;font-weight:normal;opacity:.7"
-)
+_PLACE = "text-align:left;vertical-align:baseline;padding:2px 14px 2px 0"
+_CELL = f"{_PLACE};overflow-wrap:anywhere"
+_LABEL = f"{_PLACE};font-weight:normal;opacity:.7"
 _EDGES = {True: "#2e9e5b", False: "#d9482b", None: "#8a8f98"}
 # MathJax would read what lies between dollar signs in a name as a formula.
 _NO_MATHJAX = "tex2jax_ignore mathjax_ignore"

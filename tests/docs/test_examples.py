@@ -125,7 +125,7 @@ def test_the_feeders_nodal_prices_are_the_centralized_duals():
     power, load = cp.Variable((6, 6), bounds=[0, 7]), cp.Variable((3, 6))
     total, balance = cp.sum(load, axis=0), np.eye(3).repeat(2, axis=1) @ power == load
     potential = 2 * ([0.30, 0.28, 0.20, 0.12, 0.10, 0.14] @ total + 0.001 * cp.sum_squares(total))
-    rules = [balance, model["resistance"] @ load <= 0.05, 2 * cp.sum(power, axis=1) == [20, 30] * 3]
+    rules = [balance, model["resistance"] @ load <= 0.06, 2 * cp.sum(power, axis=1) == [20, 30] * 3]
     problem = cp.Problem(cp.Minimize(potential + 0.01 * cp.sum_squares(power)), rules)
     problem.solve("CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-12)
     assert_allclose(prices, balance.dual_value / 2, atol=1e-4)

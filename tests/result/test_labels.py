@@ -78,7 +78,7 @@ def test_plots_put_ticks_at_round_times():
     times = pd.date_range("2026-01-05 00:30", periods=96, freq="15min")
     ax = plot.aggregate(eq, matplotlib.figure.Figure().subplots(), columns=times)
     ticks = {label.get_text(): label.get_position()[0] for label in ax.get_xticklabels()}
-    assert ticks["06:00"] == pytest.approx(22)
+    assert ticks["12:00"] == pytest.approx(46)
 
 
 @pytest.mark.parametrize(
