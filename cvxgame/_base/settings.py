@@ -136,6 +136,47 @@ class SearchSettings:
 
 
 @dataclass(frozen=True)
+class PathSettings:
+    """For the method `paths`."""
+
+    level: float = 1e-2
+    """The share of a marginal cost that counts in its scale, as in the certificate."""
+    noise: float = 1e-11
+    """Of that scale: a reduced cost that is the rounding of a path's sum."""
+    dust: float = 1e-13
+    """Of an agent's largest flow: what rounding leaves on an arc that has been emptied."""
+    leak: float = 1e-9
+    """Of an agent's supply: the most by which a given flow may miss its constraints."""
+    least_cost: float = 1e-3
+    """Of the largest: the cost of an arc in a solver's first flow, so that none circles."""
+    of_residual: float = 1e-2
+    of_tol: float = 1e-1
+    """A round solves its cycles to that share of the residual, but only to this share of `tol`."""
+    of_goal: float = 0.3
+    forcing: float = 1e-2
+    """Sweeps go on to that share of the round's goal, or to this share of their first error."""
+    newton_steps: int = 4
+    """In a round, and three times as many with tolls, which move once in each."""
+    steps_per_arc: float = 0.5
+    least_steps: float = 2e5
+    """Around cycles in a round, for each arc of each agent and at least."""
+    backtracks: int = 30
+    overshoot: float = 0.5
+    """Of the slope at a step's start: the most that it may have at its end, with the other sign."""
+    shortest_cut: float = 0.2
+    """The least share of a rejected step that is tried next."""
+    penalty: float = 3.0
+    flat_penalty: float = 3.0
+    """A row's penalty is that multiple of its cycles' curvature, or this one of their scale."""
+    stuck: float = 0.5
+    boost: float = 4.0
+    most_boost: float = 1e8
+    """A penalty grows by `boost` in each round in which its row keeps that share of its error."""
+    patience: int = 25
+    """Rounds without progress, after which the general engine takes over."""
+
+
+@dataclass(frozen=True)
 class ResidualSettings:
     """The floors and limits in the residual, which every method shares."""
 
@@ -169,3 +210,4 @@ class ResidualSettings:
 
 
 SETTINGS, SEARCH, RESIDUAL = Settings(), SearchSettings(), ResidualSettings()
+PATHS = PathSettings()

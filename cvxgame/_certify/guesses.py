@@ -5,15 +5,15 @@ sends the agents that they do not clear to a solver.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxgame._base.arrays import ROUNDING, TINY, Array, row_dot
+from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array, places_of, row_dot, row_largest, spread
 from cvxgame._base.sets import Sets
 from cvxgame._base.settings import RESIDUAL
+from cvxgame._solvers.flows import trees
+from cvxgame._solvers.flows.tree_loops import Agents
 
 FEW_ROWS, _ASCENTS = 8, 4  # so many sweeps over so many rows still cost less than a solver
-_MOST_SWEEPS = 500  # arcs on a path, in the largest networks
-_CALM = 4  # slow sweeps in a row that show a cycle, and not a long path
-_AT_BOUND = 0.1  # of `tol`: less room than this is none
 
 
 def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
@@ -66,7 +66,7 @@ def _root(row: Array, start: Array, rate: Array, lower: Array, upper: Array, sla
     return np.where(np.abs(excess(0 * left)) <= ROUNDING, 0.0, found)
 
 
-def as_network(sets: Sets) -> tuple[Array, Array] | None:
+def _as_network(sets: Sets) -> tuple[Array, Array] | None:
     """Each variable's tail and head, if the rows conserve a flow. A missing end is a new node."""
     matrix, nodes = sets.matrix, sets.matrix.shape[0]
     if not matrix.is_shared or sets.cones.zero != nodes or matrix.is_empty:
@@ -83,32 +83,29 @@ def as_network(sets: Sets) -> tuple[Array, Array] | None:
     return ends[0], ends[1]
 
 
-def potentials(
-    sets: Sets, tails: Array, heads: Array, slopes: Array, stake: Array, tol: float
-) -> Array:
-    """Shortest distances in the residual network, by Bellman and Ford, for all agents at once.
+def potentials(sets: Sets, y: Array, gradient: Array, near: Array) -> Array | None:
+    """If the rows conserve a flow: node potentials, by a spanning tree of the arcs with most flow.
 
-    A flow is optimal if no cycle there has negative cost. Cycles that are negative by less than
-    the tolerance keep the distances sinking slowly, so the search stops when they are that slow.
+    A flow is optimal if no other arc then has a reduced cost that it can follow. An arc that is
+    `near` a bound counts as on it.
     """
-    count, nodes = len(slopes), sets.matrix.shape[0] + 1
-    forward = np.where(sets.upper > _AT_BOUND * tol, slopes, np.inf)
-    backward = np.where(sets.lower < -_AT_BOUND * tol, -slopes, np.inf)
-    costs = np.concatenate([forward, backward], axis=1).T
-    starts, ends = np.r_[tails, heads], np.r_[heads, tails]
-    # Layer k holds the k-th arc into each node, so that a layer updates no node twice.
-    order = np.argsort(ends, kind="stable")
-    ranks = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order])
-    layers = np.split(order[np.argsort(ranks, kind="stable")], np.cumsum(np.bincount(ranks))[:-1])
-    arcs = [(starts[layer], ends[layer], np.ascontiguousarray(costs[layer])) for layer in layers]
-    distances, calm = np.zeros((nodes, count)), np.zeros(count)
-    unit = tol * stake[:, 0]
-    for _ in range(min(nodes + _CALM + 1, _MOST_SWEEPS)):
-        before = distances.copy()
-        for start, end, cost in arcs:
-            distances[end] = np.minimum(distances[end], distances[start] + cost)
-        change = (before - distances).max(axis=0) / unit
-        calm = np.where(change <= 1.0, calm + 1, 0)
-        if ((change <= RESIDUAL.negligible) | (calm > _CALM)).all():
-            break
-    return np.asarray((distances[:-1] - distances[-1]).T / np.abs(sets.matrix.values).max())
+    is_bounded = np.isfinite(sets.lower).all() and np.isfinite(y.sum() + gradient.sum())
+    if sets.matrix.shape[0] <= FEW_ROWS or not is_bounded or (ends := _as_network(sets)) is None:
+        return None
+    above, widths = y - sets.lower, spread(sets.upper - sets.lower, len(y))
+    used, common = places_of(above > near), widths.max(axis=0)
+    unusual = places_of(widths != common)
+    flows = sp.csr_array((above[used], used), y.shape)
+    agents = Agents(
+        np.ascontiguousarray(gradient).ravel(),
+        common,
+        trees.as_rows(flows),
+        np.ascontiguousarray(spread(gradient, len(y))[used]),
+        trees.as_rows(sp.csr_array((widths[unusual], unusual), y.shape)),
+        trees.as_rows(sp.csr_array(flows @ -sets.matrix.first.T)),
+        np.full(len(y), np.inf),
+        np.ascontiguousarray(near[:, 0]),
+        np.ascontiguousarray(LAST_DIGITS * spread(row_largest(gradient), len(y))[:, 0]),
+    )
+    labels = trees.potentials(trees.graph_of(*ends, sets.matrix.shape[0] + 1), agents)
+    return np.asarray((labels[:, :-1] - labels[:, -1:]) / np.abs(sets.matrix.values).max())

@@ -16,6 +16,7 @@ from cvxgame._certify import sizes
 from cvxgame._certify.columns import Columns
 from cvxgame._certify.conditions import REACH, Stationarity, conditions
 from cvxgame._certify.dependent import complementarity
+from cvxgame._certify.guesses import potentials
 from cvxgame._certify.scaling import Scaling, admitting_zero, beside
 from cvxgame._certify.stationarity import (
     CLEARED,
@@ -29,6 +30,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._reduce.reduced import Solution, presolve
 
 _STRICT = 0.1  # of the strategy's length: the least by which a private variable's limit is judged
+_AT_BOUND = 1e-3  # of `tol`: a flow that is so near a bound fixes no potential
 _SECOND_ORDER = 10.0  # times the square of an error, as several entries may have one each
 
 
@@ -190,6 +192,8 @@ class Judged:
         found = Stationarity.unknown(agents.count)
         if solution is not None and not is_plain:
             found = self._by_solution(solution, tolls)
+        elif not is_plain:
+            found = self._by_potentials(tolls)
         for source in [by_guess, by_solver] if uses_solver and not is_plain else [by_guess]:
             if not (rest := np.flatnonzero(~(found.residual <= CLEARED * tol))).size:
                 break
@@ -285,6 +289,16 @@ class Judged:
             lengths = join([lengths[:, :own], np.maximum(np.abs(y[:, own:]), least)])
         gradient = spread(gradient + tolls, agents.count)
         z = passes.invert_multipliers(finite(gradient), solution.z)
+        return conditions(agents.sets, y, gradient, z, self._all_stakes, lengths, self._tol)
+
+    def _by_potentials(self, tolls: Array) -> Stationarity:
+        """For agents whose rows conserve a flow."""
+        agents, y, lengths = self.agents, self.y, self.scaling.lengths
+        gradient, near = self._gradient + tolls, _AT_BOUND * self._tol * row_largest(lengths)
+        is_flow = agents.program.own == y.shape[1]
+        z = potentials(agents.sets, y, gradient, spread(near, agents.count)) if is_flow else None
+        if z is None:
+            return Stationarity.unknown(agents.count)
         return conditions(agents.sets, y, gradient, z, self._all_stakes, lengths, self._tol)
 
     def _in_moves(

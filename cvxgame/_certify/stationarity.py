@@ -33,8 +33,6 @@ def by_guess(sets: Sets, slopes: Array, stakes: Array, own: int, tol: float) -> 
         z = guesses.fitted_to_interior(sets, slopes, stakes)
     elif height <= guesses.FEW_ROWS:
         z = guesses.row_by_row(sets, slopes, stakes)
-    elif network := guesses.as_network(sets):
-        z = guesses.potentials(sets, *network, slopes, stakes.min(axis=1, keepdims=True), tol)
     else:
         return _without_rows(sets, slopes, stakes, own, tol)
     found = _at_zero(sets, slopes, stakes, z, tol)

@@ -25,7 +25,7 @@ from cvxgame._methods.newton.method import newton
 from cvxgame._methods.newton.sample import NewtonRun
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, MOST_ROUNDS, Options, Stop
-from cvxgame._methods.paths.method import paths
+from cvxgame._methods.paths.method import PathsRun, why_not_covered
 from cvxgame._methods.potential import potential
 from cvxgame._methods.run import OracleRun, Run
 from cvxgame._solvers.network import Network
@@ -65,7 +65,7 @@ METHODS = {
         Method("newton", NewtonRun),
         Method("interior", InteriorRun),
         Method("central", _central),
-        Method("paths", partial(OracleRun, paths, starts_roughly=True)),
+        Method("paths", PathsRun),
         Method("optimal_response", partial(OracleRun, optimal_response)),
         Method("asymmetric_projection", partial(OracleRun, asymmetric_projection)),
         Method("extragradient", partial(OracleRun, extragradient)),
@@ -178,7 +178,8 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
     slow = [batch for batch in instance.batches if not kernel_name(batch)]
     # A central model needs a convex price, and the Jacobian in rivals' strategies has no diagonal.
     has_model = not (on_cluster or instance.model.stack.has_rivals)
-    if has_model and variables >= _TINY and _is_flow(instance) and any(map(_needs_paths, slow)):
+    is_flow = has_model and variables >= _TINY and _is_flow(instance)
+    if is_flow and any(map(_needs_paths, slow)) and not why_not_covered(instance):
         return "paths", "every agent routes flow"
 
     is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE

@@ -1,206 +1,159 @@
-"""For agents that route flow through a network: quadratic models over paths found as needed.
+"""For agents that route flow through a network, few of whose arcs they use. See docs/paths.md.
 
-Each round searches every agent's network for paths that beat those in use, and then solves one
-central quadratic model in the few cycles that old and new paths form. The search also yields node
-potentials, which measure how far the agents are from optimal on the whole network.
+Each round searches every agent's network for cycles along which flow could move to a cheaper path,
+and then solves the game restricted to those cycles. The search also measures the residual.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cvxgame._agents.oracle import AgentOracle
-from cvxgame._agents.residual import Iterate, Move
-from cvxgame._agents.solver import BatchSolver
-from cvxgame._agents.sums import Reply, SlopeSums
-from cvxgame._base.arrays import ROUNDING, TINY, Array, Matrices, Sparse, inner, row_largest, spread
-from cvxgame._base.sets import Cones, Sets
-from cvxgame._methods.backtrack import backtrack
-from cvxgame._methods.farkas import refuse_infeasible
+from cvxgame._agents.residual import Iterate, infeasibility, row_sizes
+from cvxgame._agents.results import BatchResult, Prices
+from cvxgame._agents.sums import Assessment
+from cvxgame._base.arrays import Array
+from cvxgame._base.settings import PATHS, SETTINGS
+from cvxgame._compile.batch import BatchData
+from cvxgame._compile.model import Instance
+from cvxgame._executors.threads import ThreadExecutor, cores
+from cvxgame._methods.farkas import unmet_coupling
 from cvxgame._methods.monitor import PROGRESS
 from cvxgame._methods.options import Options, Stop
-from cvxgame._methods.paths.working import WorkingArcs
-from cvxgame._methods.stacked import Solution, Subspace, solve_stacked, symmetric_price
-from cvxgame._methods.start import MOST_APPROACHES, approach
-from cvxgame._solvers.exact import solve_exactly
-from cvxgame._solvers.network import Network
-from cvxgame._solvers.problems import Problems, Status
+from cvxgame._methods.paths.restricted import Restricted
+from cvxgame._methods.paths.router import Candidates, Router, Signal
+from cvxgame._methods.paths.tolls import Tolls
 
-_PATIENCE = 25  # rounds without progress
-# The tolls' weight starts where a few rounds meet the coupling, and rises until rounding. From the
-# middle one on, a violation that stays suggests that it cannot be met.
-_FIRST_GAMMA, _SUSPICIOUS_GAMMA, _MOST_GAMMA = 1e2, 1e5, 1e9
-_GAMMA_FACTOR, _FAST_ENOUGH = 10.0, 0.05  # gamma rises unless a round cuts the violation to this
-_ENTERING_GAMMA = 1e-3  # while a link is past its pole, the coupling can wait
-_ASYMMETRIC = 0.9  # the share of the slopes that a model may miss, and still make progress
-_NEAR = 0.1  # a residual from which the active set is worth polishing
-_DENSE = 600  # links or cycles, in which the model's factor is dense: beyond it few paths may join
-_PATHS_EACH, _MOST_JOINING = 8, 3_000  # from there, the factor costs more than further rounds do
-_MANY_TURNS, _SWEEPS = 8, 3  # batches, each too small to swing the prices; and turns for each
-_LEAST_COST = 1e-3  # relative, of an arc in a first flow, so that none circles
+_MOST_HEARD = 16  # entries of the aggregate for each arc: with more, the costs are not by link
+_WORTH_A_THREAD = 100_000  # variables
+_MOST_DENSE = 2_000_000  # variables of a router whose agents each have their own costs
+
+log = logging.getLogger("cvxgame")
 
 
-def paths(oracle: AgentOracle, iterate: Iterate, options: Options) -> Iterator[Iterate]:
-    oracle.recenter()
-    routers = [_Router(solver, options.tol) for solver in oracle.batch_solvers()]
-    flows = [router.start(options.is_warm) for router in routers]
-    if not options.is_warm and len(routers) >= _MANY_TURNS and oracle.instance.concept != "social":
-        _take_turns(oracle, routers, flows)
-    loaded = oracle.adopt([(y, None) for y in flows])
-    reached = oracle.assess(loaded, iterate.duals) or _enter_domain(
-        oracle, routers, iterate, loaded
-    )
-    gamma, best, waited = _FIRST_GAMMA, np.full(2, np.inf), 0
-    while reached is not None and waited < _PATIENCE:
-        slopes = oracle.recenter()  # first, as the residual's units must be this point's
-        last, iterate = iterate, _searched(oracle, routers, reached)
-        yield iterate
-        oracle.accept()
-        price, missed = symmetric_price(oracle, slopes)
-        if missed > _ASYMMETRIC and last.serial == 1:
-            raise Stop("the price slopes are not symmetric")
-        if iterate.infeasibility > max(
-            options.tol / _GAMMA_FACTOR, _FAST_ENOUGH * last.infeasibility
-        ):
-            if gamma > _SUSPICIOUS_GAMMA and iterate.infeasibility > last.infeasibility / 2:
-                refuse_infeasible(oracle, iterate, iterate.duals - last.duals)
-            gamma = min(_GAMMA_FACTOR * gamma, _MOST_GAMMA)
-        reply, duals = _step(oracle, routers, iterate, slopes, price, gamma)
-        shift = reply.total[: oracle.aggregate_size] - iterate.signal
-        reached = backtrack(oracle, iterate, reply, shift, duals, options.tol)
-        reached = reached and replace(reached, weights={"gamma": gamma})
-        # Far from the answer the residual says little, but what a step gains still shrinks.
-        gain = abs(reached.assessment.slope_before) if reached else np.inf
-        progress = np.array([iterate.residual, gain])
-        is_better = progress < PROGRESS * best
-        best, waited = np.where(is_better, progress, best), 0 if is_better.any() else waited + 1
-    raise Stop("the search for paths stalled")
-
-
-def _take_turns(oracle: AgentOracle, routers: list[_Router], flows: list[Array]) -> None:
-    """A better start without a cycle: each batch in turn moves to its present shortest paths.
-
-    A move is kept if the trapezoid rule says that it lowers the potential.
-    """
-    s = oracle.adopt([(y, None) for y in flows]).total[: oracle.aggregate_size]
-    for _ in range(_SWEEPS):
-        oracle.count_pass()
-        for k, router in enumerate(routers):
-            agents = router.solver.agents
-            marginal = agents.program.marginal(oracle.instance.concept == "nash").value
-            before = spread(agents.at(flows[k], s)(marginal), agents.count)
-            y, is_valid = router.arcs.load(before)
-            step = np.where(is_valid[:, None], y - flows[k], 0.0)
-            moved = s + agents.in_sums.total_times(agents.contribution[0], step)[: len(s)]
-            if inner(before + agents.at(flows[k] + step, moved.clip(0))(marginal), step) < 0:
-                flows[k], s = flows[k] + step, moved.clip(0)
-
-
-def _enter_domain(
-    oracle: AgentOracle, routers: list[_Router], iterate: Iterate, reply: Reply
-) -> Iterate | None:
-    """Shortest paths can overload a link past its pole. Rising prices there bring the flow back."""
-    for _ in range(MOST_APPROACHES):
-        if (near := approach(oracle, reply, iterate.duals, iterate.signal)) is None:
-            return None
-        iterate = near
-        oracle.count_pass()
-        for router in routers:
-            router.search(iterate.duals, np.inf)
-        slopes = oracle.recenter()
-        price = symmetric_price(oracle, slopes)[0]
-        reply = _step(oracle, routers, iterate, slopes, price, _ENTERING_GAMMA)[0]
-        if inside := oracle.assess(reply, iterate.duals):
-            return inside
+def why_not_covered(instance: Instance) -> str | None:
+    """For a game of flows: what the method cannot take, if anything."""
+    if len(instance.batches) > len(instance.players) or instance.model.stack.has_rivals:
+        return "the game has rivals or nonlinear coupling"
+    for batch in instance.batches:
+        program = batch.program
+        marginal = program.marginal(instance.concept == "nash")
+        is_wide = marginal.in_aggregate.values.size > _MOST_HEARD * program.y.size
+        if program.y.size > program.own or not marginal.in_own.pattern.is_diagonal:
+            return f"the cost of {program.name} is no smooth sum over its arcs"
+        if is_wide or batch.has_windows:
+            return f"the prices of {program.name} do not go by arc"
+        if instance.concept == "social" and "y" in marginal.in_aggregate.values.inputs:
+            return f"the cost of {program.name} is no price times its flow"
     return None
 
 
-def _searched(oracle: AgentOracle, routers: list[_Router], iterate: Iterate) -> Iterate:
-    """The same point, with its residual measured on the whole network."""
-    oracle.count_pass()
-    agents = oracle.instance.model.size
-    joining = np.clip(_PATHS_EACH * agents, _DENSE, _MOST_JOINING)
-    each = np.inf if oracle.aggregate_size <= _DENSE else max(joining / agents, 2)
-    reply = oracle.adopt([router.search(iterate.duals, each) for router in routers])
-    found = oracle.assess(reply, iterate.duals)
-    assert found is not None
-    return replace(found, step_length=iterate.step_length, weights=iterate.weights)
+class PathsRun:
+    def __init__(self, instance: Instance, options: Options, client: Any) -> None:
+        if reason := why_not_covered(instance):
+            raise Stop(reason)
+        self.instance, self.passes, self.dual_updates = instance, 0, 0
+        self._size, self._is_social = instance.aggregate_size, instance.concept == "social"
+        parts = [part for batch in instance.batches for part in self._parts(batch)]
+        threads = min(cores(), sum(part.variables for part in parts) // _WORTH_A_THREAD + 1)
+        self._team = ThreadExecutor(parts, partial(Router, concept=instance.concept), threads)
 
+    def start(self, values: Sequence[Any] | None, duals: Array) -> Iterate:
+        self._tolls, team = Tolls(self.instance, duals), self._team
+        given = [part.rows_in(values) if values else None for part in team.parts]
+        team.each(Router.load, given, self._signal(self._totals()[0]))
+        return self._iterate(np.inf)
 
-def _step(
-    oracle: AgentOracle,
-    routers: list[_Router],
-    iterate: Iterate,
-    slopes: SlopeSums,
-    price: Sparse,
-    gamma: float,
-) -> tuple[Reply, Array]:
-    softness = np.where(slopes.dual_curvature > 0, slopes.dual_curvature, 1.0) / gamma
-    taken: list[Array] = []
-    while len(taken) < len(routers):  # a step past an upper limit is made again with that limit
-        spaces, is_near = [router.subspace() for router in routers], iterate.residual < _NEAR
-        found = solve_stacked(oracle, iterate, spaces, price, exactly=is_near, softness=softness)
-        oracle.dual_updates += bool(oracle.limited.any())
-        flows = (router.take(found, k) for k, router in enumerate(routers))
-        taken = [y for y in flows if y is not None]
-    total = oracle.adopt([(y, None) for y in taken]).total
-    rise = price @ (total[: oracle.aggregate_size] - iterate.signal)
-    moves = [(y, router.move(y, rise)) for router, y in zip(routers, taken, strict=True)]
-    return oracle.adopt(moves), oracle.without_slack_tolls(found.duals, total, iterate)
+    def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
+        team, tolls, length = self._team, self._tolls, 1.0
+        best, waited = np.inf, 0
+        while waited < PATHS.patience:
+            total = self._last.total
+            found = team.call(Router.search, self._signal(total), self._is_social)
+            self.passes += 1
+            iterate = self._iterate(max(each.error for each in found))
+            cycles = sum(each.cycles.shape[0] for each in found)
+            yield replace(iterate, step_length=length, weights={"cycles": cycles})
 
+            is_better = iterate.residual < PROGRESS * best
+            best, waited = (iterate.residual, 0) if is_better else (best, waited + 1)
+            if waited and iterate.infeasibility > options.tol:
+                self._refuse_infeasible(iterate)
+            goal = max(PATHS.of_tol * options.tol, PATHS.of_residual * min(iterate.residual, 1.0))
+            length = self._solve_restricted(found, iterate, goal)
+            tolls.end_round(goal)
+            self.dual_updates += tolls.has_rows
+        raise Stop("the search for paths stalled")
 
-class _Router:
-    """A batch of agents, with its working arcs."""
+    def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
+        return iterate
 
-    def __init__(self, solver: BatchSolver, tol: float) -> None:
-        if (network := Network.of(solver.agents.sets)) is None:
-            raise Stop("a set is not a flow")
-        self.solver = solver
-        self.arcs = WorkingArcs(network, solver.agents.sets, solver.agents.count, tol)
+    def after_stop(self, iterate: Iterate) -> Iterate:
+        return iterate if np.array_equal(iterate.total, self._last.total) else self._last
 
-    def start(self, is_warm: bool) -> Array:
-        solver, agents = self.solver, self.solver.agents
-        y, costs = solver.prox_center.y, spread(solver.prox_center.marginal, agents.count)
-        if is_warm and (self.arcs.leakage(y) <= ROUNDING * y.shape[1] * row_largest(y)).all():
-            return y
-        flows, is_valid = self.arcs.load(costs)
-        others = np.flatnonzero(~is_valid)
-        if others.size:  # several sources and sinks, or limits in the way
-            slope = np.maximum(costs[others] / row_largest(costs[others]).clip(TINY), _LEAST_COST)
-            curvature = Matrices.from_diagonal(np.full((1, y.shape[1]), _LEAST_COST / solver.size))
-            sets = agents.sets.of_agents(others)
-            answers = solve_exactly(Problems(curvature, slope, 0 * slope, sets, solver.size))
-            if (answers.status != Status.SOLVED).any():
-                raise Stop("an agent has no flow")
-            flows[others] = answers.y
-        return flows
+    def results(self, iterate: Iterate, prices: Prices) -> list[BatchResult]:
+        found = self._team.call(Router.results, iterate.aggregate, prices)
+        return [result for each in found for result in each]
 
-    def search(self, duals: Array, each: float) -> tuple[Array, Move]:
-        here, toll = self.solver.candidate, self.solver.agents.tolls(duals)
-        most = int(min(each * len(here.y), here.y.size))
-        error = self.arcs.search(here.y, here.marginal + toll, most)
-        leakage = self.arcs.leakage(here.y)
-        return here.y, Move(
-            lambda: np.zeros(here.y.shape), lambda _: here.marginal - error, 0.0, toll, 0.0, leakage
-        )
+    def refuse_unbounded(self, iterate: Iterate) -> None:
+        """A cycle without a limit ends the run, and the next method tells whose it is."""
 
-    def subspace(self) -> Subspace:
-        (cycles, rows, room), size = self.arcs.cycles(self.solver.prox_center.y), self.solver.size
-        sets = Sets.of_rows(Matrices.of(rows), room[None] / size, Cones(nonneg=len(room)))
-        return Subspace(self.solver, cycles * size, sets, 1)
+    def close(self) -> None:
+        self._team.close()
 
-    def take(self, solution: Solution, position: int) -> Array | None:
-        flows = self.solver.prox_center.y + solution.steps[position]
-        return self.arcs.take(flows, solution.row_duals[position] / self.solver.size)
+    def _parts(self, batch: BatchData) -> Iterator[BatchData]:
+        """One for each thread; or small ones, if each agent needs a dense row of costs."""
+        program = batch.program
+        read = batch.reading([program.marginal(True).value, program.contribution])
+        is_dense = any(name not in ("scale", "weight") for name in read.data)
+        count = min(cores(), batch.variables // _WORTH_A_THREAD + 1)
+        count = max(count, batch.variables // _MOST_DENSE * is_dense)
+        return batch.split(-(-len(batch) // count))
 
-    def move(self, y: Array, rise: Array) -> Move:
-        """The step to y, given the rise in prices that the model foresees."""
-        solver, step = self.solver, y - self.solver.prox_center.y
-        implied = solver.prox_center.marginal + solver.curvature(0.0).symmetric.times(step)
-        if solver.agents.program.adds:
-            heard = solver.agents.in_aggregate.pick(rise)
-            implied = implied + solver.agents.effect_matrix.T.times(heard)
-        return Move(lambda: step, lambda _: implied, 0.0, np.zeros((1, 1)))
+    def _solve_restricted(self, found: list[Candidates], iterate: Iterate, goal: float) -> float:
+        self._tolls.sizes = row_sizes(self.instance, iterate.assessment)
+        # A row's reach is the sum of its coefficients times the agents' sizes.
+        sizes = sum(len(part) * part.scale for part in self._team.parts)
+        scale = float(np.mean([each.scales.mean() for each in found]))
+        self._tolls.guess_penalties(scale, iterate.assessment.row_reach[self._size :] / sizes)
+        idle = self._idle_externality if self._is_social else None
+        restricted = Restricted(found, iterate.total, self._tolls, idle)
+        # The sweeps may take about as long as a search, or as the work around them.
+        arcs = sum(part.variables for part in self._team.parts)
+        length = restricted.solve(goal, max(PATHS.steps_per_arc * arcs, PATHS.least_steps))
+        moved = self._team.each(Router.moved, restricted.flows)
+        for router, flows in zip(self._team.batches, moved, strict=True):
+            router.take(flows)
+        self._iterate(np.inf)
+        return length
+
+    def _idle_externality(self, s: Array) -> Array:
+        return np.asarray(sum(router.idle_externality(s) for router in self._team.batches))
+
+    def _totals(self) -> Array:
+        return np.asarray(sum(router.totals() for router in self._team.batches))
+
+    def _signal(self, total: Array) -> Signal:
+        s = total[: self._size]
+        externality = sum(self._team.call(Router.externality, s)) if self._is_social else 0 * s
+        return Signal(s, np.r_[externality, self._tolls.multipliers])
+
+    def _iterate(self, error: float) -> Iterate:
+        """Of the present flows. It is kept, in case the run is stopped."""
+        (total, gross, reach), duals = self._totals(), self._tolls.multipliers
+        found = Assessment(gross, reach, 1.0, max(error, np.finfo(float).eps))
+        unmet = infeasibility(self.instance, total, duals, found)
+        self._last = Iterate(0, total[: self._size], total, duals, found, 0.0, unmet)
+        return self._last
+
+    def _refuse_infeasible(self, iterate: Iterate) -> None:
+        """Farkas's lemma: at some tolls, even the cheapest paths cost more than the limits allow."""
+        instance, duals = self.instance, iterate.duals
+        least = sum(self._team.call(Router.least_payment, np.r_[np.zeros(self._size), duals]))
+        least -= duals[duals != 0] @ instance.bound[duals != 0]
+        weights = np.abs(duals) * row_sizes(instance, iterate.assessment)
+        if least > SETTINGS.violation * weights.sum() > 0:
+            raise unmet_coupling(instance, weights, least)

@@ -1,0 +1,84 @@
+"""The marginal costs of some agents on chosen arcs, and what those arcs add to the shared sums."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgame._base.arrays import Array, at, entries_in_columns, finite
+from cvxgame._compile.batch import AgentBatch
+from cvxgame._compile.derivatives import Matrix
+from cvxgame._compile.graph import Scope
+from cvxgame._reduce.selection import Formula, Point, Selector
+
+
+def sums(places: Array, values: Array, size: int) -> Array:
+    """Of the values in each place. NumPy's own are whole numbers if there are no values."""
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
+class Terms(NamedTuple):
+    """Entries of a matrix that has a row for each chosen arc."""
+
+    arcs: Array
+    places: Array
+    values: Array
+
+    def totals(self, flows: Array, size: int) -> Array:
+        return sums(self.places, self.values * flows[self.arcs], size)
+
+    def charges(self, prices: Array, count: int) -> Array:
+        return sums(self.arcs, self.values * prices[self.places], count)
+
+
+class ArcCosts:
+    """The arcs are `cols` of the agents `owners`, in order. Flows count from the `lower` bounds."""
+
+    def __init__(
+        self, agents: AgentBatch, lower: Array, is_strategic: bool, owners: Array, cols: Array
+    ) -> None:
+        self.owners, self._cols, self._program = owners, cols, agents.program
+        self._selector = Selector(agents, owners, cols, lower)
+        self._lower = at(lower, owners, cols) if lower.any() else 0.0
+        self._marginal = agents.program.marginal(is_strategic)
+        self._value = self._selector.formula(self._marginal.value, owners, cols)
+
+    def point(self, flows: Array, s: Array, known: dict[int, Scope] | None = None) -> Point:
+        """`known` has what the routers of one group share at s."""
+        return Point(self._lower + flows, s, known)
+
+    def costs(self, point: Point) -> Array:
+        return self._value(point)
+
+    def curvatures(self, point: Point) -> Array:
+        arcs, _, formula = self._in_own
+        return sums(arcs, finite(formula(point)).clip(0.0), len(self.owners))
+
+    def hears(self, point: Point) -> Terms:
+        """The derivatives of the marginal costs in the aggregate. An infinite one counts as zero."""
+        arcs, places, formula = self._in_aggregate
+        return Terms(arcs, places, finite(formula(point)))
+
+    @cached_property
+    def adds(self) -> Terms:
+        """To the aggregate, and then to the coupling's rows."""
+        arcs, places, formula = self._entries(self._program.contribution_matrix)
+        return Terms(arcs, places, formula(Point(np.zeros(0), np.zeros(0))))
+
+    @cached_property
+    def _in_own(self) -> tuple[Array, Array, Formula]:
+        return self._entries(self._marginal.in_own)
+
+    @cached_property
+    def _in_aggregate(self) -> tuple[Array, Array, Formula]:
+        return self._entries(self._marginal.in_aggregate.T)
+
+    def _entries(self, matrix: Matrix) -> tuple[Array, Array, Formula]:
+        """Of a matrix with a column for each arc."""
+        pattern = matrix.pattern
+        if np.array_equal(pattern.cols, np.arange(pattern.shape[1])):  # one entry for each arc
+            arcs, owners, entries = np.arange(len(self._cols)), self.owners, self._cols
+        else:
+            arcs, entries = entries_in_columns(pattern, self._cols)
+            owners = self.owners[arcs]
+        return arcs, pattern.rows[entries], self._selector.formula(matrix.values, owners, entries)

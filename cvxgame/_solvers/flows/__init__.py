@@ -1,0 +1,1 @@
+"""Flows in a network, kept sparse: spanning trees, node potentials and cycles. See docs/paths.md."""
