@@ -158,8 +158,10 @@ class PathSettings:
     newton_steps: int = 4
     """In a round, and three times as many with tolls, which move once in each."""
     steps_per_arc: float = 0.5
-    least_steps: float = 2e5
-    """Around cycles in a round, for each arc of each agent and at least."""
+    """Steps around cycles in a round, for each arc of each agent. A search costs about as much."""
+    steps_per_moving_arc: float = 2.0
+    least_steps: float = 5e4
+    """But each linear model may have so many, as making it costs about as much."""
     backtracks: int = 30
     overshoot: float = 0.5
     """Of the slope at a step's start: the most that it may have at its end, with the other sign."""

@@ -7,7 +7,16 @@ sends the agents that they do not clear to a solver.
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._base.arrays import LAST_DIGITS, ROUNDING, TINY, Array, places_of, row_dot, row_largest, spread
+from cvxgame._base.arrays import (
+    LAST_DIGITS,
+    ROUNDING,
+    TINY,
+    Array,
+    places_of,
+    row_dot,
+    row_largest,
+    spread,
+)
 from cvxgame._base.sets import Sets
 from cvxgame._base.settings import RESIDUAL
 from cvxgame._solvers.flows import trees

@@ -7,16 +7,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgame._agents.oracle import AgentOracle
 from cvxgame._agents.residual import Iterate
-from cvxgame._agents.solver import BatchSolver
 from cvxgame._base.arrays import largest
-from cvxgame._base.sets import Sets
 from cvxgame._methods.newton.method import WARM_RHO, newton
 from cvxgame._methods.options import Options, Stop
-from cvxgame._methods.stacked import Subspace, solve_stacked, symmetric_price
+from cvxgame._methods.stacked import solve_stacked, symmetric_price
 
 WIDE = 1_000  # prices and tolls, from which Newton's dense step costs more than a central solve
 # The most models, and the relative error of a price's line that ends them: if Newton's method is
@@ -37,13 +34,11 @@ def central(
         if missed > _ASYMMETRIC and options.method == "auto":
             raise Stop("the price slopes are not symmetric")
         oracle.count_pass()
-        spaces = [_whole(solver) for solver in oracle.batch_solvers()]
-        found = solve_stacked(
-            oracle, iterate, spaces, price, exactly=exactly, solver=options.solver
-        )
+        found = solve_stacked(oracle, iterate, price, exactly=exactly, solver=options.solver)
         points = []
-        for space, step, duals in zip(spaces, found.steps, found.row_duals, strict=True):
-            solver, sets = space.solver, space.solver.agents.sets
+        solvers = oracle.batch_solvers()
+        for solver, step, duals in zip(solvers, found.steps, found.row_duals, strict=True):
+            sets = solver.agents.sets
             y = np.clip(solver.prox_center.y + step, sets.lower, sets.upper)
             solver.responder.hint = (y, duals.reshape(len(y), -1) / solver.size)
             points.append((y, None))
@@ -73,13 +68,3 @@ def confirmed(oracle: AgentOracle, center: Iterate) -> Iterate:
     if found is None:
         oracle.retreat(0.0)
     return replace(found or center, weights={"rho": _CONFIRMING_RHO})
-
-
-def _whole(solver: BatchSolver) -> Subspace:
-    """Every variable of every agent, in units of the batch's size."""
-    y, (matrix, rhs, cones) = solver.prox_center.y, solver.agents.sets.as_rows
-    # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
-    sets = Sets.of_rows(matrix, (rhs - matrix.times(y)) / solver.size, cones)
-    is_fixed = ((solver.agents.sets.lower == y) & (solver.agents.sets.upper == y)).ravel()
-    directions = sp.eye_array(y.size, format="csr") * solver.size
-    return Subspace(solver, directions, sets, len(y), is_fixed)

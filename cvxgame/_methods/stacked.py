@@ -4,7 +4,6 @@ minimize  sum_i (F_i'd_i + d_i'H_i d_i / 2)  +  shift' P shift / 2
 subject to each agent's rows, shift = the change of the aggregate, and the coupling.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +18,7 @@ from cvxgame._base.arrays import TINY, Array, Matrices, Sparse, largest
 from cvxgame._base.sets import Sets
 from cvxgame._methods.options import Stop
 from cvxgame._solvers.convexity import convexifying_shift
-from cvxgame._solvers.engines import TIGHT, run_clarabel, run_osqp
+from cvxgame._solvers.engines import run_clarabel, run_osqp
 from cvxgame._solvers.joint import JointSet
 from cvxgame._solvers.polish import polish
 from cvxgame._solvers.problems import FAR_LIMIT, Scaled, Status
@@ -31,14 +30,20 @@ _POLISHING_ROUNDS = 4  # each factors the whole game again
 
 
 @dataclass(frozen=True, eq=False)
-class Subspace:
-    """A batch's steps are `directions @ t`, for t in the `sets` of so many agents."""
+class _Steps:
+    """A batch's steps, in units of its size."""
 
     solver: BatchSolver
-    directions: Sparse
     sets: Sets
-    count: int
-    is_fixed: Array | bool = False  # the entries of t that those hold at zero
+    is_fixed: Array  # the entries that the sets hold at zero
+
+    @staticmethod
+    def of(solver: BatchSolver) -> "_Steps":
+        y, given = solver.prox_center.y, solver.agents.sets
+        matrix, rhs, cones = given.as_rows
+        # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
+        sets = Sets.of_rows(matrix, (rhs - matrix.times(y)) / solver.size, cones)
+        return _Steps(solver, sets, ((given.lower == y) & (given.upper == y)).ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,44 +75,43 @@ def symmetric_price(oracle: AgentOracle, slopes: SlopeSums) -> tuple[Sparse, flo
 def solve_stacked(
     oracle: AgentOracle,
     iterate: Iterate,
-    subspaces: Sequence[Subspace],
     price: Sparse,
     *,
     exactly: bool,
-    softness: Array | None = None,
     solver: str | None = None,
 ) -> Solution:
-    """With `softness`, a coupling row may be exceeded by that much per unit of added toll."""
+    """The steps and the rows' multipliers are those of each of the oracle's batches."""
+    spaces = list(map(_Steps.of, oracle.batch_solvers()))
     instance, shifts, found = oracle.instance, oracle.aggregate_size, iterate.assessment
-    hessians, gradients, effects = zip(*(_model(space) for space in subspaces), strict=True)
+    hessians, gradients, effects = zip(*(_model(space.solver) for space in spaces), strict=True)
     effect = sp.hstack(effects, format="csr")
     reach = abs(effect).max(axis=1).toarray() if effect.shape[1] else np.zeros(effect.shape[0])
     sizes = np.r_[np.full(shifts, oracle.aggregate_scale(found)), oracle.row_sizes(found)]
     unit = np.where(reach > 0, reach, sizes) * instance.model.size**0.5
     priced = np.flatnonzero((price.diagonal() > 0) & (reach[:shifts] > 0))
     tolled = np.flatnonzero(oracle.limited)
-    soft = tolled if softness is not None else tolled[:0]
-    to_shift, to_excess = sp.diags_array(unit[priced]), unit[shifts + soft]
-    of_prices = to_shift @ price[priced][:, priced] @ to_shift
-    of_excess = sp.diags_array(to_excess**2 / softness[soft] if softness is not None else to_excess)
-    hessian = sp.block_diag([*hessians, of_prices, of_excess], format="csr")
-    gradient = np.concatenate([*gradients, np.zeros(len(priced)), iterate.duals[soft] * to_excess])
-    shared, extra = np.r_[priced, shifts + tolled], len(priced) + len(soft)
+    to_shift = sp.diags_array(unit[priced])
+    hessian = sp.block_diag([*hessians, to_shift @ price[priced][:, priced] @ to_shift], "csr")
+    gradient = np.concatenate([*gradients, np.zeros(len(priced))])
+    shared, extra = np.r_[priced, shifts + tolled], len(priced)
     rows = [sp.diags_array(1 / unit[shared]) @ effect[shared], -sp.eye_array(len(shared), extra)]
     room = np.r_[
         (iterate.signal - iterate.aggregate)[priced], -oracle.excess(iterate.total)[tolled]
     ]
     joint = JointSet(
-        [*((space.sets, space.count) for space in subspaces), (Sets.whole_space(extra), 1)],
+        [
+            *((space.sets, space.solver.agents.count) for space in spaces),
+            (Sets.whole_space(extra), 1),
+        ],
         sp.hstack(rows),
         room / unit[shared],
         np.r_[np.ones(len(priced), dtype=bool), instance.is_equality[tolled]],
     )
     settings = {
-        "tolerance": _SHARP if exactly else _ROUGH if softness is None else TIGHT,
+        "tolerance": _SHARP if exactly else _ROUGH,
         "direct_solve_method": "qdldl" if len(shared) <= _FEW_SHARED else "auto",
     }
-    fixed = [np.broadcast_to(s.is_fixed, s.directions.shape[1]) for s in subspaces]
+    fixed = [space.is_fixed for space in spaces]
     free = np.flatnonzero(~np.concatenate([*fixed, np.zeros(extra, dtype=bool)]))
     (sets, kept), t, z = _on(joint.sets, free), 0 * gradient, np.zeros(joint.sets.rhs.size)
     given = (sets, exactly, solver, settings)
@@ -115,19 +119,17 @@ def solve_stacked(
     (*row_duals, _), tolls = joint.split(z)
     duals = np.zeros(len(instance.bound))
     duals[tolled] = tolls[len(priced) :] / unit[shifts + tolled]
-    ts = np.split(t, np.cumsum([space.directions.shape[1] for space in subspaces]))
-    pairs = zip(subspaces, ts, strict=False)
-    steps = [(space.directions @ t).reshape(space.solver.trial.shape) for space, t in pairs]
+    pairs = zip(spaces, np.split(t, np.cumsum(list(map(len, fixed)))), strict=False)
+    steps = [space.solver.size * own.reshape(space.solver.trial.shape) for space, own in pairs]
     return Solution(steps, row_duals, instance.admissible(duals))
 
 
-def _model(subspace: Subspace) -> tuple[Sparse, Array, Sparse]:
-    solver, directions = subspace.solver, subspace.directions
+def _model(solver: BatchSolver) -> tuple[Sparse, Array, Sparse]:
     count, center = solver.agents.count, solver.prox_center
     hessian = solver.curvature(0.0).symmetric.tiled(count, down=True, across=True)
     effect = solver.agents.in_sums.side_by_side(solver.agents.contribution[0])
     gradient = np.broadcast_to(center.marginal, center.y.shape).ravel()
-    return directions.T @ hessian @ directions, directions.T @ gradient, effect @ directions
+    return solver.size**2 * hessian, solver.size * gradient, solver.size * effect
 
 
 def _on(sets: Sets, free: Array) -> tuple[Sets, Array]:

@@ -4,7 +4,6 @@ Each round searches every agent's network for cycles along which flow could move
 and then solves the game restricted to those cycles. The search also measures the residual.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,8 +29,6 @@ from cvxgame._methods.paths.tolls import Tolls
 _MOST_HEARD = 16  # entries of the aggregate for each arc: with more, the costs are not by link
 _WORTH_A_THREAD = 100_000  # variables
 _MOST_DENSE = 2_000_000  # variables of a router whose agents each have their own costs
-
-log = logging.getLogger("cvxgame")
 
 
 def why_not_covered(instance: Instance) -> str | None:
@@ -121,9 +118,9 @@ class PathsRun:
         self._tolls.guess_penalties(scale, iterate.assessment.row_reach[self._size :] / sizes)
         idle = self._idle_externality if self._is_social else None
         restricted = Restricted(found, iterate.total, self._tolls, idle)
-        # The sweeps may take about as long as a search, or as the work around them.
+        # The sweeps may take about as long as a search.
         arcs = sum(part.variables for part in self._team.parts)
-        length = restricted.solve(goal, max(PATHS.steps_per_arc * arcs, PATHS.least_steps))
+        length = restricted.solve(goal, PATHS.steps_per_arc * arcs)
         moved = self._team.each(Router.moved, restricted.flows)
         for router, flows in zip(self._team.batches, moved, strict=True):
             router.take(flows)

@@ -66,17 +66,20 @@ class Restricted:
         `budget` is in steps around a cycle. Returns the length of the last Newton step.
         """
         length, steps = 1.0, PATHS.newton_steps * (1 + 2 * self._tolls.has_rows)
+        budget = max(
+            budget / steps, PATHS.steps_per_moving_arc * len(self._widths), PATHS.least_steps
+        )
         for _ in range(steps):
             checkpoint()
-            target, before, after = self._newton_step(goal, budget / steps)
+            target, before = self._newton_step(goal, budget)
             length = self._advance(target)
             self._tolls.update(self._here.total[self._size :])
             if before <= goal and self._tolls.error <= goal:
                 break
         return length
 
-    def _newton_step(self, goal: float, budget: float) -> tuple[Array, float, float]:
-        """The flows that solve the linear model, and the largest error at its start and end."""
+    def _newton_step(self, goal: float, budget: float) -> tuple[Array, float]:
+        """The flows that solve the linear model, and the largest error at its start."""
         here, size, tolls, cycles = self._here, self._size, self._tolls, self._cycles
         points = self._points(here.flows, here.total[:size])
         pairs = list(zip(self._found, points, strict=True))
@@ -109,7 +112,7 @@ class Restricted:
         cycle_loops.sweep(*rest, max(goal * PATHS.of_goal, before * PATHS.forcing), budget, report)
         if np.inf in (before, report[cycle_loops.WORST]):
             raise Stop("a cycle of negative cost has no limit")
-        return arcs.flows, before, float(report[cycle_loops.WORST])
+        return arcs.flows, before
 
     def _model(self, hears: Terms) -> Sparse:
         """For each arc, what it adds to each entry, and as the imaginary part what it pays for it.
