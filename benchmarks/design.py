@@ -55,7 +55,7 @@ def tolls(folder):
     )
     rows = [["Tolls on all 76 links of Sioux Falls", seconds(took), result]]
     charged = cp.Parameter(len(model.network), nonneg=True, value=np.zeros(len(model.network)))
-    given = (model._declare(charged), model._costs() @ model._volume, charged)
+    given = (model._declare(charged), model._times() @ model._volume, charged)
     for starts in (1, 5):
         run = partial(cg.Game.design, *given, concept="wardrop", starts=starts)
         took, design = timed(run, repeats=1)

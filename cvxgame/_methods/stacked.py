@@ -41,7 +41,7 @@ class _Steps:
     def of(solver: BatchSolver) -> "_Steps":
         y, given = solver.prox_center.y, solver.agents.sets
         matrix, rhs, cones = given.as_rows
-        # Cones are not indifferent to scaling row by row, but all of a cone's rows share this factor.
+        # Scaling row by row would change a cone, but all of its rows share this factor.
         sets = Sets.of_rows(matrix, (rhs - matrix.times(y)) / solver.size, cones)
         return _Steps(solver, sets, ((given.lower == y) & (given.upper == y)).ravel())
 

@@ -21,6 +21,8 @@ MAX_FLOWS = 100_000_000
 
 Edge = tuple[Any, ...]
 
+_PARTICIPLES = {"cap": "capped", "toll": "tolled", "ban": "banned"}
+
 
 @dataclass(frozen=True, eq=False)
 class Digraph:
@@ -114,12 +116,12 @@ class Digraph:
         return named
 
     def positions(self, edge: Any, what: str) -> list[int]:
-        """Of the edges that it names, for `what`: a cap or a toll."""
+        """Of the edges that it names, for `what`: a cap, a toll or a ban."""
         if edge in self._named:
             return self._named[edge]
         if not isinstance(edge, tuple) or len(edge) not in (2, 3):
             raise ModelError(f"A {what} is on {edge!r}, but an edge is written (from, to).")
-        self.locate(edge[:2], f"{'capped' if what == 'cap' else 'tolled'} edge's end")
+        self.locate(edge[:2], f"{_PARTICIPLES[what]} edge's end")
         key = f" with key {edge[2]!r}" if len(edge) == 3 else ""
         raise ModelError(f"There is no edge from {edge[0]!r} to {edge[1]!r}{key} to {what}.")
 
@@ -132,12 +134,11 @@ def check_size(agents: int, edges: int, agent_word: str) -> None:
         )
 
 
-def strategies_of(eq: Any, group: str, shape: tuple[int, int]) -> Floats:
-    """A group's flows, without a solver's tiny negative ones."""
-    if group not in eq.names or eq[group].shape != shape:
+def strategies_of(eq: Any, group: str, shape: tuple[int, int]) -> Any:
+    """A group's flows as a sparse array, without a solver's tiny negative ones."""
+    if group not in eq.names or (flows := eq.to_sparse(group)).shape != shape:
         raise ModelError(
             f"This result is not one of this model's game, which has {shape[0]:,} {group} on "
             f"{shape[1]:,} edges."
         )
-    flows: Floats = np.maximum(eq[group], 0.0)
-    return flows
+    return flows.maximum(0.0)

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import IO, Any, TypeAlias
 
@@ -137,8 +138,9 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
     sheet_option: str = "--sheet",
+    find: Callable[[list[list[str]], str], tuple[list[str] | None, int, int]] = find_header,
 ) -> Table:
-    """Read delimited text, JSON, an xlsx workbook or a DataFrame."""
+    """Read delimited text, JSON, an xlsx workbook or a DataFrame. `find` finds the header."""
     if isinstance(source, pd.DataFrame | pd.Series):
         names, rows = split_frame(pd.DataFrame(source))
         return _table("The DataFrame", names, _without_blanks(rows), [])
@@ -166,7 +168,7 @@ def read_table(
             return _table(name, *split_json(text, name), notes)
         rows, ended = split_text(text, name, decimal), text.endswith("\n")
     rows = _without_blanks(rows)
-    header, above, start = find_header(rows.cells[:SAMPLE], name)
+    header, above, start = find(rows.cells[:SAMPLE], name)
     if above:
         notes.append(f"Skipped {above} row{'s' * (above > 1)} of text above the table.")
     body = Rows(rows.cells[start:], rows.lines[start:], rows.separator)

@@ -12,6 +12,7 @@ from cvxgame import ModelError
 
 from .._arrays import Floats
 from .._roads.columns import FROM, NODE_COLUMNS, TO
+from .._roads.uses import allows
 from .._text import FilePath, listed
 from ._graph import MAIN_KPH, SIDE_KPH
 
@@ -56,15 +57,18 @@ def read_roads(
     import networkx as nx
 
     # These import pandas, which a generated town does not need.
-    from ._columns import Columns, plain_id
-    from ._edges import directions, measures
+    from .._roads.edges import directions, measures, uses_of
+    from .._roads.table_columns import Columns, plain_id
 
     points = Columns(nodes, NODE_COLUMNS, encoding, decimal, sheet)
     lines = Columns(edges, _EDGE_COLUMNS, encoding, decimal, sheet)
     node_ids, edge_ids = points.unique_ids("node"), lines.unique_ids("edge")
     x, y = points.numbers("x"), points.numbers("y")
-    measured = measures(lines, edges, length_unit)
     tails, heads = (lines.references(end, node_ids, "node", points) for end in ("from", "to"))
+    if (uses := uses_of(lines)) is not None and not (is_open := allows(uses, "car")).all():
+        lines.is_wanted = is_open
+        lines.table.notes.append(f"Roads left out as cars may not use them: {(~is_open).sum():,}.")
+    measured = measures(lines, edges, length_unit, np.array([x[[tails, heads]], y[[tails, heads]]]))
     ways = directions(lines, tails, heads)
     notes = points.notes() + lines.notes()
 
@@ -83,18 +87,18 @@ def read_roads(
         if not main.any():
             notes.append(f"No road is in a main class ({listed(sorted(wanted), 'or')}).")
     speeds = measured.get("speed_kph", np.full(len(main), np.nan))
-    unknown = np.isnan(speeds) & np.isnan(measured.get("travel_time", np.nan))
+    unknown = np.isnan(speeds) & np.isnan(measured.get("travel_time", np.nan)) & lines.is_wanted
     measured["speed_kph"] = np.where(unknown, np.where(main, MAIN_KPH, SIDE_KPH), speeds)
     if classes is None and unknown.any():
         which = "All roads" if unknown.all() else f"The {unknown.sum():,} roads without a speed"
         notes.append(f"{which} allow {SIDE_KPH:g} km/h (--classes names the main roads).")
 
-    joined = np.isin(np.arange(len(x)), tails + heads)
+    joined = np.isin(np.arange(len(x)), np.array([tails, heads])[:, lines.is_wanted])
     if not joined.all():
         lone = [repr(name) for name, row in node_ids.items() if not joined[row]]
         notes.append(f"Nodes left out as they are on no road: {listed(lone)}.")
     inside = joined & _inside(x, y, crop)
-    kept = inside[tails] & inside[heads]
+    kept = inside[tails] & inside[heads] & lines.is_wanted
     loops = kept & np.equal(tails, heads)
     if loops.any():
         notes.append(f"Roads left out as they end where they start: {loops.sum():,}.")
@@ -107,7 +111,7 @@ def read_roads(
     keys = _labels(edge_ids)
     graph: Any = (nx.MultiDiGraph if ways else nx.MultiGraph)(notes=notes)
     apart = np.hypot(x[tails] - x[heads], y[tails] - y[heads]).sum()
-    if np.sum(measured.get("length", 0)) > _METRES_IN_DEGREES * apart and abs(y).max() < 90:
+    if np.nansum(measured.get("length", 0)) > _METRES_IN_DEGREES * apart and abs(y).max() < 90:
         graph.graph["crs"] = "EPSG:4326"
     for node in np.flatnonzero(inside).tolist():
         graph.add_node(labels[node], x=float(x[node]), y=float(y[node]))

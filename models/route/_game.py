@@ -165,7 +165,9 @@ class RouteChoice:
         )
 
     def _flows(self, eq: cg.Equilibrium) -> Floats:
-        return strategies_of(eq, "drivers", (len(self._origins), len(self.edges)))
+        return np.asarray(
+            strategies_of(eq, "drivers", (len(self._origins), len(self.edges))).toarray()
+        )
 
     def _routes(self, driver: int, flow: Floats, times: Floats) -> list[Route]:
         ends = self._origins[driver], self._destinations[driver]

@@ -1,5 +1,6 @@
-"""Static traffic assignment, on networks in the TNTP format or given as arrays."""
+"""Static traffic assignment, on networks in the TNTP or GMNS format, or given as arrays."""
 
+from ._classes import VehicleClass
 from ._files import read_flows, read_network, read_positions, read_trips
 from ._game import Assignment
 from ._links import Network
@@ -9,6 +10,7 @@ __all__ = [
     "Assignment",
     "Network",
     "Tolls",
+    "VehicleClass",
     "read_flows",
     "read_network",
     "read_positions",

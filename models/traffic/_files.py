@@ -1,12 +1,15 @@
-"""Read and write the files of the Transportation Networks collection (TNTP)."""
+"""Read and write the files of the Transportation Networks collection (TNTP), and tell others."""
 
 from __future__ import annotations
 
+import os
 import re
 from collections import defaultdict, deque
 from decimal import Decimal
 from itertools import compress
 from math import fsum
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +19,12 @@ from cvxgame._base.files import written_whole
 
 from .._arrays import Floats, one_each
 from .._roads.columns import FROM, NODE_COLUMNS, TO
-from .._text import FilePath, listed
+from .._text import FilePath, decode, listed, read_bytes
 from ._lines import Row, TntpFile, without_comment
 from ._links import Network
+
+if TYPE_CHECKING:
+    from .._tables.table import Source
 
 _LINK_COLUMNS = {
     "init_node": FROM,
@@ -33,11 +39,43 @@ _LINK_COLUMNS = {
 }
 _FLOW_COLUMNS = {"from": FROM, "to": TO, "volume": "volume flow"}
 _INFINITE = re.compile(r"\+?(?:inf(?:inity)?|\u221e)", re.I)
+_HEAD = 100_000  # characters in which a file shows its format
+_GMNS = re.compile(r"from[ _]?node[ _]?id", re.I)
+# A matrix may begin with "origin" too, but then more zones follow on that line.
+_ORIGIN_LINE = re.compile(r"<[A-Z _]+>|^\W*origin[\s:;\"]*\d+(?:[\s,;\"]*$|.*:)", re.I | re.M)
 _ORIGIN = re.compile(r"origin[\s:;]*([^\s;]+)(.*)", re.I)
 
 
-def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
-    """The links of a `*_net.tntp` file, in its order, but for those of infinite time."""
+def read_network(
+    path: FilePath, *, encoding: str | None = None, length_unit: str | None = None
+) -> Network:
+    """Read a TNTP network file, or the links of a GMNS network.
+
+    Parameters
+    ----------
+    path
+        A `*_net.tntp` file; or GMNS's `link.csv`, or its folder. A `node.csv` and a `config.csv`
+        beside it give the zones and the units.
+    encoding
+        For a file that is neither UTF-8 nor UTF-16.
+    length_unit
+        Of GMNS's lengths, if nothing else states it: "m", "km", "mi" or "ft".
+
+    Returns
+    -------
+    Network
+        The links in the file's order, without those that are closed. From GMNS, times are in
+        minutes and lengths in kilometres.
+    """
+    path = (
+        Path(path, "link.csv") if Path(path).is_dir() and Path(path, "link.csv").is_file() else path
+    )
+    if is_gmns(path, encoding):
+        from ._gmns import read_gmns  # which imports pandas
+
+        return read_gmns(Path(path), encoding, length_unit)
+    if length_unit is not None:
+        raise ModelError(f"{path} is a TNTP file, whose units are kept. Leave out the length unit.")
     file = TntpFile(path, encoding)
     links, nodes = file.count("NUMBER OF LINKS"), file.count("NUMBER OF NODES")
     file.count("NUMBER OF ZONES")
@@ -96,13 +134,60 @@ def read_network(path: FilePath, *, encoding: str | None = None) -> Network:
     return network
 
 
-def read_trips(
-    path: FilePath, network: Network | None = None, *, encoding: str | None = None
-) -> dict[tuple[int, int], float]:
-    """The positive demands of a `*_trips.tntp` file, by (origin, destination).
+def is_gmns(path: FilePath, encoding: str | None) -> bool:
+    head = _head(path, encoding)
+    return bool(_GMNS.search(head)) and not re.search(
+        r"free[ _]?flow[ _]?time|<NUMBER OF", head, re.I
+    )
 
-    With a `network`, a trip from or to a node that it lacks is an error that cites the line.
+
+def _head(path: FilePath, encoding: str | None) -> str:
+    """The start of a file's text. A workbook has none."""
+    raw = read_bytes(path)
+    return "" if raw.startswith(b"PK") else decode(raw, str(path), encoding)[0][:_HEAD]
+
+
+def read_trips(
+    path: Source,
+    network: Network | None = None,
+    *,
+    encoding: str | None = None,
+    column: str | int | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> dict[tuple[int, int], float]:
+    """Read the demand between origins and destinations.
+
+    Parameters
+    ----------
+    path
+        A `*_trips.tntp` file, or a table as delimited text, JSON, a workbook or a DataFrame. The
+        table has the columns origin, destination and trips, as GMNS's `demand.csv` does. Or it is
+        a matrix, with the origins down its left side and the destinations above it.
+    network
+        If given, zones become its nodes, and an unknown one is an error that cites the line.
+    encoding, decimal, sheet
+        They settle what a file leaves open.
+    column
+        The name of the column of trips, if a table has several.
+
+    Returns
+    -------
+    dict
+        The positive demands, by the nodes `(origin, destination)`.
     """
+    if isinstance(path, str | os.PathLike) and column is None:
+        is_named = str(path).lower().endswith(".tntp")
+        if is_named or _ORIGIN_LINE.search(_head(path, encoding)):
+            return _read_tntp_trips(path, network, encoding)
+    from ._demand import read_demand  # which imports pandas
+
+    return read_demand(path, network, column, encoding, decimal, sheet)
+
+
+def _read_tntp_trips(
+    path: FilePath, network: Network | None, encoding: str | None
+) -> dict[tuple[int, int], float]:
     file = TntpFile(path, encoding)
     file.count("NUMBER OF ZONES")
     known = None if network is None else {*network.tails.tolist(), *network.heads.tolist()}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxgame import ModelError
 
-from .._arrays import Floats, Ints, one_each
+from .._arrays import Flags, Floats, Ints, one_each
 
 
 @dataclass(init=False, eq=False)
@@ -33,6 +34,11 @@ class Network:
     first_thru_node: int | None
     notes: tuple[str, ...]
     _closed = frozenset[tuple[int, int]]()  # the ends of links that a reader left out
+    # What only GMNS has: each zone's node, nodes that are not crossed, places, and allowed uses.
+    _zones = cast("dict[str, int] | None", None)
+    _centroids = frozenset[int]()
+    _positions = cast("dict[int, tuple[float, float]] | None", None)
+    _uses = cast("list[str] | None", None)
 
     def __init__(
         self,
@@ -69,6 +75,19 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.tails)
+
+    def _is_zone(self, nodes: Ints) -> Flags:
+        """Whether each may start or end a trip, but not be crossed."""
+        first = -np.inf if self.first_thru_node is None else self.first_thru_node
+        return (nodes < first) | np.isin(nodes, list(self._centroids))
+
+    def _zone_nodes(self) -> dict[str, int]:
+        """The node for each name that a table of demand may use."""
+        return self._zones or {str(n): n for n in np.union1d(self.tails, self.heads).tolist()}
+
+    def _named(self, node: int) -> str:
+        zones = [f"zone {name}" for name, known in (self._zones or {}).items() if known == node]
+        return zones[0] if zones else str(node)
 
     def __repr__(self) -> str:
         return f"Network({len(np.union1d(self.tails, self.heads)):,} nodes, {len(self):,} links)"

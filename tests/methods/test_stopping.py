@@ -128,8 +128,8 @@ def test_a_game_that_cannot_fit_is_refused_with_an_estimate(monkeypatch):
     assert isinstance(error.value, MemoryError)
 
 
-@pytest.mark.parametrize("method", ["newton", "paths"])
-def test_a_stop_anywhere_gives_one_whole_point(monkeypatch, method):
+@pytest.mark.parametrize(("method", "places"), [("newton", range(12, 36)), ("paths", range(5, 14))])
+def test_a_stop_anywhere_gives_one_whole_point(monkeypatch, method, places):
     town = route.generate_town(2)
     game = route.RouteChoice(town, route.random_drivers(town, 3), peak=9).game
     seconds_left = stopping.seconds_left
@@ -145,7 +145,7 @@ def test_a_stop_anywhere_gives_one_whole_point(monkeypatch, method):
         monkeypatch.setattr(stopping, "seconds_left", left)
         return game.solve("wardrop", method=method)
 
-    for look in range(12, 36):
+    for look in places:
         eq = stopped_at(look)
         assert eq.status == "time_limit reached"
         assert_allclose(eq["drivers"].mean(axis=0), eq.aggregate, atol=1e-12)

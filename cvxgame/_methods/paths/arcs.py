@@ -55,7 +55,7 @@ class ArcCosts:
         return sums(arcs, finite(formula(point)).clip(0.0), len(self.owners))
 
     def hears(self, point: Point) -> Terms:
-        """The derivatives of the marginal costs in the aggregate. An infinite one counts as zero."""
+        """The derivatives of the marginal costs in the aggregate. Infinite ones count as 0."""
         arcs, places, formula = self._in_aggregate
         return Terms(arcs, places, finite(formula(point)))
 

@@ -147,7 +147,7 @@ class PathsRun:
         return self._last
 
     def _refuse_infeasible(self, iterate: Iterate) -> None:
-        """Farkas's lemma: at some tolls, even the cheapest paths cost more than the limits allow."""
+        """Farkas's lemma: at some tolls, the cheapest paths pay more than the limits allow."""
         instance, duals = self.instance, iterate.duals
         least = sum(self._team.call(Router.least_payment, np.r_[np.zeros(self._size), duals]))
         least -= duals[duals != 0] @ instance.bound[duals != 0]

@@ -121,7 +121,7 @@ class Router:
         return Candidates(error, arcs, flows[moving], found.widths[moving], cycles, scales)
 
     def moved(self, flows: Array) -> tuple[Sparse, ArcCosts]:
-        """All flows, with these on the arcs of the last candidates. `take` makes them the agents'."""
+        """All flows, with these on the last candidates' arcs. `take` makes them the agents'."""
         found = self._listed.copy()
         found.data[self._moving] = flows.clip(0.0)
         found.eliminate_zeros()

@@ -60,7 +60,7 @@ class Tolls:
         self.error = largest(self._errors)
 
     def end_round(self, goal: float) -> None:
-        """A row that has hardly gained in a round gets a larger penalty, and any other its usual."""
+        """Raise the penalty of a row that has hardly gained, and lower those of the others."""
         is_stuck = (self._errors > goal) & (self._errors > PATHS.stuck * self._earlier)
         boosts = self._boosts * np.where(is_stuck, PATHS.boost, PATHS.boost**-0.5)
         self._boosts, self._earlier = boosts.clip(1.0, PATHS.most_boost), self._errors

@@ -1,1 +1,1 @@
-"""Flows in a network, kept sparse: spanning trees, node potentials and cycles. See docs/paths.md."""
+"""Sparse flows in a network: spanning trees, node potentials and cycles. See docs/paths.md."""

@@ -17,7 +17,7 @@ DONE, CYCLE_COUNT = range(2)  # the places of the counts in `Found.counts`
 
 
 class Graph(NamedTuple):
-    """`ends` lists each node's arcs: first those that leave it, and from `middles` those that enter."""
+    """`ends` lists each node's arcs: those that leave it, and from `middles` those that enter."""
 
     tails: Indices
     heads: Indices
@@ -79,7 +79,7 @@ class Found(NamedTuple):
 
 @Loop
 def search(g: Graph, a: Agents, w: Work, out: Found, first: int, last: int, purpose: int) -> None:
-    """For the agents from `first` on. It ends early if `out` is full, and counts those it has done."""
+    """For the agents from `first` on. It counts those done, as it ends early if `out` is full."""
     arcs, nodes = len(g.tails), len(g.middles)
     for agent in range(first, last):
         row = agent * arcs if len(a.common_costs) > arcs else 0

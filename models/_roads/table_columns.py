@@ -11,10 +11,10 @@ import pandas as pd
 from cvxgame import ModelError
 
 from .._arrays import Floats
-from .._roads.columns import named_columns, place_columns
 from .._tables.numbers import read_numbers
 from .._tables.table import read_table
 from .._text import FilePath, listed
+from .columns import named_columns, place_columns
 
 _OPTIONAL = ("speed", "time", "oneway", "directed")
 
@@ -32,6 +32,7 @@ class Columns:
     ) -> None:
         self.table = table = read_table(source, encoding=encoding, sheet=sheet)
         self.decimal = decimal
+        self.is_wanted = np.ones(len(table), dtype=bool)  # the rows whose numbers must be sound
         table.refuse_overfull()
         names = list(table.names)
         if names[0] in ("#", "%", "~", "//") and not table.text(len(names) - 1).any():
@@ -90,12 +91,13 @@ class Columns:
         """Those with `units` must not be negative."""
         column = self.columns[quantity]
         numbers = read_numbers(self.table, column, decimal=self.decimal, units=units)
+        numbers = np.where(self.is_wanted, numbers, np.nan)
         if units and (numbers < 0).any():
             row = int((numbers < 0).argmax())
             cell = self.table.text(column).iloc[row]
             raise ModelError(f"{self.table.at(row)}: the {quantity} {cell} is negative.")
         unread = np.isnan(numbers) & ~(may_lack & (self.table.values(column) == "").to_numpy())
-        if unread.any():
+        if (unread := unread & self.is_wanted).any():
             row = int(unread.argmax())
             cell = self.table.text(column).iloc[row]
             fault = f"is {cell!r}, not a number" if cell else "is missing"

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from cvxgame import ModelError
 
 from .._arrays import Flags, Floats
 from .._tables.units import Units
-from .._text import decode, read_bytes, words
-from ._columns import Columns
+from .._text import decode, listed, read_bytes, words
+from .table_columns import Columns
+from .uses import unknown_uses
 
 _MILE = 1609.344
 _METRES = Units(
@@ -22,17 +24,28 @@ _METRES = Units(
 )
 _KPH = Units({"kph": 1.0, "mph": _MILE / 1e3, "mps": 3.6}, foreign="knots kn")
 _SECONDS = Units({"s": 1.0, "min": 60.0, "h": 3600.0}, foreign="ms days")
+_DEGREE = 111_195.0  # metres along a meridian
+_LONGEST_DEGREES = 0.5  # of a typical road, if its ends are in degrees
+_DETOURS = (0.8, 1.5)  # a typical road's length over the distance between its ends
+_TOO_SHORT = 0.01  # of that distance, in any unit of coordinates that is in use
 _WAYS = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "false": 0, "no": 0, "0": 0, "0.0": 0, "-1": -1}
 
 
-def measures(lines: Columns, source: object, length_unit: str | None) -> dict[str, Floats]:
-    """`length`, `speed_kph` and `travel_time` where the table has them. NaN is an empty cell."""
+def measures(
+    lines: Columns, source: object, length_unit: str | None, places: Floats | None
+) -> dict[str, Floats]:
+    """`length`, `speed_kph` and `travel_time` where the table has them. NaN is an empty cell.
+
+    `places` has the x and the y of each row's two ends.
+    """
     table, columns = lines.table, lines.columns
     config = _gmns_config(source) if _is_gmns(lines) else {}
     found, unit = {}, None
     if "length" in columns:
         unit = _METRES.find(table, columns["length"], length_unit)
         unit = unit or next(iter(_METRES.named(config.get("long_length", ""))), None)
+        if places is not None:
+            unit = _checked_unit(lines, unit, places)
         if unit != "m" and table.has_header:
             how = f"in {unit}" if unit else "taken to be in metres (--length-unit sets another)"
             table.notes.append(f"Length: {table.quoted([columns['length']])}, {how}.")
@@ -64,6 +77,48 @@ def measures(lines: Columns, source: object, length_unit: str | None) -> dict[st
         units = _SECONDS.of_cells(stated or "s")
         found["travel_time"] = lines.numbers("time", units, may_lack="length" in columns)
     return found
+
+
+def _checked_unit(lines: Columns, unit: str | None, places: Floats) -> str | None:
+    """It warns if the lengths do not fit the coordinates. Degrees can settle an open unit."""
+    table, (x, y) = lines.table, places
+    lengths = lines.numbers("length", _METRES.of_cells(unit or "m"))
+    apart = np.hypot(x[0] - x[1], y[0] - y[1])
+    if not (is_known := (apart > 0) & (lengths > 0)).any():
+        return unit
+    is_global = np.abs(x).max() <= 180 and np.abs(y).max() <= 90 and (places % 1).any()
+    if in_degrees := is_global and np.median(apart[is_known]) < _LONGEST_DEGREES:
+        apart = _DEGREE * np.hypot((x[0] - x[1]) * np.cos(np.radians(y[0])), y[0] - y[1])
+    ratio = float(np.median(lengths[is_known] / apart[is_known]))
+    factors = {name: f / _METRES.factors[unit or "m"] for name, f in _METRES.factors.items()}
+    fitting = [name for name, f in factors.items() if _DETOURS[0] <= ratio * f <= _DETOURS[1]]
+    if (unit or "m") in fitting or not (fitting if in_degrees else ratio < _TOO_SHORT and not unit):
+        return unit
+    found = unit or (fitting[0] if in_degrees and len(fitting) == 1 else None)
+    name = table.quoted([lines.columns["length"]])
+    fit = f" They would fit in {listed(fitting, 'or')}." if fitting else ""
+    warnings.warn(
+        f"{table.source}: in {unit or 'm'}, the lengths in {name} "
+        f"are {ratio:.2g} times the distances between the roads' ends.{fit} They are read in "
+        f"{found or 'm'}; --length-unit sets the unit.",
+        stacklevel=4,
+    )
+    return found
+
+
+def uses_of(lines: Columns) -> list[str] | None:
+    """Each row's `allowed_uses`, if the table has them."""
+    table = lines.table
+    if not (named := table.find("allowed_uses") + table.find("allowed_use")):
+        return None
+    lines.columns["uses"], uses = named[0], list(table.text(named[0]))
+    if unknown := unknown_uses(uses):
+        warnings.warn(
+            f"{table.source}: the uses {listed(list(map(repr, unknown)))} are not known, so their "
+            "links are open to all vehicles. Write auto, car, truck, bus, bike or walk.",
+            stacklevel=3,
+        )
+    return uses
 
 
 def _limits(cells: "pd.Series[str]") -> Floats:

@@ -1,0 +1,50 @@
+"""The method `paths` on random games of flows, against the interior-point method."""
+
+import cvxpy as cp
+import flow_games
+import numpy as np
+import pytest
+from interpreted import interpret_loops
+from numpy.testing import assert_allclose
+
+import cvxgame as cg
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_link_times_agree_with_the_interior_point_method(seed):
+    m = flow_games.draw(seed)
+    eq, other = (m.game.solve(m.concept, method=method) for method in ("paths", "interior"))
+    assert eq.method == "paths"
+    assert_allclose(eq[m.time], other[m.time], rtol=1e-4)
+    assert m.game.solve(m.concept, method="paths", start=eq).iterations <= 2
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 5])
+def test_the_loops_keep_to_their_arrays(seed, monkeypatch):
+    interpret_loops(monkeypatch)
+    m = flow_games.draw(seed)
+    assert m.game.solve(m.concept, method="paths").method == "paths"
+
+
+def parallel_roads(cost, coupling=lambda volume: []):
+    x, volume = cp.Variable(3, nonneg=True), cg.Total(3)
+    flow = np.array([[-1, -1, -1], [1, 1, 1]]) @ x == [-1, 1]
+    return cg.Game([cg.Population(x, cost(x, volume), [flow], size=4)], coupling(volume))
+
+
+def test_caps_that_no_flow_meets_are_refused():
+    game = parallel_roads(lambda x, volume: (1 + volume) @ x, lambda volume: [volume <= 1])
+    with pytest.raises(cg.InfeasibleError, match="cannot be met"):
+        game.solve("wardrop", method="paths")
+
+
+def test_an_equality_can_have_a_subsidy():
+    game = parallel_roads(lambda x, volume: (1 + volume) @ x, lambda volume: [volume[0] == 3])
+    assert game.solve("wardrop", method="paths").multiplier(0) == pytest.approx(-2.5, abs=1e-4)
+
+
+def test_a_cost_that_mixes_arcs_goes_to_the_general_engine():
+    game = parallel_roads(lambda x, volume: volume @ x + cp.square(x[0] - x[1]))
+    with pytest.warns(UserWarning, match="no smooth sum over its arcs"):
+        eq = game.solve("wardrop", method="paths")
+    assert_allclose(eq.aggregate, 4 / 3, atol=1e-5)
