@@ -30,11 +30,16 @@ NETWORKS = [
     "Anaheim",
     "Barcelona",
     "ChicagoSketch",
+    "berlin-center",
 ]
 WEIGHTS = {"ChicagoSketch": {"toll_weight": 0.02, "length_weight": 0.04}}  # as published
 KINDS = ["net", "trips", "flow"]
 DISTRICT = (4700, 5300, 4600, 5400)
 CAPACITY, PEAK, SMOOTHING = 0.004, 30.0, 0.12
+ROUGH_GAP = 1e-4
+"""The relative gap at which planners usually stop."""
+MOST_PEER_LINKS = 10_000
+"""On a larger network, AequilibraE runs only to the rough gap."""
 AGREEMENT = 1e-4
 """The largest difference in an edge's share of drivers at which two answers agree."""
 
@@ -54,12 +59,21 @@ def table(title, *names):
     row(*["---"] * len(names))
 
 
-def assign(network, trips, weights, options):
+def assign(network, trips, weights, tol, options):
     model = traffic.Assignment(network, trips, **weights)
-    return model, model.game.solve("wardrop", tol=options.tol, time_limit=options.time_limit)
+    return model, model.game.solve("wardrop", tol=tol, time_limit=options.time_limit)
 
 
-def aequilibrae(network, trips, iterations):
+def seconds_to_rough_gap(network, trips, weights, options):
+    """With the loosest `tol`, of a few, whose certified answer has that gap."""
+    for tol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4):
+        (model, eq), seconds = timed(assign, network, trips, weights, tol, options)
+        if eq.converged and model.relative_gap(eq) <= ROUGH_GAP:
+            return seconds
+    return np.inf
+
+
+def aequilibrae(network, trips, weights, iterations, gap):
     """Volumes by bi-conjugate Frank-Wolfe, with its iterations and its own relative gap."""
     import pandas as pd
     from aequilibrae.matrix import from_dict
@@ -77,6 +91,8 @@ def aequilibrae(network, trips, iterations):
             "modes": "c",
             "capacity": network.capacity,
             "b": network.b,
+            "charge": weights.get("toll_weight", 0) * network.toll
+            + weights.get("length_weight", 0) * network.length,
             # It refuses times of 0, and powers below 1 even where b = 0.
             "free_time": np.maximum(network.free_time, 1e-9),
             "power": np.where(network.b > 0, network.power, 1.0),
@@ -89,6 +105,7 @@ def aequilibrae(network, trips, iterations):
     cars = TrafficClass(
         mode="c",
         cost="free_time",
+        fixed_cost_field="charge" if weights else None,
         demand=from_dict({"trips": demand}, zones),
         graph_options={"block_centroid_flows": first_thru > 1},
     )
@@ -101,7 +118,7 @@ def aequilibrae(network, trips, iterations):
         name_mapping={"alpha": "b", "beta": "power"},
         algorithm="bfw",
     )
-    volume = assignment.execute(max_iterations=iterations, rgap=1e-10)["PCE_tot"]
+    volume = assignment.execute(max_iterations=iterations, rgap=gap)["PCE_tot"]
     volume = volume.reindex(ids).fillna(0.0).to_numpy()
     return volume, assignment.assignment.iter, assignment.assignment.rgap
 
@@ -134,29 +151,37 @@ def traffic_assignment(options):
         quietly(importlib.import_module, "aequilibrae.traffic")
     names = ["Rounds", "Relative gap", "Objective", "Largest volume error", "Objective error"]
     table("Traffic assignment", "Network", "Tool", "Seconds", *names)
-    passed = True
+    passed, rough = True, []
     for name in options.networks:
         net, demand, flow = (options.data / "tntp" / f"{name}_{kind}.tntp" for kind in KINDS)
         network = traffic.read_network(net)
-        trips = traffic.read_trips(demand, network)
+        given = network, traffic.read_trips(demand, network), WEIGHTS.get(name, {})
         best = traffic.read_flows(flow, network) if flow.exists() else None
-        (model, eq), seconds = timed(assign, network, trips, WEIGHTS.get(name, {}), options)
+        (model, eq), seconds = timed(assign, *given, options.tol, options)
         passed &= eq.converged
         tool = f"cvxgame, {eq.method}" + ("" if eq.converged else " (NOT CONVERGED)")
         runs = [(tool, seconds, eq.aggregate, eq.iterations, model.relative_gap(eq))]
-        if with_peer and name not in WEIGHTS:
-            found, seconds = timed(quietly, aequilibrae, network, trips, options.iterations)
+        if with_peer and len(network) <= MOST_PEER_LINKS:
+            found, seconds = timed(quietly, aequilibrae, *given, options.iterations, 1e-10)
             runs.append((f"AequilibraE {version('aequilibrae')}", seconds, *found))
         for tool, seconds, volume, rounds, gap in runs:
             figures = f"{gap:.1e}", f"{model.objective(volume):,.4f}", *errors(model, volume, best)
             row(name, tool, f"{seconds:.2f}", rounds, *figures)
-    if not with_peer:
+        if with_peer:
+            theirs = timed(quietly, aequilibrae, *given, options.iterations, ROUGH_GAP)[1]
+            rough.append((name, seconds_to_rough_gap(*given, options), theirs))
+    if with_peer:
+        table(f"Seconds to a gap of {ROUGH_GAP:g}", "Network", "cvxgame", "AequilibraE", "Ratio")
+        for name, ours, theirs in rough:
+            row(name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
+    else:
         print("\nAequilibraE was not run: it is not installed, or --iterations is 0.")
     return passed
 
 
-def choose_routes(graph, drivers, concept, options):
-    model = route.RouteChoice(graph, drivers, capacity=CAPACITY, peak=PEAK, smoothing=SMOOTHING)
+def choose_routes(graph, drivers, concept, options, caps=None):
+    queues = {"capacity": CAPACITY, "peak": PEAK, "smoothing": SMOOTHING}
+    model = route.RouteChoice(graph, drivers, caps=caps, **queues)
     return model, model.game.solve(concept, tol=options.tol, time_limit=options.time_limit)
 
 
@@ -192,10 +217,18 @@ def central(graph, model, drivers, own_slope, options):
     return x.value.T, problem.solver_stats.solve_time, problem.status
 
 
+def halving_cap(graph, model, eq):
+    """On the busiest edge that has a detour."""
+    bridges = set(map(frozenset, nx.bridges(graph)))
+    k = next(k for k in np.argsort(-eq.aggregate) if frozenset(model.edges[k][:2]) not in bridges)
+    return {model.edges[k]: eq.aggregate[k] / 2}
+
+
 def route_choice(options):
     files = [options.data / "oldenburg" / f"OL.{kind}" for kind in ("cnode", "cedge", "classes")]
     graph = route.read_roads(*files, crop=DISTRICT)
     names = ["cvxgame (s)", "Method", "Clarabel (s)", "Status", "Largest share difference", "Agree"]
+    names.append("With a cap (s)")
     table("Route choice in the Oldenburg district", "Drivers", "Concept", *names)
     passed = True
     for count in options.drivers:
@@ -210,7 +243,11 @@ def route_choice(options):
             passed &= agree
             ours = f"{seconds:.2f}", eq.method + ("" if eq.converged else " (NOT CONVERGED)")
             theirs = f"{peer_seconds:.2f}", status
-            row(count, concept, *ours, *theirs, f"{difference:.1e}", "yes" if agree else "NO")
+            cap = halving_cap(graph, model, eq)
+            (_, capped), seconds = timed(choose_routes, graph, drivers, concept, options, cap)
+            passed &= capped.converged
+            agreement = f"{difference:.1e}", "yes" if agree else "NO"
+            row(count, concept, *ours, *theirs, *agreement, f"{seconds:.2f}")
     if "nash" in options.concepts:
         print("\nFor Nash, the central solve is given the queues' slopes at cvxgame's answer.")
     return passed

@@ -12,6 +12,12 @@ def pytest_collection_finish():
     gc.freeze()  # so that the collector does not go through thousands of tests again and again
 
 
+@pytest.fixture(autouse=True)
+def paths_whatever_is_cached(monkeypatch):
+    """Else the method of a small flow game would depend on the tests that ran before."""
+    monkeypatch.setattr("cvxgame._methods.choice.loops_are_compiled", lambda: True)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which is no part of the repository."""

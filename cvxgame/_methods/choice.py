@@ -25,7 +25,7 @@ from cvxgame._methods.newton.method import newton
 from cvxgame._methods.newton.sample import NewtonRun
 from cvxgame._methods.optimal_response import optimal_response
 from cvxgame._methods.options import DEFAULT_TOL, FIRST_ORDER, MOST_ROUNDS, Options, Stop
-from cvxgame._methods.paths.method import PathsRun, why_not_covered
+from cvxgame._methods.paths.method import PathsRun, loops_are_compiled, why_not_covered
 from cvxgame._methods.potential import potential
 from cvxgame._methods.run import OracleRun, Run
 from cvxgame._solvers.network import Network
@@ -36,6 +36,7 @@ _NEGLIGIBLE_SHARE = 0.02  # of the variables: so few may as well go through a co
 _MOSTLY_FIXED = 0.25  # with a smaller share of free variables, the presolve beats a kernel
 _MOST_IDLE = 1_000_000  # variables: with more, such a game takes Newton's method over ten seconds
 _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
+_FLOWS_WORTH_COMPILING = 5_000  # variables: `interior` solves fewer before `paths` has compiled
 _FEW_ARCS, _MANY_ROUTERS = 200, 100  # with which one model in all agents' cycles is the slower
 _CENTRALIZED = ("potential", "central", "paths")
 _WITHOUT_RESPONSES = ("interior", "central", "paths")  # these solve no problem of a single agent
@@ -180,7 +181,8 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
     has_model = not (on_cluster or instance.model.stack.has_rivals)
     is_flow = has_model and variables >= _TINY and _is_flow(instance)
     if is_flow and any(map(_needs_paths, slow)) and not why_not_covered(instance):
-        return "paths", "every agent routes flow"
+        if variables >= _FLOWS_WORTH_COMPILING or loops_are_compiled():
+            return "paths", "every agent routes flow"
 
     is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE
     if is_narrow and not is_steep:

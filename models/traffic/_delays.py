@@ -33,7 +33,7 @@ class Bpr:
         return self._empty + cp.multiply(self._factor, cg.power(load / self._capacity, self._power))
 
     def times(self, load: Floats) -> Floats:
-        return self._empty + self._congestion(load)
+        return np.asarray(self._empty + self._congestion(load))
 
     def slopes(self, load: Floats) -> Floats:
         return self._power * self._congestion(load) / np.where(load > 0, load, 1.0)

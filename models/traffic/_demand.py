@@ -59,7 +59,7 @@ def read_demand(
         if (ends := (pair[0], pair[1])) in trips:
             start, end = (cells.text(k).iloc[row] for k in (0, 1))
             raise ModelError(
-                f"{cells.at(row)}: the demand from {start} to {end} is given twice. If the rows "
+                f"{cells.at(int(row))}: the demand from {start} to {end} is given twice. If the rows "
                 "are for several periods or classes, keep those of one, or add them up."
             )
         trips[ends] = float(amounts[row])
@@ -75,9 +75,9 @@ def _header(rows: list[list[str]], source: str) -> tuple[list[str] | None, int, 
     """The zones above a matrix look like data, so they are looked for first."""
     for k, row in enumerate(rows[:-1]):
         cells, below = _trimmed(row), rows[k + 1 :]
-        if len(cells) == max(len(_trimmed(each)) for each in below) - 1 and cells[0].strip():
+        if cells == (first_column := [each[0] for each in below]):
             cells = ["", *cells]  # as R writes it, with no corner
-        if _heads_matrix(cells, [each[0] for each in below]):
+        if _heads_matrix(cells, first_column):
             return cells, k, k + 1
         if sum(map(is_value, row)) > 1:
             break

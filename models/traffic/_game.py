@@ -244,7 +244,7 @@ class Assignment:
         times, empty = map(self._delay.times, (self._load(self._volume_in(eq)), self._preload))
         tables = []
         for each in self._classes:
-            columns = {"class": each.name} if self._has_classes else dict[str, Any]()
+            columns: dict[str, Any] = {"class": each.name} if self._has_classes else {}
             columns |= dict(zip(("origin", "destination"), each.pairs(), strict=True))
             columns["demand"] = each.trips.data
             columns["cost"] = each.least_costs(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,9 @@ def read_gmns(path: Path, encoding: str | None, length_unit: str | None) -> Netw
     tails, heads = np.r_[ends[0][forward], ends[1][back]], np.r_[ends[1][forward], ends[0][back]]
     zones = _Zones(points, np.union1d(tails, heads))
     extra = len(zones.tails)
-    given = {name: np.pad(np.nan_to_num(of[kept]), (0, extra)) for name, of in numbers.items()}
+    given: dict[str, Any] = {
+        name: np.pad(np.nan_to_num(of[kept]), (0, extra)) for name, of in numbers.items()
+    }
     notes = (*lines.notes(), *zones.notes)
     network = Network(np.r_[tails, zones.tails], np.r_[heads, zones.heads], **given, notes=notes)
     network._zones, network._centroids, network._positions = (
@@ -155,7 +158,7 @@ class _Zones:
 
     def _place(self, members: dict[str, list[int]], first: int) -> None:
         assert self.places is not None
-        self.nodes, links, added = {}, [], []
+        self.nodes, links, added = {}, [], list[str]()
         for zone, nodes in members.items():
             nodes = [node for node in nodes if node in self.centroids] or nodes
             if len(nodes) == 1:

@@ -8,6 +8,7 @@ from interpreted import interpret_loops
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
+from cvxgame.models import route
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -48,3 +49,11 @@ def test_a_cost_that_mixes_arcs_goes_to_the_general_engine():
     with pytest.warns(UserWarning, match="no smooth sum over its arcs"):
         eq = game.solve("wardrop", method="paths")
     assert_allclose(eq.aggregate, 4 / 3, atol=1e-5)
+
+
+def test_a_small_game_does_not_wait_for_the_compiler(monkeypatch):
+    town = route.generate_town(4)
+    game = route.RouteChoice(town, route.random_drivers(town, 10)).game
+    assert game.solve("wardrop").method == "paths"
+    monkeypatch.setattr("cvxgame._methods.choice.loops_are_compiled", lambda: False)
+    assert game.solve("wardrop").method == "interior"

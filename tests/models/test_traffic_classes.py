@@ -162,6 +162,7 @@ def test_data_frames_of_demand():
         ("o,d,trips\n1,2,5\n1,9,1\n", "line 3: the zone '9' has trips, but is not in the network"),
         ("o,d,trips\n1,2,5\n1,2,1\n", "line 3: the demand from 1 to 2 is given twice"),
         ("o,d,trips\n1,2,5\n2,1,-1\n", "line 3: the trips are '-1'"),
+        ("o,d,trips\n1,2,\n1,3,5\n2,1,1\n", "line 2: the trips are missing"),
         ("o,d,cars,trucks\n1,2,5,1\n2,1,1,1\n", "'cars' or 'trucks' as `column`"),
         ("0,5,1,2\n1,0,2,3\n1,1,0,2\n2,2,2,0\n", "zones above it and down its left side"),
     ],

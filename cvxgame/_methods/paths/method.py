@@ -25,6 +25,7 @@ from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.paths.restricted import Restricted
 from cvxgame._methods.paths.router import Candidates, Router, Signal
 from cvxgame._methods.paths.tolls import Tolls
+from cvxgame._solvers.flows import cycle_loops, tree_loops
 
 _MOST_HEARD = 16  # entries of the aggregate for each arc: with more, the costs are not by link
 _WORTH_A_THREAD = 100_000  # variables
@@ -46,6 +47,10 @@ def why_not_covered(instance: Instance) -> str | None:
         if instance.concept == "social" and "y" in marginal.in_aggregate.values.inputs:
             return f"the cost of {program.name} is no price times its flow"
     return None
+
+
+def loops_are_compiled() -> bool:
+    return tree_loops.search.is_compiled and cycle_loops.sweep.is_compiled
 
 
 class PathsRun:

@@ -1,7 +1,7 @@
 """The game restricted to the cycles of one search, solved by Newton's method. See docs/paths.md."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -181,7 +181,8 @@ class Restricted:
         return np.asarray(self._idle(s) + hears.totals(flows, len(s)))
 
     def _points(self, flows: Array, s: Array) -> list[Point]:
-        each, known = zip(self._found, np.split(flows, self._firsts[1:-1]), strict=True), {}
+        each = zip(self._found, np.split(flows, self._firsts[1:-1]), strict=True)
+        known: dict[Any, Any] = {}
         return [found.arcs.point(own, s, known) for found, own in each]
 
     def _joined(self, parts: Sequence[Terms]) -> Terms:
@@ -204,7 +205,8 @@ class Restricted:
         owners, logs = self._owners[hears.arcs[kept]], np.zeros(self._owners.max(initial=0) + 1)
 
         def means(labels: Array, values: Array, length: int) -> Array:
-            return np.bincount(labels, values, length) / np.bincount(labels, None, length).clip(1)
+            counts = np.bincount(labels, None, length).clip(1)
+            return np.asarray(np.bincount(labels, values, length) / counts)
 
         for _ in range(_FITS if self._idle is None else 0):
             logs = means(
