@@ -59,16 +59,17 @@ def table(title, *names):
     row(*["---"] * len(names))
 
 
-def assign(network, trips, weights, tol, options):
+def assign(network, trips, weights, options, rounds=None):
     model = traffic.Assignment(network, trips, **weights)
-    return model, model.game.solve("wardrop", tol=tol, time_limit=options.time_limit)
+    limits = {"max_iters": rounds, "time_limit": options.time_limit}
+    return model, model.game.solve("wardrop", tol=options.tol, **limits)
 
 
 def seconds_to_rough_gap(network, trips, weights, options):
-    """With the loosest `tol`, of a few, whose certified answer has that gap."""
-    for tol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4):
-        (model, eq), seconds = timed(assign, network, trips, weights, tol, options)
-        if eq.converged and model.relative_gap(eq) <= ROUGH_GAP:
+    """With the fewest rounds that reach it."""
+    for rounds in range(1, options.iterations):
+        (model, eq), seconds = timed(quietly, assign, network, trips, weights, options, rounds)
+        if abs(model.relative_gap(eq)) <= ROUGH_GAP:
             return seconds
     return np.inf
 
@@ -157,7 +158,7 @@ def traffic_assignment(options):
         network = traffic.read_network(net)
         given = network, traffic.read_trips(demand, network), WEIGHTS.get(name, {})
         best = traffic.read_flows(flow, network) if flow.exists() else None
-        (model, eq), seconds = timed(assign, *given, options.tol, options)
+        (model, eq), seconds = timed(assign, *given, options)
         passed &= eq.converged
         tool = f"cvxgame, {eq.method}" + ("" if eq.converged else " (NOT CONVERGED)")
         runs = [(tool, seconds, eq.aggregate, eq.iterations, model.relative_gap(eq))]

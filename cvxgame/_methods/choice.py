@@ -180,9 +180,9 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
     # A central model needs a convex price, and the Jacobian in rivals' strategies has no diagonal.
     has_model = not (on_cluster or instance.model.stack.has_rivals)
     is_flow = has_model and variables >= _TINY and _is_flow(instance)
-    if is_flow and any(map(_needs_paths, slow)) and not why_not_covered(instance):
-        if variables >= _FLOWS_WORTH_COMPILING or loops_are_compiled():
-            return "paths", "every agent routes flow"
+    is_flow = is_flow and any(map(_needs_paths, slow)) and not why_not_covered(instance)
+    if is_flow and (variables >= _FLOWS_WORTH_COMPILING or loops_are_compiled()):
+        return "paths", "every agent routes flow"
 
     is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE
     if is_narrow and not is_steep:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 import cvxgame as cg
 
@@ -93,21 +93,9 @@ class Demand:
 
     def least_costs(self, costs: Floats, origins: slice = slice(None)) -> Floats:
         """Of the cheapest path for each entry of `trips`, in the rows of those origins."""
-        roads, nodes = self._roads, len(self._roads.nodes)
-        # The links out of a zone begin at a copy of it, from which only its own trips set out.
-        copies = np.arange(nodes) + nodes * self._is_zone
-        pairs = copies[roads.tails] * 2 * nodes + roads.heads
-        usable = np.flatnonzero(~self.is_banned)
-        usable = usable[np.lexsort((costs[usable], pairs[usable]))]
-        kept = usable[np.unique(pairs[usable], return_index=True)[1]]  # the cheapest if parallel
-        ends = copies[roads.tails[kept]].astype(np.int32), roads.heads[kept].astype(np.int32)
-        graph = sp.csr_array((costs[kept], ends), (2 * nodes, 2 * nodes))
-        starts, trips, step = (
-            copies[self._starts[origins]],
-            self.trips[origins],
-            _AT_ONCE // nodes + 1,
-        )
-        found = []
+        graph, starts = self._graph(costs)
+        starts, trips, found = starts[origins], self.trips[origins], []
+        step = _AT_ONCE // len(self._roads.nodes) + 1
         for first in range(0, len(starts), step):
             wanted = trips[first : first + step].tocoo()
             found.append(dijkstra(graph, indices=starts[first : first + step])[wanted.coords])
@@ -117,6 +105,24 @@ class Demand:
         """The origin and the destination of each entry of `trips`."""
         rows, cols = self.trips.tocoo().coords
         return np.array(self.origins)[rows], np.array(self._roads.nodes)[cols]
+
+    def _graph(self, costs: Floats) -> tuple[Any, Any]:
+        """The links that the class may use, and the node at which each origin's trips set out."""
+        roads, nodes = self._roads, len(self._roads.nodes)
+        # The links out of a zone begin at a copy of it, from which only its own trips set out.
+        copies = np.arange(nodes) + nodes * self._is_zone
+        pairs = copies[roads.tails] * 2 * nodes + roads.heads
+        usable = np.flatnonzero(~self.is_banned)
+        usable = usable[np.lexsort((costs[usable], pairs[usable]))]
+        kept = usable[np.unique(pairs[usable], return_index=True)[1]]  # the cheapest if parallel
+        ends = copies[roads.tails[kept]].astype(np.int32), roads.heads[kept].astype(np.int32)
+        return sp.csr_array((costs[kept], ends), (2 * nodes, 2 * nodes)), copies[self._starts]
+
+    def _is_stranded(self) -> Flags:
+        """For each entry of `trips`, whether no path leads there."""
+        graph, starts = self._graph(np.ones(len(self._network)))
+        each = zip(starts, np.split(self.trips.indices, self.trips.indptr[1:-1]), strict=True)
+        return np.concatenate([breadth_first_order(graph, at)[1][ends] < 0 for at, ends in each])
 
     def _gather(self, trips: Any) -> None:
         """A trip within its zone uses no link."""
@@ -136,7 +142,7 @@ class Demand:
         self.trips = sp.csr_array((list(moving.values()), (rows, ends)), shape)
 
     def _check_reachable(self) -> None:
-        if (is_stranded := np.isinf(self.least_costs(np.ones(len(self._network))))).any():
+        if (is_stranded := self._is_stranded()).any():
             ends = zip(*(nodes[is_stranded] for nodes in self.pairs()), strict=True)
             pairs = [
                 f"from {self._network._named(o)} to {self._network._named(d)}" for o, d in ends

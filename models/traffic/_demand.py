@@ -59,8 +59,8 @@ def read_demand(
         if (ends := (pair[0], pair[1])) in trips:
             start, end = (cells.text(k).iloc[row] for k in (0, 1))
             raise ModelError(
-                f"{cells.at(int(row))}: the demand from {start} to {end} is given twice. If the rows "
-                "are for several periods or classes, keep those of one, or add them up."
+                f"{cells.at(int(row))}: the demand from {start} to {end} is given twice. If the "
+                "rows are for several periods or classes, keep those of one, or add them up."
             )
         trips[ends] = float(amounts[row])
     return trips

@@ -4,11 +4,11 @@ import cvxpy as cp
 import flow_games
 import numpy as np
 import pytest
+from cvxgame.models import route
 from interpreted import interpret_loops
 from numpy.testing import assert_allclose
 
 import cvxgame as cg
-from cvxgame.models import route
 
 
 @pytest.mark.parametrize("seed", range(25))
