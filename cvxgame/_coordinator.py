@@ -16,7 +16,8 @@ import numpy as np
 
 from cvxgame._agents.residual import Iterate
 from cvxgame._agents.responder import Unsolved
-from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, ModelError
+from cvxgame._base.errors import CALLER, ConvergenceWarning, GameError, HandoverWarning, ModelError
+from cvxgame._base.machine import using_threads
 from cvxgame._base.memory import memory_errors
 from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.model import Instance, Model
@@ -99,6 +100,7 @@ class Coordinator:
         inner_weight: float | str | None = None,
         stop: str = "residual",
         backend: str = "compiled",
+        threads: int | None = None,
     ) -> None:
         began = time.perf_counter()
         if not isinstance(game, _Game):
@@ -110,7 +112,7 @@ class Coordinator:
         self._model = game._batched
         self._model.declared.warn_if_nash(concept, CALLER - 1)
         self._game, self._client = game, client
-        self._method_name = method
+        self._method_name, self._threads = method, threads
         self._handovers: list[tuple[str, str]] = []  # each method that gave up, and why
         self._history: list[Round] = []
         self._status: str | None = None
@@ -130,7 +132,7 @@ class Coordinator:
         self._seconds = time.perf_counter() - began
 
     def _within(self, seconds: float, call: Callable[..., None], *arguments: Any) -> None:
-        with self._model.errors_in_own_words(), memory_errors():
+        with self._model.errors_in_own_words(), memory_errors(), using_threads(self._threads):
             within(seconds, partial(call, *arguments))
 
     def _set_up(self, concept: str, options: Options, start: Any, verbose: bool) -> None:
@@ -211,7 +213,7 @@ class Coordinator:
         if self._has_point and not self._close.alive:
             raise GameError("This Coordinator was closed before it gave a result. Make a new one.")
         try:
-            with np.errstate(all="ignore"), memory_errors():
+            with np.errstate(all="ignore"), memory_errors(), using_threads(self._threads):
                 result = self._judged or self._equilibrium()
         except BatchesLost:
             self._recover()
@@ -255,7 +257,7 @@ class Coordinator:
             pass
         if self._status == _INTERRUPTED:
             raise KeyboardInterrupt
-        with np.errstate(all="ignore"), memory_errors():
+        with np.errstate(all="ignore"), memory_errors(), using_threads(self._threads):
             return self._judged or self._equilibrium()
 
     def _warn_of_handover(self, last: str) -> None:
@@ -264,7 +266,7 @@ class Coordinator:
         if is_chosen and self._handovers[0][0] != last:
             first, reason = self._handovers[0]
             message = f"method={first!r} gave up ({reason}), so this result is by {last!r}."
-            warnings.warn(message, stacklevel=CALLER + 1)
+            warnings.warn(message, HandoverWarning, stacklevel=CALLER + 1)
 
     def _open(self, duals: Any, counts: tuple[int, int] = (0, 0)) -> None:
         """Begin a run of the first of the remaining methods, with these counts of updates."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxgame._base.arrays import Array, largest, spread
 from cvxgame._base.errors import ConvergenceWarning, GameError, MethodError, ModelError
+from cvxgame._base.silence import silenced
 from cvxgame._certify.certificate import tolerance_after
 from cvxgame._certify.verify import check_variational
 from cvxgame._compile.batch import AgentBatch, BatchData
@@ -56,7 +57,7 @@ def equilibria(
         has_shares = varies_shares and k % 4 != 1
         if has_newton_steps and (has_shares or k % 2 == 0):
             given["method"] = "interior"
-        with suppress(GameError), warnings.catch_warnings(action="ignore"):
+        with suppress(GameError), silenced():
             run = (
                 _WithShares(game, random, concept, given)
                 if has_shares

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.errors import SHOWN
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.data import is_lazy
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.describe import atom_name, has_name, index_text
@@ -24,9 +24,9 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a formula binds
 _RELATIONS = {atoms.INEQUALITY: "≤", atoms.EQUALITY: "="}
 _SIGNS = {cp.NonNeg: "≥ 0", cp.NonPos: "≤ 0", cp.Zero: "= 0", cp.PSD: "⪰ 0"}
 _BRACKETS = {
-    cp.abs: "|{}|",
-    cp.norm1: "‖{}‖<sub>1</sub>",
-    cp.norm_inf: "‖{}‖<sub>∞</sub>",
+    atom_types.abs: "|{}|",
+    atom_types.norm1: "‖{}‖<sub>1</sub>",
+    atom_types.norm_inf: "‖{}‖<sub>∞</sub>",
 }
 _SETTINGS = ("k", "M", "w", "axis")  # of atoms, which are no arguments and change the meaning
 _ATTRIBUTES = {"nonneg": "≥ 0", "pos": "&gt; 0", "nonpos": "≤ 0", "neg": "&lt; 0", "PSD": "⪰ 0",
@@ -138,9 +138,15 @@ class _Writer:
             return self._power(part.args[0], part.p)
         if kind is atoms.PERSPECTIVE:
             return self._call("perspective", [part.f, *part.args])
-        if kind in (*atoms.BROADCASTS, *atoms.WRAPS) or (kind is cp.reshape and part.size == 1):
+        if kind in (*atoms.BROADCASTS, *atoms.WRAPS) or (
+            kind is atom_types.reshape and part.size == 1
+        ):
             return self.formula(part.args[0])
-        if kind in (*atoms.PRODUCTS, atoms.DIVIDE) and kind not in (cp.kron, cp.conv, cp.convolve):
+        if kind in (*atoms.PRODUCTS, atoms.DIVIDE) and kind not in (
+            atom_types.kron,
+            atom_types.conv,
+            atom_types.convolve,
+        ):
             return self._product(part)
         return self._atom(part)
 
@@ -150,15 +156,15 @@ class _Writer:
             return _Formula("−" + self.formula(part.args[0]).within(_PRODUCT), _SUM)
         if kind in atoms.INDEXING:
             return _Formula(self.formula(part.args[0]).within(_ATOM) + escape(index_text(part)))
-        is_turned = kind is cp.transpose and part.ndim == 2
-        if kind is cp.reshape and part.args[0].ndim == 1 and part.shape[0] == part.size:
+        is_turned = kind is atom_types.transpose and part.ndim == 2
+        if kind is atom_types.reshape and part.args[0].ndim == 1 and part.shape[0] == part.size:
             return self.formula(part.args[0])  # as a column
-        if is_turned or (kind is cp.reshape and part.shape == (1, *part.args[0].shape)):
+        if is_turned or (kind is atom_types.reshape and part.shape == (1, *part.args[0].shape)):
             return _Formula(self.formula(part.args[0]).within(_ATOM) + "<sup>⊤</sup>", _POWER)
         if is_whole and (kind in _BRACKETS or kind in atoms.PNORMS):
             form = _BRACKETS.get(kind) or f"‖{{}}‖<sub>{float(part.p):g}</sub>"
             return _Formula(form.format(self.formula(part.args[0]).html))
-        if is_whole and kind is cp.quad_over_lin:
+        if is_whole and kind is atom_types.quad_over_lin:
             top, bottom = map(self.formula, part.args)
             square = f"‖{top.html}‖<sup>2</sup>"
             if bottom.html == "1":
@@ -166,7 +172,7 @@ class _Writer:
             return _Formula(f"{square} / {bottom.within(_POWER)}", _PRODUCT)
         held = {name: getattr(part, name, None) for name in _SETTINGS}
         settings = [f"{k}={self._setting(v)}" for k, v in held.items() if v is not None]
-        settings += [str(part.shape)] if kind is cp.reshape else []
+        settings += [str(part.shape)] if kind is atom_types.reshape else []
         settings += [f"p={float(part.p):g}"] if kind in atoms.PNORMS else []
         return self._call(escape(atom_name(part)), part.args, settings)
 
@@ -186,7 +192,9 @@ class _Writer:
             return _Formula(f"{left.within(_PRODUCT)} / {right.within(_POWER)}", _PRODUCT)
         if type(part) is atoms.MATMUL and first.ndim == 1:
             return _Formula(f"{left.within(_ATOM)}<sup>⊤</sup>{right.within(_POWER)}", _PRODUCT)
-        is_entrywise = type(part) is cp.multiply and not any(map(_is_scalar, (first, second)))
+        is_entrywise = type(part) is atom_types.multiply and not any(
+            map(_is_scalar, (first, second))
+        )
         # A sum over agents reaches as far as the product does, so it is closed first.
         head = left.within(_POWER if "∑" in left.html else _PRODUCT)
         tail = right.within(_PRODUCT if type(second) is type(part) else _POWER)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from cvxgame._agents import best_response as responses
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import SHOWN, GameError, ModelError
+from cvxgame._base.machine import using_threads
 from cvxgame._certify.certificate import CERTIFICATE_TOL, Certificate, tolerance_after
 from cvxgame._certify.verify import confirm, verify
 from cvxgame._compile.model import Instance, Model, merged_model
@@ -132,6 +133,7 @@ class Game:
         inner_weight: float | str | None = None,
         stop: str = "residual",
         backend: str = "compiled",
+        threads: int | None = None,
     ) -> Equilibrium:
         """Find x in the feasible set Q with F(x)'(y - x) >= 0 for all y in Q.
 
@@ -150,6 +152,7 @@ class Game:
             self, concept, method, solver=solver, tol=tol, max_iters=max_iters,
             time_limit=time_limit, start=start, verbose=verbose, client=client, step=step,
             dual_step=dual_step, inner_weight=inner_weight, stop=stop, backend=backend,
+            threads=threads,
         ) as coordinator:  # fmt: skip
             return coordinator.run()
 
@@ -185,6 +188,7 @@ class Game:
         tol: float = CERTIFICATE_TOL,
         client: Any = None,
         variational: bool = True,
+        threads: int | None = None,
     ) -> Certificate:
         """Check a result, or strategies from anywhere, by means that no method shares.
 
@@ -193,7 +197,7 @@ class Game:
         """
         self._declaration.warn_if_nash(concept or "", 2)
         solve = partial(self._hints, point, client)
-        with self._batched.errors_in_own_words():
+        with self._batched.errors_in_own_words(), using_threads(threads):
             return verify(self._batched, point, concept, tol, client, variational, solve)
 
     def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:

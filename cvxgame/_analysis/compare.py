@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -11,7 +10,8 @@ import numpy as np
 
 from cvxgame._analysis.findings import TheoryReport
 from cvxgame._base.arrays import Array
-from cvxgame._base.errors import ConvergenceWarning, MethodError, ModelError
+from cvxgame._base.errors import ConvergenceWarning, HandoverWarning, MethodError, ModelError
+from cvxgame._base.silence import silenced
 from cvxgame._base.stopping import OutOfTime, within
 from cvxgame._compile.variants import with_externality
 from cvxgame._methods.options import FIRST_ORDER
@@ -62,9 +62,7 @@ def cross_check(
         if method == "interior" and any(eq.converged for eq in results.values()):
             continue  # it is the reference only for dependent rows and kinks
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the table says so
-                warnings.filterwarnings("ignore", "method='interior' gave up")
+            with silenced(ConvergenceWarning, HandoverWarning):  # the table says so
                 results[method] = _solve(game, concept, method=method, **_for(method, options))
         except MethodError as reason:
             if isinstance(reason, ModelError):  # a bad option, whatever the method

@@ -39,6 +39,10 @@ class MethodError(GameError):
     """The chosen method does not apply to this game."""
 
 
+class HandoverWarning(UserWarning):
+    """The method that the user chose gave up, and another gave the result."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run stopped short of an equilibrium, and returned its last point."""
 

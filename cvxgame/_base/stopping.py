@@ -7,37 +7,20 @@ waits in short spells, and work elsewhere calls `checkpoint` or asks `is_due`.
 from __future__ import annotations
 
 import math
-import pickle
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial
-from subprocess import DEVNULL, Popen, TimeoutExpired
-from tempfile import TemporaryFile
 from typing import Any, TypeVar
 
 R = TypeVar("R")
 POLL = 0.2  # seconds: soon enough for Ctrl-C, and no load on anything
 _SHORTEST, _LONGEST = 1e-9, 1e9  # seconds
 _osqp = threading.Lock()
-_CHILD = """
-import os, pickle, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-answer = os.fdopen(os.dup(1), "wb")
-os.dup2(2, 1)
-sys.path[:] = pickle.load(sys.stdin.buffer)
-try:
-    result = pickle.load(sys.stdin.buffer)()
-except Exception as error:
-    result = error
-with answer:
-    pickle.dump(result, answer)
-"""
 
 
 class OutOfTime(Exception):
@@ -128,27 +111,3 @@ def osqp_turn() -> Iterator[Callable[[Any], None]]:
     with _osqp:
         checkpoint()
         yield heed
-
-
-def apart(call: Callable[[], R]) -> R:
-    """Run native code that holds the interpreter's lock in a process, which can be killed."""
-    with TemporaryFile() as question, TemporaryFile() as answer:
-        pickle.dump(sys.path, question)
-        pickle.dump(call, question)
-        question.seek(0)
-        command = [sys.executable, "-P", "-c", _CHILD]
-        with Popen(command, stdin=question, stdout=answer, stderr=DEVNULL) as child:
-            try:
-                while child.poll() is None:
-                    checkpoint()
-                    with suppress(TimeoutExpired):
-                        child.wait(POLL)
-            finally:
-                child.kill()
-        if child.returncode:
-            raise MemoryError(f"the solver's process ended with code {child.returncode}")
-        answer.seek(0)
-        result: R = pickle.load(answer)
-    if isinstance(result, Exception):
-        raise result
-    return result

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxgame._base.arrays import ROUNDING, Array
 from cvxgame._base.errors import ModelError
@@ -23,7 +22,7 @@ from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast, entries_multiplied, in_runs, product
 from cvxgame._compile.squares import as_norms, as_squares, matrix_root
 from cvxgame._compile.translate import Translator, key
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms, internals
 from cvxgame._model.atoms import dense, exponent
 from cvxgame._model.describe import Describer
 from cvxgame._model.symbols import Constraint, Expression
@@ -39,12 +38,13 @@ _ATOMS = (
 )
 
 _DEGREE_ONE = (
-    *atoms.PNORMS, cp.abs, cp.cummax, cp.kl_div, cp.lambda_max,
-    cp.lambda_sum_largest, cp.max, cp.maximum, cp.min, cp.minimum, cp.norm1, cp.normNuc,
-    cp.norm_inf, cp.rel_entr, cp.sigma_max, cp.sum_largest,
+    *atoms.PNORMS, atom_types.abs, atom_types.cummax, atom_types.kl_div, atom_types.lambda_max,
+    atom_types.lambda_sum_largest, atom_types.max, atom_types.maximum, atom_types.min,
+    atom_types.minimum, atom_types.norm1, atom_types.normNuc, atom_types.norm_inf,
+    atom_types.rel_entr, atom_types.sigma_max, atom_types.sum_largest,
 )  # fmt: skip
 # CVXPY takes these of arguments only that it knows to be symmetric, or not negative.
-_ASK_OF_ARGUMENTS = (cp.von_neumann_entr, cp.xexp)
+_ASK_OF_ARGUMENTS = (atom_types.von_neumann_entr, atom_types.xexp)
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class Epigraph:
         text = self._say(expression)
         if structure.has_variable_exponent(expression):
             raise self._error(f"has a parameter as the exponent of `{text}`. Use a number there")
-        if type(expression) is cp.QuadForm:
+        if type(expression) is atom_types.QuadForm:
             return self._quadratic_form(expression)
         if type(expression) is atoms.RootOfSquares:
             return self._norms(expression)
@@ -210,10 +210,10 @@ class Epigraph:
     def _differentiated(self, atom: Expression) -> Node:
         """The atom itself. Its domain becomes bounds on variables, inside which iterates stay."""
         is_steep, nodes = atoms.is_steep_at_edge(atom), {}
-        has_edge = is_steep or type(atom) is cp.xexp or (exponent(atom) or 0) % 2 != 0
+        has_edge = is_steep or type(atom) is atom_types.xexp or (exponent(atom) or 0) % 2 != 0
         for arg, node in zip(atom.args, self._arguments(atom), strict=True):
             if has_edge and structure.degree(arg):
-                inside = node + 1.0 if type(atom) is cp.log1p else node
+                inside = node + 1.0 if type(atom) is atom_types.log1p else node
                 unit = self._magnitude(inside)
                 if len(np.unique(rows := self._rows(inside))) < len(rows):
                     copy = self._variable(inside / unit, 0, self._say(atom))
@@ -221,7 +221,7 @@ class Epigraph:
                     inside = copy * unit
                 moving = graph.pick(inside, self._rows(inside))
                 self.constraints.append(self._stand_in(moving, (moving.size,)) >= 0)
-                node = inside - 1.0 if type(atom) is cp.log1p else inside
+                node = inside - 1.0 if type(atom) is atom_types.log1p else inside
                 node += unit * _OFF_THE_EDGE
             nodes[arg] = node
         return self._translate.combine(atom, nodes.__getitem__)
@@ -284,7 +284,7 @@ class Epigraph:
             argument = self._off_the_edge(args[0] / unit, atom)
             mean = self._translate.combine(atom, lambda _: unit)
             return self._bounded(atom, [argument], sense, text) * mean
-        if kind in (cp.kl_div, cp.rel_entr) and args[0].size == args[1].size:
+        if kind in (atom_types.kl_div, atom_types.rel_entr) and args[0].size == args[1].size:
             unit = graph.maximum([unit, self._magnitude(args[1])])
         elif not atoms.is_elementwise(atom) or len(args) > 1:
             unit = graph.greatest(graph.concatenate([self._magnitude(arg) for arg in args]))
@@ -300,16 +300,16 @@ class Epigraph:
             if atoms.is_steep_at_edge(atom):
                 near_one = [self._off_the_edge(arg, atom) for arg in near_one]
             return self._bounded(atom, near_one, sense, text) * unit
-        if kind is cp.quad_over_lin:
+        if kind is atom_types.quad_over_lin:
             top, bottom = (graph.greatest(self._magnitude(arg)) for arg in args)
             bound = self._bounded(atom, [args[0] / top, args[1] / bottom], sense, text)
             return bound * (top**2.0 / bottom)
-        if kind in (cp.log, cp.log1p, cp.entr):
-            inner = args[0] + 1.0 if kind is cp.log1p else args[0]
+        if kind in (atom_types.log, atom_types.log1p, atom_types.entr):
+            inner = args[0] + 1.0 if kind is atom_types.log1p else args[0]
             unit = self._magnitude(inner)
             blank, log_unit = cp.Variable(atom.shape), apply("log", unit)
             argument = self._off_the_edge(inner / unit, atom)
-            if kind is cp.entr:
+            if kind is atom_types.entr:
                 bound = self._bounded(cp.entr(blank), [argument], sense, text)
                 return bound * unit - inner * log_unit
             return self._bounded(cp.log(blank), [argument], sense, text) + log_unit
@@ -396,7 +396,7 @@ class Epigraph:
                 stand_ins.append(atoms.like(arg, stand_in) if asks else stand_in)
         try:
             copy = atoms.with_args(atom, stand_ins)
-            if type(atom) not in CANON_METHODS:
+            if type(atom) not in internals.CANON_METHODS:
                 if not copy.is_atom_affine():  # CVXPY 1.10 would take it for a linear map
                     raise NotImplementedError(type(atom).__name__)
                 cp.Problem(cp.Minimize(sense * cp.sum(copy))).get_problem_data(cp.CLARABEL)
@@ -408,7 +408,7 @@ class Epigraph:
         tight = Translator(dict(zip(stand_ins, args, strict=True)), guards=False)(copy)
         bound = self._variable(tight, sense, text)
         level = self._stand_in(bound, atom.shape)
-        if type(atom) is cp.GeoMean and len(atom.w) > 1:
+        if type(atom) is atom_types.GeoMean and len(atom.w) > 1:
             self.constraints += _power_cones(copy, level)
             return bound
         if type(atom) in atoms.PNORMS and atom.p == 2 and atom.axis is None:
@@ -461,7 +461,10 @@ def _power_cones(mean: Expression, level: Expression) -> list[Constraint]:
     """level <= mean, by means of two at a time. Clarabel's cone for many is inexact."""
     places, run = in_runs(mean, graph.constant(np.arange(mean.args[0].size)))
     inputs = cp.vec(mean.args[0], order="C")
-    first, *rest = (inputs[k] for k in places.detail.reshape(-1, run).T.astype(int)[mean._keep])
+    first, *rest = (
+        inputs[k]
+        for k in places.detail.reshape(-1, run).T.astype(int)[internals.weighted_entries(mean)]
+    )
     cones = []
     for factor, weight, so_far in zip(rest, mean.w[1:], np.cumsum(mean.w)[1:], strict=True):
         cones.append(cp.PowCone3D(factor, first, first := cp.Variable(mean.size), weight / so_far))

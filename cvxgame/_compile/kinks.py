@@ -25,7 +25,7 @@ from cvxgame._compile.intervals import Enclosure, Interval, implied_box
 from cvxgame._compile.model import Instance
 from cvxgame._compile.structure import flattens_kink, uses_aggregate
 from cvxgame._compile.translate import Translator, excess, key
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Agent, Group
 from cvxgame._model.symbols import Constraint, Expression, Rival, own_variables
@@ -34,8 +34,15 @@ from cvxgame._problems.expansion import Layout, flat
 
 KINK_AGENT = "the kinks in the aggregates"
 _AT_ONCE = 200_000  # variables, so that lazy or sparse data take little memory
-_EXTREMES = (cp.max, cp.min, cp.sum_largest)
-_KINKS = (*_EXTREMES, cp.maximum, cp.minimum, cp.abs, cp.norm1, cp.norm_inf)
+_EXTREMES = (atom_types.max, atom_types.min, atom_types.sum_largest)
+_KINKS = (
+    *_EXTREMES,
+    atom_types.maximum,
+    atom_types.minimum,
+    atom_types.abs,
+    atom_types.norm1,
+    atom_types.norm_inf,
+)
 
 # Gives what stands for an atom, from the atom as typed and the same on its rewritten arguments.
 _Replace = Callable[[Expression, Expression], Expression]
@@ -200,14 +207,14 @@ def _sense(atom: Expression) -> float:
 def _subgradients(atom: Expression) -> _Subgradients:
     """Of an elementwise maximum or minimum, the weights on all arguments but the last."""
     kind, axis = type(atom), getattr(atom, "axis", None)
-    if kind in (cp.maximum, cp.minimum):
+    if kind in (atom_types.maximum, atom_types.minimum):
         weights = [cp.Variable(atom.shape) for _ in atom.args[1:]]
         return _Subgradients(weights, 0.0, [reduce(add, weights) <= 1])
     pi = cp.Variable(atom.args[0].shape)
     if kind in _EXTREMES:
         count = min(getattr(atom, "k", 1), pi.size // atom.size)
         return _Subgradients([pi], 0.0, [cp.sum(pi, axis) == count, *[pi <= 1] * (count > 1)])
-    if kind in (cp.abs, cp.norm1):
+    if kind in (atom_types.abs, atom_types.norm1):
         return _Subgradients([pi], -1.0, [pi <= 1])
     return _Subgradients(
         [pi], -1.0, [cp.norm(_runs(pi, axis), 1 + (kind in atoms.PNORMS), axis) <= 1]
@@ -220,11 +227,11 @@ def _runs(pi: Expression, axis: int | None) -> Expression:
 
 def _linear(atom: Expression, pi: list[Expression]) -> Expression:
     """pi'a, which is the atom's value if pi is a subgradient at a."""
-    if type(atom) in (cp.maximum, cp.minimum):
+    if type(atom) in (atom_types.maximum, atom_types.minimum):
         *others, last = atom.args
         return sum((cp.multiply(w, arg - last) for w, arg in zip(pi, others, strict=True)), last)
     terms = cp.multiply(pi[0], atom.args[0])
-    return terms if type(atom) is cp.abs else cp.sum(terms, atom.axis, atom.keepdims)
+    return terms if type(atom) is atom_types.abs else cp.sum(terms, atom.axis, atom.keepdims)
 
 
 def _as_own(atom: Expression, variable: Expression) -> Expression:

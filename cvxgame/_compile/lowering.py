@@ -13,16 +13,15 @@ from operator import is_not
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.utilities.solver_context import SolverInfo
 
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.recurrences import find_recurrence
 from cvxgame._compile.respelling import Assumption, respelled
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Group, attribute_constraints
+from cvxgame._model.internals import CANON_METHODS, SolverInfo
 from cvxgame._model.symbols import Constraint, Expression, own_variables
 
 # The cones in which CVXPY may describe the set of a support function.
@@ -59,7 +58,7 @@ def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> 
         level = cp.Variable()
         added.extend((constraint, say(part)) for constraint in [*constraints, level == value])
         # The extreme of one entry is that entry, but has a curvature, so that signs get checked.
-        return (cp.max if part.is_convex() else cp.min)(level)
+        return (atom_types.max if part.is_convex() else atom_types.min)(level)
 
     typed = [visit(part) for part in [group.cost, *group.constraints]]
     spelled = typed
@@ -117,7 +116,9 @@ def _with_states(
 def _edges(parts: list[Any], say: Describer) -> list[tuple[Constraint, str]]:
     """The edges of domains. Cones keep to those up to a solver's error, and bounds exactly."""
     steep = filter(atoms.is_steep_at_edge, (atom for part in parts for atom in atoms.nodes(part)))
-    edges = {arg: -1 if type(atom) is cp.log1p else 0 for atom in steep for arg in atom.args}
+    edges = {
+        arg: -1 if type(atom) is atom_types.log1p else 0 for atom in steep for arg in atom.args
+    }
     found = []
     for arg, edge in edges.items():
         is_stacked = type(arg) in atoms.STACKS
@@ -137,7 +138,7 @@ def refuse_lowering(part: Expression | Constraint, what: str) -> None:
 
 
 def _needs_lowering(atom: Expression) -> bool:
-    if type(atom) is cp.dotsort:  # a parameter cannot be replaced by a variable there
+    if type(atom) is atom_types.dotsort:  # a parameter cannot be replaced by a variable there
         vector, weights = atom.args
         return bool(weights.parameters() and own_variables(vector))
     return type(atom) in atoms.HOLDERS

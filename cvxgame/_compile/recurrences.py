@@ -12,14 +12,13 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, Sparse
 from cvxgame._base.settings import SETTINGS
 from cvxgame._compile.structure import degree, uses_aggregate
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.symbols import Constraint, Expression
 
 _LONG = 16  # steps, from which a running total costs more as a matrix than as variables
@@ -49,11 +48,11 @@ class Recurrence:
 
 def find_recurrence(atom: Any) -> Recurrence | None:
     """None unless the atom is a long running total of an agent's own variables."""
-    if type(atom) not in (cp.cumsum, atoms.MATMUL) or atom.size < _LONG or atom.ndim > 2:
+    if type(atom) not in (atom_types.cumsum, atoms.MATMUL) or atom.size < _LONG or atom.ndim > 2:
         return None
     if degree(atom) != 1 or uses_aggregate(atom):
         return None
-    if type(atom) is cp.cumsum:
+    if type(atom) is atom_types.cumsum:
         if atom.args[0].shape != atom.shape:
             return None
         is_across = atom.ndim == 2 and atom.axis != 0

@@ -27,7 +27,7 @@ from cvxgame._compile.structure import (
     uses_aggregate,
 )
 from cvxgame._compile.translate import Translator, key
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.symbols import Constraint, Expression
 
 Exponent: TypeAlias = float | Expression
@@ -132,11 +132,11 @@ def _factors(expression: Expression) -> _Product:
         return _factors(args[0])
     if kind is atoms.NEGATE:
         return _Product(above=(cp.Constant(-1.0),)) * _factors(args[0])
-    if kind is cp.multiply:
+    if kind is atom_types.multiply:
         return _factors(args[0]) * _factors(args[1])
     if kind is atoms.DIVIDE:
         return _factors(args[0]) * _factors(args[1]).inverse
-    if kind is cp.Prod and args[0].ndim == 1:
+    if kind is atom_types.Prod and args[0].ndim == 1:
         return _Product(powers=_entries(args[0]))
     if has_variable_exponent(expression):
         return _Product(powers=((args[0], expression.p),))
@@ -180,7 +180,7 @@ def _times_logarithm(
         if all(new is None for _, new in found):
             return None
         return atoms.ADD([plain if new is None else new for plain, new in found])
-    if type(factor) is not cp.log or uses_aggregate(factor):
+    if type(factor) is not atom_types.log or uses_aggregate(factor):
         return None
     if not (ratio := _factors(factor.args[0])).has_numbers:
         return None
@@ -251,18 +251,18 @@ def _summands(total: Expression) -> list[_Product]:
         return [term for arg in total.args for term in _summands(arg)]
     if type(total) is atoms.MATMUL and all(arg.ndim == 1 for arg in total.args):
         return [_factors(cp.multiply(*total.args))]
-    is_whole = type(total) is cp.Sum and type(total.args[0]) is not atoms.ADD
+    is_whole = type(total) is atom_types.Sum and type(total.args[0]) is not atoms.ADD
     return [_factors(total.args[0] if is_whole else total)]
 
 
 def _norm(quadratic: Expression) -> Expression:
-    if type(quadratic) is cp.quad_over_lin and not quadratic.shape:
+    if type(quadratic) is atom_types.quad_over_lin and not quadratic.shape:
         return cp.norm(cp.vec(quadratic.args[0], order="C")) / cp.sqrt(quadratic.args[1])
     return atoms.RootOfSquares(quadratic)
 
 
 def _times(*factors: Expression) -> Expression:
-    return reduce(cp.multiply, factors)
+    return reduce(atom_types.multiply, factors)
 
 
 def _is_same(first: Expression, second: Expression) -> bool:

@@ -7,14 +7,13 @@ import operator
 from collections.abc import Callable
 from functools import reduce
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Pattern, Sparse
 from cvxgame._compile import graph
 from cvxgame._compile.graph import Node, apply, pick
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.symbols import Expression
 
 Rule = Callable[..., Node | None]
@@ -24,13 +23,8 @@ _LONGEST_PRODUCT = 200  # factors, each of which deepens the graph
 
 # Entrywise atoms, and their names in `graph.FUNCTIONS`.
 FUNCTIONS = {
-    getattr(module, name): name
-    for module, names in (
-        (cp, ("abs", "exp", "log", "log1p", "logistic")),
-        (cp.nlp, ("asinh", "atan", "atanh", "cos", "normcdf", "sin", "sinh", "tan", "tanh")),
-    )
-    for name in names
-    if hasattr(module, name)  # `atan` came with CVXPY 1.10
+    **{getattr(atom_types, name): name for name in ("abs", "exp", "log", "log1p", "logistic")},
+    **{kind: name for name, kind in atom_types.NLP.items()},
 }
 
 
@@ -51,7 +45,7 @@ def product(left: Node, right: Node, rows: int, inner: int, cols: int) -> Node:
 
 def fixed_product(atom: Expression, node_of: Callable[[Expression], Node]) -> Node | None:
     """A product with a constant matrix, which stays sparse if it is."""
-    if type(atom) is cp.QuadForm:
+    if type(atom) is atom_types.QuadForm:
         vector = node_of(atom.args[0])
         matrix = _fixed(atom.args[1], (vector.size, vector.size))
         return None if matrix is None else graph.total(vector * graph.linear(matrix, vector))
@@ -171,7 +165,7 @@ def entries_multiplied(vector: Node) -> Node:
 
 def _weighted_product(atom: Expression, arg: Node) -> Node | None:
     x, run = in_runs(atom, arg)
-    weights = [1.0] * run if type(atom) is cp.Prod else [float(w) for w in atom.w]
+    weights = [1.0] * run if type(atom) is atom_types.Prod else [float(w) for w in atom.w]
     if run > _LONGEST_PRODUCT or len(weights) != run:  # CVXPY drops weights of zero
         return None
     result = graph.constant(1.0)
@@ -185,33 +179,35 @@ RULES: dict[type, Rule] = {
     **dict.fromkeys(atoms.WRAPS, lambda _, x: x),
     **dict.fromkeys(atoms.POWERS, _power),
     **dict.fromkeys(atoms.PNORMS, _pnorm),
-    **dict.fromkeys((cp.Prod, *atoms.GEO_MEANS), _weighted_product),
-    **dict.fromkeys((cp.conv, cp.convolve), _convolve),
+    **dict.fromkeys((atom_types.Prod, *atoms.GEO_MEANS), _weighted_product),
+    **dict.fromkeys((atom_types.conv, atom_types.convolve), _convolve),
     **dict.fromkeys(FUNCTIONS, lambda atom, x: apply(FUNCTIONS[type(atom)], x)),
     atoms.ADD: lambda _, *args: graph.add(args),
     atoms.NEGATE: lambda _, x: -x,
     atoms.DIVIDE: lambda _, x, y: x / y,
     atoms.MATMUL: lambda atom, x, y: _matmul(x, atom.args[0].shape, y, atom.args[1].shape),
-    cp.multiply: lambda _, x, y: x * y,
-    cp.kron: _kron,
-    cp.QuadForm: lambda _, x, matrix: graph.total(x * product(matrix, x, x.size, x.size, 1)),
-    cp.maximum: lambda _, *args: graph.maximum(args),
-    cp.minimum: lambda _, *args: -graph.maximum([-arg for arg in args]),
+    atom_types.multiply: lambda _, x, y: x * y,
+    atom_types.kron: _kron,
+    atom_types.QuadForm: lambda _, x, matrix: graph.total(
+        x * product(matrix, x, x.size, x.size, 1)
+    ),
+    atom_types.maximum: lambda _, *args: graph.maximum(args),
+    atom_types.minimum: lambda _, *args: -graph.maximum([-arg for arg in args]),
     atoms.ProductOfPowers: lambda _, u, p: entries_multiplied(u**p),
     atoms.RootOfSquares: lambda _, x: graph.maximum([x, graph.zeros(1)]) ** 0.5,
     atoms.HUBER: _huber,
-    cp.entr: lambda _, x: -(x * apply("log", x)),
-    cp.xexp: lambda _, x: x * apply("exp", x),
-    cp.rel_entr: _rel_entr,
-    cp.kl_div: lambda atom, x, y: _rel_entr(atom, x, y) - x + y,
-    cp.sign: lambda _, x: apply("sign", apply("sign", x) - 0.5),  # CVXPY's is -1 at zero
-    cp.Sum: lambda atom, x: graph.total(*in_runs(atom, x)),
-    cp.quad_over_lin: lambda atom, x, y: graph.total(*in_runs(atom, x**2.0)) / y,
-    cp.norm1: lambda atom, x: graph.total(*in_runs(atom, apply("abs", x))),
-    cp.norm_inf: lambda atom, x: graph.greatest(*in_runs(atom, apply("abs", x))),
-    cp.max: lambda atom, x: graph.greatest(*in_runs(atom, x)),
-    cp.min: lambda atom, x: -graph.greatest(*in_runs(atom, -x)),
-    cp.sum_largest: _sum_largest,
-    cp.dotsort: _dotsort,
-    cp.log_sum_exp: _log_sum_exp,
+    atom_types.entr: lambda _, x: -(x * apply("log", x)),
+    atom_types.xexp: lambda _, x: x * apply("exp", x),
+    atom_types.rel_entr: _rel_entr,
+    atom_types.kl_div: lambda atom, x, y: _rel_entr(atom, x, y) - x + y,
+    atom_types.sign: lambda _, x: apply("sign", apply("sign", x) - 0.5),  # CVXPY's is -1 at zero
+    atom_types.Sum: lambda atom, x: graph.total(*in_runs(atom, x)),
+    atom_types.quad_over_lin: lambda atom, x, y: graph.total(*in_runs(atom, x**2.0)) / y,
+    atom_types.norm1: lambda atom, x: graph.total(*in_runs(atom, apply("abs", x))),
+    atom_types.norm_inf: lambda atom, x: graph.greatest(*in_runs(atom, apply("abs", x))),
+    atom_types.max: lambda atom, x: graph.greatest(*in_runs(atom, x)),
+    atom_types.min: lambda atom, x: -graph.greatest(*in_runs(atom, -x)),
+    atom_types.sum_largest: _sum_largest,
+    atom_types.dotsort: _dotsort,
+    atom_types.log_sum_exp: _log_sum_exp,
 }

@@ -7,16 +7,18 @@ import numpy as np
 
 from cvxgame._compile.rules import FUNCTIONS
 from cvxgame._compile.translate import is_squared_norm
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.atoms import LINEAR, PRODUCTS, exponent
 from cvxgame._model.symbols import Expression, Shared
 
 _SMOOTH = {
-    *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE, cp.MatrixFrac,
-    cp.Prod, cp.QuadForm, cp.cumprod, cp.entr, atoms.HUBER, cp.kl_div, cp.log_det, cp.log_sum_exp,
-    cp.quad_over_lin, cp.rel_entr, cp.tr_inv, cp.xexp, atoms.ProductOfPowers,
-} - {cp.abs}  # fmt: skip
-_EXPONENTIAL = (cp.exp, cp.log_sum_exp, cp.logistic, cp.xexp)
+    *FUNCTIONS, *LINEAR, *PRODUCTS, *atoms.GEO_MEANS, *atoms.POWERS, atoms.DIVIDE,
+    atom_types.MatrixFrac, atom_types.Prod, atom_types.QuadForm, atom_types.cumprod,
+    atom_types.entr, atoms.HUBER, atom_types.kl_div, atom_types.log_det, atom_types.log_sum_exp,
+    atom_types.quad_over_lin, atom_types.rel_entr, atom_types.tr_inv, atom_types.xexp,
+    atoms.ProductOfPowers,
+} - {atom_types.abs}  # fmt: skip
+_EXPONENTIAL = (atom_types.exp, atom_types.log_sum_exp, atom_types.logistic, atom_types.xexp)
 SECOND_ORDER_POWERS = (2, 0.5, -1)
 
 
@@ -36,7 +38,7 @@ def degree(expression: Expression, shared_too: bool = False) -> float:
         return sum(degrees)
     if kind is atoms.DIVIDE and not degrees[1]:
         return degrees[0]
-    if kind in (cp.quad_over_lin, cp.QuadForm) and not degrees[1]:
+    if kind in (atom_types.quad_over_lin, atom_types.QuadForm) and not degrees[1]:
         return 2 * degrees[0]
     power = exponent(expression)
     return power * degrees[0] if power in (1, 2) and power is not None else math.inf
@@ -58,7 +60,9 @@ def has_product(expression: Expression) -> bool:
 
 
 def is_square(atom: Expression) -> bool:
-    return exponent(atom) == 2 or (type(atom) is cp.quad_over_lin and not degree(atom.args[1]))
+    return exponent(atom) == 2 or (
+        type(atom) is atom_types.quad_over_lin and not degree(atom.args[1])
+    )
 
 
 def uses_aggregate(expression: Expression) -> bool:
@@ -119,7 +123,12 @@ def needs_other_cones(atom: Expression) -> bool:
     """Whether this is a smooth atom that CVXPY writes with exponential or power cones."""
     if type(atom) in atoms.POWERS:
         return exponent(atom) not in (None, *SECOND_ORDER_POWERS)
-    return type(atom) in (*atoms.LOGARITHMIC, *_EXPONENTIAL, cp.GeoMean, atoms.ProductOfPowers)
+    return type(atom) in (
+        *atoms.LOGARITHMIC,
+        *_EXPONENTIAL,
+        atom_types.GeoMean,
+        atoms.ProductOfPowers,
+    )
 
 
 def has_other_cones(part: Expression) -> bool:
@@ -164,19 +173,23 @@ def pieces(low: Expression, high: Expression, shared_too: bool = False) -> list[
     below, above = type(low), type(high)
     is_low_affine, is_high_affine = (degree(side, shared_too) <= 1 for side in (low, high))
     if not is_low_affine and is_high_affine:
-        entrywise = below in (cp.abs, cp.maximum)
-        if entrywise or (below in (cp.norm_inf, cp.max) and low.size == 1 == high.size):
-            if below in (cp.max, cp.maximum):
+        entrywise = below in (atom_types.abs, atom_types.maximum)
+        if entrywise or (
+            below in (atom_types.norm_inf, atom_types.max) and low.size == 1 == high.size
+        ):
+            if below in (atom_types.max, atom_types.maximum):
                 return [piece for arg in low.args for piece in pieces(arg, high, shared_too)]
             if degree(low.args[0], shared_too) <= 1:
                 return [low.args[0] - high, -low.args[0] - high]
-    is_least = above is cp.minimum or (above is cp.min and low.size == 1 == high.size)
+    is_least = above is atom_types.minimum or (
+        above is atom_types.min and low.size == 1 == high.size
+    )
     if is_least and not is_high_affine and is_low_affine:
         return [piece for arg in high.args for piece in pieces(low, arg, shared_too)]
     return [low - high]
 
 
 def _has_kink_at_zero(atom: Expression) -> bool:
-    if type(atom) in (cp.maximum, cp.minimum):
+    if type(atom) in (atom_types.maximum, atom_types.minimum):
         return len(atom.args) == 2 and any(arg.is_zero() for arg in atom.args)
-    return type(atom) in (cp.abs, *atoms.PNORMS)
+    return type(atom) in (atom_types.abs, *atoms.PNORMS)

@@ -18,7 +18,7 @@ from cvxgame._base.errors import ModelError
 from cvxgame._compile import graph, rules
 from cvxgame._compile.graph import Node, apply
 from cvxgame._compile.rules import broadcast
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.evaluation import numeric
 
@@ -92,7 +92,7 @@ class Translator:
         for arg in atom.args:  # a comprehension would cost a stack frame at each level
             args.append(node_of(arg))
         if not self._guards and atoms.is_steep_at_edge(atom):
-            edge = -1.0 if type(atom) is cp.log1p else 0.0
+            edge = -1.0 if type(atom) is atom_types.log1p else 0.0
             args = [
                 self._floored(node - edge) + edge if arg.variables() else node
                 for node, arg in zip(args, atom.args, strict=True)
@@ -193,6 +193,8 @@ class _Numeric:
         if not np.isfinite(flat).all():
             return np.full(self._atom.size, np.nan)
         values = [flat[entries].reshape(shape) for entries, shape in self._parts]
-        if type(self._atom) is cp.tr_inv:  # infinite off the symmetric matrices, so without slopes
+        if (
+            type(self._atom) is atom_types.tr_inv
+        ):  # infinite off the symmetric matrices, so without slopes
             values = [(values[0] + values[0].T) / 2]
         return numeric(self._atom, values).ravel()

@@ -13,6 +13,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.model import Instance, Model
 from cvxgame._compile.variants import of_result
 from cvxgame._methods.multipliers import row_multipliers
+from cvxgame._model import internals
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag
@@ -73,7 +74,7 @@ def check_parameter(game: Declaration, parameter: Any) -> None:
 @contextmanager
 def at_values(values: Mapping[Expression, Any]) -> Iterator[None]:
     """The parameters get these values, and afterwards their own again, whatever happens."""
-    earlier = {parameter: parameter._value for parameter in values}
+    earlier = {parameter: internals.stored_value(parameter) for parameter in values}
     try:
         for parameter, value in values.items():
             parameter.save_value(value)

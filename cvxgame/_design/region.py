@@ -13,6 +13,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import jacobian
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.model import Model
+from cvxgame._model import internals
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.describe import Describer
 from cvxgame._model.groups import Agent
@@ -49,10 +50,9 @@ class Region:
         )
         self._model = Model(Declaration([Agent(strategy, 0.0, rules, _LEADER)]))
         self._whole = AgentBatch(self._model.instance("wardrop", rescales=False).batches[0])
-        is_flat = [isinstance(r, cp.constraints.Inequality) and r.expr.is_pwl() for r in rules]
+        is_flat = [isinstance(r, internals.Inequality) and r.expr.is_pwl() for r in rules]
         is_flat = [
-            flat or type(r) is cp.constraints.Equality
-            for flat, r in zip(is_flat, rules, strict=True)
+            flat or type(r) is internals.Equality for flat, r in zip(is_flat, rules, strict=True)
         ]
         self._flat = self._whole
         if not self._whole.sets.cones.is_polyhedral:

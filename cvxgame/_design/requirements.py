@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
-import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.outcome import Outcome
 from cvxgame._compile.structure import pieces
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.declaration import Declaration
 from cvxgame._model.symbols import Constraint
 from cvxgame._result.equilibrium import Equilibrium
@@ -40,7 +39,7 @@ class Requirements:
             for piece in pieces(low, high, shared_too=True) if is_split else [whole]:
                 terms = piece.args if type(piece) is atoms.ADD else [piece]
                 self.outcomes.append(Outcome.of(game, piece))
-                self._gross.append(Outcome.of(game, reduce(add, map(cp.abs, terms))))
+                self._gross.append(Outcome.of(game, reduce(add, map(atom_types.abs, terms))))
                 self._texts.append(text)
                 is_equality.append(kind in atoms.EQUALITIES)
         self._sizes = [outcome.size for outcome in self.outcomes]

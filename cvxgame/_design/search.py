@@ -1,6 +1,5 @@
 """The search for a local optimum from one start: SciPy's optimizers, and polls where they stop."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, TINY, Array, largest, row_largest
+from cvxgame._base.silence import silenced
 from cvxgame._design.polling import POLLED, SHRINKING, Poll
 from cvxgame._design.trials import MET, Evaluator, Rows, Seen, Stop
 
@@ -145,8 +145,7 @@ class Search:
         region, units = self._region, self._units
         constraints = [*region.constraints(units), *run.constraints()]
         is_dense, self._has_stalled = constraints or len(units) <= _MOST_DENSE, True
-        with warnings.catch_warnings(), suppress(_Ended):
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        with silenced(RuntimeWarning), suppress(_Ended):  # SLSQP warns when it clips to the bounds
             minimize(
                 run.value,
                 region.lifted(start.point) / units,

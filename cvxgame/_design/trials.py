@@ -1,7 +1,6 @@
 """A design's trials: the game solved at some parameters, with the outcomes and their gradients."""
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
@@ -10,6 +9,7 @@ import numpy as np
 
 from cvxgame._base.arrays import TINY, Array, largest
 from cvxgame._base.errors import ConvergenceWarning, GameError, MethodError
+from cvxgame._base.silence import silenced
 from cvxgame._compile.model import Model
 from cvxgame._compile.outcome import Outcome
 from cvxgame._design.gradient import Adjoint, not_unique
@@ -106,8 +106,7 @@ class Evaluator:
         options = {**self._options, "start": self._last}
         options |= {"time_limit": left} if left < np.inf else {}
         seen = eq = None
-        with at_values(self.region.values(point)), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with at_values(self.region.values(point)), silenced(ConvergenceWarning):
             try:
                 eq = self._game.solve(self._concept, **options)
                 status, seen = eq.status, self._seen(point, eq) if eq.converged else None

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from cvxgame._base.machine import cores
 from cvxgame._compile.batch import BatchData
 from cvxgame._executors.base import B, Executor
-from cvxgame._executors.threads import ThreadExecutor, cores
+from cvxgame._executors.threads import ThreadExecutor
 
 
 def open_executor(

@@ -1,22 +1,18 @@
 """Batches of agents in this process."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cvxgame._base.machine import cores, serial_blas
 from cvxgame._base.stopping import Watch, awaited, watched
 from cvxgame._executors.base import B, Executor, Request, quietly
 
 _KEPT_BY_MALLOC = 30_000_000  # bytes: just under the most for which it does
 _WORTH_A_THREAD = 4_000  # variables in a batch: on fewer, NumPy holds the interpreter's lock
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ThreadExecutor(Executor[B]):
@@ -48,7 +44,7 @@ class ThreadExecutor(Executor[B]):
             return [quietly(call) for call in calls]
         watch, futures = Watch(), []
         # BLAS threads on top of ours would fight for the same cores.
-        with _blas().limit(limits=1, user_api="blas"):
+        with serial_blas():
             try:
                 for call in calls:
                     futures.append(self._pool.submit(watched(watch, partial(quietly, call))))
@@ -57,10 +53,3 @@ class ThreadExecutor(Executor[B]):
                 watch.halt()
                 for running in [future for future in futures if not future.cancel()]:
                     running.exception()
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

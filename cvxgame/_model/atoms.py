@@ -10,55 +10,62 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine import wraps
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.constraints import Equality, Inequality
-from cvxpy.transforms.indicator import indicator
 
 from cvxgame._base.arrays import Array
+from cvxgame._model import atom_types, internals
+from cvxgame._model.internals import Elementwise, Equality, Inequality, indicator, wraps
 from cvxgame._model.symbols import Constraint, Expression
 
-ADD, NEGATE, DIVIDE, MATMUL = AddExpression, NegExpression, DivExpression, cp.MulExpression
-INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, SuppFuncAtom, wraps.nonneg_wrap
-# From CVXPY 1.10 on these two names are functions, so the classes are read off instances.
-HUBER = type(cp.huber(cp.Variable()))
-PERSPECTIVE = type(cp.perspective(cp.square(cp.Variable()), cp.Variable(nonneg=True)))
+ADD, NEGATE = atom_types.AddExpression, atom_types.NegExpression
+DIVIDE, MATMUL = atom_types.DivExpression, atom_types.MulExpression
+INDICATOR, SUPPORT_FUNCTION, NONNEG_WRAP = indicator, atom_types.SuppFuncAtom, wraps.nonneg_wrap
+HUBER, PERSPECTIVE = atom_types.huber, atom_types.perspective
 HOLDERS = (PERSPECTIVE, SUPPORT_FUNCTION, INDICATOR)  # of parts besides their arguments
-INDEXING = (index, special_index)
-STACKS = (Concatenate, Hstack, Vstack)
-BROADCASTS = (Promote, cp.broadcast_to)
+INDEXING = (atom_types.index, atom_types.special_index)
+STACKS = (atom_types.Concatenate, atom_types.Hstack, atom_types.Vstack)
+BROADCASTS = (atom_types.Promote, atom_types.broadcast_to)
 SIGN_WRAPS = (wraps.nonneg_wrap, wraps.nonpos_wrap)
 WRAPS = (
-    cp.conj, cp.real, wraps.hermitian_wrap, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap,
-    wraps.psd_wrap, wraps.skew_symmetric_wrap, wraps.symmetric_wrap,
+    atom_types.conj, atom_types.real, wraps.hermitian_wrap, wraps.nonneg_wrap, wraps.nonpos_wrap,
+    wraps.nsd_wrap, wraps.psd_wrap, wraps.skew_symmetric_wrap, wraps.symmetric_wrap,
 )  # fmt: skip
 # Each entry of the result is an entry of an argument, or zero.
 REARRANGEMENTS = (
-    *INDEXING, *BROADCASTS, *WRAPS, *STACKS, diag_mat, diag_vec, cp.reshape,
-    cp.transpose, cp.upper_tri,
+    *INDEXING, *BROADCASTS, *WRAPS, *STACKS, atom_types.diag_mat, atom_types.diag_vec,
+    atom_types.reshape, atom_types.transpose, atom_types.upper_tri,
 )  # fmt: skip
-LINEAR = (*REARRANGEMENTS, ADD, NEGATE, cp.Sum, cp.Trace, cp.cumsum, cp.imag)  # in all arguments
-PRODUCTS = (cp.multiply, MATMUL, cp.kron, cp.conv, cp.convolve)  # linear in each of two
-POWERS = (cp.Power, cp.PowerApprox)
-PNORMS = (cp.Pnorm, cp.PnormApprox)
-GEO_MEANS = (cp.GeoMean, cp.GeoMeanApprox)
+LINEAR = (
+    *REARRANGEMENTS,
+    ADD,
+    NEGATE,
+    atom_types.Sum,
+    atom_types.Trace,
+    atom_types.cumsum,
+    atom_types.imag,
+)  # in all arguments
+PRODUCTS = (
+    atom_types.multiply,
+    MATMUL,
+    atom_types.kron,
+    atom_types.conv,
+    atom_types.convolve,
+)  # linear in each of two
+POWERS = (atom_types.Power, atom_types.PowerApprox)
+PNORMS = (atom_types.Pnorm, atom_types.PnormApprox)
+GEO_MEANS = (atom_types.GeoMean, atom_types.GeoMeanApprox)
 
 INEQUALITY, EQUALITY = Inequality, Equality
 EQUALITIES = (Equality, cp.Zero)
 COMPARISONS = (*EQUALITIES, Inequality, cp.NonPos, cp.NonNeg)
 POWER_CONES = (cp.PowCone3D, cp.PowCone3DApprox)
 CONES = (cp.SOC, cp.PSD, cp.ExpCone, *POWER_CONES, cp.PowConeND)
-LOGARITHMIC = (cp.entr, cp.kl_div, cp.log, cp.log1p, cp.rel_entr)
+LOGARITHMIC = (
+    atom_types.entr,
+    atom_types.kl_div,
+    atom_types.log,
+    atom_types.log1p,
+    atom_types.rel_entr,
+)
 
 
 class RootOfSquares(Elementwise):  # type: ignore[misc]
@@ -86,7 +93,7 @@ class RootOfSquares(Elementwise):  # type: ignore[misc]
         return [None]
 
 
-class ProductOfPowers(cp.atoms.atom.Atom):  # type: ignore[misc]
+class ProductOfPowers(internals.Atom):  # type: ignore[misc]
     """prod(u ** p) of two vectors. It is concave if p >= 0 and sum(p) <= 1, which data decide."""
 
     def numeric(self, values: list[Array]) -> Array:
@@ -126,7 +133,7 @@ class LogPower(NamedTuple):
 
 
 def is_elementwise(atom: Expression) -> bool:
-    return isinstance(atom, Elementwise) or type(atom) in (ADD, NEGATE, DIVIDE, cp.multiply)
+    return isinstance(atom, Elementwise) or type(atom) in (ADD, NEGATE, DIVIDE, atom_types.multiply)
 
 
 def exponent(atom: Expression) -> float | None:
@@ -144,9 +151,9 @@ def is_steep_at_edge(atom: Expression) -> bool:
 
 
 def log_power(atom: Expression) -> LogPower | None:
-    if type(atom) is cp.exp and type(product := atom.args[0]) is cp.multiply:
+    if type(atom) is atom_types.exp and type(product := atom.args[0]) is atom_types.multiply:
         for logarithm, power in (product.args, product.args[::-1]):
-            if type(logarithm) is cp.log and not power.variables():
+            if type(logarithm) is atom_types.log and not power.variables():
                 base = logarithm.args[0]
                 is_plain = type(base) is NONNEG_WRAP
                 return LogPower(base.args[0] if is_plain else base, power, is_plain)
@@ -175,9 +182,9 @@ def own_domain(atom: Expression) -> list[Constraint]:
     """
     if type(atom) is INDICATOR:
         return list(atom.args)
-    if type(atom) in POWERS or not isinstance(atom, cp.atoms.atom.Atom):
+    if type(atom) in POWERS or not isinstance(atom, internals.Atom):
         return []
-    return [constraint for constraint in atom._domain() if constraint.variables()]
+    return [constraint for constraint in internals.domain(atom) if constraint.variables()]
 
 
 def parameters(part: Expression | Constraint) -> list[Expression]:
@@ -196,7 +203,7 @@ def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
     if isinstance(part, cp.Constraint):
         return type(part)(*args, *part.get_data()[:-1])
     if type(part) is SUPPORT_FUNCTION:
-        return part._parent(*args)
+        return internals.support_function(part)(*args)
     if type(part) is INDICATOR:
         return indicator(args, part.err_tol)
     if loses_dimensions(part):
@@ -206,7 +213,7 @@ def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
 
 def loses_dimensions(atom: Expression) -> bool:
     """CVXPY's copies and cones of two norms drop `keepdims`, and so broadcast wrongly."""
-    return type(atom) in (cp.norm1, cp.norm_inf) and bool(atom.keepdims)
+    return type(atom) in (atom_types.norm1, atom_types.norm_inf) and bool(atom.keepdims)
 
 
 def like(arg: Expression, stand_in: Expression) -> Expression:

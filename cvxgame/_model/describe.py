@@ -6,23 +6,23 @@ from collections.abc import Iterable, Sequence
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxgame._base.errors import ModelError
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
+from cvxgame._model.internals import PartialProblem
 from cvxgame._model.symbols import Aggregate, Constraint, Expression, GroupSum
 
 _LONGEST = 160
 _DEEPEST = 200  # every walk of an expression recurses, in CVXPY too
-_INFIX = {atoms.ADD: " + ", atoms.MATMUL: " @ ", cp.multiply: " * ", atoms.DIVIDE: " / "}
+_INFIX = {atoms.ADD: " + ", atoms.MATMUL: " @ ", atom_types.multiply: " * ", atoms.DIVIDE: " / "}
 _RELATIONS = {atoms.INEQUALITY: " <= ", atoms.EQUALITY: " == "}
 _SPELLED = {
     **dict.fromkeys(atoms.PNORMS, "norm"),
     **dict.fromkeys(atoms.GEO_MEANS, "geo_mean"),
     atoms.SUPPORT_FUNCTION: "suppfunc",
     atoms.HUBER: "huber",
-    cp.MatrixFrac: "matrix_frac",
-    cp.QuadForm: "quad_form",
+    atom_types.MatrixFrac: "matrix_frac",
+    atom_types.QuadForm: "quad_form",
 }
 _MOST_ENTRIES = 6  # of a constant that is written out
 
@@ -79,7 +79,7 @@ class Describer:
         if kind is atoms.PERSPECTIVE:
             return f"perspective({self._text(part.f)}, {self._text(part.args[0])})"
         args = [self._text(arg) for arg in part.args]
-        if kind in (*atoms.BROADCASTS, cp.conj):
+        if kind in (*atoms.BROADCASTS, atom_types.conj):
             return args[0]
         if kind in _RELATIONS:
             # CVXPY stores `a >= b` as `b <= a`; the side with the variables reads better first.
@@ -99,7 +99,7 @@ class Describer:
         if kind in atoms.POWERS:
             exponent = self._text(part.p)
             return f"sqrt({args[0]})" if exponent == "0.5" else f"power({args[0]}, {exponent})"
-        if kind is cp.quad_over_lin and args[1] == "1":
+        if kind is atom_types.quad_over_lin and args[1] == "1":
             return f"sum_squares({args[0]})"
         return f"{atom_name(part)}({', '.join(args)})"
 
@@ -126,7 +126,7 @@ def refuse_unreadable(parts: Sequence[Expression | Constraint]) -> None:
                 "`partial_optimize` is not supported. Put its objective and constraints in the "
                 "agent's own: a variable that is no part of the strategy is optimized privately."
             )
-        if any(type(part) is cp.quantum_rel_entr for part in level):
+        if any(type(part) is atom_types.quantum_rel_entr for part in level):
             raise ModelError(
                 "`quantum_rel_entr`, and with it `quantum_cond_entr`, is not supported, as CVXPY's "
                 "cones only approximate it. `von_neumann_entr` is exact."

@@ -66,6 +66,11 @@ class Group:
                 f"{self.name}: the strategy must be a `cp.Variable` or an affine expression of "
                 f"variables, not {strategy!r}."
             )
+        if not strategy.size:
+            raise ModelError(
+                f"{self.name}: the strategy has the shape {strategy.shape}, and so no entries. "
+                "Give it at least one, or leave the group out."
+            )
         self.strategy = strategy
         self.cost = self._as_cost(cost)
         self.constraints = as_constraints(constraints, f"{self.name}: constraints")

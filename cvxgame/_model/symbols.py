@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from cvxgame._base.errors import ModelError
+from cvxgame._model.internals import wraps
 
 Expression: TypeAlias = Any
 Constraint: TypeAlias = Any
@@ -97,4 +97,4 @@ def power(base: Expression, exponent: Any) -> Expression:
     if isinstance(exponent, cp.Parameter) and not exponent.shape:
         return cp.power(base, exponent, approx=False)
     # The wrap marks this as a power, which is not held to the domain of the logarithm.
-    return cp.exp(cp.multiply(exponent, cp.log(nonneg_wrap(base))))
+    return cp.exp(cp.multiply(exponent, cp.log(wraps.nonneg_wrap(base))))

@@ -8,9 +8,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.atom import Atom
 
-from cvxgame._model import atoms
+from cvxgame._model import atoms, internals
 from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression, Shared, own_variables
 from cvxgame._problems.convex import (
@@ -59,7 +58,8 @@ class AgentProblems:
             for n in atoms.nodes(cost)
             if len(own_variables(n)) == len(n.variables()) and n.is_dcp()
         )
-        edges = [c for n in own if isinstance(n, Atom) for c in n._domain() if c.variables()]
+        domains = (internals.domain(n) for n in own if isinstance(n, internals.Atom))
+        edges = [c for domain in domains for c in domain if c.variables()]
         return self.problem([distance], [edge for edge in edges if edge.is_dcp()], aggregate)
 
     def cost(self, expression: Expression, aggregate: Given) -> Expression:

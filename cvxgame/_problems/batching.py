@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import ROUNDING, Array, Sparse
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.evaluation import Evaluation
@@ -21,13 +21,13 @@ from cvxgame._problems.slopes import constants_of, is_weighted_sum
 
 # Atoms that reduce each run of entries to a number, given the atom and a row for each run.
 _REDUCTIONS: dict[type, Callable[[Expression, Expression], Expression | None]] = {
-    cp.max: lambda _, runs: cp.max(runs, axis=1),
-    cp.min: lambda _, runs: cp.min(runs, axis=1),
-    cp.norm1: lambda _, runs: cp.norm1(runs, axis=1),
-    cp.norm_inf: lambda _, runs: cp.norm_inf(runs, axis=1),
-    cp.log_sum_exp: lambda _, runs: cp.log_sum_exp(runs, axis=1),
-    cp.sum_largest: lambda atom, runs: cp.sum_largest(runs, atom.k, axis=1),
-    cp.quad_over_lin: lambda _, runs: cp.sum(cp.square(runs), axis=1),
+    atom_types.max: lambda _, runs: cp.max(runs, axis=1),
+    atom_types.min: lambda _, runs: cp.min(runs, axis=1),
+    atom_types.norm1: lambda _, runs: cp.norm1(runs, axis=1),
+    atom_types.norm_inf: lambda _, runs: cp.norm_inf(runs, axis=1),
+    atom_types.log_sum_exp: lambda _, runs: cp.log_sum_exp(runs, axis=1),
+    atom_types.sum_largest: lambda atom, runs: cp.sum_largest(runs, atom.k, axis=1),
+    atom_types.quad_over_lin: lambda _, runs: cp.sum(cp.square(runs), axis=1),
     **dict.fromkeys(
         atoms.PNORMS, lambda atom, runs: cp.norm(runs, 2, axis=1) if atom.p == 2 else None
     ),
@@ -94,13 +94,13 @@ class Batching:
         elif kind in atoms.REARRANGEMENTS:
             args = [self(arg) for arg in atom.args]
             found = _columns(cp.hstack(args) if len(args) > 1 else args[0], sources(atom))
-        elif kind is cp.cumsum and atom.ndim == 1:  # for which CVXPY has a sparse form
+        elif kind is atom_types.cumsum and atom.ndim == 1:  # for which CVXPY has a sparse form
             found = cp.cumsum(self(atom.args[0]), axis=1)
         elif kind in atoms.LINEAR or kind in atoms.PRODUCTS:
             found = self._weighted_sum(atom)
         elif kind in _REDUCTIONS:
             found = self._reduced(atom)
-        elif kind is cp.QuadForm:
+        elif kind is atom_types.QuadForm:
             found = self._quadratic_form(*atom.args)
         return self._looped(atom) if found is None else found
 

@@ -10,13 +10,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import TINY, Array
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Constraint, Expression
 
 Point = Mapping[Expression, Array]
 
-_TAKE_SPARSE = (atoms.MATMUL, cp.multiply, cp.QuadForm)
+_TAKE_SPARSE = (atoms.MATMUL, atom_types.multiply, atom_types.QuadForm)
 _SHAKES = 4  # random errors, of which one is all but sure to show a cancellation
 
 

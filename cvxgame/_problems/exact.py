@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.expansion import flat
@@ -48,8 +48,17 @@ class ExactCones(Substitution):
             found = entrywise_power(flat(self(power.base)), exponents)
             return found if part.ndim == 1 else cp.reshape(found, part.shape, order="C")
         found = super()._rebuilt(part)
-        if type(found) is cp.PowerApprox and atoms.exponent(found) not in (None, -1, 0.5, 1, 2):
+        if type(found) is atom_types.PowerApprox and atoms.exponent(found) not in (
+            None,
+            -1,
+            0.5,
+            1,
+            2,
+        ):
             return exact_power(found.args[0], float(found.p.value))
-        if type(found) in (cp.real, cp.imag):  # CVXPY takes these only beside complex numbers
-            return found.args[0] if type(found) is cp.real else 0 * found.args[0]
+        if type(found) in (
+            atom_types.real,
+            atom_types.imag,
+        ):  # CVXPY takes these only beside complex numbers
+            return found.args[0] if type(found) is atom_types.real else 0 * found.args[0]
         return atoms.with_args(found, found.args) if atoms.loses_dimensions(found) else found

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Sparse
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation
@@ -99,7 +99,7 @@ class Expansion:
         """Two expressions and the matrix between them, if the term is a product or a square."""
         kind, first = type(term), term.args[0]
         if kind is atoms.DIVIDE and not is_fixed(first):
-            term, kind = cp.multiply(first, 1 / term.args[1]), cp.multiply
+            term, kind = cp.multiply(first, 1 / term.args[1]), atom_types.multiply
         if kind in atoms.PRODUCTS:
             left, right = term.args
             if (terms := pairs(term)) is not None:
@@ -118,10 +118,10 @@ class Expansion:
             return None
         if atoms.exponent(term) == 2:
             return first, sp.diags_array(weights.ravel()), first
-        if kind is cp.quad_over_lin and is_fixed(term.args[1]):
+        if kind is atom_types.quad_over_lin and is_fixed(term.args[1]):
             values = [np.full(first.shape, 0.5), atoms.dense(term.args[1].value)]
             return first, sp.diags_array(pulled_back(term, 0, weights, values).ravel()), first
-        if kind is cp.QuadForm:
+        if kind is atom_types.QuadForm:
             return first, sp.csr_array(term.args[1].value) * weights.item(), first
         return None
 

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Sparse
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import numeric
 
@@ -36,7 +35,7 @@ def picking(places: Array, width: int, factors: Array | float = 1.0) -> Sparse:
 def pairs(product: Expression) -> tuple[Array, Array, Array] | None:
     """For each term of a product: its entry of the left factor, of the right, and of the result."""
     left, right = product.args
-    if type(product) is cp.multiply:
+    if type(product) is atom_types.multiply:
         spread = (spread_places(arg.shape, product.shape) for arg in (left, right))
         return next(spread), next(spread), np.arange(product.size)
     if type(product) is not atoms.MATMUL or max(left.ndim, right.ndim) > 2:
@@ -62,10 +61,10 @@ def linear_map(atom: Expression, position: int, values: list[Any]) -> Sparse:
         if position:
             return sp.kron(sp.csr_array(other.reshape((-1, inner))), copies, format="csr")
         return sp.kron(copies, sp.csr_array(other.reshape((inner, -1))).T, format="csr")
-    if kind is cp.Sum:
+    if kind is atom_types.Sum:
         kept = np.sum(np.broadcast_to(0.0, arg.shape), atom.axis, keepdims=True).shape
         return picking(spread_places(kept, arg.shape), atom.size).T
-    if kind is cp.cumsum and arg.ndim and atom.axis is not None:
+    if kind is atom_types.cumsum and arg.ndim and atom.axis is not None:
         axis = atom.axis % arg.ndim
         outer, inner = (
             sp.eye_array(int(np.prod(s))) for s in (arg.shape[:axis], arg.shape[axis + 1 :])
@@ -92,7 +91,7 @@ def probed(image: Callable[[Array], Array], height: int, width: int) -> Sparse:
 
 
 def _factor(atom: Expression, position: int, values: list[Any]) -> Array | float:
-    if type(atom) is cp.multiply:
+    if type(atom) is atom_types.multiply:
         return atoms.dense(values[1 - position])
     if type(atom) is atoms.DIVIDE:
         return np.asarray(1 / values[1])

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from scipy.special import binom
 
 from cvxgame._base.arrays import Array, Sparse
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Constraint, Expression
 from cvxgame._problems.convex import total
@@ -91,7 +91,7 @@ def ridges(atom: Expression, aggregate: Layout) -> list[Ridge]:
         side = np.sign(np.where(below.offset != 0, below.offset, below.matrix.sum(axis=1)))
         inverse = replace(below.argument_times(side), p=-ones, factor=side)
         return _times(_straight(inner[0]), [inverse])
-    if kind is cp.multiply:
+    if kind is atom_types.multiply:
         first, second = inner if len(inner[0]) == 1 and _is_straight(inner[0][0]) else inner[::-1]
         return _times(_straight(first), second)
     if kind is atoms.HUBER and (base := _only(inner[0])).kind == "pos" and (base.p == 1).all():
@@ -100,16 +100,18 @@ def ridges(atom: Expression, aggregate: Layout) -> list[Ridge]:
         width = float(atom.M.value) * ones
         return [replace(base.argument_times(base.factor), kind="queue", p=width, factor=ones)]
     u = _straight(inner[0])
-    if kind in (cp.exp, cp.log, cp.log1p):
+    if kind in (atom_types.exp, atom_types.log, atom_types.log1p):
         return [
             replace(
-                u, kind="exp" if kind is cp.exp else "log", offset=u.offset + (kind is cp.log1p)
+                u,
+                kind="exp" if kind is atom_types.exp else "log",
+                offset=u.offset + (kind is atom_types.log1p),
             )
         ]
-    if kind is cp.abs:
+    if kind is atom_types.abs:
         return [replace(u, kind="pos", factor=2 * ones), replace(u, factor=-ones)]
-    if kind in (cp.maximum, cp.minimum) and len(inner) == 2:
-        v, sign = _straight(inner[1]), 1.0 if kind is cp.maximum else -1.0
+    if kind in (atom_types.maximum, atom_types.minimum) and len(inner) == 2:
+        v, sign = _straight(inner[1]), 1.0 if kind is atom_types.maximum else -1.0
         # The corner is added to the constant, or else to the flatter line, so that it rises.
         if not is_fixed(atom.args[1]) and (
             is_fixed(atom.args[0]) or u.matrix.sum() < v.matrix.sum()

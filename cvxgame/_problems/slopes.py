@@ -7,11 +7,10 @@ silently zero for some quotients.
 from collections.abc import Callable
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxgame._base.arrays import Array, largest
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.substitution import is_fixed
 from cvxgame._model.symbols import Expression
 from cvxgame._problems.evaluation import Evaluation, numeric
@@ -69,11 +68,15 @@ def pulled_back(atom: Expression, position: int, weights: Array, values: list[An
         left, right = values[0].reshape((-1, inner)), values[1].reshape((inner, -1))
         grid = weights.reshape(left.shape[0], right.shape[1])
         return np.reshape(left.T @ grid if position else (right @ grid.T).T, shape)
-    if kind is cp.Sum or (kind is cp.quad_over_lin and not position):
+    if kind is atom_types.Sum or (kind is atom_types.quad_over_lin and not position):
         if atom.axis is not None and shape and not atom.keepdims:
             weights = np.expand_dims(weights, atom.axis)
         spread = np.broadcast_to(weights, shape)
-        return spread if kind is cp.Sum else np.asarray(spread * 2 * values[0] / values[1].item())
+        return (
+            spread
+            if kind is atom_types.Sum
+            else np.asarray(spread * 2 * values[0] / values[1].item())
+        )
     if kind in (*atoms.LINEAR, *atoms.PRODUCTS):
         return np.reshape(linear_map(atom, position, values).T @ weights.ravel(), shape)
     return _differenced(atom, position, weights, values)
@@ -114,7 +117,7 @@ def _entrywise_slopes(atom: Expression, position: int, values: list[Any]) -> Arr
     kind = type(atom)
     if kind in (atoms.ADD, atoms.NEGATE) or atoms.exponent(atom) == 1:
         return -1.0 if kind is atoms.NEGATE else 1.0
-    if kind is cp.multiply:
+    if kind is atom_types.multiply:
         return atoms.dense(values[1 - position])
     if kind is atoms.DIVIDE:
         return np.asarray(-values[0] / values[1] ** 2 if position else 1 / values[1])

@@ -1,6 +1,5 @@
 """`Problem.solve`, with settings that are tight enough for a reference."""
 
-import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import cache
@@ -11,7 +10,9 @@ import numpy as np
 
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, InfeasibleError, MethodError, UnboundedError, is_panic
+from cvxgame._base.silence import silenced
 from cvxgame._base.stopping import checkpoint, osqp_turn, solver_seconds
+from cvxgame._model import internals
 from cvxgame._model.atoms import dense
 from cvxgame._model.symbols import Expression
 
@@ -75,14 +76,12 @@ def solve_or_raise(problem: Any, solver: str | None, who: str) -> None:
 
 def flat_values(expressions: Iterable[Expression]) -> Array:
     """After a solve, in one row."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CVXPY would rather give a sparse variable's entries
+    with silenced():  # CVXPY would rather give a sparse variable's entries
         return np.concatenate([dense(expression.value).ravel() for expression in expressions])
 
 
 def solve_once(problem: Any, solver: str = DEFAULT_SOLVER, **settings: Any) -> str:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the status tells of an inaccurate answer
+    with silenced():  # the status tells of an inaccurate answer
         try:
             _solve(problem, solver, settings)
         except cp.SolverError as error:
@@ -108,6 +107,6 @@ def _solve(problem: Any, solver: str, settings: dict[str, Any]) -> None:
             problem.solve(solver=solver, warm_start=False, **settings)
         finally:
             # CVXPY reports an interrupted solve as a failed one.
-            if heed and (kept := problem._solver_cache.pop(solver, None)):
-                heed(kept[-1])
+            if heed and (result := internals.take_osqp_result(problem)) is not None:
+                heed(result)
     checkpoint()

@@ -1,9 +1,7 @@
 """What to say of a term that has no form within CVXPY's rules."""
 
-import cvxpy as cp
-
 from cvxgame._base.errors import MethodError
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.describe import Describer
 from cvxgame._model.symbols import Expression
 
@@ -29,7 +27,7 @@ def _spelling(term: Expression) -> str | None:
     inside = {type(node) for arg in term.args for node in atoms.nodes(arg)}
     has_powers = not inside.isdisjoint(atoms.POWERS)
     if kind is atoms.DIVIDE:
-        if has_powers or cp.quad_over_lin in inside:
+        if has_powers or atom_types.quad_over_lin in inside:
             return "`cp.quad_over_lin(u, v)` for u^2 / v, or `cp.power(u, -p)` for 1 / u^p"
         if term.args[0].variables():
             return "`cp.inv_pos`: u / (c - u) is `c * cp.inv_pos(c - u) - 1`"
@@ -37,19 +35,19 @@ def _spelling(term: Expression) -> str | None:
     if kind in atoms.PRODUCTS:
         if atoms.DIVIDE in inside:
             return "`cp.inv_pos(u)` for 1 / u, or `cp.quad_over_lin(u, v)` for u^2 / v"
-        if cp.log in inside:
+        if atom_types.log in inside:
             return "`-cp.entr(u)` for u log(u), or `cp.rel_entr(u, v)` for u log(u / v)"
-        if cp.exp in inside:
+        if atom_types.exp in inside:
             return "`cp.xexp(u)` for u exp(u), where u is declared `nonneg`"
         return "one `cp.power(u, p)` for a product of powers of u, or `cp.geo_mean` of several"
     if atoms.exponent(term) == 0.5 and term.args[0].is_convex():
         return "`cp.norm(R @ x)` for the root of a sum of squares or of x'R'Rx"
-    if kind in (cp.log, cp.log1p) and cp.exp in inside:
+    if kind in (atom_types.log, atom_types.log1p) and atom_types.exp in inside:
         return "`cp.log_sum_exp(u)`, or `cp.logistic(u)` for log(1 + exp(u))"
-    if kind is cp.log and atoms.DIVIDE in inside:
+    if kind is atom_types.log and atoms.DIVIDE in inside:
         return "`cp.log(u) - cp.log(v)`, or `cp.rel_entr(u, v)` for u log(u / v)"
-    if kind is cp.Prod:
+    if kind is atom_types.Prod:
         return "`cp.geo_mean(x)`, or `cp.inv_prod(x)` for its reciprocal"
-    if kind is cp.xexp:
+    if kind is atom_types.xexp:
         return "a variable that is declared `nonneg`"
     return None

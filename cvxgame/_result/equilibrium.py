@@ -22,6 +22,7 @@ from cvxgame._model.identity import has_tag, tags, this_process
 from cvxgame._model.symbols import Aggregate, Expression, Multiplier, Shared
 from cvxgame._result import display, storage, tables
 from cvxgame._result.axes import Axis
+from cvxgame._result.consistency import is_consistent
 from cvxgame._result.display import brief
 from cvxgame._result.history import Frozen, History
 from cvxgame._result.multipliers import Deferred, OwnMultiplier, own_multipliers
@@ -414,9 +415,11 @@ def load(path: str | os.PathLike[str]) -> Equilibrium:
     kinds = (Place, GroupResult, AggregateResult, ConstraintResult, OwnMultiplier, Axis)
     found = storage.read(path, {kind.__name__: kind for kind in kinds})
     try:
-        return Equilibrium(**_with_aggregates(found))
-    except (AttributeError, LookupError, TypeError) as error:
+        if is_consistent(found := _with_aggregates(found)):
+            return Equilibrium(**found)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise storage.damaged(path) from error
+    raise storage.damaged(path)
 
 
 def _is_rule(key: Any) -> bool:

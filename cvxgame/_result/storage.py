@@ -14,7 +14,6 @@ Format 4 adds each group's payments, and the labels of axes.
 import json
 import math
 import os
-import warnings
 import zipfile
 from collections import ChainMap
 from dataclasses import fields, is_dataclass
@@ -26,6 +25,7 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._base.files import written_whole
+from cvxgame._base.silence import silenced
 from cvxgame._base.sparse_rows import SparseRows
 from cvxgame._result.history import History, Round
 from cvxgame._result.multipliers import Deferred
@@ -40,7 +40,7 @@ _HISTORY = (
     "dual_updates",
     "seconds",
 )
-_MOST_RATIO = 2_000  # of an entry's size to the file's; deflate itself ends near 1,000
+_MOST_GROWTH = 250_000_000  # bytes over the file's size. `write` does not compress, so adds none.
 
 
 def write(
@@ -91,12 +91,10 @@ def write(
 def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, Any]:
     """The fields that `write` was given."""
     try:
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
-            limit = _MOST_RATIO * os.path.getsize(path)
-            arrays = {
-                e.filename.removesuffix(".npy"): _array(archive, e, limit)
-                for e in archive.infolist()
-            }
+        with zipfile.ZipFile(path) as archive, silenced():
+            entries = archive.infolist()
+            _check_size(path, sum(entry.file_size for entry in entries))
+            arrays = {e.filename.removesuffix(".npy"): _array(archive, e) for e in entries}
         header = json.loads(arrays["header"].tobytes())
         version = header["cvxgame"]
         if version not in range(1, FORMAT + 1):
@@ -115,7 +113,7 @@ def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, An
             if "sparse" in value:
                 *parts, shape, common = decode(value["sparse"])
                 matrix = sp.csr_array(tuple(parts), shape=shape)
-                matrix.check_format()
+                matrix.check_format(full_check=True)
                 return SparseRows(matrix, common)
             if "record" in value:
                 return records[value["record"]](**decode(value["fields"]))
@@ -146,6 +144,8 @@ def _columns(history: History) -> dict[str, Array | None]:
 
 def _rounds(columns: dict[str, Any]) -> History:
     """A column that is no field of a round is one of the method's weights."""
+    if len({len(held) for held in columns.values() if held is not None}) > 1:
+        raise ValueError("the history's columns differ in length")
     known, rounds = {item.name for item in fields(Round)}, []
     for k in range(len(columns.get("index", ()))):
         row = {name: None if held is None else held[k, ...] for name, held in columns.items()}
@@ -171,7 +171,16 @@ class UnreadableResult(ModelError, FileNotFoundError):
     pass
 
 
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, limit: int) -> Array:
+def _check_size(path: str | os.PathLike[str], unpacked: int) -> None:
+    if unpacked > os.path.getsize(path) + _MOST_GROWTH:
+        raise ModelError(
+            f"{path} would expand to {unpacked / 1e6:,.0f} MB, and the limit is "
+            f"{_MOST_GROWTH / 1e6:.0f} MB over a file's own size. `Equilibrium.save` does not "
+            "compress. If you trust the file, write its arrays again with `numpy.savez`."
+        )
+
+
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Array:
     """A header's shape must not be able to ask for more memory than the file could fill.
 
     It must also lead to the entry's very end, since only there does zipfile test the checksum.
@@ -180,7 +189,7 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, limit: int) -> Arra
         np.lib.format.read_magic(file)
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         size = file.tell() + math.prod(shape) * dtype.itemsize
-        if size != entry.file_size or size > limit:
+        if size != entry.file_size:
             raise ValueError("an array does not fill its entry")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,6 +1,5 @@
 """Clarabel and OSQP, set up once for many agents and then given each agent's numbers."""
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._base.arrays import Array, Matrices, Sparse, spread
+from cvxgame._base.child import apart
 from cvxgame._base.errors import MethodError, is_panic
 from cvxgame._base.sets import Cones
-from cvxgame._base.stopping import apart, aside, checkpoint, is_due, osqp_turn, solver_seconds
+from cvxgame._base.stopping import aside, checkpoint, is_due, osqp_turn, solver_seconds
 from cvxgame._solvers.problems import Scaled, Solutions, Status
 
 SOLVERS = ("CLARABEL", "OSQP")
@@ -45,7 +45,7 @@ class _Columns:
 def run_clarabel(problems: Scaled, tolerance: float, **options: Any) -> Solutions:
     entries = problems.P.values.shape[1] + problems.A.values.shape[1]
     run = partial(_run_clarabel, problems, tolerance, options, entries > _LONG)
-    if entries > _LONG_SET_UP and sys.executable:
+    if entries > _LONG_SET_UP:
         return apart(run)
     return aside(run) if entries > _LONG else run()
 

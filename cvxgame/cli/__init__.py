@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -25,6 +24,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cvxgame._base.errors import ConvergenceWarning, GameError
+from cvxgame._base.silence import silenced
 from cvxgame._certify.certificate import tolerance_after
 
 if TYPE_CHECKING:
@@ -74,15 +74,16 @@ def solve(game: Game, options: argparse.Namespace, **settings: Any) -> Report:
             from cvxgame._executors.cluster import connect
 
             client = stack.enter_context(connect(options.scheduler))
-        stack.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
+        stack.enter_context(silenced(ConvergenceWarning))  # the summary says it
         names = ["method", "solver", "tol", "max_iters", "time_limit", "verbose"]
         common = {name: getattr(options, name) for name in names}
+        common["threads"] = threads = getattr(options, "threads", None)
         eq = game.solve(options.concept, client=client, **(common | settings))
         if math.isnan(eq.residual):
             raise GameError("The time limit passed before a start was found. Give a longer one.")
         # Whoever set a time limit or pressed Ctrl-C does not want to wait for a rejection.
         certificate = None
         if eq.converged and not options.no_verify:
-            certificate = game.verify(eq, tol=tolerance_after(options.tol), client=client)
+            tol = tolerance_after(options.tol)
+            certificate = game.verify(eq, tol=tol, client=client, threads=threads)
     return Report(eq, game.size, certificate)

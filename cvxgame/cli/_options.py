@@ -35,6 +35,7 @@ def add_common(parser: argparse.ArgumentParser, concept: str) -> None:
     add("--tol", type=_positive, default=DEFAULT_TOL, help="the residual to reach (default: 1e-6)")
     add("--max-iters", type=_count, metavar="N", help="stop after this many rounds")
     add("--time-limit", type=_positive, metavar="SECONDS", help="stop solving after this long")
+    add("--threads", type=_count, metavar="N", help="use at most this many (default: every core)")
     add("--scheduler", metavar="ADDRESS", help="run the agents on this Dask scheduler's workers")
     add("--no-verify", action="store_true", help="skip the certificate")
 

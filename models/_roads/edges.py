@@ -3,18 +3,17 @@
 import csv
 import io
 import os
-import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from cvxgame import ModelError
 
 from .._arrays import Flags, Floats
-from .._tables.units import Units
+from .._tables.units import SECONDS, Units
 from .._text import decode, listed, read_bytes, words
+from .osm_speeds import osm_speeds
 from .table_columns import Columns
 from .uses import unknown_uses
 
@@ -23,7 +22,6 @@ _METRES = Units(
     {"m": 1.0, "km": 1e3, "mi": _MILE, "ft": 0.3048}, "--length-unit", "mm cm yd yard yards"
 )
 _KPH = Units({"kph": 1.0, "mph": _MILE / 1e3, "mps": 3.6}, foreign="knots kn")
-_SECONDS = Units({"s": 1.0, "min": 60.0, "h": 3600.0}, foreign="ms days")
 _DEGREE = 111_195.0  # metres along a meridian
 _LONGEST_DEGREES = 0.5  # of a typical road, if its ends are in degrees
 _DETOURS = (0.8, 1.5)  # a typical road's length over the distance between its ends
@@ -44,37 +42,33 @@ def measures(
     if "length" in columns:
         unit = _METRES.find(table, columns["length"], length_unit)
         unit = unit or next(iter(_METRES.named(config.get("long_length", ""))), None)
+        is_osmnx = table.find("osmid") or table.find("key") or table.find("highway")
+        # OSMnx's tables, and those in Oldenburg's format, which has no header, are in metres.
+        usual = "m" if is_osmnx or not table.has_header else None
         if places is not None:
             unit = _checked_unit(lines, unit, places)
-        if unit != "m" and table.has_header:
-            how = f"in {unit}" if unit else "taken to be in metres (--length-unit sets another)"
-            table.notes.append(f"Length: {table.quoted([columns['length']])}, {how}.")
+        if (unit or usual) != "m":
+            _METRES.account(table, "Length", columns["length"], unit, unit or "m")
         found["length"] = lines.numbers("length", _METRES.of_cells(unit or "m"))
     if "speed" in columns:
         stated = _KPH.beside(table, columns["speed"])
         stated = stated or next(iter(_KPH.named(config.get("speed", ""))), None)
         speed = stated or ("mph" if unit in ("mi", "ft") else "kph")
-        how = (
-            f"in {speed}" if stated else f"taken to be in {speed} (a unit in its name sets another)"
-        )
-        table.notes.append(f"Speed: {table.quoted([columns['speed']])}, {how}.")
+        _KPH.account(table, "Speed", columns["speed"], stated, speed)
         found["speed_kph"] = speeds = lines.numbers("speed", _KPH.of_cells(speed), may_lack=True)
         if (speeds == 0).any():
             raise ModelError(
                 f"{table.at(int((speeds == 0).argmax()))}: the speed is 0; give one, leave the "
                 "cell empty, or remove the road."
             )
-    elif named := table.find("maxspeed"):
-        columns["speed"], found["speed_kph"] = named[0], _limits(table.values(named[0]))
-        table.notes.append(f"Speed: {table.quoted(named[:1])}, in kph unless a cell says mph.")
     if "time" in columns:
-        name, stated = table.names[columns["time"]], _SECONDS.beside(table, columns["time"])
+        name, stated = table.names[columns["time"]], SECONDS.beside(table, columns["time"])
         if stated is None and words(name) != ["travel", "time"]:
             raise ModelError(
                 f"{table.source}: {name!r} has no unit; call it '{name} (s)' or '{name} (min)'."
             )
         table.notes.append(f"Time on an empty road: {name!r}, in {stated or 's'}.")
-        units = _SECONDS.of_cells(stated or "s")
+        units = SECONDS.of_cells(stated or "s")
         found["travel_time"] = lines.numbers("time", units, may_lack="length" in columns)
     return found
 
@@ -92,18 +86,19 @@ def _checked_unit(lines: Columns, unit: str | None, places: Floats) -> str | Non
     ratio = float(np.median(lengths[is_known] / apart[is_known]))
     factors = {name: f / _METRES.factors[unit or "m"] for name, f in _METRES.factors.items()}
     fitting = [name for name, f in factors.items() if _DETOURS[0] <= ratio * f <= _DETOURS[1]]
-    if (unit or "m") in fitting or not (fitting if in_degrees else ratio < _TOO_SHORT and not unit):
+    if (unit or "m") in fitting:
+        return unit or ("m" if in_degrees else None)
+    if not (fitting if in_degrees else ratio < _TOO_SHORT and not unit):
         return unit
     found = unit or (fitting[0] if in_degrees and len(fitting) == 1 else None)
     name = table.quoted([lines.columns["length"]])
     fit = f" They would fit in {listed(fitting, 'or')}." if fitting else ""
-    warnings.warn(
-        f"{table.source}: in {unit or 'm'}, the lengths in {name} "
+    table.warn(
+        f"In {unit or 'm'}, the lengths in {name} "
         f"are {ratio:.2g} times the distances between the roads' ends.{fit} They are read in "
-        f"{found or 'm'}; --length-unit sets the unit.",
-        stacklevel=4,
+        f"{found or 'm'}; --length-unit sets the unit."
     )
-    return found
+    return found or "m"
 
 
 def uses_of(lines: Columns) -> list[str] | None:
@@ -113,19 +108,24 @@ def uses_of(lines: Columns) -> list[str] | None:
         return None
     lines.columns["uses"], uses = named[0], list(table.text(named[0]))
     if unknown := unknown_uses(uses):
-        warnings.warn(
-            f"{table.source}: the uses {listed(list(map(repr, unknown)))} are not known, so their "
-            "links are open to all vehicles. Write auto, car, truck, bus, bike or walk.",
-            stacklevel=3,
+        table.warn(
+            f"The uses {listed(list(map(repr, unknown)))} are not known, so their "
+            "links are open to all vehicles. Write auto, car, truck, bus, bike or walk."
         )
     return uses
 
 
-def _limits(cells: "pd.Series[str]") -> Floats:
-    """OpenStreetMap's: `50`, `30 mph`, a word, or a list, of which OSMnx takes the mean."""
-    limits = cells.str.extractall(r"(?<![\w:.])([1-9]\d*(?:\.\d+)?) ?(mph)?")
-    kph = limits[0].astype(float) * limits[1].map(_KPH.factors).astype(float).fillna(1.0)
-    return np.asarray(kph.groupby(level=0).mean().reindex(cells.index).to_numpy(float))
+def tagged_speeds(lines: Columns, imputes: bool) -> Floats:
+    """From OpenStreetMap's `maxspeed`, and if it `imputes` from `highway`. NaN where unknown."""
+    table = lines.table
+    if not (limits := table.find("maxspeed")):
+        return np.full(len(table), np.nan)
+    lines.columns["maxspeed"], highways = limits[0], [""] * len(table)
+    table.notes.append(f"Speed: {table.quoted(limits[:1])}, in kph unless a cell says mph.")
+    if imputes and (kinds := table.find("highway")):
+        lines.columns["highway"], highways = kinds[0], list(table.values(kinds[0]))
+        table.notes.append("A road without a limit takes the mean of its kind of highway.")
+    return osm_speeds(list(table.values(limits[0])), highways)
 
 
 def directions(lines: Columns, tails: list[int], heads: list[int]) -> tuple[Flags, Flags] | None:

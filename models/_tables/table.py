@@ -1,9 +1,10 @@
 """Find the table in a file: its header, its rows and the line that each row came from."""
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import IO, Any, TypeAlias
 
 import numpy as np
@@ -113,6 +114,16 @@ class Table:
         """Those columns, by how likely each is to describe this one: the next after it first."""
         return sorted(set(among) - {column}, key=lambda c: (c < column, abs(c - column)))
 
+    def warn(self, note: str) -> None:
+        """For a choice that the table's header does not settle."""
+        self.notes.append(note)
+        warnings.warn(f"{self.source}: {note}", stacklevel=4)
+
+    def only(self, rows: NDArray[np.bool_]) -> "Table":
+        cells, cut_short = self.cells[rows].reset_index(drop=True), self.cut_short and rows[-1]
+        kept: dict[str, Any] = {"lines": self.lines[rows], "overfull": self.overfull[rows]}
+        return replace(self, cells=cells, cut_short=bool(cut_short), **kept)
+
     def note_unused(self, columns: list[int], kind: str = "Columns") -> None:
         if filled := [column for column in columns if len(self.sample(column))]:
             self.notes.append(f"{kind} not used: {self.quoted(filled)}.")
@@ -165,7 +176,7 @@ def read_table(
     else:
         text, notes = decode(raw, name, encoding)
         if is_json(text):
-            return _table(name, *split_json(text, name), notes)
+            return _table(name, *split_json(text, name, notes), notes)
         rows, ended = split_text(text, name, decimal), text.endswith("\n")
     rows = _without_blanks(rows)
     header, above, start = find(rows.cells[:SAMPLE], name)

@@ -4,8 +4,8 @@ import datetime
 import io
 import json
 import re
-import warnings
 import zipfile
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cvxgame import ModelError
+from cvxgame._base.silence import silenced
 
 from .._text import MAX_BYTES, listed
 from .cells import SAMPLE, Rows, is_value
@@ -31,8 +32,7 @@ def split_workbook(raw: bytes, name: str, sheet: str | None, option: str) -> tup
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         if unpacked <= MAX_BYTES:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            with silenced():  # about styles and extensions, which are not read
                 frames = pd.read_excel(
                     io.BytesIO(raw), sheet_name=None, header=None, dtype=object, na_filter=False
                 )
@@ -66,13 +66,12 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*(?:\{\s*"|\[\s*\{)', text))
 
 
-def split_json(text: str, name: str) -> tuple[list[str], Rows]:
+def split_json(text: str, name: str, notes: list[str]) -> tuple[list[str], Rows]:
     """A list of records, alone or in an object as ACN-Data's `_items`, or a record on each line."""
     try:
         by_line = re.match(r"\s*\{.*\} *\n\s*\{", text)
-        found = (
-            [json.loads(x) for x in text.split("\n") if x.strip()] if by_line else json.loads(text)
-        )
+        lines = filter(str.strip, text.split("\n"))
+        found = list(map(json.loads, lines)) if by_line else _parsed(text, notes)
     except (ValueError, RecursionError) as error:
         raise ModelError(f"{name} is not valid JSON, and may be cut short ({error}).") from None
     lists = _lists_of_records(found)
@@ -81,6 +80,20 @@ def split_json(text: str, name: str) -> tuple[list[str], Rows]:
     frame = pd.json_normalize(lists[0], max_level=2)
     names, rows = split_frame(frame.map(lambda cell: None if isinstance(cell, list) else cell))
     return names, Rows(rows.cells, [line + 1 for line in rows.lines])
+
+
+def _parsed(text: str, notes: list[str]) -> object:
+    """A download may end after a whole record, and leave open its list and what holds that."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        whole = text.rstrip().removesuffix(",").rstrip()
+        for closing in ("]", "]}", "]}}") if whole.endswith("}") else ():
+            with suppress(ValueError):
+                found = json.loads(whole + closing)
+                notes.append("The JSON ends after a record, unclosed. Later ones may be missing.")
+                return found
+        raise
 
 
 def _lists_of_records(found: object) -> list[list[Any]]:

@@ -31,6 +31,15 @@ _RESPELLINGS = {
     r"\bper \w+": "",  # what divides, as in a price, is no unit of the column
 }
 _MULTIPLE = re.compile(r"(?:\b1[,. ]?000|'000|thousands?(?: of)?|millions?(?: of)?) *(\w+)", re.I)
+# Money, a temperature, a share and the like, which no reader wants: by a unit, or by a name.
+_OTHER_UNIT = re.compile(
+    r"[€$£¥¢°℃℉%]|\b(?:eur|euros?|usd|gbp|nok|sek|dkk|chf|aud|cad|pln|dollars?|cents?|hz|deg ?[cf]"
+    r"|celsius|fahrenheit|percent|per [kmg]?wh)\b"
+)
+_OTHER_NAME = re.compile(
+    r"\b(?:prices?|costs?|fees?|\w*prei?s|prix|precio|\w*kosten|lb?mp|rrp|temp|temperatur\w*|co2"
+    r"|ghg|frequency|voltage)\b(?!.*(?<!of )\b(?:load|demand|consumption)\b)"
+)
 _UNIT_COLUMN = re.compile(r"\b(?:units?|uom|einheit|unite|enhet)\b")
 
 
@@ -71,10 +80,11 @@ class Units:
         name, cells = table.names[column], " ".join(sorted(units_in_cells(table, column)))
         # Physicists write a quantity over its unit.
         stated = self.named(name) or self.named(cells) or self.named(name.partition("/")[2])
+        is_other = is_other_quantity(name)
         is_multiple = any(map(self.named, _MULTIPLE.findall(name)))
         if not stated and (spelled := self._in_column(table, column)):
             name, stated = spelled, self.named(spelled)
-        if is_multiple or (not stated and self._is_foreign(name)):
+        if is_other or is_multiple or (not stated and self._is_foreign(name)):
             remedy = f", or give its unit with {self.option}" * bool(self.option)
             raise ModelError(
                 f"{table.source}: {table.quoted([column])} is not in "
@@ -105,8 +115,19 @@ class Units:
                 )
         return None
 
+    def account(self, table: Table, what: str, column: int, stated: str | None, how: str) -> None:
+        """Note the column and its unit, with a warning if nothing states the unit."""
+        start = f"{what}: {table.quoted([column])},"
+        if stated:
+            table.notes.append(f"{start} in {how}.")
+        else:
+            setter = self.option or "a unit in its name"
+            table.warn(
+                f"{start} taken to be in {how} ({setter} sets {listed(self._rising, 'or')})."
+            )
+
     def _is_foreign(self, text: str) -> bool:
-        return bool({*unit_words(text)} & {*self.foreign.split()})
+        return bool({*unit_words(text)} & {*self.foreign.split()}) or is_other_quantity(text)
 
     def _in_column(self, table: Table, column: int) -> str | None:
         """What the nearest column of such units holds."""
@@ -130,6 +151,17 @@ class Units:
         """Units as a whole cell, in brackets, or after "in" or a colon."""
         parts = [text, *re.findall(r"(?:[\[(:]|\bin\b) *([^\[\]():,;.]+)", text, re.I)]
         return [unit for part in parts if len(unit_words(part)) == 1 for unit in self.named(part)]
+
+
+SECONDS = Units({"s": 1.0, "min": 60.0, "h": 3600.0}, foreign="ms days")
+
+
+def is_other_quantity(name: str) -> bool:
+    """The last noun counts, so "Temperature-corrected load" is a load."""
+    plain = re.sub(r"(?i)\b(e|energy|load|consumption) ?/", r"\1 ", name)  # as in E/kWh
+    text = " ".join([*re.findall(r"[^\w\s/]", plain), *words(plain.replace("/", " per "))])
+    has_power = re.search(r"(?i)[(\[][kmg]?w[)\]]", name)
+    return bool(_OTHER_UNIT.search(text) or _OTHER_NAME.search(text)) and not has_power
 
 
 def unit_words(text: str) -> list[str]:

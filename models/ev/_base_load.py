@@ -63,7 +63,7 @@ def read_base_load(
     # These import pandas, which the paper's base load does not need.
     from .._tables.table import read_table
     from ._left_out import usable_rows
-    from ._load_columns import load_columns, read_loads
+    from ._load_columns import load_columns, read_loads, without_spacers
     from ._load_layouts import tidied
     from ._load_times import read_dates, read_hours, warn_of_repeats
 
@@ -72,6 +72,7 @@ def read_base_load(
     )
     table = tidied(table)
     when, column = load_columns(table, time, load)
+    table = without_spacers(table, when, column)
     hour = read_hours(table, when, date_order, timezone)
     kw = read_loads(table, column, hour, decimal, unit)
     faults = {"no readable time": np.isnan(hour), "no readable load": np.isnan(kw)}

@@ -86,11 +86,10 @@ class Calendar:
         times = min(map(self._instants, readings), key=_irregularity)
         is_known = np.isfinite(times + values)
         starts, means = _averaged(times[is_known], values[is_known])
-        stamped = np.unique(times[np.isfinite(times)])
-        apart = np.diff(stamped)
+        apart = np.diff(starts) if len(starts) > 1 else np.array([60.0 * _MINUTE])
         padded = np.pad(apart, _NEIGHBOURS, "reflect" if len(apart) > 1 else "edge")
         usual = np.median(sliding_window_view(padded, _NEIGHBOURS), axis=1)
-        place = np.searchsorted(stamped, starts)
+        place = np.arange(len(starts))
         lasts = np.maximum(usual[place], usual[place + _NEIGHBOURS])
         minutes = self._minutes()
         latest = np.searchsorted(starts, minutes, "right") - 1

@@ -78,7 +78,7 @@ def read_charges(
     is_dated = any(given is not None for given in (from_date, to_date, step))
     period = Period(from_date, to_date, step) if is_dated else None
     table = read_table(source, encoding=encoding, sheet=sheet)
-    stays = read_stays(table, start, end, date_order, timezone, is_dated, swap_dates)
+    stays = read_stays(table, start, end, date_order, timezone, is_dated, swap_dates, decimal)
     column = energy_column(table, energy, stays.columns)
     need = _read_energy(table, column, energy_unit, decimal)
     faults = {
@@ -141,6 +141,5 @@ def _read_energy(table: "Table", column: int, given: str | None, decimal: str | 
             f"{table.source}: {name} has no unit, and its median of {np.median(positive):,.0f} "
             "is too much for kWh; give the unit with --energy-unit."
         )
-    how = f"in {unit}" if stated else "taken to be in kWh (--energy-unit sets another)"
-    table.notes.append(f"Energy: {name}, {how}.")
+    KWH.account(table, "Energy", column, stated, unit)
     return need

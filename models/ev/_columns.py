@@ -1,7 +1,7 @@
 """Recognize the columns of a table of charges, from their names and their contents."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import available_timezones
 
 from cvxgame import ModelError
@@ -9,8 +9,9 @@ from cvxgame import ModelError
 from .._tables.moments import Kind, kind_of, zone_columns
 from .._tables.numbers import is_numeric, units_in_cells
 from .._tables.table import Table
-from .._tables.units import Units
+from .._tables.units import Units, is_other_quantity
 from .._text import words
+from ._durations import duration_column, duration_columns
 
 When = tuple[int, ...]
 """One column, or a column of dates and a column of times."""
@@ -31,10 +32,9 @@ _LENGTH = re.compile(r"duration|dauer|duree|varighet|elapsed|\btotal|\blength|\b
 _ENERGY = re.compile(
     r"\b[km]?wh\b|energ|consum|deliver|verbrauch|forbruk|lademenge|watt ?hour|电量|電力量|энерг"
 )
-_NOT_ENERGY = re.compile(
-    r"price|cost|\bfee|tariff|\bper\b|\brate|prei?s\b|prix|kosten|dollar|\b(?:eur|usd|gbp|nok)\b"
-    r"|request|capacity|battery|\bsoc\b|saving|\bghg\b|\bco2"
-)
+_NOT_DELIVERED = re.compile(r"tariff|\bper\b|\brate|request|capacity|battery|\bsoc\b|saving")
+_READING = re.compile(r"\bmeter\b|reading|register|za?e?hlerstand")
+_AT_ONE_END = re.compile(r"\b(?:start|begin\w*|initial|before|anfang|stop|ende?|final|after)\b")
 _OTHER_NUMBER = re.compile(
     r"id\b|\b(?:no|nr|number|index|unnamed|session|kw|w|h)\b|power|hour|min|time|year|zip|post|code"
     r"|port|station|charger|user|distance|amount|total|\blat|\blon"
@@ -46,10 +46,14 @@ def _name(table: Table, column: int) -> str:
     return " ".join(words(table.names[column]))
 
 
-def time_columns(
-    table: Table, start: str | int | None, end: str | int | None
-) -> tuple[When, When, bool]:
-    """The columns of the start and the end, and whether anything tells which is which."""
+class TimeColumns(NamedTuple):
+    start: When
+    end: When
+    are_told_apart: bool = True  # whether anything says which is the start
+    has_duration: bool = False  # in place of an end
+
+
+def time_columns(table: Table, start: str | int | None, end: str | int | None) -> TimeColumns:
     roles = [_role(_name(table, column)) for column in table.columns]
     # A plain number is a date only under a name that says so, or ids would pass for dates.
     kinds = [
@@ -67,6 +71,9 @@ def time_columns(
         if kinds[c] != "other" and not (kinds[c] == "time" and _LENGTH.search(_name(table, c)))
     ]
     unnamed = [c for c in usable if not roles[c]]
+    durations = [c for c in duration_columns(table) if kinds[c] != "moment"]
+    if named_end := [c for c in durations if end is not None and c in table.find(end)]:
+        return _with_duration(table, start, named_end, roles, kinds)
     found = {}
     for role, given in [("start", start), ("end", end)]:
         named = [c for c in usable if roles[c] == role]
@@ -78,19 +85,31 @@ def time_columns(
         taken = {c for when in found.values() for c in when}
         rest = _options([c for c in unnamed if c not in taken], [], kinds, paired=True)
         lacking = [role for role in ("start", "end") if role not in found]
-        if len(rest) < len(lacking):
-            raise ModelError(
-                f"{table.source} has no column with the date and time of each charge's "
-                f"{lacking[0]}, among {table.quoted(list(table.columns))}; "
-                f"name one with --{lacking[0]}."
-            )
-        if len(rest) > len(lacking):
-            _only(table, rest, lacking[0])
+        if len(rest) < len(lacking) and "end" in lacking and durations:
+            return _with_duration(table, start, durations, roles, kinds)
+        if len(rest) != len(lacking):
+            _only(table, rest if len(rest) > len(lacking) else [], lacking[0])
         found.update(zip(lacking, rest, strict=True))
-        return found["start"], found["end"], len(lacking) < 2
+        if table.has_header:
+            taken_for = (f"{describe(table, found[role])} for the {role}" for role in lacking)
+            table.warn(f"Took {' and '.join(taken_for)}; --start and --end choose.")
+        return TimeColumns(found["start"], found["end"], len(lacking) < 2)
     if found["start"] == found["end"]:
         raise ModelError(f"{table.source}: --start and --end name the same column.")
-    return found["start"], found["end"], True
+    return TimeColumns(found["start"], found["end"])
+
+
+def _with_duration(
+    table: Table, start: str | int | None, durations: list[int], roles: list[str], kinds: list[Kind]
+) -> TimeColumns:
+    rest = [c for c in table.columns if c not in duration_columns(table) or kinds[c] == "moment"]
+    named, unnamed = ([c for c in rest if roles[c] == role] for role in ("start", ""))
+    if start is not None:
+        when = _given(table, start, "start", [c for c in unnamed if kinds[c] == "date"])
+    else:
+        options = _options(named, unnamed, kinds) or _options(unnamed, [], kinds, paired=True)
+        when = _only(table, options, "start")
+    return TimeColumns(when, (duration_column(table, durations),), has_duration=True)
 
 
 def _spells_midnight(table: Table, dates: int) -> bool:
@@ -98,6 +117,8 @@ def _spells_midnight(table: Table, dates: int) -> bool:
 
 
 def _role(name: str) -> str:
+    if _READING.search(name) and not re.search("dat|time|zeit", name):
+        return ""  # a meter's reading at the start could pass for a spreadsheet's date
     start, end = bool(_START.search(name)), bool(_END.search(name))
     if start and end:  # "connection end", "start to finish"
         start, end = bool(re.search("start|begin", name)), bool(re.search("end|stop|finish", name))
@@ -126,6 +147,11 @@ def _options(
 
 
 def _only(table: Table, options: list[When], role: str) -> When:
+    if not options:
+        raise ModelError(
+            f"{table.source} has no column with the date and time of each charge's {role}, among "
+            f"{table.quoted(list(table.columns))}; name one with --{role}."
+        )
     if len(options) > 1:
         spelled = " or ".join(describe(table, when) for when in options[:6])
         raise ModelError(
@@ -162,20 +188,17 @@ def energy_column(table: Table, given: str | int | None, times: When) -> int:
     if given is not None:
         return table.column(given, "--energy")
     numeric = [c for c in table.columns if c not in times and is_numeric(table, c)]
-    possible = [
-        c
-        for c in numeric
-        if not _NOT_ENERGY.search(_name(table, c))
-        and not re.search(r"(?<!energy)(?<!energy )/ ?k?wh", table.names[c], re.I)
-    ]
+    possible = [c for c in numeric if not is_other_quantity(table.names[c])]
+    possible = [c for c in possible if not _NOT_DELIVERED.search(_name(table, c))]
     named = [
         c
         for c in possible
         if _ENERGY.search(_name(table, c)) or KWH.named(" ".join(units_in_cells(table, c)))
     ]
-    # Readings of a meter at the start and at the end are not amounts.
-    amounts = [c for c in named if not re.search(r"\b(?:start|stop|end)\b", _name(table, c))]
-    found = amounts or [c for c in named if not re.search("meter|reading", _name(table, c))]
+    readings = [c for c in named if _READING.search(_name(table, c))]
+    at_one_end = [c for c in named if _AT_ONE_END.search(_name(table, c))]
+    amounts = [c for c in named if c not in readings + at_one_end]
+    found = amounts or [c for c in named if c not in readings or c not in at_one_end]
     if not found and not any(_ENERGY.search(_name(table, c)) for c in table.columns):
         found = [c for c in possible if not _OTHER_NUMBER.search(_name(table, c))]
     if len(found) > 1:
@@ -188,6 +211,10 @@ def energy_column(table: Table, given: str | int | None, times: When) -> int:
             f"{table.source} has no column of numbers for each charge's energy, among "
             f"{table.quoted(list(table.columns))}; name one with --energy."
         )
+    if not amounts:
+        others = table.quoted([c for c in possible if c not in found], "or") if possible[1:] else ""
+        rest = f", and not {others}" * bool(others)
+        table.warn(f"Took {table.quoted(found)} for each charge's energy{rest}; --energy chooses.")
     return found[0]
 
 

@@ -10,10 +10,10 @@ from .._arrays import Floats
 from .._tables.moments import kind_of, looks_like_time
 from .._tables.numbers import is_numeric, read_numbers, units_in_cells
 from .._tables.table import Table
-from .._tables.units import Units
+from .._tables.units import Units, is_other_quantity
 from .._text import words
 from ._calendar import HOURS
-from ._load_times import STARTS, counted_hours
+from ._load_times import STARTS, counted_hours, is_counted
 
 _KW = {"kW": 1.0, "W": 1e-3, "MW": 1e3, "GW": 1e6}
 _UNITS = Units(
@@ -23,7 +23,17 @@ _UNITS = Units(
 )
 _WORDS_OF_TIME = {"time", "timestamp", "datetime", "date", "hour", "minute", "day", "month"}
 _TIME = re.compile(r"\b(?:hours?|hr|h|he|t|stunde|heure|hora|uur|timme|period)\b|time|zeit|dat")
-_LOAD = re.compile(r"load|demand|power|consum|\bbase|last\b|leistung|forbruk|\b[kmg]?wh?\b")
+# ND and TSD are Great Britain's national and transmission system demands.
+_NAMES_LOAD = (
+    r"load|demand|power|consum|consomm|verbrauch|\bbase|last\b|leistung|forbruk"
+    r"|^(?:nd|tsd)$"
+)
+_LOAD = re.compile(rf"{_NAMES_LOAD}|\b[kmg]?wh?\b")
+# The words of a name that means the whole load, and not a region's, a forecast or a supply.
+_PLAIN = re.compile(
+    r"total|actual|system|base|net|grid|mean|average|active|electric\w*|energy|usage|value|in|p"
+    r"|load|demand|power|consum\w*|consommation|verbrauch|last|leistung|forbruk|nd|tsd|[kmg]?wh?"
+)
 
 
 def load_columns(
@@ -46,16 +56,7 @@ def load_columns(
                 "choose with --base-time."
             )
     if column is None:
-        numeric = [c for c in table.columns if c not in when and is_numeric(table, c)]
-        found = [c for c in numeric if _LOAD.search(names[c]) or units_in_cells(table, c)]
-        found = found or [c for c in numeric if not _TIME.search(names[c])]
-        if len(found) != 1:
-            among = table.quoted(found or list(table.columns), "or")
-            cause = "the load could be" if found else "there is no load in"
-            split = table.separator == "," and len(names) == 2 and not table.has_header
-            remedy = ", or give --decimal , if the commas are decimal marks" * split
-            raise ModelError(f"{table.source}: {cause} {among}; choose with --base-column{remedy}.")
-        column = found[0]
+        column = _load_column(table, names, when)
     unread = [
         c
         for c in table.columns
@@ -73,6 +74,35 @@ def load_columns(
     dates = [c for c in unread if kind_of(table, c, numbers=False) == "date"]
     table.note_unused([c for c in unread if [c] != dates], "Other columns of times,")
     return (when[0] if when else None), column
+
+
+def _load_column(table: Table, names: list[str], when: list[int]) -> int:
+    numeric = [c for c in table.columns if c not in when and is_numeric(table, c)]
+    possible = [c for c in numeric if not is_other_quantity(table.names[c])]
+    named = [c for c in possible if _LOAD.search(names[c]) or units_in_cells(table, c)]
+    possible = [c for c in possible if c in named or not _TIME.search(names[c])]
+    if len(found := named or possible) != 1:
+        among = table.quoted(found or list(table.columns), "or")
+        cause = "the load could be" if found else "there is no load in"
+        split = table.separator == "," and len(names) == 2 and not table.has_header
+        remedy = ", or give --decimal , if the commas are decimal marks" * split
+        raise ModelError(f"{table.source}: {cause} {among}; choose with --base-column{remedy}.")
+    name, others = names[found[0]], [c for c in possible if c not in found]
+    is_plain = all(map(_PLAIN.fullmatch, name.split())) if named else not table.has_header
+    if not is_plain and (others or not re.search(_NAMES_LOAD, name)):
+        rest = f", and not {table.quoted(others, 'or')}" * bool(others)
+        table.warn(f"Took {table.quoted(found)} for the load{rest}; --base-column chooses.")
+    return found[0]
+
+
+def without_spacers(table: Table, when: int | None, column: int) -> Table:
+    """Some publishers list every quarter hour, and fill only every second or fourth."""
+    is_filled = (table.values(column) != "").to_numpy()
+    strides = np.diff(np.flatnonzero(is_filled))
+    if when is None or not strides.size or np.median(strides) == 1 or is_counted(table, when):
+        return table
+    table.notes.append(f"Rows without a load between those with one: {(~is_filled).sum():,}.")
+    return table.only(is_filled)
 
 
 def _holds_times(table: Table, column: int, name: str) -> bool:
@@ -96,11 +126,11 @@ def read_loads(
     """The column in kW. An energy is spread over the interval from one row to the next."""
     stated = _UNITS.find(table, column, given)
     unit = stated or _UNITS.usual
-    how, per_hour = f"in {unit}" if stated else "taken to be in kW (--base-unit sets another)", 1.0
+    how, per_hour = unit, 1.0
     if unit.endswith("h"):
         minutes = _interval(table, column, hour)
-        how, per_hour = f"in {unit} for each {minutes:g} minutes", 60 / minutes
-    table.notes.append(f"Load: {table.quoted([column])}, {how}.")
+        how, per_hour = f"{unit} for each {minutes:g} minutes", 60 / minutes
+    _UNITS.account(table, "Load", column, stated, how)
     return per_hour * read_numbers(table, column, decimal=decimal, units=_UNITS.of_cells(unit))
 
 

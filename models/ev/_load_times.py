@@ -1,7 +1,6 @@
 """Read the time of day of each row in a table of base loads."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +45,7 @@ def read_hours(
             )
         table.notes.append("Time: no column, so the rows are one day from midnight on.")
         return np.arange(len(table)) * HOURS / len(table)
-    if _is_counted(table, column):
+    if is_counted(table, column):
         return _from_counts(table, column)[0] % HOURS
     return _from_times(table, column, date_order, timezone)
 
@@ -63,7 +62,7 @@ def read_dates(
         later = np.full(len(table), -back)
     elif len(days) != 1:
         return []
-    elif _is_counted(table, column):
+    elif is_counted(table, column):
         later = np.round(3600 * _from_counts(quiet, column)[1])
         moments = replace(read_moments(quiet, (days[0],)), time=np.zeros(len(table)))
     else:
@@ -92,15 +91,13 @@ def warn_of_repeats(table: Table, when: int | None, load: int) -> None:
     others = [c for c in table.columns if c not in (when, load, *days)]
     apart = [c for c in others if not table.cells.duplicated([when, *days, c]).any()]
     told = f", told apart by {table.quoted(apart[:1])}" if apart else ""
-    table.notes.append(f"Several rows have the same time{told}, and are averaged.")
-    warnings.warn(
-        f"{table.source}: several rows have the same time{told}, and are averaged. For one of "
-        "them or their sum, make a table with one row for each time.",
-        stacklevel=3,
+    table.warn(
+        f"Averaged several rows that have the same time{told}. For one of them or their sum, make "
+        "a table with one row for each time."
     )
 
 
-def _is_counted(table: Table, column: int) -> bool:
+def is_counted(table: Table, column: int) -> bool:
     hours = counted_hours(table, column)
     # Spreadsheets keep a time of day as a fraction of the day.
     return bool(np.isfinite(hours).mean() >= 0.5 and np.nanmax(hours) > 1)

@@ -12,6 +12,7 @@ from .._tables.clock import Clock, on_one_clock
 from .._tables.moments import DAY, ORDERS, Moments, looks_like_time, possible_orders, read_moments
 from .._tables.table import Table
 from ._columns import When, describe, stated_zone, time_columns
+from ._durations import read_durations
 from ._swapped_dates import check_swap
 
 _ANY_DAY = "2000-01-01"
@@ -43,10 +44,16 @@ def read_stays(
     timezone: str | None,
     on_calendar: bool,
     swap_dates: bool,
+    decimal: str | None,
 ) -> Stays:
     """Read the stays, and add each choice that was made to the table's notes."""
-    starts, ends, told_apart = time_columns(table, start, end)
-    first, last = (replace(read_moments(table, c), is_swapped=swap_dates) for c in (starts, ends))
+    starts, ends, told_apart, has_duration = time_columns(table, start, end)
+    first = replace(read_moments(table, starts), is_swapped=swap_dates)
+    if has_duration:
+        time = first.time + read_durations(table, ends[0], decimal)
+        last = replace(first, time=time, missing=(table.values(ends[0]) == "").to_numpy())
+    else:
+        last = replace(read_moments(table, ends), is_swapped=swap_dates)
     if timezone is None and np.isfinite(first.offset).any() and (first.date != "").any():
         timezone = stated_zone(table)
     undated = [(moments.date == "").all() for moments in (first, last)]
@@ -69,7 +76,8 @@ def read_stays(
         lengths = _lengths(first, last, orders[0])
         if (lengths < 0).sum() > (lengths > 0).sum():
             starts, ends, first, last = ends, starts, last, first
-    table.notes.append(f"Start: {describe(table, starts)}. End: {describe(table, ends)}.")
+    role = "Duration" if has_duration else "End"
+    table.notes.append(f"Start: {describe(table, starts)}. {role}: {describe(table, ends)}.")
     unused = [c for c in table.columns if c not in starts + ends and looks_like_time(table, c)]
     table.note_unused(unused, "Other columns of times,")
     check_swap(table, orders[0], "--swap-dates", first, last)
@@ -79,7 +87,8 @@ def read_stays(
             f"{ORDERS[orders[1]]}; say which with --date-order {orders[0]} or {orders[1]}."
         )
     length = _settled_lengths(table, first, last, orders)
-    if (undated[0] or starts[0] == ends[0]) and (overnight := length < 0).any():
+    lacks_date = (undated[0] or starts[0] == ends[0]) and not has_duration
+    if lacks_date and (overnight := length < 0).any():
         length[overnight] += DAY
         table.notes.append(
             "Ends without a date of their own that are earlier than their starts, taken to be "
@@ -93,6 +102,7 @@ def read_stays(
         dated = _dated(
             began, began + length + np.nan_to_num(last.offset - first.offset), first, last, timezone
         )
+        dated = dated._replace(end=dated.start + length) if has_duration else dated
         length = dated.end - dated.start
     faults = {
         "no start time": first.missing,

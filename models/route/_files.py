@@ -57,7 +57,7 @@ def read_roads(
     import networkx as nx
 
     # These import pandas, which a generated town does not need.
-    from .._roads.edges import directions, measures, uses_of
+    from .._roads.edges import directions, measures, tagged_speeds, uses_of
     from .._roads.table_columns import Columns, plain_id
 
     points = Columns(nodes, NODE_COLUMNS, encoding, decimal, sheet)
@@ -69,6 +69,9 @@ def read_roads(
         lines.is_wanted = is_open
         lines.table.notes.append(f"Roads left out as cars may not use them: {(~is_open).sum():,}.")
     measured = measures(lines, edges, length_unit, np.array([x[[tails, heads]], y[[tails, heads]]]))
+    speeds = measured.get("speed_kph", np.full(len(edge_ids), np.nan))
+    if np.isnan(speeds).any():
+        speeds = np.where(np.isnan(speeds), tagged_speeds(lines, imputes=classes is None), speeds)
     ways = directions(lines, tails, heads)
     notes = points.notes() + lines.notes()
 
@@ -86,7 +89,6 @@ def read_roads(
             )
         if not main.any():
             notes.append(f"No road is in a main class ({listed(sorted(wanted), 'or')}).")
-    speeds = measured.get("speed_kph", np.full(len(main), np.nan))
     unknown = np.isnan(speeds) & np.isnan(measured.get("travel_time", np.nan)) & lines.is_wanted
     measured["speed_kph"] = np.where(unknown, np.where(main, MAIN_KPH, SIDE_KPH), speeds)
     if classes is None and unknown.any():

@@ -11,6 +11,7 @@ from cvxgame import ModelError
 
 from .._arrays import Floats
 from .._roads.network import Digraph, Edge
+from .._roads.osm_speeds import osm_speeds
 
 MAIN_KPH, SIDE_KPH = 50.0, 30.0
 
@@ -34,9 +35,11 @@ def directed(graph: Any) -> Digraph:
 
 
 def free_times(graph: Any, edges: tuple[Edge, ...]) -> Floats:
-    """Seconds: `travel_time`, or else `length` in metres at `speed_kph`, as OSMnx names them."""
+    """Seconds: `travel_time`, or else `length` in metres at `speed_kph` or at `maxspeed`."""
+    tags = ([graph.edges[edge].get(tag) for edge in edges] for tag in ("maxspeed", "highway"))
+    limits = np.nan_to_num(osm_speeds(*tags), nan=SIDE_KPH)
 
-    def seconds(edge: Edge) -> float:
+    def seconds(edge: Edge, limit: float) -> float:
         given = graph.edges[edge]
         if "travel_time" in given:
             return attribute(graph, edge, "travel_time", positive=False)
@@ -45,10 +48,10 @@ def free_times(graph: Any, edges: tuple[Edge, ...]) -> Floats:
                 f"The edge {edge!r} has neither a `travel_time` in seconds nor a `length` in "
                 "metres. Set one with `networkx.set_edge_attributes`."
             )
-        speed = attribute(graph, edge, "speed_kph") if "speed_kph" in given else SIDE_KPH
+        speed = attribute(graph, edge, "speed_kph") if "speed_kph" in given else limit
         return 3.6 * attribute(graph, edge, "length", positive=False) / speed
 
-    return np.array([seconds(edge) for edge in edges])
+    return np.array(list(map(seconds, edges, limits)))
 
 
 def attribute(graph: Any, edge: Edge, name: str, *, positive: bool = True) -> float:

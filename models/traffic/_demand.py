@@ -75,7 +75,8 @@ def _header(rows: list[list[str]], source: str) -> tuple[list[str] | None, int, 
     """The zones above a matrix look like data, so they are looked for first."""
     for k, row in enumerate(rows[:-1]):
         cells, below = _trimmed(row), rows[k + 1 :]
-        if cells == (first_column := [each[0] for each in below]):
+        first_column = [each[0] for each in below]
+        if cells == first_column and (len(cells) > 2 or row == cells):
             cells = ["", *cells]  # as R writes it, with no corner
         if _heads_matrix(cells, first_column):
             return cells, k, k + 1

@@ -90,7 +90,7 @@ def test_packages_of_one_layer_do_not_import_each_other(edges):
 
 
 def test_models_use_the_public_interface(edges):
-    allowed = ("models", "__init__", "cli.__init__", "plot", "_base.files")
+    allowed = ("models", "__init__", "cli.__init__", "plot", "_base.files", "_base.silence")
     used = {other for module, other in edges if within(module, "models")}
     assert not [other for other in used if not any(within(other, name) for name in allowed)]
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import cvxgame as cg
 from cvxgame import _coordinator
-from cvxgame._base import memory, stopping
+from cvxgame._base import child, memory, stopping
 from cvxgame._executors.threads import ThreadExecutor
 from cvxgame._solvers import engines
 
@@ -51,7 +51,7 @@ def test_ctrl_c_reaches_batches_at_work_in_threads(ctrl_c):
         ThreadExecutor([False, True], endless, threads=2)
 
 
-@pytest.mark.parametrize("run", [stopping.aside, stopping.apart])
+@pytest.mark.parametrize("run", [stopping.aside, child.apart])
 def test_native_code_is_not_waited_for(run):
     release = threading.Event()
     call = release.wait if run is stopping.aside else partial(time.sleep, 1e6)
@@ -63,7 +63,7 @@ def test_native_code_is_not_waited_for(run):
 def test_a_solve_in_another_process_gives_the_same_answer(monkeypatch):
     game = ramped(3, needs_clarabel=True)
     expected = game.solve("nash", method="newton")["cars"]
-    calls = iter([stopping.apart])
+    calls = iter([child.apart])
     monkeypatch.setattr(engines, "_LONG_SET_UP", 600)
     monkeypatch.setattr(engines, "apart", lambda run: next(calls, stopping.aside)(run))
     assert_allclose(game.solve("nash", method="central")["cars"], expected, atol=1e-6)

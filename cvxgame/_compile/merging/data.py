@@ -6,13 +6,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import psd_wrap, symmetric_wrap
 
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.sparse_rows import compact
 from cvxgame._model import atoms
 from cvxgame._model.declaration import present_value
 from cvxgame._model.groups import Group
+from cvxgame._model.internals import wraps
 from cvxgame._model.symbols import Expression
 
 # Entries in the copies of a population's matrix, one for each agent. With more, its own compiling
@@ -90,7 +90,8 @@ class MergedData(Mapping[Expression, Any]):
         matrix = cp.reshape(spreading @ stand_in, shape, order="C")
         if shape[0] != shape[1] or not np.array_equal(rows, rows.transpose(0, 2, 1)):
             return matrix
-        return (psd_wrap if all(c.is_psd() for c in constants) else symmetric_wrap)(matrix)
+        is_psd = all(c.is_psd() for c in constants)
+        return wraps.psd_wrap(matrix) if is_psd else wraps.symmetric_wrap(matrix)
 
 
 def _present_rows(member: Group, name: str, parameter: Expression) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms, internals
 from cvxgame._model.conduct import conduct_parameters
 from cvxgame._model.data import is_lazy
 from cvxgame._model.declaration import Declaration
@@ -34,7 +34,6 @@ _AS_LONG_AS_COMPILING = 200_000
 # it within this factor.
 _SHORT_WINDOW, _LIKE_WINDOWS = 16, 4
 _COMMON = {bool, int, str, slice, type(None)}
-_NO_SETTINGS = {"id", "constr_id", "args", "dual_variables", "_expr", "_label", TAGS}
 
 
 @dataclass
@@ -103,7 +102,7 @@ def form_of(group: Group, parts: Sequence[Any]) -> Hashable:
 def selection(part: Any) -> list[Expression]:
     """The atoms of the selection that begins here, down to its last index; or none."""
     steps = []
-    while type(part) in (*atoms.INDEXING, cp.Sum, cp.reshape):
+    while type(part) in (*atoms.INDEXING, atom_types.Sum, atom_types.reshape):
         steps.append(part)
         part = part.args[0]
     while steps and type(steps[-1]) not in atoms.INDEXING:
@@ -113,8 +112,8 @@ def selection(part: Any) -> list[Expression]:
 
 def settings_of(part: Any) -> Hashable:
     """CVXPY's `get_data` leaves some out, such as the entries that a `geo_mean` keeps."""
-    held = vars(part)
-    names = sorted(n for n in held if n not in _NO_SETTINGS and not n.endswith("__cache__"))
+    held = internals.held_settings(part)
+    names = sorted(held.keys() - {TAGS})
     return type(part), *((name, _fixed(held[name])) for name in names)
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxgame._compile.merging.forms import form_of
 from cvxgame._compile.merging.rivals import Entries, coefficients
-from cvxgame._model import atoms
+from cvxgame._model import atom_types, atoms
 from cvxgame._model.groups import Group
 from cvxgame._model.substitution import Substitution, is_fixed
 from cvxgame._model.symbols import Constraint, Expression
@@ -86,8 +86,12 @@ def _summands(part: Expression | Constraint) -> list[Expression]:
     """Of a sum as Python writes it, or as `cp.sum` of a stack."""
     if type(part) is atoms.ADD:
         return list(part.args)
-    if type(part) is cp.Sum and type(stack := part.args[0]) in atoms.STACKS and not part.keepdims:
-        rows = [row.args[0] if type(row) is cp.reshape else row for row in stack.args]
+    if (
+        type(part) is atom_types.Sum
+        and type(stack := part.args[0]) in atoms.STACKS
+        and not part.keepdims
+    ):
+        rows = [row.args[0] if type(row) is atom_types.reshape else row for row in stack.args]
         is_whole = part.size == 1 or (part.axis == 0 and type(stack) is atoms.STACKS[2])
         if is_whole and all(row.shape == part.shape for row in rows):
             return rows

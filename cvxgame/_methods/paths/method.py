@@ -15,10 +15,11 @@ from cvxgame._agents.residual import Iterate, infeasibility, row_sizes
 from cvxgame._agents.results import BatchResult, Prices
 from cvxgame._agents.sums import Assessment
 from cvxgame._base.arrays import Array
+from cvxgame._base.machine import cores
 from cvxgame._base.settings import PATHS, SETTINGS
 from cvxgame._compile.batch import BatchData
 from cvxgame._compile.model import Instance
-from cvxgame._executors.threads import ThreadExecutor, cores
+from cvxgame._executors.threads import ThreadExecutor
 from cvxgame._methods.farkas import unmet_coupling
 from cvxgame._methods.monitor import PROGRESS
 from cvxgame._methods.options import Options, Stop
