@@ -13,7 +13,7 @@ _KPH_IN_MPH = 1.609344
 _NUMBER = re.compile(r"(?<![\w:.])([1-9]\d*(?:\.\d+)?) ?(mph)?")
 _CODE = re.compile(r"\b([a-z]{2}(?:-[a-z]+)?):([\w:]+)")
 # For each kind of road and each limit in km/h, the countries for which OSMnx assumes it.
-_IMPLICIT = {
+_IMPLICIT: dict[str, dict[float, str]] = {
     "urban": {
         30: "be-bru ph",
         40: "ar",
