@@ -157,13 +157,13 @@ def _error(failure: Unsolved, cost: str, solver: str | None) -> GameError:
         )
     if failure.status == Status.UNDEFINED:
         return ModelError(
-            f"{failure.agent}: the cost `{cost}` has no finite slope at this aggregate. Look for a "
-            "root, logarithm or division whose argument is out of range."
+            f"{failure.agent}: the cost `{cost}` has no finite gradient at this aggregate. "
+            "Look for a root, logarithm or division whose argument is out of range."
         )
     return GameError(
-        f"{failure.agent}: no least cost was reached with {solver or 'CLARABEL'}. The cost "
-        f"`{cost}` may fall for ever, or towards the edge of its domain; bound the strategy, and "
-        "check the data for extreme numbers."
+        f"{failure.agent}: no minimum was found with {solver or 'CLARABEL'}. The cost "
+        f"`{cost}` may be unbounded below, or decrease towards the edge of its domain; "
+        "bound the strategy, and check the data for extreme numbers."
     )
 
 

@@ -89,7 +89,7 @@ class LiteralSolver(BatchSolver):
         group = model.groups[batch.group]
         if model.lowered[batch.group].has_new_variables:
             raise MethodError(
-                f"{program.name}: backend='cvxpy' cannot step through a perspective, a support "
+                f"{program.name}: backend='cvxpy' does not support a perspective, a support "
                 "function, an indicator or a `dotsort` with a parameter. Use `response_problem`."
             )
         self._bounded = bounded_part(group.cost)

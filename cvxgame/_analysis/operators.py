@@ -12,7 +12,7 @@ from cvxgame._analysis.quadratic import quadratic_constants
 from cvxgame._analysis.sampling import Estimate, SampledJacobians
 from cvxgame._analysis.steps import STEPPED, NoBound, step_bound
 
-_NOT_MONOTONE = "Not monotone, unless the constraints rule out the directions at fault"
+_NOT_MONOTONE = "Not monotone, unless the constraints rule out the violating directions"
 _UNIQUE = "The variational equilibrium is unique (Lemma 1)."
 _THEOREMS = {
     "optimal_response": "Theorem 2",

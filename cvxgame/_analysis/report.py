@@ -90,7 +90,7 @@ def _title(facts: Facts) -> str:
 def _epsilon(facts: Facts, topic: _Topic) -> float | None:
     bound = conditions.epsilon_bound(facts)
     if bound is None:
-        lack = "a cost's slope in the aggregate" if facts.is_bounded else "the agents' sets"
+        lack = "a cost's gradient in the aggregate" if facts.is_bounded else "the agents' sets"
         topic.say("unknown", f"How near Wardrop is to Nash: no bound on {lack} (Assumption 2).")
     else:
         given = f", R = {facts.radius:.4g}, L2 = {facts.externality:.4g}" * (bound > 0)

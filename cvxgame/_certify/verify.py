@@ -239,7 +239,8 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Check
         reason = f"The point is not feasible: it breaks {violation.where}."
     elif not np.isfinite(tolled.residual):
         reason = (
-            f"The cost of {worst} or its slope is not finite here, or its problem has no solution."
+            f"The cost of {worst} or its gradient is not finite here, or its problem has no "
+            "solution."
         )
     elif tolled.residual > tol:
         tolls = " under the tolls that fit best" * bool(

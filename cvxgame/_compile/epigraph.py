@@ -349,7 +349,7 @@ class Epigraph:
         text, quadratic = self._say(atom), self._translate(atom.args[0])
         vectors = as_norms(quadratic, self._own) if atom.size <= _MOST_PRODUCTS else None
         if vectors is None:
-            raise self._error(f"has a root in `{text}` that is no norm")
+            raise self._error(f"has a root in `{text}` that is not a norm")
         norms = [self._normalized(cp.norm(cp.Variable(v.size)), [v], 1, text) for v in vectors]
         return graph.concatenate(norms)
 

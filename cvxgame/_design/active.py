@@ -126,7 +126,7 @@ class Active:
         moves = (np.abs(steps / self._lengths[who]) * self._agents.program.proximal_mask)[:, :own]
         if moves.max(initial=0.0) > FOREIGN:
             agent = np.arange(self._agents.count)[who][moves.max(axis=1).argmax()]
-            raise foreign(f"{self._agents.label(int(agent))} would move, at this game's numbers")
+            raise foreign(f"{self._agents.label(int(agent))} would move, with this game's data")
 
     def _solve(self, who: Array) -> None:
         sets = self._sets
@@ -134,7 +134,7 @@ class Active:
         if (failed := np.flatnonzero(found.status != Status.SOLVED)).size:
             raise GameError(
                 f"The multipliers of the constraints of {self._agents.label(who[failed[0]])} were "
-                "not found. Check that its set has an interior, and that its slopes are finite."
+                "not found. Check that its set has an interior, and that its gradients are finite."
             )
         self._check(who, found.y - self.y[who])
         norms = spread(sets.matrix.of_agents(who).row_norms(), len(who)).copy()

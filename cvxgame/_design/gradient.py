@@ -35,7 +35,9 @@ class Adjoint:
         self._direct = outcome.slopes(eq, np.eye(1, outcome.size, entry))
         self._slopes = self._in_moves(eq, self._direct)
         if not all(np.isfinite(part).all() for part in self._slopes):
-            raise GameError("The outcome has no finite slope here. Look for a root or a logarithm.")
+            raise GameError(
+                "The outcome has no finite gradient here. Look for a root or a logarithm."
+            )
         if (free := self._piece.free_move) is not None:
             sizes = np.concatenate(self._slopes) * np.concatenate(self._piece.move_sizes)
             if abs(np.concatenate(self._slopes) @ np.concatenate(free)) > ZERO * np.linalg.norm(
@@ -118,5 +120,5 @@ class Gradient(dict[Expression, Array]):
         text = "smooth" if self.is_smooth else ONE_SIDED
         if any(np.isnan(rows).any() for rows in self.values()):
             text += "; NaN where a change of that entry alone would break a tie or a balance"
-            text += ", or meet an infinite slope"
+            text += ", or meet an infinite derivative"
         return text

@@ -280,7 +280,7 @@ class Linearized:
         if self.is_social:
             toll = toll + agents.effect_matrix.T.times(agents.in_aggregate.pick(self._externality))
         if np.isnan(own).any():
-            raise foreign(f"the cost of {agents.program.name} has no slope there")
+            raise foreign(f"the cost of {agents.program.name} has no gradient there")
         size = np.maximum(agents.sizes(y), _IDLE * agents.scales)
         lengths = np.maximum(np.abs(finite(y)), size)
         curved = np.abs(finite(marginal.in_own.at(scope).diagonal())) * lengths

@@ -63,7 +63,7 @@ def check_parameter(game: Declaration, parameter: Any) -> None:
     name = game.describe(parameter)
     if any(parameter in group._data for group in game.groups):
         raise ModelError(
-            f"`{name}` is data, with a row for each agent. `game.gradient` has those slopes; "
+            f"`{name}` is data, with a row for each agent. `game.gradient` has those gradients; "
             "here, give a parameter that has one value for the whole game."
         )
     raise ModelError(

@@ -81,7 +81,7 @@ def _reason(instance: Instance) -> str:
     if np.ptp(np.concatenate(weights)) > 0:
         return "the agents' weights differ, so they feel the same price unequally"
     if instance.model.stack.has_rivals:
-        return "the rivals' slopes in each other's variables are not symmetric"
+        return "the Jacobian of the pseudo-gradient is not symmetric between rivals"
     if instance.concept == "nash" and not instance.model.is_quadratic:
         return "a Nash equilibrium needs a price that is affine, symmetric and the same for all"
-    return "the price differs by agent, or its slopes between entries are not symmetric"
+    return "the price differs by agent, or its Jacobian is not symmetric"

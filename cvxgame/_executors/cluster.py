@@ -55,7 +55,7 @@ def worker_threads(client: Any) -> dict[str, int]:
         try:
             threads = _checked(client).nthreads()
         except OSError:
-            raise GameError("The Dask scheduler no longer answers. Connect anew.") from None
+            raise GameError("The Dask scheduler no longer answers. Connect a new client.") from None
         if threads:
             return dict(threads)
         if time.monotonic() > deadline:

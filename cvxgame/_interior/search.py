@@ -168,7 +168,7 @@ class SearchingSystem(GameSystem):
                 break
             self.step_length = self.shortest_step = length
             yield False
-        raise Stalled("the merit function stopped falling")
+        raise Stalled("the merit function stopped decreasing")
 
 
 def _potential(sums: Array, degree: int) -> float:

@@ -135,7 +135,7 @@ class System:
         except Stalled as reason:
             if not (is_warm or (self._may_lag and self._has_lagged)):
                 raise
-            log.debug("%s. It is begun again, with one step length for all agents", reason)
+            log.debug("%s. Restarting, with one step length for all agents", reason)
             self._may_lag = False
             self._use_exact_model()
             self._call(Subsystem.recenter)
@@ -186,7 +186,7 @@ class System:
             waited = 0 if is_better.any() else waited + 1
             if waited == rules.patience:
                 break
-        raise Stalled("the interior path stalled")
+        raise Stalled("the interior-point method stalled")
 
     def _refine_active_set(self, longest: float = SETTINGS.longest_correction) -> Iterator[bool]:
         """(5): whole Newton steps on active sets. Afterwards, go back to the saved point."""
@@ -217,7 +217,7 @@ class System:
         checkpoint()
         progress: Progress = self._total(Subsystem.linearize, is_on_path, damping)
         if not np.isfinite(progress.gap + progress.residual):
-            raise Stalled("the interior path left the numbers that can be represented")
+            raise Stalled("the interior-point iterates overflowed")
         parts, ports = [Entries.none()], self._ports
         for each, start in zip(self._local, self._starts, strict=False):
             inputs, outputs = each.inputs, each.outputs
@@ -274,7 +274,7 @@ class System:
                 return length, kept_gap
             length /= 2
         self._call(Subsystem.advance, 0.0)
-        raise Stalled("the interior path left the domain of a cost")
+        raise Stalled("the interior-point iterates left the domain of a cost")
 
     def _call(self, method: Callable[..., R], *args: Any) -> list[R]:
         found = [getattr(each, method.__name__)(*args) for each in self._local]

@@ -32,7 +32,7 @@ def central(
     for _ in range(models):
         price, missed = symmetric_price(oracle, slopes)
         if missed > _ASYMMETRIC and options.method == "auto":
-            raise Stop("the price slopes are not symmetric")
+            raise Stop("the price's Jacobian is not symmetric")
         oracle.count_pass()
         found = solve_stacked(oracle, iterate, price, exactly=exactly, solver=options.solver)
         points = []

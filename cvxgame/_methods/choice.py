@@ -166,7 +166,7 @@ def diagnose(instance: Instance, client: Any) -> None:
 
 def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str, str]:
     if instance.model.is_generalized:
-        return "interior", "some agent's constraints or kinks depend on the others"
+        return "interior", "some agent's constraints or nonsmooth terms depend on the others"
     if options.backend == "cvxpy":
         return "extragradient", "of this back end's methods, it needs only a monotone game"
     if options.solver is not None:
@@ -190,7 +190,7 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
         if has_kernels and _free(instance) >= _MOSTLY_FIXED * variables:
             return "newton", "the agents have closed-form responses to few prices"
         if options.is_warm and variables < _TINY_IF_WARM:
-            return "newton", "the game is small, and has a start"
+            return "newton", "the game is small, and has a warm start"
 
     if has_interior_form(instance):
         return "interior", "it suits any game whose cones are linear or of second order"

@@ -94,6 +94,6 @@ def refuse_unbounded(oracle: AgentOracle, start: Iterate, iterate: Iterate) -> N
         None, oracle.executor.call(BatchSolver.runaway, start.signal, iterate.duals)
     ):
         raise UnboundedError(
-            f"{agent} is unbounded: its cost keeps falling as its strategy grows. Bound the "
+            f"{agent} is unbounded: its cost keeps decreasing as its strategy grows. Bound the "
             "strategy, or add a cost that rises with it."
         )

@@ -49,7 +49,7 @@ def find_start(
     oracle.executor.call(BatchSolver.refuse_infinite_data)
     costs = ", ".join(f"{b.program.name}: `{b.program.cost_text}`" for b in oracle.instance.players)
     raise ModelError(
-        f"A cost has no finite slope at any feasible point that was tried ({costs}). Look for a "
+        f"A cost has no finite gradient at any feasible point that was tried ({costs}). Look for a "
         "root, power, logarithm or division whose argument the constraints cannot keep valid, as "
         "when demand exceeds a capacity."
     )

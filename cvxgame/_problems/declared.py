@@ -104,7 +104,7 @@ class DeclaredAgents:
             _parts(agent, with_bounds(agent)), _parts(group, group.constraints), strict=True
         ):
             if _differs(mine, part, _of(stand_in)(merged), ROUNDING):
-                yield f"`{self._declared.describe(part)}` of {name} was solved as something else"
+                yield f"`{self._declared.describe(part)}` of {name} was solved in a wrong form"
         if not np.array_equal(_roles(agent, index), _roles(group, row)):
             yield f"{name} was solved with another weight, conduct or share"
         self._at_probe |= own
@@ -127,7 +127,7 @@ class DeclaredAgents:
                     self._at_probe.setdefault(variable, self._probed(np.ones(variable.shape)))
                 at = Evaluation(self._parameters | self._at_probe)
                 if _differs(at, constraint, at.excess(stand_in), ROUNDING):
-                    yield f"the coupling {text} was solved as something else"
+                    yield f"the coupling {text} was solved in a wrong form"
 
     def _probed(self, values: Array) -> Array:
         """A point nearby at which no entry is zero, so that every coefficient shows."""

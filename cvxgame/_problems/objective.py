@@ -311,5 +311,5 @@ def _no_integral(block: Block, term: Expression) -> MethodError:
 def _not_shared(block: Block, terms: Sequence[Expression]) -> MethodError:
     return MethodError(
         f"{_named(block, terms)} has no potential in closed form: the price differs by agent or by "
-        "weight, or its slopes between entries are not symmetric."
+        "weight, or its Jacobian is not symmetric."
     )

@@ -212,7 +212,7 @@ class Recheck:
             if all(variable in known for variable in toll.excess.variables()):
                 room = -here(self._freeze(toll.excess)).ravel()
                 if ((toll.multiplier.ravel() != 0) & (room > _LEEWAY * toll.room)).any():
-                    return f"the coupling {toll.text} has room, but is paid for"
+                    return f"the coupling {toll.text} is slack, but has a nonzero multiplier"
         return None
 
     def _agent_fault(

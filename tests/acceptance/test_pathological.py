@@ -421,7 +421,7 @@ def test_a_cost_that_falls_ever_more_slowly_has_no_equilibrium(cost):
 def test_a_price_that_is_nowhere_defined():
     group = cars(cp.log(s - 5) @ x)
     message = refusal(cg.ModelError, lambda: solve(group))
-    assert re.search(r"no finite slope at any feasible point.*cars: `log\(s - 5\) @ x`", message)
+    assert re.search(r"no finite gradient at any feasible point.*cars: `log\(s - 5\) @ x`", message)
 
 
 @pytest.mark.parametrize(("concept", "peak"), [("nash", 2.975), ("social", 2.925)])

@@ -91,7 +91,7 @@ def test_errors_name_the_agent():
         Game([empty]).project(empty, 0.0)
     with pytest.raises(ModelError, match=r"firms\[2\]: the cost .* is not convex"):
         respond(Population(x, a * x * x, [x >= 0, x <= 1], data, name="firms"))
-    with pytest.raises(ModelError, match="no finite slope"):
+    with pytest.raises(ModelError, match="no finite gradient"):
         respond(Agent(x, cp.sqrt(total) * x, [x >= 0]), -1.0)
     with pytest.raises(ModelError, match="not convex"):
         respond(Agent(x, total * cp.abs(x), [x >= -1, x <= 2]), -1.0)

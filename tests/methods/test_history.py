@@ -72,7 +72,7 @@ def test_the_log_tells_what_was_chosen_and_what_gave_up(caplog):
     for line in (
         "population: 60 agents, answering by CLARABEL",
         "nash by central: the game has cones that only Clarabel takes",
-        "central gave up: the price slopes are not symmetric",
+        "central gave up: the price's Jacobian is not symmetric",
         "newton takes over",
         "cars: 6 agents, answering by BoxKernel",
     ):

@@ -46,7 +46,7 @@ def test_an_equality_can_have_a_subsidy():
 
 def test_a_cost_that_mixes_arcs_goes_to_the_general_engine():
     game = parallel_roads(lambda x, volume: volume @ x + cp.square(x[0] - x[1]))
-    with pytest.warns(UserWarning, match="no smooth sum over its arcs"):
+    with pytest.warns(UserWarning, match="not a smooth sum over its arcs"):
         eq = game.solve("wardrop", method="paths")
     assert_allclose(eq.aggregate, 4 / 3, atol=1e-5)
 

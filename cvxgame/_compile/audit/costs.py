@@ -40,7 +40,7 @@ def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
         return True
     for moving in sorted(program.smooth.inputs & {"y", "s"}):
         if not any(_slopes_fit(probe, scope, at, moving, step) for step in _STEPS):
-            probe.refuse("the slopes of the cost", written)
+            probe.refuse("the gradient of the cost", written)
     return True
 
 

@@ -72,7 +72,7 @@ class Merger:
         apart = list(map(self._kept_apart, rest[added:summed], own_sums))
         each = zip(members, names, strict=True)
         self.population = population = Population(
-            strategy, cost, rest[summed:], name=f"{names[0]} and its like",
+            strategy, cost, rest[summed:], name=f"{names[0]} and the agents of the same form",
             weight=self._numbers([member._weights for member in members]),
             labels=[agent_name(m, called, i) for m, called in each for i in range(m.size)],
         )  # fmt: skip

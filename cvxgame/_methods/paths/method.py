@@ -42,11 +42,11 @@ def why_not_covered(instance: Instance) -> str | None:
         marginal = program.marginal(instance.concept == "nash")
         is_wide = marginal.in_aggregate.values.size > _MOST_HEARD * program.y.size
         if program.y.size > program.own or not marginal.in_own.pattern.is_diagonal:
-            return f"the cost of {program.name} is no smooth sum over its arcs"
+            return f"the cost of {program.name} is not a smooth sum over its arcs"
         if is_wide or batch.has_windows:
-            return f"the prices of {program.name} do not go by arc"
+            return f"the prices of {program.name} are not separable by arc"
         if instance.concept == "social" and "y" in marginal.in_aggregate.values.inputs:
-            return f"the cost of {program.name} is no price times its flow"
+            return f"the cost of {program.name} is not a price times its flow"
     return None
 
 

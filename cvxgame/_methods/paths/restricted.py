@@ -111,7 +111,7 @@ class Restricted:
         before = float(report[cycle_loops.WORST])
         cycle_loops.sweep(*rest, max(goal * PATHS.of_goal, before * PATHS.forcing), budget, report)
         if np.inf in (before, report[cycle_loops.WORST]):
-            raise Stop("a cycle of negative cost has no limit")
+            raise Stop("a cycle of negative cost has unlimited capacity")
         return arcs.flows, before
 
     def _model(self, hears: Terms) -> Sparse:

@@ -164,7 +164,7 @@ class Router:
             agents = AgentBatch(chunk)
             sets, count = agents.sets, agents.count
             if (network := Network.of(sets)) is None or (sets.upper < sets.lower).any():
-                raise Stop("a set is not a flow")
+                raise Stop("an agent's constraints are not those of a network flow")
             if k == 0:
                 self._network = network
                 self._graph = trees.graph_of(network.tails, network.heads, network.nodes)
@@ -266,7 +266,7 @@ class Router:
                 )
                 answers = solve_exactly(Problems(curvature, slopes, 0 * slopes, sets, size))
                 if (answers.status != Status.SOLVED).any():
-                    raise Stop("an agent has no flow")
+                    raise Stop("an agent has no feasible flow")
                 flows[who] = np.clip(answers.y, sets.lower, sets.upper) - sets.lower
             found.append(sp.csr_array(flows))
         return sp.vstack(found, format="csr")
