@@ -33,17 +33,17 @@ def readme_game(size):
     )
 
 
-def run(size, audit, second_leg):
+def run(size, audit, cvxpy_check):
     with ExitStack() as patches:
         if not audit:
             patches.enter_context(mock.patch.object(Model, "_audit", lambda *_: True))
-        if not second_leg:
-            patches.enter_context(mock.patch.object(verify, "second_leg", lambda *_: (0, None)))
+        if not cvxpy_check:
+            patches.enter_context(mock.patch.object(verify, "cvxpy_check", lambda *_: (0, None)))
         started = time.perf_counter()
         game = readme_game(size)
         certificate = game.verify(game.solve("nash"))
         seconds = time.perf_counter() - started
-    if not certificate.ok or bool(certificate.rechecked) != second_leg:
+    if not certificate.ok or bool(certificate.rechecked) != cvxpy_check:
         sys.exit(f"The game of {size} cars was not certified as asked.")
     return seconds
 

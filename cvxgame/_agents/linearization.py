@@ -46,7 +46,7 @@ class Linearization:
     serial: int
     y: Array
     s: Array
-    heard: Array  # as rows: each agent's part of s
+    observed: Array  # as rows: each agent's part of s
     marginal: Array
     in_own: Matrices
     in_aggregate: Matrices
@@ -114,10 +114,10 @@ class Linearizer:
         is_steep = self.is_curved and row_largest(diagonal) * sizes > row_largest(here.marginal)
         if not np.any(is_steep):
             return diagonal, error
-        there = self._agents.at(here.y, here.heard)(node)
+        there = self._agents.at(here.y, here.observed)(node)
 
         def change(move: Array) -> Array:
-            return np.asarray(self._agents.at(here.y + move, here.heard)(node) - there)
+            return np.asarray(self._agents.at(here.y + move, here.observed)(node) - there)
 
         way = _SHORT_WAY * sizes * np.random.default_rng(0).uniform(0.5, 1.5, here.y.shape[1])
         diagonal = np.fmin(
@@ -131,11 +131,11 @@ class Linearizer:
 
     def congestion(self, here: Linearization) -> Array:
         """The aggregate's effect on each agent's prices. Beside a pole, its slope overstates it."""
-        found = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.heard)))
+        found = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.observed)))
         if not denominators(self._agents.program).size:
             return found
         whole, half = (
-            self._agents.at(here.y, here.heard * k)(self._marginal.value) for k in (1, 0.5)
+            self._agents.at(here.y, here.observed * k)(self._marginal.value) for k in (1, 0.5)
         )
         return np.asarray(np.fmin(found, _OVER_HALVING * row_largest(whole - half)))
 

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgame._agents.residual import Move
+from cvxgame._agents.residual import ProximalStep
 from cvxgame._agents.solver import BatchSolver, Setup
 from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import Array, join, spread
@@ -29,7 +29,7 @@ from cvxgame._problems.member import Member, members
 from cvxgame._problems.solving import flat_values, solve_or_raise
 
 
-class _Agent:
+class _AgentProblems:
     """One agent's problems, each compiled once by CVXPY where its DPP rules allow."""
 
     def __init__(self, member: Member, moved: Array, solver: str | None):
@@ -76,7 +76,7 @@ class _Agent:
     def _solved(self, problem: Any, s: Array | None = None) -> Array:
         member = self._problems.member
         if s is not None:
-            for symbol, value in member.group._view.heard(s, member.index).items():
+            for symbol, value in member.group._view.observed(s, member.index).items():
                 self._aggregate[symbol].value = value
         solve_or_raise(problem, self._solver, member.label)
         return flat_values(member.variables)
@@ -100,11 +100,11 @@ class LiteralSolver(BatchSolver):
         )
         for member in everyone if setup.concept == "social" else ():
             member.weight = 1.0
-        self._each = [_Agent(m, moved, solver) for m in everyone]
+        self._each = [_AgentProblems(m, moved, solver) for m in everyone]
         self._factors = whole_stack(model.stack).factors
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
-        proximal, here = (self.stiffness if relative else 1.0) / step, self.candidate
+        proximal, here = (self.curvature_scale if relative else 1.0) / step, self.candidate
         toll, program, own = self.agents.tolls(duals), self.agents.program, self.agents.program.own
         # A bounded atom can leave a linear term behind, which its CVXPY problem has already.
         slope = here.marginal - self.agents.at(here.y, here.s)(self._bounded_slope)
@@ -118,7 +118,7 @@ class LiteralSolver(BatchSolver):
         following = self.agents.at(y, here.s)(program.marginal(self._setup.concept == "nash").value)
         move = self._step_to(y)
         implied = join([(here.marginal + proximal * move)[:, :own], following[:, own:]])
-        return self.adopt((y, Move(lambda: move, lambda _: implied, proximal, toll)))
+        return self.adopt((y, ProximalStep(lambda: move, lambda _: implied, proximal, toll)))
 
     def _optimal(self, s: Array, toll: Array) -> Array:
         tolls, s = spread(toll[:, : self.agents.program.own], len(self._each)), s * self._factors

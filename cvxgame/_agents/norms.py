@@ -13,7 +13,7 @@ _LINEAR = 0.1  # of slope / size: the stiffness of a linear cost, at which a ste
 _FAINT = 1e-3  # of slope / size: less curvature than this would let a step go too far
 
 
-def typical_stiffness(agents: AgentBatch, here: Linearization, size: float) -> float:
+def typical_curvature(agents: AgentBatch, here: Linearization, size: float) -> float:
     """The curvature that an agent meets when all move alike, or 0 if nothing costs anything."""
     few = slice(None, None, -(-agents.count // _SAMPLED))
     together = agents.program.wiring.together
@@ -50,16 +50,17 @@ def softening(agents: AgentBatch, here: Linearization) -> Array | None:
     return np.asarray(np.clip(np.abs(left), RESIDUAL.least_left, 1.0))
 
 
-def step_norms(agents: AgentBatch, here: Linearization, stiffness: float) -> Norms:
+def step_norms(agents: AgentBatch, here: Linearization, curvature_scale: float) -> Norms:
     count = agents.count
     across = agents.coupling_matrix.tiled(count, down=False, across=True)
     of_aggregate = _squared_norms(agents.effect_matrix)
     return Norms(
-        own=largest(_squared_norms(here.in_own)) ** 0.5 / stiffness,
-        in_aggregate=float(agent_sum(_squared_norms(here.in_aggregate), count)[0]) / stiffness,
-        of_aggregate=float(agent_sum(of_aggregate, count)[0]) / stiffness,
-        overlap=across @ across.T / stiffness,
-        softness=_softness(agents, here) * stiffness,
+        own=largest(_squared_norms(here.in_own)) ** 0.5 / curvature_scale,
+        in_aggregate=float(agent_sum(_squared_norms(here.in_aggregate), count)[0])
+        / curvature_scale,
+        of_aggregate=float(agent_sum(of_aggregate, count)[0]) / curvature_scale,
+        overlap=across @ across.T / curvature_scale,
+        softness=_softness(agents, here) * curvature_scale,
     )
 
 

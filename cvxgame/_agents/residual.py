@@ -52,7 +52,7 @@ class Iterate:
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
+class ProximalStep:
     """A step from the proximal center, and the marginal cost for which its end is optimal."""
 
     step: Callable[[], Array]  # on demand, as most responses are never assessed
@@ -99,45 +99,51 @@ def agent_sizes(agents: AgentBatch, y: Array) -> tuple[Array, float, float]:
 
 def optimality(
     here: Linearization,
-    move: Move,
+    move: ProximalStep,
     step: Array,
     error: Array,
     sizes: Array,
     curvature: Array,
     softening: Array | None,
     congestion: Array,
-    least_force: float,
+    least_gradient_scale: float,
     aggregate_error: Array,
 ) -> tuple[float, float]:
     """The agents' parts of the residual: their optimality, and their mispricing.
 
     `softening` is the share of the own curvature that is left when all agents move alike.
     """
-    stiffest = largest(curvature) * sizes
-    force = np.maximum(row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion))
-    if (stiffest > force).any():
+    max_curvature = largest(curvature) * sizes
+    largest_gradient = np.maximum(
+        row_largest(here.marginal), np.maximum(row_largest(move.toll), congestion)
+    )
+    if (max_curvature > largest_gradient).any():
         reach = np.maximum(np.abs(here.y), RESIDUAL.unused * sizes)
-        force = np.maximum(force, row_largest(curvature * reach))
-    force = np.maximum(force, max(least_force, TINY))
-    flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
+        largest_gradient = np.maximum(largest_gradient, row_largest(curvature * reach))
+    largest_gradient = np.maximum(largest_gradient, max(least_gradient_scale, TINY))
+    flat = np.where(
+        congestion > 0,
+        np.maximum(congestion, RESIDUAL.faint_price * largest_gradient),
+        largest_gradient,
+    )
     gradient_scale = RESIDUAL.flat * flat
-    if stiffest.any():
+    if max_curvature.any():
         own = curvature * sizes if softening is None else (curvature * softening) * sizes
         if (
-            stiffest > RESIDUAL.leeway * force
+            max_curvature > RESIDUAL.leeway * largest_gradient
         ).any():  # next to an infinite slope, curvature says little
-            own = np.minimum(own, RESIDUAL.leeway * force)
+            own = np.minimum(own, RESIDUAL.leeway * largest_gradient)
         if not here.in_own.pattern.is_diagonal:  # Gershgorin's bound
             own = own * np.fmax(
                 2 - here.in_own.row_norms() / here.in_own.diagonal().clip(TINY), RESIDUAL.softest
             )
-        is_curved = curvature * sizes.min() > RESIDUAL.hidden * force.max()
+        is_curved = curvature * sizes.min() > RESIDUAL.hidden * largest_gradient.max()
         if not is_curved.all():
-            is_curved = curvature * sizes > RESIDUAL.hidden * force
+            is_curved = curvature * sizes > RESIDUAL.hidden * largest_gradient
         gradient_scale = own if is_curved.all() else np.where(is_curved, own, gradient_scale)
     error = np.abs(error)
     # A heavy weight can shrink a step to nothing, and so hide the error that asked for it.
-    error += move.resolution * move.proximal * sizes - RESIDUAL.rounding * force
+    error += move.resolution * move.proximal * sizes - RESIDUAL.rounding * largest_gradient
     error /= gradient_scale
     residual = float(np.nan_to_num(np.maximum(error.max(), np.finfo(float).eps), nan=np.inf))
     if STEP_WEIGHT * largest(step) > residual * sizes.min():
@@ -146,4 +152,4 @@ def optimality(
         residual = max(residual, largest(move.violation / sizes))
     mispriced = here.in_aggregate.times(aggregate_error)
     mispriced = row_largest(mispriced if softening is None else mispriced / softening)
-    return residual, largest(mispriced / force)
+    return residual, largest(mispriced / largest_gradient)

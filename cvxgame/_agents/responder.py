@@ -113,5 +113,5 @@ class Responder:
     def resolution(self) -> float:
         return _SOLVER_RESOLUTION if isinstance(self._last, Answers) else _KERNEL_RESOLUTION
 
-    def doubt(self, stiffness: float, sizes: Array) -> float:
-        return self._last.doubt(stiffness, sizes) if isinstance(self._last, Answers) else 0.0
+    def doubt(self, curvature_scale: float, sizes: Array) -> float:
+        return self._last.doubt(curvature_scale, sizes) if isinstance(self._last, Answers) else 0.0

@@ -17,8 +17,8 @@ import numpy as np
 
 from cvxgame._agents.best_response import optimal_responses
 from cvxgame._agents.linearization import Externality, Linearization, Linearizer
-from cvxgame._agents.norms import softening, step_norms, typical_stiffness
-from cvxgame._agents.residual import Move, agent_sizes, optimality
+from cvxgame._agents.norms import softening, step_norms, typical_curvature
+from cvxgame._agents.residual import ProximalStep, agent_sizes, optimality
 from cvxgame._agents.responder import Responder
 from cvxgame._agents.results import BatchResult, Prices, batch_result
 from cvxgame._agents.start import first_guess
@@ -58,11 +58,13 @@ class BatchSolver:
     def __init__(self, batch: BatchData, setup: Setup) -> None:
         self.agents, self._setup = AgentBatch(batch), setup
         self._linearizer = Linearizer(self.agents, setup.concept)
-        self._move: Move | None = None  # the response that led to the trial point, if one did
+        # the response that led to the trial point, if one did
+        self._move: ProximalStep | None = None
         self._inputs: Matrices | None = None  # of `_signals`, once it is asked for
-        # The units, which `recenter` renews: W is `stiffness` on the responder's proximal mask.
+        # The units, which `recenter` renews: W is `curvature_scale` on the responder's proximal
+        # mask.
         self.size = self._candidate_size = batch.scale  # of a typical agent's largest variable
-        self.stiffness, self._is_costless = 0.0, False
+        self.curvature_scale, self._is_costless = 0.0, False
 
     # Calls that set the trial point
 
@@ -84,14 +86,14 @@ class BatchSolver:
 
     def respond(self, shift: Array, duals: Array, rho: float) -> Reply:
         """(1): d = argmin d'(H + rho W)d / 2 + (F + D u + A'lambda)'d, for the shift u."""
-        center, proximal = self.prox_center, rho * self.stiffness
+        center, proximal = self.prox_center, rho * self.curvature_scale
         self._rho, push = rho, center.in_aggregate.times(self.agents.in_aggregate.pick(shift))
         curvature = partial(self.curvature, rho)
         return self._solve(curvature, center.marginal, push, duals, proximal)
 
     def descend(self, duals: Array, step: float, relative: bool) -> Reply:
         """Project a step from the center, along the candidate's marginal cost."""
-        proximal = (self.stiffness if relative else 1.0) / step
+        proximal = (self.curvature_scale if relative else 1.0) / step
         curvature = Matrices.from_diagonal(proximal * self.responder.proximal_mask)
         return self._solve(lambda: curvature, self.candidate.marginal, 0.0, duals, proximal)
 
@@ -100,9 +102,11 @@ class BatchSolver:
         toll = self.agents.tolls(duals)
         y = self._optimal(s, toll)
         marginal = spread(self.agents.at(y, s)(self.agents.program.marginal(False).value), len(y))
-        return self.adopt((y, Move(partial(self._step_to, y), lambda _: marginal, 0.0, toll)))
+        return self.adopt(
+            (y, ProximalStep(partial(self._step_to, y), lambda _: marginal, 0.0, toll))
+        )
 
-    def adopt(self, point: tuple[Array, Move | None]) -> Reply:
+    def adopt(self, point: tuple[Array, ProximalStep | None]) -> Reply:
         """A point from elsewhere, and the response that it is, if any."""
         self.trial, self._move = point
         return Reply(self._total(self.trial))
@@ -120,7 +124,9 @@ class BatchSolver:
         here, toll = self._held(serial), self.agents.tolls(duals)
         y = without_free_cycles(self.agents.sets, here.y, here.marginal + toll)
         self.prox_center = here  # so that it is still held if the new point is rejected
-        still = Move(lambda: np.zeros(y.shape), lambda _: spread(here.marginal, len(y)), 0.0, toll)
+        still = ProximalStep(
+            lambda: np.zeros(y.shape), lambda _: spread(here.marginal, len(y)), 0.0, toll
+        )
         return self.adopt((y, still)), y is not here.y
 
     # Calls that set the candidate
@@ -141,7 +147,7 @@ class BatchSolver:
         if move is None:
             return found
         least = max(_LEAST_MOVE * typical, _LEAST_MOVE_OF_GUESS * agents.batch.scale)
-        least_force = self.stiffness * (typical if self._is_costless else least)
+        least_gradient_scale = self.curvature_scale * (typical if self._is_costless else least)
         step = move.step()
         implied = move.implied(step)
         before, after = self.prox_center.marginal - implied, here.marginal - implied
@@ -157,7 +163,7 @@ class BatchSolver:
             curvatures,
             left,
             linearizer.congestion(here),
-            least_force,
+            least_gradient_scale,
             misheard,
         )
         model_error = after
@@ -166,15 +172,15 @@ class BatchSolver:
                 after
                 + (move.proximal * self.responder.proximal_mask + self.prox_center.lift) * step
             )
-        doubt = self.responder.doubt(self.stiffness, sizes)
+        doubt = self.responder.doubt(self.curvature_scale, sizes)
         return replace(
             found,
             optimality=max(own, doubt),
             mispricing=prices,
             slope_before=inner(before, step),
             slope_after=inner(after, step),
-            model_error=inner(model_error, model_error) / self.stiffness,
-            model_change=inner(before, before) / self.stiffness,
+            model_error=inner(model_error, model_error) / self.curvature_scale,
+            model_change=inner(before, before) / self.curvature_scale,
             change=largest(step[:, : agents.program.own]),
         )
 
@@ -194,19 +200,22 @@ class BatchSolver:
         self.accept()
         agents, center = self.agents, self.prox_center
         self.size = self._candidate_size
-        stiffness = typical_stiffness(agents, center, self.size)
-        if stiffness:
-            self.stiffness, self._is_costless = stiffness, False
-        elif not self.stiffness or self._is_costless:
+        curvature_scale = typical_curvature(agents, center, self.size)
+        if curvature_scale:
+            self.curvature_scale, self._is_costless = curvature_scale, False
+        elif not self.curvature_scale or self._is_costless:
             sharers = self._setup.agents if agents.program.adds or agents.count > 1 else 1
-            self.stiffness, self._is_costless = (cost_unit or 1.0) / sharers / self.size**2, True
+            self.curvature_scale, self._is_costless = (
+                (cost_unit or 1.0) / sharers / self.size**2,
+                True,
+            )
         priced = np.zeros((1, agents.program.s.size))
         priced[0, center.in_aggregate.pattern.cols[center.in_aggregate.values.any(axis=0)]] = 1.0
         return SlopeSums(
             self._linearizer.price_slopes(center.in_aggregate),
             agents.in_aggregate.total(priced) > 0,
-            self._coefficients[1][len(center.s) :] / self.stiffness,
-            0.0 if self._is_costless else self.stiffness * self.size**2 * agents.count,
+            self._coefficients[1][len(center.s) :] / self.curvature_scale,
+            0.0 if self._is_costless else self.curvature_scale * self.size**2 * agents.count,
         )
 
     # Calls that change nothing
@@ -216,7 +225,7 @@ class BatchSolver:
 
     def curvature(self, rho: float) -> Matrices:
         """H + rho W."""
-        proximal = Matrices.from_diagonal(rho * self.stiffness * self.responder.proximal_mask)
+        proximal = Matrices.from_diagonal(rho * self.curvature_scale * self.responder.proximal_mask)
         return proximal if self.prox_center.in_own.is_empty else proximal + self.prox_center.convex
 
     def derivative(self) -> Array | Sparse:
@@ -233,7 +242,7 @@ class BatchSolver:
         return float(self.responder.sensitivity(self.curvature(self._rho), pull, push.T, one)[0, 0])
 
     def norms(self) -> Norms:
-        return step_norms(self.agents, self.prox_center, self.stiffness)
+        return step_norms(self.agents, self.prox_center, self.curvature_scale)
 
     def gram(self) -> Sparse:
         """The sum of B B'."""
@@ -315,7 +324,7 @@ class BatchSolver:
             return responder.implied(curvature_of(), marginal + push, step)
 
         step_of = partial(self._step_to, self.trial)
-        self._move = Move(step_of, implied, proximal, toll, responder.resolution)
+        self._move = ProximalStep(step_of, implied, proximal, toll, responder.resolution)
         step = step_of()
         energy = inner(curvature.times(step), step)
         value, squared_step = inner(gradient, step) + energy / 2, inner(step, step) / self.size**2

@@ -51,7 +51,7 @@ def aggregate_distance_bound(facts: Facts) -> float | None:
     return _finite(facts.share * math.sqrt(squared))
 
 
-def why_responses_settle(facts: Facts) -> str | None:
+def why_responses_converge(facts: Facts) -> str | None:
     """The reason why Algorithm 1's inner loop converges (Assumption 4), if one is found."""
     convexity = facts.curvature.least
     if not convexity > 0:
@@ -97,12 +97,12 @@ def population_bound(facts: Facts) -> float | None:
     zero = np.zeros_like(facts.domain.low)
     for found in (slopes_of(facts.price, Interval(zero, zero + np.inf)), slopes):
         if found is not None and found.is_smooth and found.first.low.min() >= 0:
-            bend = (
+            second_order = (
                 np.maximum(found.second.high / _LEMMA_DIVISOR, -found.second.low)
                 .clip(0)
                 .max(axis=0)
             )
-            worst = Interval(bend, bend).times(facts.strategies).high.max()
+            worst = Interval(second_order, second_order).times(facts.strategies).high.max()
             if np.isfinite(worst):
                 return float(worst * facts.strategy_norm**2 / convexity)
     return None

@@ -101,10 +101,10 @@ def _nash_price_term(facts: Facts, slopes: PriceSlopes) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         # No agent has more than the aggregate leaves once the others have their least.
         most = np.fmin(high, slopes.cells.high / share - (size - 1) * low)
-        bend = slopes.second.times(Interval(low * share, most * share))
-        norm = (slopes.first.magnitude + size * slopes.first.plus(bend).magnitude).max()
+        second_order = slopes.second.times(Interval(low * share, most * share))
+        norm = (slopes.first.magnitude + size * slopes.first.plus(second_order).magnitude).max()
         # A larger p' only adds a semidefinite term.
-        slope = Interval(*(slopes.first.low + end for end in bend))
+        slope = Interval(*(slopes.first.low + end for end in second_order))
         span, total = slope.high - slope.low, slope.high + slope.low
         inner = (span > 0) & (total > -2 * slope.low)  # else the worst has every a_i at l
         spread = np.where(inner, (span / 2) ** 2 / total, np.maximum(-2 * slope.low, 0.0))
@@ -141,14 +141,14 @@ def _is_integrable(facts: Facts, strategic: bool) -> bool | None:
         return price.is_symmetric
     if facts.slopes and facts.slopes.is_smooth and not facts.slopes.second.magnitude.any():
         return True
-    return False if _bends_between_agents(facts) else None
+    return False if _is_curved_between_agents(facts) else None
 
 
-def _bends_between_agents(facts: Facts) -> bool:
+def _is_curved_between_agents(facts: Facts) -> bool:
     """F_N's Jacobian has p'' (x_i - x_j) as its skew part, wherever two agents can differ."""
     if facts.slopes is None:
         return False
-    bends = (facts.slopes.second.low > 0) | (facts.slopes.second.high < 0)
+    is_curved = (facts.slopes.second.low > 0) | (facts.slopes.second.high < 0)
     # The cells cover a box around the aggregates. Only if all bend is a true aggregate among them.
     free = facts.strategies.high > facts.strategies.low
-    return bool((bends.all(axis=0) & free).any())
+    return bool((is_curved.all(axis=0) & free).any())

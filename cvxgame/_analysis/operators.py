@@ -149,13 +149,13 @@ class OperatorStudy(_Study):
             return False
         steps = f"steps below {bound:.4g}" if math.isfinite(bound) else "any step"
         if method == "optimal_response":
-            settles = conditions.why_responses_settle(facts)
-            if settles is None or not facts.is_bounded:
-                lack = "Assumption 4 is" if settles is None else "bounded sets are"
+            convergence = conditions.why_responses_converge(facts)
+            if convergence is None or not facts.is_bounded:
+                lack = "Assumption 4 is" if convergence is None else "bounded sets are"
                 text = f"{lack} not established. {source} would allow {steps}"
                 self._say("unknown", f"Whether {method} converges: {text}.")
                 return False
-            self._say("proved", f"Assumption 4 holds ({settles}).")
+            self._say("proved", f"Assumption 4 holds ({convergence}).")
         elif not (facts.is_bounded or self.constants.modulus):
             text = f"it does with {steps} if an equilibrium exists, which is not established"
             self._say("unknown", f"Whether {method} converges: {text}.")

@@ -47,18 +47,18 @@ def quadratic_constants(facts: Facts, strategic: bool) -> Constants | None:
 
 
 def _jacobian(facts: Facts, strategic: bool) -> LinearOperator:
-    own, heard, added = [], [], []
+    own, observed, added = [], [], []
     for member in facts.members:
         agents, marginal = AgentBatch(member.batch), member.program.marginal(strategic)
         places, width = agents.in_aggregate, member.program.y.size
         kept = (width * np.arange(agents.count)[:, None] + member.entries).ravel()
         blocks = marginal.in_own.at(agents.scope).tiled(agents.count, down=True, across=True)
         own.append(sp.csr_array(blocks)[kept][:, kept])
-        heard.append(
+        observed.append(
             sp.csc_array(places.side_by_side(marginal.in_aggregate.at(agents.scope).T))[:, kept]
         )
         added.append(sp.csc_array(places.side_by_side(agents.effect_matrix))[:, kept])
-    sides = (sp.block_diag(own, format="csr"), sp.hstack(heard).T, sp.hstack(added))
+    sides = (sp.block_diag(own, format="csr"), sp.hstack(observed).T, sp.hstack(added))
     blocks, slopes, effects = map(aslinearoperator, sides)
     return blocks + slopes @ effects
 

@@ -42,14 +42,14 @@ def slopes_of(price: Price, domain: Interval) -> PriceSlopes | None:
     live = np.ones(cells.low.shape, dtype=bool)
     found, kept = [], []
     for refinement in range(_REFINEMENTS + 1):
-        value, slope, bend = _enclose(nodes, cells, mark_kinks=True)
-        kinked = live & np.isnan(value.magnitude + slope.magnitude + bend.magnitude)
-        found.append([cells, value, _sharpened(first, cells, slope, bend), bend])
+        value, slope, second_order = _enclose(nodes, cells, mark_kinks=True)
+        kinked = live & np.isnan(value.magnitude + slope.magnitude + second_order.magnitude)
+        found.append([cells, value, _sharpened(first, cells, slope, second_order), second_order])
         kept.append(live & ~kinked)
         most = int(kinked.sum(axis=0).max())
         if not most:
-            covered, _, slope, bend = _gathered(found, kept)
-            return PriceSlopes(covered, slope, bend, True)
+            covered, _, slope, second_order = _gathered(found, kept)
+            return PriceSlopes(covered, slope, second_order, True)
         if most > _MOST_KINKS:
             return None
         order = np.argsort(~kinked, axis=0)[:most]
@@ -67,8 +67,8 @@ def slopes_of(price: Price, domain: Interval) -> PriceSlopes | None:
     # A slope that is all but zero at both ends may be zero between them.
     low = np.where(ends[1].low <= noise[1], np.minimum(ends[1].low, 0.0), ends[1].low)
     found.append([cells, ends[0], Interval(low, ends[1].high), ends[2]])
-    covered, _, slope, bend = _gathered(found, [*kept, live])
-    return PriceSlopes(covered, slope, bend, bool(steady[1] and finite[2]))
+    covered, _, slope, second_order = _gathered(found, [*kept, live])
+    return PriceSlopes(covered, slope, second_order, bool(steady[1] and finite[2]))
 
 
 def _gathered(found: list[list[Interval]], kept: list[Array]) -> list[Interval]:

@@ -190,7 +190,7 @@ class ResidualSettings:
     """The size of a coupling row whose terms and limit are zero, as a share of its reach."""
     unused: float = 1e-3
     """The least size by which a variable is judged, as a share of its agent's."""
-    least_force: float = 1e-7
+    least_gradient_scale: float = 1e-7
     """Where the answer is zero, every gradient vanishes with the error. None counts as less."""
     rounding: float = 2e-15
     """The error that a marginal cost has anyway, as a share of the agent's largest gradient."""

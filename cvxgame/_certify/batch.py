@@ -15,7 +15,7 @@ from cvxgame._certify import completion
 from cvxgame._certify.conditions import Stationarity
 from cvxgame._certify.dependent import with_tangents
 from cvxgame._certify.deviation import gains
-from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Room, Shared
+from cvxgame._certify.placed import Judged, LinearizedAgents, Placed, Room, SharedValues
 from cvxgame._certify.stationarity import CLEARED
 from cvxgame._certify.violation import Violation
 from cvxgame._compile.batch import OF_STOCK, AgentBatch, BatchData
@@ -58,7 +58,7 @@ class Better:
 
 
 @dataclass(frozen=True, eq=False)
-class Settled:
+class PointSummary:
     """Each row of `sums` has the shared variables: the aggregate, and the coupling's sums."""
 
     # The sums as claimed, with all variables within their bounds, and of the terms' magnitudes;
@@ -74,7 +74,7 @@ class Examined:
     violation: Violation
     reach: Array  # the change in each shared variable if all variables move by their lengths
     toll_sums: Array
-    stake: float  # the sum of the agents' typical stakes
+    cost_scale: float  # the sum of the agents' typical stakes
     weights: Array
     tolerable_gains: Array
     is_proved: Array  # for each agent, whether its cost is convex
@@ -90,7 +90,7 @@ class BatchVerifier:
         self._touching: Any = None  # the variables at which tangents stand for dependent rows
         self._is_last_touch = False
 
-    def settle(self, claimed: Claimed) -> Settled:
+    def load_point(self, claimed: Claimed) -> PointSummary:
         """Take some variables that make the strategies."""
         self._kept, self._claimed = {AgentBatch: self._kept.get(AgentBatch)}, claimed
         agents, own = self._agents(), self._batch.program.own
@@ -103,12 +103,12 @@ class BatchVerifier:
             values, self._is_provisional = completion.feasible(agents, strategies, hint)
             if self._is_provisional:
                 self._values = values
-                return self._settled(Placed(agents, values[:, :own]))
+                return self._summarize(Placed(agents, values[:, :own]))
             values[:, cols] = read
         self._values = claimed.strategies if self._is_strategy else compact(values)
-        return self._settled(self._keep(Placed(agents, values)))
+        return self._summarize(self._keep(Placed(agents, values)))
 
-    def complete(self, s: Array) -> Settled | None:
+    def complete(self, s: Array) -> PointSummary | None:
         """Make provisional variables the cheapest ones. None if there were no such."""
         if not self._is_provisional:
             return None
@@ -116,7 +116,7 @@ class BatchVerifier:
         cols, read = completion.read_off(agents, dense_rows(self._claimed.strategies))
         self._values, self._is_provisional = completion.cheapest(agents, self._values, s), False
         self._values[:, cols] = read
-        return self._settled(self._keep(Placed(agents, self._values)))
+        return self._summarize(self._keep(Placed(agents, self._values)))
 
     def linearize(self, s: Array, is_last: bool) -> float:
         """Take the dependent rows at s and at the present variables.
@@ -127,7 +127,7 @@ class BatchVerifier:
             self._touching,
             np.array(dense_rows(self._values))[:, : self._batch.program.own],
         )
-        self._batch, self._kept = self._batch.hearing(s), {}
+        self._batch, self._kept = self._batch.observing(s), {}
         self._touching, self._is_last_touch = now, is_last
         return np.inf if before is None else largest((now - before) / (row_largest(now) + TINY))
 
@@ -138,7 +138,7 @@ class BatchVerifier:
         return placed.agents.in_aggregate.total(borne)
 
     def examine(
-        self, asked: Asked, shared: Shared, around: Surroundings, duals: Array | None
+        self, asked: Asked, shared: SharedValues, around: Surroundings, duals: Array | None
     ) -> Examined:
         """While the arrays are at hand, the likely `duals` are tried too, with no solver.
 
@@ -161,10 +161,10 @@ class BatchVerifier:
             self._proved(judged, asked, around),
         )
 
-    def share_stakes(self, units: Array, fallback: float) -> None:
+    def share_cost_scales(self, units: Array, fallback: float) -> None:
         self._tolls = units, fallback
         if self._keeps:
-            self.judged().share_stakes(units, fallback)
+            self.judged().share_cost_scales(units, fallback)
 
     def stationarity_of(self, duals: Array) -> Stationarity:
         """Every agent's stationarity under the tolls of these multipliers."""
@@ -227,7 +227,7 @@ class BatchVerifier:
         found: Judged | None = self._kept.get(Judged)
         if found is None:
             found = self._keep(Judged(self._placed(), *self._setting, self._concept, self._tol))
-            found.share_stakes(*self._tolls)
+            found.share_cost_scales(*self._tolls)
         return found
 
     def _proved(self, judged: Judged, asked: Asked, around: Surroundings) -> Array:
@@ -266,7 +266,7 @@ class BatchVerifier:
             self._kept[type(found)] = found
         return found
 
-    def _settled(self, placed: Placed) -> Settled:
+    def _summarize(self, placed: Placed) -> PointSummary:
         agents, y = placed.agents, placed.y
         self._is_clipped, self._sizes = placed.given is not y, placed.sizes
         terms, places, offset = agents.terms, agents.in_shared, agents.offsets
@@ -278,4 +278,6 @@ class BatchVerifier:
         relative, magnitudes = agents.scales / agents.batch.scale, terms.mapped(np.abs)
         gross, *reaches = map(magnitudes.total, (np.abs(y), placed.sizes, relative))
         sums = np.array([given, inside, gross + constant, *reaches])
-        return Settled(sums, (placed.sizes / relative)[:, 0], self._is_open, self._is_provisional)
+        return PointSummary(
+            sums, (placed.sizes / relative)[:, 0], self._is_open, self._is_provisional
+        )

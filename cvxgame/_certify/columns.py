@@ -16,7 +16,7 @@ from cvxgame._base.sets import Sets
 from cvxgame._certify.guesses import FEW_ROWS
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.graph import Node
-from cvxgame._reduce.selection import Point, Selector
+from cvxgame._reduce.selection import KeptPoint, Selector
 
 _MOST_FREE = 0.25  # of a batch's variables: picking out more costs what it saves
 
@@ -76,7 +76,7 @@ class Columns:
 
         def evaluated(point: Array, s: Array) -> Array:
             found = np.zeros(index.shape, order="F")
-            found[is_free] = formula(Point(point[is_free], s))
+            found[is_free] = formula(KeptPoint(point[is_free], s))
             return found
 
         return evaluated

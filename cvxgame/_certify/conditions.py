@@ -41,22 +41,22 @@ class Stationarity:
 
 
 def conditions(
-    sets: Sets, y: Array, gradient: Array, z: Array, stakes: Array, lengths: Array, tol: float
+    sets: Sets, y: Array, gradient: Array, z: Array, cost_scales: Array, lengths: Array, tol: float
 ) -> Stationarity:
     """The residual is the largest relative error in any of the conditions.
 
-    `stakes` has a column for each of the modeler's variables. A reduced cost over its stake is the
-    move that it asks for, in `lengths`. Any further variable only stands for an atom, and its
+    `cost_scales` has a column for each of the modeler's variables. A reduced cost over its stake is
+    the move that it asks for, in `lengths`. Any further variable only stands for an atom, and its
     reduced cost is held against the terms that add up to it.
     """
-    count, own = stakes.shape
-    z, least = _in_dual_cone(z, sets.cones), stakes.min(axis=1, keepdims=True)
+    count, own = cost_scales.shape
+    z, least = _in_dual_cone(z, sets.cones), cost_scales.min(axis=1, keepdims=True)
     pull = spread(gradient + sets.matrix.T.times(z), count) * -lengths
     if own < y.shape[1]:
         terms = (np.abs(gradient) + sets.matrix.T.magnitudes.times(np.abs(z))) * lengths
-        stakes = join([stakes, np.maximum(terms[:, own:], IDLE * least)])
+        cost_scales = join([cost_scales, np.maximum(terms[:, own:], IDLE * least)])
     lower, upper = ((bound - y) / lengths for bound in (sets.lower, sets.upper))
-    moves = pull / stakes
+    moves = pull / cost_scales
     errors, paid = _complementarity(sets, y, z, lengths, least)
     residual = np.maximum(row_largest(clip(moves, lower, upper, moves)), errors)[:, 0]
     return bounded(residual, paid, pull, lower, upper, tol)
@@ -76,7 +76,7 @@ def bounded(
 
 
 def _complementarity(
-    sets: Sets, y: Array, z: Array, lengths: Array, least_stake: Array
+    sets: Sets, y: Array, z: Array, lengths: Array, least_cost_scale: Array
 ) -> tuple[Array, Array]:
     """Each agent's largest error in a row or a cone, and what its multipliers pay for slack.
 
@@ -87,7 +87,7 @@ def _complementarity(
     reach = np.maximum(reach_of(sets.matrix, lengths), TINY)
     rows = slice(zero, linear)
     room = np.where(z[:, rows] > 0, slack[:, rows].clip(0.0), 0.0)
-    unmet = np.minimum(room / reach[:, rows], z[:, rows] * reach[:, rows] / least_stake)
+    unmet = np.minimum(room / reach[:, rows], z[:, rows] * reach[:, rows] / least_cost_scale)
     errors = [np.abs(slack[:, :zero]) / reach[:, :zero], unmet]
     errors.append((-slack[:, rows]).clip(0.0) / reach[:, rows])
     paid = row_dot(z[:, rows], room)
@@ -99,7 +99,7 @@ def _complementarity(
         widths = sets.cones.second_order
         outer = _norms(np.repeat(z0, widths, 1) * s1 + np.repeat(s0, widths, 1) * z1, sets.cones)
         unmet = np.maximum(np.abs(inner), outer) / np.maximum(z0, TINY) / sizes
-        errors.append(np.minimum(unmet, z0 * sizes / least_stake))
+        errors.append(np.minimum(unmet, z0 * sizes / least_cost_scale))
         errors.append((_norms(s1, sets.cones) - s0).clip(0.0) / sizes)
         paid = paid + inner.clip(0.0).sum(axis=1)
     return row_largest(join(errors)), paid

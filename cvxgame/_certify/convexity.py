@@ -35,11 +35,11 @@ class Examiner:
     """`conic` is the game with its convex atoms as cones, in whichever form it is verified."""
 
     def __init__(self, verifier: Verifier, conic: Instance, duals: Array) -> None:
-        self._verifier, self._conic, self._duals = verifier, conic.hearing(verifier.s), duals
+        self._verifier, self._conic, self._duals = verifier, conic.observing(verifier.s), duals
         self._is_social = conic.concept == "social"
         # With dependent rows, it is their Lagrangian that has to be convex.
         is_lagrangian = self._is_social and conic.model.is_generalized
-        self._total = verifier.instance.hearing(verifier.s) if is_lagrangian else self._conic
+        self._total = verifier.instance.observing(verifier.s) if is_lagrangian else self._conic
 
     def convexity(self, searches: bool) -> Convexity:
         """The search needs a feasible point, so it is left out unless it `searches`."""

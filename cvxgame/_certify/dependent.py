@@ -33,7 +33,7 @@ def with_tangents(agents: AgentBatch, y: Array, concept: str, holds_y: bool) -> 
 
 
 def complementarity(
-    agents: AgentBatch, y: Array, lengths: Array, s_size: Array, stakes: Array
+    agents: AgentBatch, y: Array, lengths: Array, s_size: Array, cost_scales: Array
 ) -> tuple[Array, Array]:
     """Each agent's largest error in it, and what its multipliers pay for slack.
 
@@ -44,5 +44,5 @@ def complementarity(
     reach = reach_of(in_own, lengths) + reach_of(in_aggregate, agents.in_aggregate.pick(s_size))
     z = agents.scope.leaves["multipliers"] * ~program.dependent.is_equality
     room = spread(np.where(z > 0, -scope(program.dependent.excess), 0.0).clip(0.0), agents.count)
-    errors = np.minimum(room / np.maximum(reach, TINY), z * reach / stakes)
+    errors = np.minimum(room / np.maximum(reach, TINY), z * reach / cost_scales)
     return row_largest(np.where(room > 0, errors, 0.0))[:, 0], row_dot(z, room)

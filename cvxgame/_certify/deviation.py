@@ -37,6 +37,6 @@ def gains(judged: Judged, who: Array, reach: Array, room: Room) -> Array:
     allowed = np.fmin(judged.tolerable_gains(), judged.tolerable_gains(ends))[who]
     true = cost.value(0 * moves) - cost.value((ends[who] - scaling.center) / scaling.lengths)
     unexplained = np.where(gained == np.inf, gained, np.fmin(gained, true)) - allowed
-    noise = _GAIN_ACCURACY * np.abs(piece.slopes).sum(axis=1)
+    noise = _GAIN_ACCURACY * np.abs(piece.gradients).sum(axis=1)
     found = np.c_[gained, unexplained, noise * (noise > allowed)]
     return np.asarray(found / judged.weights[who, None])

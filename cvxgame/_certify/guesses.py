@@ -25,11 +25,11 @@ from cvxgame._solvers.flows.tree_loops import Agents
 FEW_ROWS, _ASCENTS = 8, 4  # so many sweeps over so many rows still cost less than a solver
 
 
-def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
+def fitted_to_interior(sets: Sets, gradients: Array, cost_scales: Array) -> Array:
     """For one row: the multiplier that best cancels the slopes of variables off their bounds."""
     row = sets.matrix.dense()[:, 0]
-    weights = np.minimum(np.minimum(-sets.lower, sets.upper), 1.0) / stakes * row
-    fitted = -row_dot(weights, slopes) / np.maximum(row_dot(weights, row), TINY)
+    weights = np.minimum(np.minimum(-sets.lower, sets.upper), 1.0) / cost_scales * row
+    fitted = -row_dot(weights, gradients) / np.maximum(row_dot(weights, row), TINY)
     if not sets.cones.zero:
         fitted = np.where(
             sets.rhs[:, 0] <= RESIDUAL.negligible * np.abs(row).sum(axis=1), fitted.clip(0.0), 0.0
@@ -37,18 +37,18 @@ def fitted_to_interior(sets: Sets, slopes: Array, stakes: Array) -> Array:
     return np.asarray(fitted[:, None])
 
 
-def row_by_row(sets: Sets, slopes: Array, stakes: Array) -> Array:
+def row_by_row(sets: Sets, gradients: Array, cost_scales: Array) -> Array:
     """Coordinate ascent on the dual of the projection, which is exact for a single row."""
     rows = sets.matrix.dense()
     height = rows.shape[1]
     lower, upper = np.maximum(sets.lower, -2.0), np.minimum(sets.upper, 2.0)
-    multipliers = np.zeros((len(slopes), height))
+    multipliers = np.zeros((len(gradients), height))
     for k in list(range(height)) * (1 if height == 1 else _ASCENTS):
         row = rows[:, k]
-        slopes = slopes - multipliers[:, k, None] * row
-        root = _root(row, -slopes / stakes, row / stakes, lower, upper, sets.rhs[:, k])
+        gradients = gradients - multipliers[:, k, None] * row
+        root = _root(row, -gradients / cost_scales, row / cost_scales, lower, upper, sets.rhs[:, k])
         multipliers[:, k] = root if k < sets.cones.zero else np.maximum(root, 0.0)
-        slopes = slopes + multipliers[:, k, None] * row
+        gradients = gradients + multipliers[:, k, None] * row
     return multipliers
 
 

@@ -23,7 +23,7 @@ from cvxgame._certify.stationarity import (
     by_guess,
     by_solver,
     is_guess_exact,
-    without_infinite_slopes,
+    without_infinite_gradients,
 )
 from cvxgame._certify.violation import Violation, own_violation, worst
 from cvxgame._compile.batch import AgentBatch
@@ -39,8 +39,8 @@ class LinearizedAgents:
     """Some agents' linearized problems, in moves of one length."""
 
     sets: Sets
-    slopes: Array
-    stakes: Array
+    gradients: Array
+    cost_scales: Array
     coupling: Matrices
     places: Places  # of its rows
     own: int
@@ -63,7 +63,7 @@ class Room(NamedTuple):
         return sets.with_rows(rows.of_rows(kept), self.rows[None, kept], self.is_equality[kept])
 
 
-class Shared(NamedTuple):
+class SharedValues(NamedTuple):
     """What all agents are judged at."""
 
     s: Array
@@ -100,7 +100,7 @@ class Judged:
     """
 
     def __init__(
-        self, placed: Placed, least: float | Array, shared: Shared, concept: str, tol: float
+        self, placed: Placed, least: float | Array, shared: SharedValues, concept: str, tol: float
     ) -> None:
         agents, y, program = placed.agents, placed.y, placed.agents.program
         self.agents, self.y, self._given = agents, y, placed.given
@@ -120,9 +120,9 @@ class Judged:
 
         # The stakes, and all that follows from them, are of these columns.
         self._columns = columns = Columns.of(agents.sets, agents.count, program.own)
-        stakes, self._forces = marginal.stakes(lengths, columns)
+        cost_scales, self._gradient_scales = marginal.cost_scales(lengths, columns)
         self._as_written, self.imposed = marginal.here, np.zeros((1, 1))
-        forces = self._forces
+        gradient_scales = self._gradient_scales
         if shared.externality is not None and program.adds:
             self.imposed = agents.effect_matrix.T.times(
                 agents.in_aggregate.pick(shared.externality)
@@ -130,12 +130,14 @@ class Judged:
             borne = np.nan_to_num(np.abs(columns.pick(self.imposed * lengths)), posinf=0.0)[
                 :, : program.own
             ]
-            stakes, forces = stakes + borne, forces + borne
+            cost_scales, gradient_scales = cost_scales + borne, gradient_scales + borne
         self._scope, self._gradient = marginal.scope, self._gradient_at(marginal.scope)
         y, lengths, coarse = map(columns.pick, (y, lengths, coarse))
         shares = ((lengths / coarse) ** 2)[:, : program.own]
         shares = shares / row_largest(shares)
-        self.typical, self._stakes = sizes.judged_stakes(stakes, forces, y, lengths, shares)
+        self.typical, self._cost_scales = sizes.judged_cost_scales(
+            cost_scales, gradient_scales, y, lengths, shares
+        )
         self._tolled: Array | float = 0.0
 
     def violation(self, strategies: Any | None) -> Violation:
@@ -162,7 +164,7 @@ class Judged:
         pulls = terms.mapped(np.abs).total(spans * self.typical)
         return np.array([pulls, terms.mapped(np.square).total(spans**2)])
 
-    def share_stakes(self, units: Array, fallback: float) -> None:
+    def share_cost_scales(self, units: Array, fallback: float) -> None:
         """Tolls weigh on an agent too, which may have no cost of its own.
 
         A variable's toll is the mean of those that the `units` of the rows' multipliers put on it.
@@ -174,10 +176,12 @@ class Judged:
             self._tolled = (self._columns.pick(tolls) * self._columns.pick(self.scaling.lengths))[
                 :, : self.agents.program.own
             ]
-            self._stakes = np.maximum(self._stakes, self._tolled)
-        if not self._stakes.all():
-            most = row_largest(self._stakes)
-            self._stakes = np.where(self._stakes > 0, self._stakes, np.where(most, most, fallback))
+            self._cost_scales = np.maximum(self._cost_scales, self._tolled)
+        if not self._cost_scales.all():
+            most = row_largest(self._cost_scales)
+            self._cost_scales = np.where(
+                self._cost_scales > 0, self._cost_scales, np.where(most, most, fallback)
+            )
 
     def stationarity(
         self, duals: Array, solution: Solution | None, uses_solver: bool, room: Room | None = None
@@ -200,17 +204,17 @@ class Judged:
             who = slice(None) if len(rest) == agents.count else rest
             is_cut = room is not None and source is by_solver
             columns = Columns() if is_cut else self._columns
-            sets, slopes, stakes, loosened = self._in_moves(who, tolls, columns)
-            judged = min(self._width, slopes.shape[1])
+            sets, gradients, cost_scales, loosened = self._in_moves(who, tolls, columns)
+            judged = min(self._width, gradients.shape[1])
             if room is not None and is_cut:
                 sets = room.cut(sets, self._coupling_in_moves(rest))
-                more = [(0, 0), (0, sets.matrix.shape[1] - slopes.shape[1])]
-                slopes, stakes = np.pad(slopes, more), np.pad(stakes, more)
-            better = source(sets, slopes, stakes, judged, tol)
+                more = [(0, 0), (0, sets.matrix.shape[1] - gradients.shape[1])]
+                gradients, cost_scales = np.pad(gradients, more), np.pad(cost_scales, more)
+            better = source(sets, gradients, cost_scales, judged, tol)
             better.residual = np.maximum(better.residual, loosened)
             found.put(rest, better)
         if self._is_lagrangian:
-            least = self._stakes.min(axis=1, keepdims=True)
+            least = self._cost_scales.min(axis=1, keepdims=True)
             given = (self.y, self.scaling.lengths, self.shared.s_size, least)
             errors, paid = complementarity(agents, *given)
             found.residual = np.maximum(found.residual, errors)
@@ -224,23 +228,32 @@ class Judged:
 
     def piece(self, who: Array) -> LinearizedAgents:
         agents, coupling = self.agents, self._coupling_in_moves(who)
-        sets, slopes, stakes, _ = self._in_moves(who, np.zeros((1, 1)), Columns())
+        sets, gradients, cost_scales, _ = self._in_moves(who, np.zeros((1, 1)), Columns())
         places = agents.in_coupling.of_agents(who)
-        return LinearizedAgents(sets, slopes, stakes, coupling, places, agents.program.own)
+        return LinearizedAgents(sets, gradients, cost_scales, coupling, places, agents.program.own)
 
     def tolerable_gains(self, y: Array | None = None) -> Array:
         """What errors of the size `tol` can be worth to each agent, by the cost as written at y."""
         agents, tol, lengths, columns = self.agents, self._tol, self.scaling.lengths, self._columns
-        stakes, forces, slopes = self._stakes, self._forces, self._as_written
+        cost_scales, gradient_scales, gradients = (
+            self._cost_scales,
+            self._gradient_scales,
+            self._as_written,
+        )
         if y is not None:
             there = sizes.MarginalCost(agents, y, *self.shared[:2], self.concept != "wardrop")
-            (stakes, forces), slopes = there.stakes(lengths, columns), there.here
-            stakes = np.maximum(stakes, self._tolled)
-        slopes = finite(np.abs(columns.pick(slopes) * columns.pick(lengths)))[
+            (cost_scales, gradient_scales), gradients = (
+                there.cost_scales(lengths, columns),
+                there.here,
+            )
+            cost_scales = np.maximum(cost_scales, self._tolled)
+        gradients = finite(np.abs(columns.pick(gradients) * columns.pick(lengths)))[
             :, : agents.program.own
         ]
-        first_order = forces.sum(axis=1) + slopes.sum(axis=1)
-        return np.asarray(REACH * tol * first_order + _SECOND_ORDER * tol**2 * stakes.sum(axis=1))
+        first_order = gradient_scales.sum(axis=1) + gradients.sum(axis=1)
+        return np.asarray(
+            REACH * tol * first_order + _SECOND_ORDER * tol**2 * cost_scales.sum(axis=1)
+        )
 
     @cached_property
     def costs(self) -> Array:
@@ -255,8 +268,8 @@ class Judged:
         return np.asarray(~np.isfinite(self.costs + self.y.sum(axis=1)))
 
     @property
-    def _all_stakes(self) -> Array:
-        return self._columns.widened(self._stakes, self.agents.program.own)
+    def _all_cost_scales(self) -> Array:
+        return self._columns.widened(self._cost_scales, self.agents.program.own)
 
     @property
     def _is_lagrangian(self) -> bool:
@@ -289,7 +302,7 @@ class Judged:
             lengths = join([lengths[:, :own], np.maximum(np.abs(y[:, own:]), least)])
         gradient = spread(gradient + tolls, agents.count)
         z = passes.invert_multipliers(finite(gradient), solution.z)
-        return conditions(agents.sets, y, gradient, z, self._all_stakes, lengths, self._tol)
+        return conditions(agents.sets, y, gradient, z, self._all_cost_scales, lengths, self._tol)
 
     def _by_potentials(self, tolls: Array) -> Stationarity:
         """For agents whose rows conserve a flow."""
@@ -299,7 +312,7 @@ class Judged:
         z = potentials(agents.sets, y, gradient, spread(near, agents.count)) if is_flow else None
         if z is None:
             return Stationarity.unknown(agents.count)
-        return conditions(agents.sets, y, gradient, z, self._all_stakes, lengths, self._tol)
+        return conditions(agents.sets, y, gradient, z, self._all_cost_scales, lengths, self._tol)
 
     def _in_moves(
         self, who: Array | slice, tolls: Array, columns: Columns
@@ -316,11 +329,17 @@ class Judged:
             )
         sets = scaling.sets(columns.sets(self.agents.sets, self.y).of_agents(who))
         sets, loosened = admitting_zero(sets, program.known)
-        slopes = (rows_of(pick(self._gradient), who) + rows_of(pick(tolls), who)) * scaling.lengths
-        sets, slopes, is_steep = without_infinite_slopes(sets, slopes, self._tol)
-        stakes = (self._stakes if columns is self._columns else self._all_stakes)[who]
+        gradients = (
+            rows_of(pick(self._gradient), who) + rows_of(pick(tolls), who)
+        ) * scaling.lengths
+        sets, gradients, is_steep = without_infinite_gradients(sets, gradients, self._tol)
+        cost_scales = (self._cost_scales if columns is self._columns else self._all_cost_scales)[
+            who
+        ]
         if program.own < program.y.size:
             kept = sizes.kept_curvature(program, self._scope, self.scaling.lengths)
-            has_stake = np.arange(program.own, program.y.size) < self._width
-            stakes = join([stakes, spread(kept, count)[who] + has_stake * row_largest(stakes)])
-        return sets, slopes, stakes, np.where(is_steep, np.inf, loosened)
+            has_cost_scale = np.arange(program.own, program.y.size) < self._width
+            cost_scales = join(
+                [cost_scales, spread(kept, count)[who] + has_cost_scale * row_largest(cost_scales)]
+            )
+        return sets, gradients, cost_scales, np.where(is_steep, np.inf, loosened)

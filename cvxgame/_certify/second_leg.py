@@ -17,7 +17,7 @@ _MOST_GROUPS = 8  # of which one agent each is checked, besides the worst
 _FEWEST = 3  # agents in all: each costs CVXPY some milliseconds
 
 
-def second_leg(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
+def cvxpy_check(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
     """How many agents were checked again, and what was found wrong."""
     model, stationarity = verifier.instance.model, tolled.stationarity
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)

@@ -30,7 +30,7 @@ _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a lin
 # That term is at most this multiple of the marginal cost's change, so that an error of a thousandth
 # shows; but keeps this share, at which the default `tol` asks for a marginal cost's 13th digit.
 _MOST_LEVEL, _LEAST_LEVEL = 1e2, 1e-6
-_STIFF = 1e3  # by which a stake may be raised: an error of a hundredth still shows
+_MAX_SCALE_RATIO = 1e3  # by which a stake may be raised: an error of a hundredth still shows
 _OF_OWN_SCALE = 10.0  # a variable's length is at most this multiple of its own scale
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 _ONE = np.ones((1, 1))
@@ -130,7 +130,7 @@ class MarginalCost:
         np.copyto(found[:, own], scale, where=is_short)
         return found
 
-    def stakes(self, lengths: Array, columns: Columns) -> tuple[Array, Array]:
+    def cost_scales(self, lengths: Array, columns: Columns) -> tuple[Array, Array]:
         """For those of the modeler's variables, the cost that rides on moving each by its length.
 
         The second array is the part that is not the variable's own curvature.
@@ -143,9 +143,9 @@ class MarginalCost:
             if (row_largest(level) > most).any():
                 most = np.maximum(most, _LEAST_LEVEL * level)
                 level = np.where(change > 0, np.minimum(level, most), level)
-        forces = spread((level + in_aggregate) * lengths, self._agents.count)
+        gradient_scales = spread((level + in_aggregate) * lengths, self._agents.count)
         own = self._agents.program.own
-        return (forces + in_own * lengths)[:, :own], forces[:, :own]
+        return (gradient_scales + in_own * lengths)[:, :own], gradient_scales[:, :own]
 
     def _change(self, leaf: str, move: Array, columns: Columns, lengths: Array = _ONE) -> Array:
         """In those columns, when y or s moves by so many lengths."""
@@ -185,20 +185,24 @@ def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
     return np.asarray(curvature[:, program.own :])
 
 
-def judged_stakes(
-    stakes: Array, forces: Array, y: Array, lengths: Array, shares: Array
+def judged_cost_scales(
+    cost_scales: Array, gradient_scales: Array, y: Array, lengths: Array, shares: Array
 ) -> tuple[Array, Array]:
     """Each agent's stake in the variables that it uses, and each variable's, raised toward that.
 
     A dear option left unused adds nothing. Nor may one stiff variable excuse the others' errors:
-    curvature counts up to a multiple of the `forces` that act, and of each other curvature. A
-    variable with a short length is raised only to its entry of `shares` times that.
+    curvature counts up to a multiple of the `gradient_scales` that act, and of each other
+    curvature. A variable with a short length is raised only to its entry of `shares` times that.
     """
-    use, most = (np.abs(y) / lengths)[:, : stakes.shape[1]], row_largest(stakes)
-    mean = (row_dot(stakes, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]
+    use, most = (np.abs(y) / lengths)[:, : cost_scales.shape[1]], row_largest(cost_scales)
+    mean = (row_dot(cost_scales, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]
     mean = np.maximum(mean, RESIDUAL.negligible * most)
-    typical = np.minimum(mean, np.maximum(_STIFF * row_largest(forces), LAST_DIGITS * most))
-    if (stakes >= mean / _STIFF).all():
-        return typical, np.maximum(stakes, shares * mean)
-    least = np.where(stakes > 2 * forces, np.minimum(mean, _STIFF * stakes), typical)
-    return typical, np.maximum(stakes, shares * np.where(stakes > 0, least, mean))
+    typical = np.minimum(
+        mean, np.maximum(_MAX_SCALE_RATIO * row_largest(gradient_scales), LAST_DIGITS * most)
+    )
+    if (cost_scales >= mean / _MAX_SCALE_RATIO).all():
+        return typical, np.maximum(cost_scales, shares * mean)
+    least = np.where(
+        cost_scales > 2 * gradient_scales, np.minimum(mean, _MAX_SCALE_RATIO * cost_scales), typical
+    )
+    return typical, np.maximum(cost_scales, shares * np.where(cost_scales > 0, least, mean))

@@ -76,7 +76,7 @@ def cheapest_together(verifier: Verifier) -> list[Array] | None:
         costs.append(MoveCost(agents, np.arange(len(y)), scaling, verifier.s, strategic=False))
         sets, rows = holding_strategies(agents, scaling), scaling.matrix(agents.coupling_matrix)
         pieces.append(
-            replace(examples[0], sets=sets, slopes=y, coupling=rows, places=agents.in_coupling)
+            replace(examples[0], sets=sets, gradients=y, coupling=rows, places=agents.in_coupling)
         )
     if verifier.coupling_agent is not None:
         judged = verifier.coupling_agent.judged()

@@ -43,10 +43,10 @@ def best_tolls(verifier: Verifier, solve: Finder | None) -> Tolled:
     tried = [] if verifier.point.duals is None else [_tried(verifier, verifier.point.duals)]
     if tried and tried[0].residual <= verifier.tol:
         return tried[0]
-    found, is_settled = _from_few_agents(verifier)
+    found, is_conclusive = _from_few_agents(verifier)
     tried += found
     is_feasible = verifier.violation.relative <= verifier.tol
-    if not is_settled and is_feasible and solve and (duals := solve()) is not None:
+    if not is_conclusive and is_feasible and solve and (duals := solve()) is not None:
         tried.append(_tried(verifier, duals))
     return min(tried or [_tried(verifier, None)], key=lambda each: each.residual)
 
@@ -96,7 +96,7 @@ def _from_few_agents(verifier: Verifier) -> tuple[list[Tolled], bool]:
 
 def _can_price(verifier: Verifier, pieces: Sequence[LinearizedAgents]) -> bool:
     """Whether these agents have a variable that is not fixed for each binding row."""
-    free = (spread(p.sets.lower < p.sets.upper, len(p.slopes)) for p in pieces)
+    free = (spread(p.sets.lower < p.sets.upper, len(p.gradients)) for p in pieces)
     return bool(sum(map(np.count_nonzero, free)) >= verifier.binding.sum())
 
 
@@ -112,13 +112,13 @@ def gap(verifier: Verifier, tolled: Tolled, tighten: bool) -> float:
     pieces = verifier.pieces(np.arange(verifier.count))
     rows = np.flatnonzero(np.isfinite(verifier.room))
     sets = coupled(verifier, pieces, rows, verifier.room[rows]).sets
-    own = [np.arange(p.slopes.shape[1]) + np.zeros(p.slopes.shape) < p.own for p in pieces]
-    kept = np.where(in_a_row(own), 0.0, in_a_row([piece.stakes for piece in pieces]))
+    own = [np.arange(p.gradients.shape[1]) + np.zeros(p.gradients.shape) < p.own for p in pieces]
+    kept = np.where(in_a_row(own), 0.0, in_a_row([piece.cost_scales for piece in pieces]))
     if verifier.coupling_agent is not None:
         own[-1][:] = False
-    box, slopes = np.where(in_a_row(own), 1.0, np.inf), in_a_row([p.slopes for p in pieces])
-    moves, status = least_moves(Matrices.from_diagonal(kept), slopes, sets.within(-box, box))
-    value = -float(np.vdot(slopes + kept * moves / 2, moves))
+    box, gradients = np.where(in_a_row(own), 1.0, np.inf), in_a_row([p.gradients for p in pieces])
+    moves, status = least_moves(Matrices.from_diagonal(kept), gradients, sets.within(-box, box))
+    value = -float(np.vdot(gradients + kept * moves / 2, moves))
     return max(value, 0.0) if status[0] == Status.SOLVED else bound
 
 
@@ -131,7 +131,7 @@ def coupled(
 ) -> JointSet:
     """The moves of all these agents together that add at most `room` to some coupling rows."""
     shared = sp.hstack([p.places.side_by_side(p.coupling) for p in pieces], format="csr")[rows]
-    groups = [(piece.sets, len(piece.slopes)) for piece in pieces]
+    groups = [(piece.sets, len(piece.gradients)) for piece in pieces]
     return JointSet(groups, shared, room, verifier.instance.is_equality[rows])
 
 
@@ -139,8 +139,11 @@ def _central_duals(verifier: Verifier, pieces: Sequence[LinearizedAgents]) -> Ar
     """The multipliers of these agents' joint projected step, which keeps the binding rows."""
     rows = np.flatnonzero(verifier.binding)
     joint = coupled(verifier, pieces, rows, np.zeros(len(rows)))
-    slopes, stakes = in_a_row([p.slopes for p in pieces]), in_a_row([p.stakes for p in pieces])
-    answers = solve_exactly(problems(Matrices.from_diagonal(stakes), slopes, joint.sets))
+    gradients, cost_scales = (
+        in_a_row([p.gradients for p in pieces]),
+        in_a_row([p.cost_scales for p in pieces]),
+    )
+    answers = solve_exactly(problems(Matrices.from_diagonal(cost_scales), gradients, joint.sets))
     if answers.status[0] != Status.SOLVED:
         return None
     duals = np.zeros(len(verifier.binding))

@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array, finite
 from cvxgame._base.sparse_rows import stacked
-from cvxgame._certify.batch import Asked, BatchVerifier, Claimed, Examined, Settled
+from cvxgame._certify.batch import Asked, BatchVerifier, Claimed, Examined, PointSummary
 from cvxgame._certify.conditions import Stationarity
-from cvxgame._certify.placed import LinearizedAgents, Room, Shared
+from cvxgame._certify.placed import LinearizedAgents, Room, SharedValues
 from cvxgame._certify.point import Point
 from cvxgame._certify.sizes import IDLE, least_lengths
 from cvxgame._certify.violation import Violation, worst
@@ -50,17 +50,19 @@ class Verifier:
     def place(self, hints: Sequence[Any]) -> None:
         """Settle every variable, measure the violation, and linearize the costs."""
         instance, executor, rows_at = self.instance, self.executor, self.instance.aggregate_size
-        settled, coupling = self._settled(hints), instance.coupling_matrix
+        summaries, coupling = self._summarize(hints), instance.coupling_matrix
         magnitudes = abs(coupling)
-        sizes = self._by_group([each.sizes for each in settled], np.concatenate)
+        sizes = self._by_group([each.sizes for each in summaries], np.concatenate)
         least = least_lengths(sizes, [batch.scale for batch in instance.players])
         least = [least[part.group] for part in executor.parts]
-        given, inside, gross, reach = np.sum([each.sums[:4] for each in settled], axis=0)
-        reach = np.maximum(reach, sum(map(np.multiply, least, (each.sums[4] for each in settled))))
+        given, inside, gross, reach = np.sum([each.sums[:4] for each in summaries], axis=0)
+        reach = np.maximum(
+            reach, sum(map(np.multiply, least, (each.sums[4] for each in summaries)))
+        )
         self.s, self.externality = inside[:rows_at], None
         if instance.concept == "social":
             self.externality = np.sum(executor.call(BatchVerifier.externality, self.s), axis=0)
-        shared = Shared(
+        shared = SharedValues(
             self.s, np.maximum(gross, IDLE * reach)[:rows_at], self.externality, coupling
         )
 
@@ -78,7 +80,7 @@ class Verifier:
         )
         self.weights = np.concatenate([each.weights for each in found])
         self.tolerable_gains = np.concatenate([each.tolerable_gains for each in found])
-        self.stake = sum(each.stake for each in found) / self.count or 1.0
+        self.cost_scale = sum(each.cost_scale for each in found) / self.count or 1.0
         if self.coupling_agent is not None:
             found.append(self._examine_coupling_agent(self.coupling_agent, shared))
 
@@ -86,7 +88,7 @@ class Verifier:
         of_rows = Violation.of(excess[None], self.row_sizes, self._row)
         self.violation = worst([*(each.violation for each in found), of_rows])
         pulls, spans = np.sum([each.toll_sums for each in found], axis=0)
-        self._share_stakes(magnitudes @ pulls, magnitudes**2 @ spans)
+        self._share_cost_scales(magnitudes @ pulls, magnitudes**2 @ spans)
 
     def admissible(self, duals: Array) -> Array:
         return self.instance.admissible(duals, has_room=~self.binding)
@@ -129,7 +131,7 @@ class Verifier:
         part = self.executor.parts[block]
         return part.program.agent(part.indices[agent - int(self.starts[block])])
 
-    def _settled(self, hints: Sequence[Any]) -> list[Settled]:
+    def _summarize(self, hints: Sequence[Any]) -> list[PointSummary]:
         """Variables that only dependent rows determine are found on those rows' tangents."""
         found = self._completed(hints)
         if not self.instance.model.is_generalized:
@@ -143,17 +145,17 @@ class Verifier:
         self.executor.call(BatchVerifier.linearize, self._aggregate(found), True)
         return found
 
-    def _aggregate(self, settled: Sequence[Settled], row: int = 1) -> Array:
-        sums = [each.sums[row, : self.instance.aggregate_size] for each in settled]
+    def _aggregate(self, summaries: Sequence[PointSummary], row: int = 1) -> Array:
+        sums = [each.sums[row, : self.instance.aggregate_size] for each in summaries]
         return np.asarray(np.sum(sums, axis=0))
 
-    def _completed(self, hints: Sequence[Any]) -> list[Settled]:
+    def _completed(self, hints: Sequence[Any]) -> list[PointSummary]:
         point, executor = self.point, self.executor
         claims = [
             Claimed(part.rows_in(point.strategies), part.rows_in(hints), point.solution(part))
             for part in executor.parts
         ]
-        found = executor.each(BatchVerifier.settle, claims)
+        found = executor.each(BatchVerifier.load_point, claims)
         self.has_open_variables = any(each.is_open for each in found)
         if not any(each.is_provisional for each in found):
             return found
@@ -194,21 +196,23 @@ class Verifier:
         copies = sums[:, : batch.program.own] / batch.shared["unit"] ** 2
         return replace(found, coupling_agent=batch, copies=copies)
 
-    def _examine_coupling_agent(self, coupling_agent: BatchVerifier, shared: Shared) -> Examined:
+    def _examine_coupling_agent(
+        self, coupling_agent: BatchVerifier, shared: SharedValues
+    ) -> Examined:
         batch, around = self.instance.batches[-1], self.surroundings
         assert around.copies is not None
         sums = around.copies * batch.shared["unit"]
-        coupling_agent.settle(Claimed(sums, None, self.point.solution(batch)))
+        coupling_agent.load_point(Claimed(sums, None, self.point.solution(batch)))
         coupling_agent.complete(self.s)
         sizes = AgentBatch(batch).coupling_matrix.magnitudes.T.times(self.row_sizes[None])
         sizes = sizes[:, : batch.program.own] / batch.shared["unit"] ** 2
         return coupling_agent.examine(Asked(np.where(sizes > 0, sizes, 1.0)), shared, around, None)
 
-    def _share_stakes(self, pulls: Array, spans: Array) -> None:
+    def _share_cost_scales(self, pulls: Array, spans: Array) -> None:
         # A row that only agents without a cost can move takes its unit from the others' costs.
-        plain = self.stake * self.count / np.where(self.row_reach > 0, self.row_reach, np.inf)
+        plain = self.cost_scale * self.count / np.where(self.row_reach > 0, self.row_reach, np.inf)
         units = np.where(spans > 0, pulls / np.where(spans > 0, spans, 1.0), plain)
-        self._all(BatchVerifier.share_stakes, units * self.binding, self.stake)
+        self._all(BatchVerifier.share_cost_scales, units * self.binding, self.cost_scale)
 
     def _all(
         self, method: Callable[Concatenate[BatchVerifier, P], R], *args: P.args, **kwargs: P.kwargs

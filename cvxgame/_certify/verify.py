@@ -21,7 +21,7 @@ from cvxgame._certify.certificate import Certificate
 from cvxgame._certify.convexity import Examiner
 from cvxgame._certify.epsilon import epsilon
 from cvxgame._certify.point import Point, read_point
-from cvxgame._certify.second_leg import declared_fault, second_leg
+from cvxgame._certify.second_leg import cvxpy_check, declared_fault
 from cvxgame._certify.tolls import Finder, Tolled, best_tolls, gap, own_tolls
 from cvxgame._certify.verifier import Verifier
 from cvxgame._compile.domain import denominators
@@ -133,7 +133,7 @@ def confirm(
     respelled a term or added a state or dependent rows. Elsewhere they are left out.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
-    is_rewritten = any(own.is_respelled for own in instance.model.lowered)
+    is_rewritten = any(own.is_rewritten_to_dcp for own in instance.model.lowered)
     now = instance.model.declared.settings()
     is_current = all(np.array_equal(now.get(k, ()), v) for k, v in result._settings.items())
     rechecks = has_edges or is_rewritten or instance.model.is_generalized
@@ -232,7 +232,7 @@ def _certificate(verifier: Verifier, tolled: Tolled, request: _Request) -> Check
     if request.is_current and is_sound and doubt is None:
         fault = declared_fault(verifier)
         if request.rechecks and fault is None:
-            rechecked, fault = second_leg(verifier, tolled)
+            rechecked, fault = cvxpy_check(verifier, tolled)
         doubt = fault and f"Checked again through CVXPY alone, {fault}."
     reason: str | None
     if violation.relative > tol:

@@ -83,8 +83,8 @@ def _one(
         terms = np.maximum(limit + matrix.magnitudes.times(np.abs(inside)), IDLE * size)
         size = np.where(limit > ROUNDING * size, np.fmin(size, terms), size)
     if "s" in node.inputs:
-        heard = jacobian(node, agents.program.s).at(scope)
-        size = finite(size) + finite(reach_of(heard, agents.in_aggregate.pick(s_size)))
+        observed = jacobian(node, agents.program.s).at(scope)
+        size = finite(size) + finite(reach_of(observed, agents.in_aggregate.pick(s_size)))
 
     def place(row: int, entry: int) -> str:
         which = f" (entry {entry})" if node.size > 1 else ""

@@ -113,9 +113,9 @@ class BatchData:
         """The unit of each entry of the stack, and what each agent's s has of them."""
         return self.with_leaves(stack_unit=unit[None], aggregate_unit=self._in_windows(unit))
 
-    def hearing(self, s: Array) -> BatchData:
+    def observing(self, s: Array) -> BatchData:
         """With the aggregate at which dependent rows are evaluated, unless another is given."""
-        return self.with_leaves(heard=self._in_windows(s)) if "heard" in self.shared else self
+        return self.with_leaves(observed=self._in_windows(s)) if "observed" in self.shared else self
 
     def _in_windows(self, stacked: Array) -> Array:
         if not self.has_windows:
@@ -159,7 +159,7 @@ class BatchData:
     def reading(self, nodes: Iterable[Node]) -> BatchData:
         """With only the data that the nodes read, so that no other is computed."""
         read = frozenset[str]().union(*(node.inputs for node in nodes))
-        read |= {"places", "heard"} if "s" in read else set()
+        read |= {"places", "observed"} if "s" in read else set()
         return replace(self, data={name: rows for name, rows in self.data.items() if name in read})
 
     def leaves(self) -> dict[str, Array]:
@@ -209,7 +209,7 @@ class AgentBatch:
 
     def at(self, y: Array, s: Array | None = None) -> Scope:
         """s is the game's aggregate; or as rows, what each agent hears of it."""
-        if s is None and (s := self.scope.leaves.get("heard")) is None:
+        if s is None and (s := self.scope.leaves.get("observed")) is None:
             return self.scope.at(y=y)
         return self.scope.at(y=y, s=self.in_aggregate.pick(s) if s.ndim == 1 else s)
 

@@ -18,7 +18,7 @@ from cvxgame._model.symbols import Constraint
 
 
 @dataclass(frozen=True)
-class Rows:
+class ConeRows:
     """`rhs - matrix @ y` for the rows of one kind that come from one constraint."""
 
     kind: str
@@ -47,7 +47,7 @@ class Argument:
 
 @dataclass(frozen=True)
 class ConeForm:
-    rows: tuple[Rows, ...]
+    rows: tuple[ConeRows, ...]
     cones: Cones
     size: int
     arguments: tuple[Argument, ...] = ()
@@ -180,7 +180,7 @@ class ConicProblem:
         for kind, rows, text, stated in sections:
             slack = self._slack(rows, nodes)
             at_zero = graph.substitute(slack, {y.detail: graph.zeros(y.size)})
-            found.append(Rows(kind, jacobian(slack, y) * -1.0, at_zero, text, stated))
+            found.append(ConeRows(kind, jacobian(slack, y) * -1.0, at_zero, text, stated))
         order = np.concatenate([rows for _, rows, _, _ in sections])
         arguments = tuple(
             Argument(each.states, each.variable.shape, self._columns[position])

@@ -103,7 +103,7 @@ class Matrix:
             return Matrix.of(self.at(Scope({})).first @ other.at(Scope({})).first)
         if partners.sum() > max(_MANY_PRODUCTS, _REUSED * (len(left.rows) + len(right.rows))):
             ones = [Matrices(p, np.ones((1, len(p.rows)))).first for p in (left, right)]
-            product = _Product(left, right, Matrices.of(ones[0] @ ones[1]).pattern)
+            product = _SparseProduct(left, right, Matrices.of(ones[0] @ ones[1]).pattern)
             if partners.sum() > _REUSED * len(product.result.rows):
                 both = graph.concatenate([self.values, other.values])
                 return Matrix(product.result, graph.opaque(product, both, len(product.result.rows)))
@@ -254,7 +254,7 @@ def _diagonal(values: Node) -> Matrix:
 
 
 @dataclass(frozen=True)
-class _Product:
+class _SparseProduct:
     """The entries of the product of two matrices, from theirs."""
 
     left: Pattern

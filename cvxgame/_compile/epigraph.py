@@ -100,7 +100,7 @@ class Epigraph:
         self._smoothed: dict[Expression, Node] = {}
         self._steep: set[int] = set()
         self.bounds: list[Bound] = []
-        self.unsettled: set[str] = set()  # variables in which other bounds are not monotone
+        self.non_monotone: set[str] = set()  # variables in which other bounds are not monotone
         self.uses: list[Use] = []
         self.stand_ins: list[StandIn] = []
         self.constraints: list[Constraint] = []
@@ -361,7 +361,7 @@ class Epigraph:
         bound = self._variable(
             entries_multiplied(apply("floored", bases / units) ** exponents), -1, text
         )
-        self.unsettled.add(self.bounds[-1].leaf.detail)
+        self.non_monotone.add(self.bounds[-1].leaf.detail)
         rest = -graph.total(exponents) + 1.0
         rest *= apply("floored", apply("sign", apply("abs", rest) - ROUNDING))
         entropy = cp.rel_entr(cp.Variable(size), cp.Variable(size))
@@ -425,7 +425,7 @@ class Epigraph:
         leaf = graph.leaf(f"bound{len(self.bounds)}", tight.size)
         self.bounds.append(Bound(leaf, tight * SCALE, sense, text))
         if not sense:
-            self.unsettled.add(leaf.detail)
+            self.non_monotone.add(leaf.detail)
         return leaf / SCALE
 
     def _stand_in(

@@ -20,18 +20,18 @@ _known: WeakKeyDictionary[Group, dict[bool, tuple[Model, dict[Expression, Any]]]
 _known = WeakKeyDictionary()
 
 
-def frozen(group: Group, name: str, heard: Mapping[Expression, Any], has_prices: bool) -> Model:
+def frozen(group: Group, name: str, observed: Mapping[Expression, Any], has_prices: bool) -> Model:
     """At these values. Unless it `has_prices`, the cost keeps only the terms that hear nothing."""
     known = _known.setdefault(group, {})
     if has_prices not in known:
         say, alone = group._describe, copy(group)
-        parameters = {symbol: cp.Parameter(symbol.shape, say(symbol)) for symbol in heard}
+        parameters = {symbol: cp.Parameter(symbol.shape, say(symbol)) for symbol in observed}
         terms = [term for term in summands(group.cost) if has_prices or not uses_aggregate(term)]
         alone.cost, *constraints = map(Substitution(parameters), [total(terms), *group.constraints])
         alone.constraints, alone.name, alone._original = tuple(constraints), name, None
         alone._adds, alone._conduct, alone._view = {}, {}, View()
         known[has_prices] = Model(Declaration([alone])), parameters
     model, parameters = known[has_prices]
-    for symbol, value in heard.items():
+    for symbol, value in observed.items():
         parameters[symbol].value = value
     return model

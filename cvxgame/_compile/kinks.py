@@ -70,7 +70,7 @@ def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = Tr
     rivals: dict[Expression, Expression] = {}
     costs, constraints, probes = [cp.Constant(0.0)], [], _Probes()
 
-    def heard(variables: list[Expression], atom: Expression) -> list[Expression]:
+    def observed(variables: list[Expression], atom: Expression) -> list[Expression]:
         rivals.update((v, Rival(v, declaration.describe(atom))) for v in variables)
         return [rivals[variable] for variable in variables]
 
@@ -80,12 +80,12 @@ def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = Tr
             # With its own variable in the argument, the atom is an epigraph of that agent's.
             own = _as_own(atom, bound)
             constraints.append(own <= bound if atom.is_atom_convex() else own >= bound)
-            found = heard([bound], typed)[0]
+            found = observed([bound], typed)[0]
         else:
             pi = _subgradients(atom)
             costs.append(-_sense(atom) * cp.sum(_linear(atom, pi.variables)))
             constraints.extend([*pi.constraints, *(v >= pi.least for v in pi.variables)])
-            found = _linear(atom, heard(pi.variables, typed))
+            found = _linear(atom, observed(pi.variables, typed))
         declaration.describe.call(found, declaration.describe(typed))
         return found
 
@@ -129,10 +129,10 @@ def weights_of_kinks(instance: Instance) -> Weights:
             agents, places = AgentBatch(part), group._view.places
             own = slice(part.program.own)
             box = [part.as_declared(end[:, own]) for end in implied_box(agents.sets, len(part))]
-            heard = [end[places if len(places) == 1 else places[part.span]] for end in stacked]
+            observed = [end[places if len(places) == 1 else places[part.span]] for end in stacked]
             for entries, ends in (
                 (Layout(group._variables).entries, box),
-                (group._view.entries, heard),
+                (group._view.entries, observed),
             ):
                 boxes |= {key(v): Interval(*(e[:, at] for e in ends)) for v, at in entries.items()}
             have_right_signs &= bool((Enclosure(agents.scope, boxes)(weights).low >= 0).all())

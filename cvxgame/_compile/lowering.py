@@ -16,7 +16,7 @@ import cvxpy as cp
 
 from cvxgame._base.errors import ModelError
 from cvxgame._compile.recurrences import find_recurrence
-from cvxgame._compile.respelling import Assumption, respelled
+from cvxgame._compile.respelling import Assumption, rewritten_to_dcp
 from cvxgame._compile.structure import bounded_part, degree, uses_aggregate
 from cvxgame._model import atom_types, atoms
 from cvxgame._model.describe import Describer
@@ -38,11 +38,11 @@ class Lowered:
     texts: list[str]  # of the constraints
     declared: list[Constraint]  # what has become of each of the group's own, even an empty one
     has_new_variables: bool
-    is_respelled: bool  # also if it only has new states
+    is_rewritten_to_dcp: bool  # also if it only has new states
     assumed: list[Assumption] | None  # by its respelled terms, or None if it has none
 
 
-def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> Lowered:
+def lower(group: Group, name: str, rewrites_to_dcp: bool, adds_states: bool = True) -> Lowered:
     """The coupling agent gets no states, as all its variables must be copies of sums."""
     say = group._describe
     added: list[tuple[Constraint, str]] = []
@@ -62,17 +62,19 @@ def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> 
 
     typed = [visit(part) for part in [group.cost, *group.constraints]]
     spelled = typed
-    if respells and adds_states:
+    if rewrites_to_dcp and adds_states:
         spelled = _with_states(typed, added, say)
     stated, assumed = spelled, list[Assumption]()
-    cost, *constraints = spelled = [respelled(p, assumed) if respells else p for p in stated]
+    cost, *constraints = spelled = [
+        rewritten_to_dcp(p, assumed) if rewrites_to_dcp else p for p in stated
+    ]
     written = [*zip(constraints, map(say, group.constraints), strict=True), *added]
     written += _edges([bounded_part(cost), *constraints], say)
     new = [variable for constraint, _ in added for variable in own_variables(constraint)]
     variables = list(dict.fromkeys([*group._variables, *new]))
     written += [(c, say(c)) for variable in variables for c in attribute_constraints(variable)]
     written = [(c, text) for c, text in written if all(arg.size for arg in c.args)]
-    is_respelled, has_new_terms = (any(map(is_not, spelled, old)) for old in (typed, stated))
+    is_rewritten_to_dcp, has_new_terms = (any(map(is_not, spelled, old)) for old in (typed, stated))
     kept, texts = [c for c, _ in written], [text for _, text in written]
     return Lowered(
         variables,
@@ -81,7 +83,7 @@ def lower(group: Group, name: str, respells: bool, adds_states: bool = True) -> 
         texts,
         constraints,
         bool(added),
-        is_respelled,
+        is_rewritten_to_dcp,
         assumed if has_new_terms else None,
     )
 

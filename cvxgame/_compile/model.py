@@ -90,11 +90,11 @@ class Instance:
         pairs = zip(self.batches, each, strict=True)
         return replace(self, batches=tuple(b.with_leaves(**{name: rows}) for b, rows in pairs))
 
-    def hearing(self, s: Array) -> Instance:
-        """See `BatchData.hearing`."""
+    def observing(self, s: Array) -> Instance:
+        """See `BatchData.observing`."""
         if not self.model.is_generalized:
             return self
-        return replace(self, batches=tuple(batch.hearing(s) for batch in self.batches))
+        return replace(self, batches=tuple(batch.observing(s) for batch in self.batches))
 
     @cached_property
     def coupling_matrix(self) -> Sparse:
@@ -157,7 +157,7 @@ class Model:
     def __init__(
         self,
         declaration: Declaration,
-        respells: bool = True,
+        rewrites_to_dcp: bool = True,
         merging: Merging | None = None,
         rows_apart: bool = False,
     ) -> None:
@@ -170,7 +170,7 @@ class Model:
         if self.coupling.agent is not None:
             self._members.append((self.coupling.agent, COUPLING_AGENT))
         self.lowered = [
-            lower(group, name, respells, group is not self.coupling.agent)
+            lower(group, name, rewrites_to_dcp, group is not self.coupling.agent)
             for group, name in self._members
         ]
         self._form = Form()
@@ -178,7 +178,7 @@ class Model:
         try:
             self.programs = self._compiled()
         except ModelError:
-            if not any(own.is_respelled for own in self.lowered):
+            if not any(own.is_rewritten_to_dcp for own in self.lowered):
                 raise
             self.lowered, self.programs = self.as_typed.lowered, self.as_typed.programs
             self.coupling, self._members = self.as_typed.coupling, self.as_typed._members
@@ -284,9 +284,9 @@ class Model:
 
         Also for data that turn such a term the wrong way, which other terms may make up for.
         """
-        is_respelled = any(own.is_respelled for own in self.lowered)
+        is_rewritten_to_dcp = any(own.is_rewritten_to_dcp for own in self.lowered)
         given = (self.declaration, False, self.merging, self.coupling.rows_apart)
-        return Model(*given) if is_respelled else self
+        return Model(*given) if is_rewritten_to_dcp else self
 
     @cached_property
     def _has_smooth_cones(self) -> bool:
@@ -337,7 +337,7 @@ class Model:
         sizes = {"scale": 1, "weight": 1, "unit": program.own}
         sizes |= {"aggregate_unit": program.s.size, "stack_unit": self.stack.size}
         if self.is_generalized:
-            sizes |= dict.fromkeys(("typical", "heard"), program.s.size)
+            sizes |= dict.fromkeys(("typical", "observed"), program.s.size)
         shared = {leaf: np.ones((1, size)) for leaf, size in sizes.items()}
         shared["origin"] = np.zeros((1, program.own))
         shared.update((leaf, v) for leaf, v in coupling_values.items() if leaf not in data)

@@ -356,7 +356,7 @@ def compile_group(
 
     # An atom of an unsettled variable has no one value for its bound to lie beyond.
     senses = [
-        np.full(b.leaf.size, b.sense * epigraph.unsettled.isdisjoint(b.tight.inputs))
+        np.full(b.leaf.size, b.sense * epigraph.non_monotone.isdisjoint(b.tight.inputs))
         for b in epigraph.bounds
     ]
     written = [lowered.cost, *lowered.constraints, *terms]

@@ -70,7 +70,9 @@ class _Product:
         return reduce(lambda top, bottom: top / bottom, self.below, _times(term, *self.above))
 
 
-def respelled(part: Expression | Constraint, assumed: list[Assumption]) -> Expression | Constraint:
+def rewritten_to_dcp(
+    part: Expression | Constraint, assumed: list[Assumption]
+) -> Expression | Constraint:
     """The same object if there is nothing to respell. What it takes is added to `assumed`."""
     if isinstance(part, cp.Constraint):
         return _in_arguments(part, assumed) if type(part) is atoms.INEQUALITY else part
@@ -91,7 +93,7 @@ def respelled(part: Expression | Constraint, assumed: list[Assumption]) -> Expre
 def _in_arguments(
     part: Expression | Constraint, assumed: list[Assumption]
 ) -> Expression | Constraint:
-    args = [respelled(arg, assumed) for arg in part.args]
+    args = [rewritten_to_dcp(arg, assumed) for arg in part.args]
     is_same = all(new is old for new, old in zip(args, part.args, strict=True))
     return part if is_same else atoms.with_args(part, args)
 

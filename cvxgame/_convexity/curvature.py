@@ -19,7 +19,7 @@ _GIVE = 1e-8  # in the aggregate's definition, whose rows may depend on each oth
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class CurvatureSample:
     """Some agents of a group at some point, who stand for `represented` agents."""
 
     scope: Scope
@@ -74,14 +74,14 @@ def _reach(entries: Entries, vector: Array) -> Array:
 
 
 def total_curves_down(
-    points: Sequence[Sequence[Sample]], as_written: bool = False, concept: str = "social"
+    points: Sequence[Sequence[CurvatureSample]], as_written: bool = False, concept: str = "social"
 ) -> bool:
     """Whether the total cost's Hessian, or F's Jacobian, curves down at any of the points."""
     return all(_curves_down(points, concept, as_written, is_tied) for is_tied in (False, True))
 
 
 def _curves_down(
-    points: Sequence[Sequence[Sample]], concept: str, as_written: bool, is_tied: bool
+    points: Sequence[Sequence[CurvatureSample]], concept: str, as_written: bool, is_tied: bool
 ) -> bool:
     """With ds = B dy it is the form dy'D dy + 2 dy'C ds + ds'E ds, where D is block diagonal.
 

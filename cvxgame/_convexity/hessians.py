@@ -8,7 +8,7 @@ from cvxgame._base.errors import ModelError
 from cvxgame._compile.batch import AgentBatch, BatchData
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.model import Instance
-from cvxgame._convexity.curvature import Sample, total_curves_down
+from cvxgame._convexity.curvature import CurvatureSample, total_curves_down
 from cvxgame._convexity.proof import follows_dcp, is_constant
 from cvxgame._convexity.rows import refuse_nonconvex_rows
 from cvxgame._convexity.sampling import (
@@ -106,7 +106,7 @@ def _refuse_total(instance: Instance) -> None:
         )
 
 
-def constant_samples(instance: Instance) -> tuple[list[Sample], bool]:
+def constant_samples(instance: Instance) -> tuple[list[CurvatureSample], bool]:
     """Of each group's constant Hessians, and whether no agent with other numbers is left out."""
     groups, is_whole = [], True
     for batch in instance.players:
@@ -114,6 +114,8 @@ def constant_samples(instance: Instance) -> tuple[list[Sample], bool]:
         read = batch.reading(term.values for term in terms)
         most = max(_FACTORED // sum(term.values.size + 1 for term in terms) if read.data else 2, 2)
         sample = standing_for(batch, most)
-        groups.append(Sample(AgentBatch(read.sample(len(sample))).scope, sample, len(batch)))
+        groups.append(
+            CurvatureSample(AgentBatch(read.sample(len(sample))).scope, sample, len(batch))
+        )
         is_whole = is_whole and (len(sample) == len(batch) or not read.data)
     return groups, is_whole

@@ -180,8 +180,8 @@ class TotalLandscape:
         before, after, signs = np.zeros(1), np.zeros(count), []
         for group, agents, y, times in zip(groups, everyone, parts, self._counts, strict=True):
             index, size = group.agents.in_aggregate.index, len(group.y)
-            heard = np.repeat(s, size, 0) if index is None else s[:, index].reshape(len(y), -1)
-            costs, is_inside, switches = group.at(agents, y, heard, np.repeat(stretch, size, 0))
+            observed = np.repeat(s, size, 0) if index is None else s[:, index].reshape(len(y), -1)
+            costs, is_inside, switches = group.at(agents, y, observed, np.repeat(stretch, size, 0))
             before += times * group.costs.sum()
             after += times * costs.reshape(count, -1).sum(axis=1)
             is_allowed &= is_inside.reshape(count, -1).all(axis=1)

@@ -54,8 +54,8 @@ def row_hessians(program: Program, is_strategic: bool) -> tuple[Matrix, ...]:
 def refuse_nonconvex_rows(batch: BatchData, concept: str) -> None:
     """Raise ModelError for a constraint that is not convex at any aggregate that is tried."""
     agents = AgentBatch(batch.sample(_SAMPLED))
-    y, s = typical_point(agents), agents.scope.leaves["heard"]
-    tried = [_bends(agents, concept, y, multiple * s) for multiple in _MULTIPLES]
+    y, s = typical_point(agents), agents.scope.leaves["observed"]
+    tried = [_curvature_tests(agents, concept, y, multiple * s) for multiple in _MULTIPLES]
     for outcomes in zip(*tried, strict=True):
         is_bent, is_defined = np.array([outcome[1:3] for outcome in outcomes]).swapaxes(0, 1)
         always = (is_bent.any(axis=0) & (is_bent | ~is_defined).all(axis=0)).any(axis=1)
@@ -66,7 +66,9 @@ def refuse_nonconvex_rows(batch: BatchData, concept: str) -> None:
 
 def bent_active_row(agents: AgentBatch, concept: str, y: Array, tol: float) -> str | None:
     """The words for a constraint that holds one of these agents back at y, and is not convex."""
-    for text, is_bent, _, room in _bends(agents, concept, y, agents.scope.leaves["heard"]):
+    for text, is_bent, _, room in _curvature_tests(
+        agents, concept, y, agents.scope.leaves["observed"]
+    ):
         if (found := (is_bent & (room <= tol)).any(axis=1)).any():
             return f"The constraint of {agents.label(int(found.argmax()))} " + _fault(text, concept)
     return None
@@ -80,7 +82,7 @@ def _fault(text: str, concept: str) -> str:
     )
 
 
-def _bends(
+def _curvature_tests(
     agents: AgentBatch, concept: str, y: Array, s: Array
 ) -> Iterator[tuple[str, Array, Array, Array]]:
     """For each constraint that holds s, its text and three arrays over the agents and its entries.

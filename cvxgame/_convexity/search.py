@@ -33,7 +33,7 @@ _SCREEN_RADII = (1.0, -1.0, 30.0, -30.0)  # of those moves, in lengths
 Improvement: TypeAlias = tuple[int, int | slice, Array]
 
 
-class Found(NamedTuple):
+class BestPoints(NamedTuple):
     """For each agent, its best point and what it gains there, which may be nothing."""
 
     points: Array
@@ -54,13 +54,13 @@ def suspicion(landscape: Landscape) -> Array:
         move = np.clip(y + move, landscape.sets.lower, landscape.sets.upper) - y
         surveys = [landscape.survey(who, y + share * move) for share in _SCREENED]
         slopes = np.array([survey.changes for survey in surveys]) / _SCREENED[:, None]
-        bends = -np.diff(slopes, axis=0) / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + TINY)
+        concavity = -np.diff(slopes, axis=0) / (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + TINY)
         has_gain = np.any([survey.gains for survey in surveys], axis=0)
-        found = np.fmax(found, np.fmax(np.fmax.reduce(bends), 0.0) + has_gain)
+        found = np.fmax(found, np.fmax(np.fmax.reduce(concavity), 0.0) + has_gain)
     return found
 
 
-def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> Found:
+def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> BestPoints:
     """Among these agents. They get fewer rays if the `budget` does not allow for all."""
     points = budget / (len(who) * landscape.work)
     found = rays(landscape, who, int(points // POINTS))
@@ -75,10 +75,10 @@ class _Search:
         count, self._each, width = rays.directions.shape
         self._directions = rays.directions.reshape(-1, width)
         self._owners, self._y = np.repeat(np.arange(count), self._each), landscape.y[who]
-        self._found = Found(self._y.copy(), np.zeros(count))
+        self._found = BestPoints(self._y.copy(), np.zeros(count))
         self._random = np.random.default_rng(0)
 
-    def run(self, spare: float) -> Found:
+    def run(self, spare: float) -> BestPoints:
         """So many `spare` points for each agent go to its grid."""
         grid = steps(self._landscape, self._who[self._owners], self._directions)
         survey = self._on_rays(np.arange(len(grid)), grid)

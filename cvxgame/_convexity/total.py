@@ -10,7 +10,7 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.domain import is_defined, sides
 from cvxgame._compile.intervals import has_kinks
 from cvxgame._compile.model import Instance
-from cvxgame._convexity.curvature import Sample, total_curves_down
+from cvxgame._convexity.curvature import CurvatureSample, total_curves_down
 from cvxgame._convexity.hessians import constant_samples
 from cvxgame._convexity.landscape import TotalLandscape
 from cvxgame._convexity.proof import follows_dcp, is_constant
@@ -83,7 +83,7 @@ def _samples(
 
 def _defined(
     instance: Instance, samples: Sequence[tuple[AgentBatch, Array]], points: Sequence[Array]
-) -> list[list[Sample]]:
+) -> list[list[CurvatureSample]]:
     """The points at which all costs are defined. The first is the solution."""
     found, homes = [], None
     for point in zip(*points, strict=True):
@@ -92,7 +92,7 @@ def _defined(
         for batch, agents, y in members if instance.aggregate_size else ():
             s += agents.total_effect(y) * (len(batch) / agents.count)
         groups = [
-            Sample(agents.at(agents.tightened(y), s), agents.batch, len(batch))
+            CurvatureSample(agents.at(agents.tightened(y), s), agents.batch, len(batch))
             for batch, agents, y in members
         ]
         homes = homes or [sides(sample.program, sample.scope) for sample in groups]

@@ -38,10 +38,12 @@ def squared(matrix: Sparse) -> Sparse:
     return sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def per_unit(rows: Sparse, forces: Array) -> Array:
+def per_unit(rows: Sparse, gradient_scales: Array) -> Array:
     """For each row, the multiplier that puts about those forces on its variables."""
-    squares = squared(rows) @ np.ones(len(forces))
-    pulls = sp.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape) @ forces
+    squares = squared(rows) @ np.ones(len(gradient_scales))
+    pulls = (
+        sp.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape) @ gradient_scales
+    )
     return np.asarray(np.where(squares > 0, pulls / np.maximum(squares, TINY), 1.0))
 
 
@@ -60,9 +62,9 @@ class _Tight(NamedTuple):
     slopes: Array
     is_equality: Array  # of all rows
 
-    def pins(self, forces: Array, z: Array) -> Array:
+    def pins(self, pushes: Array, z: Array) -> Array:
         """Among the bounds, for each variable one that can put that force on it."""
-        chosen, can_push = np.full(len(forces), -1), self.slopes * forces[self.variables] > 0
+        chosen, can_push = np.full(len(pushes), -1), self.slopes * pushes[self.variables] > 0
         for fits in (can_push, can_push & (z[self.bounds] > 0), self.is_equality[self.bounds]):
             which = np.flatnonzero(fits)
             chosen[self.variables[which]] = which
@@ -73,7 +75,8 @@ class Active:
     """Vectors run over all agents' variables, or over all their rows `rhs - matrix @ y`.
 
     A variable is held by its row in `pins`. `normals` are the other combinations of rows that hold
-    with a multiplier, and `weak` those that hold with none. `bends` is the cones' curvature.
+    with a multiplier, and `weak` those that hold with none. `cone_curvature` is the cones'
+    curvature.
     """
 
     def __init__(
@@ -86,7 +89,7 @@ class Active:
     ) -> None:
         """`sizes` has each variable's length, the force on it, and the least that would move it."""
         self._agents, self._gradient, count = agents, spread(gradient, agents.count), agents.count
-        self._lengths, self._forces, self._least = sizes
+        self._lengths, self._gradient_scales, self._least = sizes
         self._sets = sets = _unfolded(agents)
         self._height, self.y = sets.matrix.shape[0], y
         self.matrix = sets.matrix.tiled(count, down=True, across=True)
@@ -116,7 +119,9 @@ class Active:
         return found
 
     def _proximal(self, who: Array | slice, sets: Sets) -> Problems:
-        curvature = (self._forces / self._lengths * self._agents.program.proximal_mask)[who]
+        curvature = (self._gradient_scales / self._lengths * self._agents.program.proximal_mask)[
+            who
+        ]
         scale = spread(self._agents.scales, self._agents.count)[who]
         given = (finite(self._gradient[who]), self.y[who], sets.of_agents(who), scale)
         return Problems(Matrices.from_diagonal(curvature), *given)
@@ -157,23 +162,25 @@ class Active:
     def _is_in_doubt(self) -> Array:
         """For each agent, whether its multipliers are wrong, or a zero one could be positive."""
         count, tight, kinds = len(self.y), self._tight, self._sets.cones.kinds
-        z, forces, slack = self.z.ravel(), self._forces.ravel(), tight.slack
+        z, gradient_scales, slack = self.z.ravel(), self._gradient_scales.ravel(), tight.slack
         left = finite(self._gradient).ravel() + self.matrix.T @ z
         left[tight.variables[np.isinf(z[tight.bounds])]] = 0.0
         violation = np.where(kinds == 0, np.abs(slack), -slack * (kinds == 1))
-        is_wrong = ~(np.abs(left) <= ZERO * forces).reshape(count, -1).all(axis=1)
+        is_wrong = ~(np.abs(left) <= ZERO * gradient_scales).reshape(count, -1).all(axis=1)
         is_wrong |= (violation > FOREIGN * self._norms).any(axis=1)
 
         normals = sp.vstack([selection(tight.general, z.size), self._edges(slack)], format="csr")
         rows, firsts = normals @ self.matrix, normals.indices[normals.indptr[:-1]]
-        pushes = np.bincount(tight.variables, tight.slopes * z[tight.bounds], len(forces))
-        is_bounded = np.bincount(tight.variables, minlength=len(forces)) > 0
-        is_loose = is_bounded & (np.abs(pushes) <= ZERO * forces)
+        pushes = np.bincount(tight.variables, tight.slopes * z[tight.bounds], len(gradient_scales))
+        is_bounded = np.bincount(tight.variables, minlength=len(gradient_scales)) > 0
+        is_loose = is_bounded & (np.abs(pushes) <= ZERO * gradient_scales)
         is_weak = np.asarray(is_loose.reshape(count, -1).any(axis=1))
-        is_idle = ~tight.is_equality[firsts] & (normals @ z <= ZERO * per_unit(rows, forces))
+        is_idle = ~tight.is_equality[firsts] & (
+            normals @ z <= ZERO * per_unit(rows, gradient_scales)
+        )
         is_weak[firsts[is_idle] // self._height] = True
         if (tested := np.flatnonzero(is_weak[firsts // self._height])).size:
-            compliance = (self._lengths / self._forces).ravel()
+            compliance = (self._lengths / self._gradient_scales).ravel()
             is_dependent = _are_dependent(rows[tested], compliance, is_bounded)
             is_wrong[firsts[tested[is_dependent]] // self._height] = True
         return np.asarray(is_wrong)
@@ -204,7 +211,7 @@ class Active:
         is_strong |= tight.is_equality[general]
         self.normals, self.gives = selection(general[is_strong], z.size), 0.0 * general[is_strong]
         self.weak = selection(np.r_[np.delete(bounds, chosen), general[~is_strong]], z.size)
-        self.bends = sp.csr_array((z.size, z.size))
+        self.cone_curvature = sp.csr_array((z.size, z.size))
         if not self._sets.cones.is_polyhedral:
             self._add_cones(tight.slack)
 
@@ -212,7 +219,8 @@ class Active:
         cones, z, (count, height) = self._sets.cones, self.z, self.z.shape
         if cones.general_power:
             raise GameError("A `PowConeND` has no derivative here. Write it with `cp.geo_mean`.")
-        unit = row_largest(self._forces * self._lengths)  # of cost; a cone's rows are near one
+        # of cost; a cone's rows are near one
+        unit = row_largest(self._gradient_scales * self._lengths)
         places = (np.arange(count)[:, None] * height + np.arange(cones.linear, height)).ravel()
         s, dual = slack[:, cones.linear :], z[:, cones.linear :] / unit
         found = Faces(replace(cones, zero=0, nonneg=0), s, dual).equations(s.ravel(), dual.ravel())
@@ -220,9 +228,11 @@ class Active:
         normals = sp.csr_array((values, (rows, places[cols])), (len(found.gives), z.size))
         self.normals = sp.vstack([self.normals, normals], format="csr")
         self.gives = np.r_[self.gives, found.gives / unit[places[found.first_rows] // height, 0]]
-        for rows, cols, values in found.bends:
+        for rows, cols, values in found.cone_curvature:
             scaled = values * unit[places[rows] // height, 0]
-            self.bends += sp.csr_array((scaled, (places[rows], places[cols])), self.bends.shape)
+            self.cone_curvature += sp.csr_array(
+                (scaled, (places[rows], places[cols])), self.cone_curvature.shape
+            )
         # A second-order cone that is touched with no multiplier is a weak row, and no face.
         edges = self._edges(slack)
         is_idle = edges @ z.ravel() <= ZERO * per_unit(edges @ self.matrix, self._least.ravel())

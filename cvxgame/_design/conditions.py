@@ -28,15 +28,20 @@ class Conditions:
         rows, y, s = program.form.rows, program.y, program.s
         heights = np.cumsum([0, *(part.rhs.size for part in rows)])
         z, duals = graph.leaf("z", int(heights[-1])), graph.leaf("duals", program.coupling.size)
-        forces = [program.marginal(concept == "nash").value, program.coupling_matrix.T.times(duals)]
+        gradient_terms = [
+            program.marginal(concept == "nash").value,
+            program.coupling_matrix.T.times(duals),
+        ]
         for part, first, last in zip(rows, heights, heights[1:], strict=False):
-            forces.append(part.matrix.T.times(graph.pick(z, np.arange(first, last))))
+            gradient_terms.append(part.matrix.T.times(graph.pick(z, np.arange(first, last))))
         externality = graph.zeros(s.size)
         if concept == "social":
-            forces.append(program.effect_matrix.T.times(graph.leaf("externality", s.size)))
+            gradient_terms.append(program.effect_matrix.T.times(graph.leaf("externality", s.size)))
             externality = program.externality[0]
         slack = graph.concatenate([part.rhs - part.matrix.times(y) for part in rows])
-        self.nodes = Nodes(graph.add(forces), slack, program.coupling, program.effect, externality)
+        self.nodes = Nodes(
+            graph.add(gradient_terms), slack, program.coupling, program.effect, externality
+        )
         self._as_written = program.marginal(concept == "nash", as_written=True).value
         self._slopes: dict[str, list[Matrix]] = {}
         self._written_slopes: dict[str, Matrix] = {}

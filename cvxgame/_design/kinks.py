@@ -101,6 +101,6 @@ class Pieces:
 
     def _size(self, move: Move, push: Push) -> float:
         """Of a move; or where there is none, of that which the push could have made."""
-        pushed = largest(push.stationarity / self.at.forces)
+        pushed = largest(push.stationarity / self.at.gradient_scales)
         loosened = self.at.weak @ push.slack / np.where(self._sizes > 0, self._sizes, np.inf)
         return max(largest(move.y / self.at.lengths), SAME * max(pushed, largest(loosened)))

@@ -22,7 +22,7 @@ from cvxgame._design.region import Region
 from cvxgame._design.requirements import Requirements
 from cvxgame._design.result import Design, Trials
 from cvxgame._design.search import WORTH_RESTARTING, Search
-from cvxgame._design.trials import Evaluator, Followers, Seen, Stop
+from cvxgame._design.trials import Evaluator, Followers, SearchEnded, Seen
 from cvxgame._model.declaration import check_concept, present_value
 from cvxgame._model.groups import as_constraints
 from cvxgame._model.identity import tag
@@ -79,7 +79,7 @@ class Leader:
                     self._search_from(first)
             except KeyboardInterrupt:
                 status = "interrupted"
-            except Stop as stop:
+            except SearchEnded as stop:
                 status = str(stop)
         return self._result(status)
 

@@ -30,7 +30,7 @@ from cvxgame._result.equilibrium import Equilibrium
 _IDLE = 1e-2  # of the first guess at its size: the least that an agent is measured by
 _LEVEL = 1e-2  # the share of a marginal cost that counts as a force, as in the certificate
 _CLEAR = 3.0  # times what counts as zero: a slack or multiplier that a small error leaves positive
-_STIFF = 1e12  # of a typical curvature: what stands for an infinite one
+_HUGE_CURVATURE = 1e12  # of a typical curvature: what stands for an infinite one
 
 
 class Push(NamedTuple):
@@ -62,14 +62,14 @@ class Linearized:
             self._externality += agents.in_aggregate.total(finite(slopes))
         used = {p for link in instance.model.coupling.links for p in link.excess.parameters()}
         self._shared = Scope({key(p): dense(p.value).reshape(1, -1) for p in used})
-        self._stake = 0.0
+        self._cost_scale = 0.0
         sizes, self._active = [], []
         for agents, y in zip(self.batches, points, strict=True):
-            gradient, own = self._forces(agents, y)
+            gradient, own = self._gradient_scales(agents, y)
             find = partial(row_multipliers_at, eq, agents, gradient)
             self._active.append(Active(agents, y, gradient, own, find))
             sizes.append(own)
-        self.lengths, self.forces, self._least = (
+        self.lengths, self.gradient_scales, self._least = (
             np.concatenate([own[k].ravel() for own in sizes]) for k in range(3)
         )
         self.orientation = np.concatenate(
@@ -88,7 +88,7 @@ class Linearized:
         """
         z, is_signed = self._multipliers, self._is_signed
         way[self.pins] = -(self.matrix.T @ way)[self.pinned] / self.pin_slopes
-        sizes = np.abs(way) / per_unit(self.matrix, self.forces)
+        sizes = np.abs(way) / per_unit(self.matrix, self.gradient_scales)
         way = way * (sizes > FOREIGN * sizes.max())
         owners = (
             self.row_owners + 1 if not way[self.first_coupling_row :].any() else 0 * self.row_owners
@@ -256,9 +256,12 @@ class Linearized:
         """
         agents, scope = self.batches[k], self.scopes[k]
         rows, cols = slopes.pattern.rows, slopes.pattern.cols
-        program, forces = agents.program, self.forces[self.starts[k] : self.starts[k + 1]]
+        program, gradient_scales = (
+            agents.program,
+            self.gradient_scales[self.starts[k] : self.starts[k + 1]],
+        )
         weights = scope(program.marginal(self._concept == "nash").value)
-        floats = np.abs(weights) <= ZERO * forces.reshape(agents.count, -1)
+        floats = np.abs(weights) <= ZERO * gradient_scales.reshape(agents.count, -1)
         pushes = floats[:, rows] * (rows >= program.own) * (slopes.values != 0)
         if not pushes.any():
             return slopes
@@ -273,7 +276,9 @@ class Linearized:
     def _of_bound(self, leaf: Node) -> Sparse:
         return jacobian(self.instance.model.coupling.bound, leaf).at(self._shared).first
 
-    def _forces(self, agents: AgentBatch, y: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def _gradient_scales(
+        self, agents: AgentBatch, y: Array
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
         """The marginal cost with tolls, and the `sizes` of `Active`."""
         marginal, scope = agents.program.marginal(self._concept == "nash"), agents.at(y, self.s)
         own, toll = agents.slopes(marginal.value, scope), agents.tolls(self.duals)
@@ -289,52 +294,68 @@ class Linearized:
         congestion = row_largest(slopes.times(np.abs(scope.leaves["s"])))
         level = np.maximum(row_largest(finite(own)), row_largest(toll))
         flat = np.where(congestion > 0, congestion, level)
-        force = np.maximum(np.maximum(congestion, _LEVEL * level), np.median(curved[:1]))
-        force = np.where(force > 0, force, row_largest(curved))
-        if not (force.all() and (curved.any() or congestion.any() or own.any())):
+        gradient_scale = np.maximum(np.maximum(congestion, _LEVEL * level), np.median(curved[:1]))
+        gradient_scale = np.where(gradient_scale > 0, gradient_scale, row_largest(curved))
+        if not (gradient_scale.all() and (curved.any() or congestion.any() or own.any())):
             # An agent without a cost takes its unit from those before it.
-            flat = force = np.maximum(force, (self._stake or 1.0) / agents.count / size)
-        self._stake += float(spread(force * size, agents.count).sum())
-        forces = force * size / lengths
+            flat = gradient_scale = np.maximum(
+                gradient_scale, (self._cost_scale or 1.0) / agents.count / size
+            )
+        self._cost_scale += float(spread(gradient_scale * size, agents.count).sum())
+        gradient_scales = gradient_scale * size / lengths
         least = np.where(
-            curved > 0, np.minimum(curved, forces), np.maximum(flat, TINY) * size / lengths
+            curved > 0, np.minimum(curved, gradient_scales), np.maximum(flat, TINY) * size / lengths
         )
-        return own + toll, (lengths, forces, np.where(least > ZERO**2 * forces, least, forces))
+        return own + toll, (
+            lengths,
+            gradient_scales,
+            np.where(least > ZERO**2 * gradient_scales, least, gradient_scales),
+        )
 
     def _scope(self, agents: AgentBatch, active: Active) -> Scope:
-        heard = agents.in_aggregate.pick
-        leaves = {"z": active.z, "duals": self.duals[None], "externality": heard(self._externality)}
-        return agents.scope.at(y=active.y, s=heard(self.s), **leaves)
+        observed = agents.in_aggregate.pick
+        leaves = {
+            "z": active.z,
+            "duals": self.duals[None],
+            "externality": observed(self._externality),
+        }
+        return agents.scope.at(y=active.y, s=observed(self.s), **leaves)
 
     def _assemble(self) -> None:
         """H, D, B, C and E."""
         # Many parameters may share a leaf. The weights are kept so that their `id` stays theirs.
         self._pulls: dict[Hashable, tuple[Push, Array]] = {}
         self.scopes = [self._scope(*pair) for pair in zip(self.batches, self._active, strict=True)]
-        own, heard, added, coupled = [], [], [], []
-        self.bending = sp.csr_array((self.s.size, self.s.size))
+        own, observed, added, coupled = [], [], [], []
+        self.externality_hessian = sp.csr_array((self.s.size, self.s.size))
         for k, (agents, scope) in enumerate(zip(self.batches, self.scopes, strict=True)):
             marginal, places = agents.program.marginal(self._concept == "nash"), agents.in_aggregate
             hessian, slopes = marginal.in_own.at(scope), marginal.in_aggregate.at(scope)
             mine = slice(self.starts[k], self.starts[k + 1])
-            stiff = _STIFF * (self.forces[mine] / self.lengths[mine]).max()
-            values = np.nan_to_num(hessian.values, posinf=stiff, neginf=0.0)
+            huge = _HUGE_CURVATURE * (self.gradient_scales[mine] / self.lengths[mine]).max()
+            values = np.nan_to_num(hessian.values, posinf=huge, neginf=0.0)
             own.append(
                 Matrices(hessian.pattern, values).tiled(agents.count, down=True, across=True)
             )
-            heard.append(places.side_by_side(Matrices(slopes.pattern, finite(slopes.values)).T))
+            observed.append(places.side_by_side(Matrices(slopes.pattern, finite(slopes.values)).T))
             added.append(places.side_by_side(agents.effect_matrix))
             coupled.append(agents.in_coupling.side_by_side(agents.coupling_matrix))
             if self.is_social:
                 second = agents.program.externality[1].at(scope)
-                self.bending += places.square_total(Matrices(second.pattern, finite(second.values)))
-        self.heard, self.added, self._coupled = (_side_by_side(m) for m in (heard, added, coupled))
+                self.externality_hessian += places.square_total(
+                    Matrices(second.pattern, finite(second.values))
+                )
+        self.observed, self.added, self._coupled = (
+            _side_by_side(m) for m in (observed, added, coupled)
+        )
         self.matrix = sp.vstack([_diagonal([a.matrix for a in self._active]), self._coupled], "csr")
         nothing = sp.csr_array((len(self.duals), len(self.duals)))
-        self.bends = _diagonal([*(active.bends for active in self._active), nothing])
+        self.cone_curvature = _diagonal(
+            [*(active.cone_curvature for active in self._active), nothing]
+        )
         self.hessian = _diagonal(own)
-        if self.bends.nnz:
-            self.hessian = self.hessian + self.matrix.T @ self.bends @ self.matrix
+        if self.cone_curvature.nnz:
+            self.hessian = self.hessian + self.matrix.T @ self.cone_curvature @ self.matrix
 
     def _find_rows(self) -> None:
         """Those that hold, with a multiplier and without."""

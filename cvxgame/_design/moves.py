@@ -83,12 +83,16 @@ def row_changes(at: Linearized, move: Move, push: Push | None) -> tuple[Array, A
     """
     push = push or Push(0.0, 0.0, 0.0, 0.0)
     slack = push.slack - at.matrix @ move.y
-    z = move.z - at.bends @ slack
+    z = move.z - at.cone_curvature @ slack
     # The Hessian holds the cones' curvature, which z now has.
-    force = at.hessian @ move.y + at.matrix.T @ (z - at.bends @ (at.matrix @ move.y))
-    force += at.heard.T @ move.s + push.stationarity
+    reduced_cost = at.hessian @ move.y + at.matrix.T @ (
+        z - at.cone_curvature @ (at.matrix @ move.y)
+    )
+    reduced_cost += at.observed.T @ move.s + push.stationarity
     if at.is_social:
-        borne = at.heard @ sp.diags_array(at.orientation)
-        force += at.added.T @ (borne @ move.y + at.bending @ move.s + push.externality)
-    z[at.pins] -= force[at.pinned] / at.pin_slopes
+        borne = at.observed @ sp.diags_array(at.orientation)
+        reduced_cost += at.added.T @ (
+            borne @ move.y + at.externality_hessian @ move.s + push.externality
+        )
+    z[at.pins] -= reduced_cost[at.pinned] / at.pin_slopes
     return slack, z

@@ -34,12 +34,15 @@ class Piece:
         is_free[at.pinned] = False
         self._free = free = np.flatnonzero(is_free)
         rows, identity = self._normals @ at.matrix, sp.eye_array(size, format="csr")
-        down, across = [rows, -at.added], [rows, at.heard]
+        down, across = [rows, -at.added], [rows, at.observed]
         corner = [[sp.diags_array(-gives), None], [None, identity]]
         if at.is_social:
-            borne = at.heard @ sp.diags_array(at.orientation)
+            borne = at.observed @ sp.diags_array(at.orientation)
             down, across = [*down, -borne], [*across, at.added]
-            corner = [*([*line, None] for line in corner), [None, -at.bending, identity]]
+            corner = [
+                *([*line, None] for line in corner),
+                [None, -at.externality_hessian, identity],
+            ]
         self._hessian, self._down = at.hessian[free], sp.vstack(down, format="csr")
         sides = (self._hessian, sp.vstack(across, format="csr"), self._down)
         hessian, across, down = (side[:, free] for side in sides)
@@ -54,11 +57,13 @@ class Piece:
 
         # The sizes of the unknowns, and of those in the transposed system.
         of_s = np.sqrt(squared(at.added) @ at.lengths**2)
-        prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.forces)]
-        self._sizes = np.r_[at.lengths[free], per_unit(rows, at.forces)], prices
+        prices = [np.where(of_s > 0, of_s, 1.0), per_unit(at.added, at.gradient_scales)]
+        self._sizes = np.r_[at.lengths[free], per_unit(rows, at.gradient_scales)], prices
         units = [np.r_[self._sizes[0], *side][: self._size] for side in (prices, prices[::-1])]
         slacks = np.sqrt(squared(rows) @ at.lengths**2)
-        equations = np.r_[at.forces[free], np.where(slacks > 0, slacks, 1.0), *prices][: self._size]
+        equations = np.r_[at.gradient_scales[free], np.where(slacks > 0, slacks, 1.0), *prices][
+            : self._size
+        ]
         self._units, self._equations = units[0], equations
         self._weights = units[1] * equations
         signs = np.repeat([1.0, -1.0, 1.0], np.diff([0, *self._ends[:2], self._size]))
@@ -69,10 +74,10 @@ class Piece:
     def forward(self, push: Push) -> Move:
         at, pinned = self.at, np.zeros(len(self.at.lengths))
         pinned[at.pinned] = push.slack[at.pins] / at.pin_slopes
-        force = -push.stationarity
-        if at.bends.nnz:
-            force = force + at.matrix.T @ (at.bends @ push.slack)
-        parts = (force[self._free], self._normals @ push.slack, push.effect, push.externality)
+        dual_rhs = -push.stationarity
+        if at.cone_curvature.nnz:
+            dual_rhs = dual_rhs + at.matrix.T @ (at.cone_curvature @ push.slack)
+        parts = (dual_rhs[self._free], self._normals @ push.slack, push.effect, push.externality)
         rhs = (
             np.concatenate(parts)[: self._size] - np.r_[self._hessian @ pinned, self._down @ pinned]
         )
@@ -102,7 +107,7 @@ class Piece:
     @cached_property
     def move_sizes(self) -> Move:
         at = self.at
-        return Move(at.lengths, per_unit(at.matrix, at.forces), self._sizes[1][0])
+        return Move(at.lengths, per_unit(at.matrix, at.gradient_scales), self._sizes[1][0])
 
     @property
     def weight_sizes(self) -> Push:
@@ -120,6 +125,6 @@ class Piece:
             self._hessian.T @ solution[: self._ends[0]] + self._down.T @ solution[self._ends[0] :]
         )
         slack[at.pins] += (on_y - pull)[at.pinned] / at.pin_slopes
-        if at.bends.nnz:
-            slack += at.bends.T @ (at.matrix @ y)
+        if at.cone_curvature.nnz:
+            slack += at.cone_curvature.T @ (at.matrix @ y)
         return Push(-y, slack, effect, solution[self._ends[2] :] if at.is_social else 0 * effect)

@@ -8,7 +8,7 @@ from cvxgame._base.arrays import LAST_DIGITS, Array, largest
 from cvxgame._design.kinks import SAME
 from cvxgame._design.region import Region
 from cvxgame._design.steps import linear_step
-from cvxgame._design.trials import Rows, Seen
+from cvxgame._design.trials import Seen, StepConstraints
 
 SHRINKING = 30.0  # of a step that gains nothing
 _LENGTHS = SHRINKING ** -np.arange(-np.log(LAST_DIGITS) / np.log(SHRINKING))
@@ -27,7 +27,7 @@ class Poll:
         self.region, self.point, self.least = region, here.point, least
         self.units, self._all_units, self._here = units[: region.size], units, here
 
-    def within(self, *rows: Rows, gradient: Array | None = None) -> Iterator[Array]:
+    def within(self, *rows: StepConstraints, gradient: Array | None = None) -> Iterator[Array]:
         """The best steps by a linear model, under these rows too, while they promise a gain."""
         gradient = self._here.gradient if gradient is None else gradient
         given, radius = (self.region, self.point, self._all_units, [self._here.rows, *rows]), 1.0

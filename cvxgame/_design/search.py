@@ -10,11 +10,11 @@ import numpy as np
 from cvxgame._base.arrays import ROUNDING, TINY, Array, largest, row_largest
 from cvxgame._base.silence import silenced
 from cvxgame._design.polling import POLLED, SHRINKING, Poll
-from cvxgame._design.trials import MET, Evaluator, Rows, Seen, Stop
+from cvxgame._design.trials import MET, Evaluator, SearchEnded, Seen, StepConstraints
 
 # Of the outcome's size, or of what it has gained: a fall that ends an optimizer's run, and one
 # that is worth another run from its end. A kink spoils the curvature that a run has learnt.
-_SETTLED, WORTH_RESTARTING = 1e-9, 1e-6
+_CONVERGED, WORTH_RESTARTING = 1e-9, 1e-6
 _LEVEL = 1e-5  # of the steepest slope so far: one that is not worth another run either
 _MOST_DENSE = 300  # numbers with bounds alone, from which SLSQP's dense steps outlast the solves
 _RESTORING_STEPS = 8  # Newton's, toward the constraints on outcomes
@@ -48,7 +48,9 @@ class Search:
     def _evaluate(self, point: Array) -> Seen | None:
         found = self._trials(point)
         if self._trials.best and largest(self._trials.best[0].point / self._first_units) > _ENDLESS:
-            raise Stop("diverged: the outcome improves as the parameters grow, so give them bounds")
+            raise SearchEnded(
+                "diverged: the outcome improves as the parameters grow, so give them bounds"
+            )
         return found
 
     def _sides(self, here: Seen) -> tuple[Array, Array]:
@@ -140,7 +142,7 @@ class Search:
 
         run = _Run(self, start)
         # A large constant in the outcome must not end the run at once.
-        accuracy = np.clip(_SETTLED * size / run.scale, _SETTLED, WORTH_RESTARTING)
+        accuracy = np.clip(_CONVERGED * size / run.scale, _CONVERGED, WORTH_RESTARTING)
         accuracy = min(accuracy, MET / 10) if start.shortfall.size else accuracy
         region, units = self._region, self._units
         constraints = [*region.constraints(units), *run.constraints()]
@@ -268,7 +270,7 @@ class _Feasibility(Search):
         short = self._trials.requirements.shortfall(excess) / self._sizes
         norm = float(np.linalg.norm(short))
         gradient = (short / self._sizes) @ jacobian / max(norm, TINY)
-        rows = Rows(excess[:0], jacobian[:0], is_equality[:0])
+        rows = StepConstraints(excess[:0], jacobian[:0], is_equality[:0])
         return seen._replace(value=norm, gradient=gradient, rows=rows, shortfall=short[:0])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxgame._base.arrays import ROUNDING, Array, largest
 from cvxgame._design.region import Region
-from cvxgame._design.trials import Rows
+from cvxgame._design.trials import StepConstraints
 
 _MOST_ROWS = 2_000  # inequalities in the program: those that the shortest steps reach
 _PER_UNIT = 1e-6  # of the steepest slope: the price of a move, so that what gains nothing stays
@@ -16,7 +16,7 @@ def linear_step(
     region: Region,
     point: Array,
     units: Array,
-    rows: Sequence[Rows],
+    rows: Sequence[StepConstraints],
     gradient: Array | None = None,
     radius: float = np.inf,
 ) -> Array | None:
@@ -28,10 +28,15 @@ def linear_step(
 
     u, count = region.lifted(point) / units, region.size
     extra = [(0, 0), (0, len(u) - count)]
-    parts = [Rows(r.excess, np.pad(r.jacobian * units[:count], extra), r.is_equality) for r in rows]
+    parts = [
+        StepConstraints(r.excess, np.pad(r.jacobian * units[:count], extra), r.is_equality)
+        for r in rows
+    ]
     for each in region.constraints(units):
         room = each["fun"](u)
-        parts.append(Rows(-room, -each["jac"](u), np.full(len(room), each["type"] == "eq")))
+        parts.append(
+            StepConstraints(-room, -each["jac"](u), np.full(len(room), each["type"] == "eq"))
+        )
     excess, matrix, is_equality = map(np.concatenate, zip(*parts, strict=True))
     if gradient is not None:  # the point is allowed, so what it misses is no cause for a step
         excess = np.where(is_equality, 0.0, np.minimum(excess, 0.0))

@@ -39,11 +39,11 @@ class Followers(Protocol):
     def verify(self, point: Equilibrium) -> Any: ...
 
 
-class Stop(Exception):
+class SearchEnded(Exception):
     """Ends the search, with its status."""
 
 
-class Rows(NamedTuple):
+class StepConstraints(NamedTuple):
     """Linearized constraints on a step: `excess + jacobian @ step` is at most zero, or is zero."""
 
     excess: Array
@@ -56,7 +56,7 @@ class Seen(NamedTuple):
     gradient: Array
     point: Array
     eq: Equilibrium
-    rows: Rows  # the constraints on outcomes
+    rows: StepConstraints  # the constraints on outcomes
     shortfall: Array  # of those rows, with its sign and relative to their terms
 
     @property
@@ -102,7 +102,7 @@ class Evaluator:
         """None where the game has no equilibrium, or an outcome no value or no gradient."""
         left = self._deadline - time.perf_counter()
         if left <= 0 or len(self.record) >= self.most:
-            raise Stop("time_limit reached" if left <= 0 else "max_solves reached")
+            raise SearchEnded("time_limit reached" if left <= 0 else "max_solves reached")
         options = {**self._options, "start": self._last}
         options |= {"time_limit": left} if left < np.inf else {}
         seen = eq = None
@@ -122,7 +122,7 @@ class Evaluator:
         seconds = time.perf_counter() - self._began
         self.record.append(Trial(self.start, point.copy(), value, status, seconds))
         if status in ("interrupted", "time_limit reached"):
-            raise Stop(status)
+            raise SearchEnded(status)
         self._progress.update()
         if seen is not None:
             self._last = seen.eq
@@ -141,7 +141,7 @@ class Evaluator:
                     held = self._gradient(Adjoint(next(pieces), seen.eq, self._outcome), False)
         return self.sign * loose, self.sign * held
 
-    def piece(self, seen: Seen) -> Rows | None:
+    def piece(self, seen: Seen) -> StepConstraints | None:
         """The steps that keep the active set: no slack and no multiplier may come near zero.
 
         An outcome can jump only where one does. None if the game is too large for this.
@@ -155,7 +155,9 @@ class Evaluator:
             kept, piece, columns = np.flatnonzero(margins > 0), Piece(at, np.arange(0)), []
             for _, _, push in self._pushes(at):
                 columns.append(-np.concatenate(row_changes(at, piece.forward(push), push))[kept])
-        return Rows(-room[kept], np.nan_to_num(np.array(columns).T), np.zeros(len(kept), bool))
+        return StepConstraints(
+            -room[kept], np.nan_to_num(np.array(columns).T), np.zeros(len(kept), bool)
+        )
 
     def _seen(self, point: Array, eq: Equilibrium) -> Seen | None:
         value, excess = self.sign * self._outcome.value(eq).item(), self.requirements.excess(eq)
@@ -168,7 +170,7 @@ class Evaluator:
         sizes = np.maximum(self.requirements.gross(eq), np.abs(jacobian) @ np.abs(point))
         self._first_sizes = sizes if self._first_sizes is None else self._first_sizes
         sizes = np.maximum(sizes, _OF_FIRST * self._first_sizes).clip(TINY)
-        rows = Rows(excess, jacobian, self.requirements.is_equality)
+        rows = StepConstraints(excess, jacobian, self.requirements.is_equality)
         shortfall = self.requirements.shortfall(excess) / sizes
         return Seen(value, self.sign * np.nan_to_num(gradient), point, eq, rows, shortfall)
 

@@ -36,8 +36,8 @@ class ActiveSetVariables(Variables):
         A row that has a multiplier stays active, though its limit may have moved.
         """
         b, linear = self._b, self._linear
-        force = gradient + self._pays @ self.z[b:]
-        self.z[:b] = np.maximum(-(self._bounds @ force), 0.0) * self.is_active[:b]
+        reduced_cost = gradient + self._pays @ self.z[b:]
+        self.z[:b] = np.maximum(-(self._bounds @ reduced_cost), 0.0) * self.is_active[:b]
         self.is_active = (self.z[:linear] > 0) | (self.s[:linear] < 0)
         s, z = self.s.copy(), self.z.copy()
         s[:linear] *= ~self.is_active

@@ -115,7 +115,7 @@ def _units(coupling: Sparse, reach: Reach, total: Array) -> tuple[Units, Array]:
     prices = np.where(prices > 0, prices, typical / values)
     crowding = _ratio(terms @ (abs(coupling).T @ tolls / prices), terms @ np.ones(len(values)))
     tolls = tolls / np.maximum(crowding, 1.0)
-    return Units(values, prices, reach.is_heard | (by_rows > 0), typical), tolls
+    return Units(values, prices, reach.is_observed | (by_rows > 0), typical), tolls
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -66,8 +66,8 @@ class GameSystem(System):
         team = self._team
         if self._may_have_prices:
             fit = team.total(Players.price_fit)
-            is_heard = np.bincount(fit.products.indices, minlength=len(fit.squares)) > 0
-            inverse = is_heard / np.where(fit.squares > 0, fit.squares, np.inf)
+            is_observed = np.bincount(fit.products.indices, minlength=len(fit.squares)) > 0
+            inverse = is_observed / np.where(fit.squares > 0, fit.squares, np.inf)
             self._price_slope = sp.csr_array(sp.diags_array(inverse) @ fit.products)
             self._price_slope.sort_indices()
             if team.total(Players.misfit, self._price_slope, self._misfit):

@@ -8,7 +8,7 @@ import numpy as np
 from cvxgame._base.arrays import Array, largest
 from cvxgame._interior import packed_loops
 from cvxgame._interior.active_set import ActiveSetVariables
-from cvxgame._interior.packed_loops import Aim, Pairs, Places, State
+from cvxgame._interior.packed_loops import Aim, PackIndex, Pairs, State
 from cvxgame._interior.variables import StepLimits, Variables
 from cvxgame._solvers.kkt import Blocks
 from cvxgame._solvers.kkt.block_loops import Solve
@@ -54,7 +54,7 @@ class PackedVariables:
 
         rows = np.flatnonzero(leaders < variables.n)
         starts = as_indices(np.searchsorted(rows, packs.first_rows))
-        places = Places(starts, nodes[rows], packs.rows[rows])
+        places = PackIndex(starts, nodes[rows], packs.rows[rows])
         point, limits, rhs = (new_vectors(size) for _ in range(3))
         np.r_[np.zeros(variables.n), variables.limits].take(packs.rows, out=limits, mode="clip")
         signs = variables.signs[leaders]

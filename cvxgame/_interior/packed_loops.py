@@ -20,7 +20,7 @@ from cvxgame._solvers.native.lanes import (
 from cvxgame._solvers.native.loop import Loop
 
 
-class Places(NamedTuple):
+class PackIndex(NamedTuple):
     """The nodes of the variables, and where each lane's variable is in x."""
 
     starts: Indices  # of each pack
@@ -42,7 +42,7 @@ class Pairs(NamedTuple):
 class State(NamedTuple):
     first_rows: Indices
     signs: Numbers  # of each node: 1 for a variable, and -1 for a row of G
-    variables: Places
+    variables: PackIndex
     pairs: Pairs
     point: Vectors  # x for a variable's node, and z for a row's
     limits: Vectors  # h for a row's node

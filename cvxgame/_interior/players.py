@@ -22,7 +22,7 @@ from cvxgame._interior.active_set import ActiveSetVariables
 from cvxgame._interior.residual import Optimality, optimality, share_left
 from cvxgame._interior.subsystem import Subsystem
 from cvxgame._reduce.reduced import ReducedBatch, Solution
-from cvxgame._reduce.selection import Point
+from cvxgame._reduce.selection import KeptPoint
 from cvxgame._reduce.sparse_set import SparseSet, largest_by, with_values
 from cvxgame._solvers.circulation import flow_network, has_cycle, without_free_cycles
 
@@ -39,7 +39,7 @@ class Reach:
     magnitudes: Array  # of the coefficients
     with_costs: Array  # of the coefficients' magnitudes, over the agents that have a cost
     log_prices: Array  # of those magnitudes, each times the logarithm of its price scale
-    is_heard: Array  # whether a cost depends on it
+    is_observed: Array  # whether a cost depends on it
     total_cost_scale: float
     agents: int
 
@@ -93,9 +93,9 @@ class Players(Subsystem):
         self.is_curved = any(batch.is_curved for batch in batches)
         self._is_quadratic = all(batch.has_constant_derivatives for batch in batches)
         self._affine: tuple[Array, Sparse, Sparse] | None = None  # F at zero, H and D
-        self._points: list[Point] = []
+        self._points: list[KeptPoint] = []
         self._places: tuple[Entries, Entries, Entries] | None = None  # of H, D and E
-        self._hears_prices_only = False
+        self._depends_on_prices_only = False
         self._offset = np.sum([batch.offset for batch in batches], axis=0)
         self._adds = self._side_by_side([batch.adds for batch in batches])
 
@@ -125,8 +125,10 @@ class Players(Subsystem):
         congestion = shared._replace(values=np.abs(shared.values)).times(
             np.abs(self._s), len(region.lower)
         )
-        forces = np.maximum(np.abs(self._marginal), np.abs(own.diagonal(len(congestion))))
-        self._cost_scales = largest_by(region.owners, np.maximum(forces, congestion), region.count)
+        gradient_scales = np.maximum(np.abs(self._marginal), np.abs(own.diagonal(len(congestion))))
+        self._cost_scales = largest_by(
+            region.owners, np.maximum(gradient_scales, congestion), region.count
+        )
         rows, cols, values = Entries.of(self._adds)
         magnitudes, costs = np.abs(values), self._cost_scales[region.owners][cols]
         with_costs = magnitudes * (costs > 0)
@@ -134,12 +136,12 @@ class Players(Subsystem):
         total, total_with_costs, log_prices = (
             np.bincount(rows, each, len(self._offset)).astype(float) for each in terms
         )
-        heard = [shared.cols, *(batch.borne_at for batch in self.batches)]
+        observed = [shared.cols, *(batch.borne_at for batch in self.batches)]
         return Reach(
             total,
             total_with_costs,
             log_prices,
-            np.bincount(np.concatenate(heard), minlength=len(self._offset)) > 0,
+            np.bincount(np.concatenate(observed), minlength=len(self._offset)) > 0,
             float(self._cost_scales.sum()),
             int(np.count_nonzero(self._cost_scales)),
         )
@@ -161,7 +163,7 @@ class Players(Subsystem):
         scales = np.where(scales > 0, scales, units.typical_cost_scale)
         # The prices may come to nothing, so only an agent without a cost is judged by them.
         own = self._cost_scales / scales
-        self._least_forces = np.where(own > 0, RESIDUAL.least_force * own, 1.0)
+        self._least_gradient_scales = np.where(own > 0, RESIDUAL.least_gradient_scale * own, 1.0)
         self.weights, self._scales = scales[self.variables.owners], scales[region.owners]
         self._units, ones = units, np.ones(len(self._scales))
         pays, is_port = adds, units.is_used[adds.rows]
@@ -258,18 +260,18 @@ class Players(Subsystem):
         allowed = ROUNDING * largest(exact) + (0.0 if self._is_quadratic else share * np.abs(exact))
         return int((np.abs(error) > allowed).any())
 
-    def connect(self, hears_prices_only: bool, is_held: bool) -> Sparse:
+    def connect(self, depends_on_prices_only: bool, is_held: bool) -> Sparse:
         """Set U and V. Returns the total cost's second derivative in the shared variables.
 
         If the aggregate `is_held`, the agents' gradients do not move with the shared variables.
         """
         width = len(self._offset)
         second = self._second.by_rows((width, width))
-        if hears_prices_only and self._hears_prices_only:  # then U and V are constant
+        if depends_on_prices_only and self._depends_on_prices_only:  # then U and V are constant
             return second
-        self._hears_prices_only = hears_prices_only
+        self._depends_on_prices_only = depends_on_prices_only
         inputs, outputs = [self._pays.moved(0, width)], [self._outputs.moved(width, 0)]
-        if not hears_prices_only:
+        if not depends_on_prices_only:
             inputs.append(self._in_shared._replace(values=self._in_shared.values * (not is_held)))
         if self._is_social:
             costs = self._units.values * self._units.prices
@@ -283,10 +285,12 @@ class Players(Subsystem):
     def optimality(self, shared: Array) -> Optimality:
         """The agents' part of the residual. `shared` is v in its units."""
         self.variables.measure(self.gradient)
-        forces = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
+        gradient_scales = np.maximum(np.abs(self.gradient - self._tolls), np.abs(self._tolls))
         slopes = (self.curvatures, self._share_left, self._in_shared)
         kinds = (self._is_strategy, self._is_multiplier)
-        found = optimality(self.variables, forces, *slopes, shared, *kinds, self._least_forces)
+        found = optimality(
+            self.variables, gradient_scales, *slopes, shared, *kinds, self._least_gradient_scales
+        )
         return Optimality(found, abs(self._adds) @ np.abs(self.variables.x))
 
     def least_payment(self, prices: Array) -> float:

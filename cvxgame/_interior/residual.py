@@ -23,19 +23,19 @@ class Optimality:
 
 def optimality(
     variables: Variables,
-    forces: Array,
+    gradient_sizes: Array,
     curvature: Array,
     shares_left: Array,
     in_shared: Entries,
     shared: Array,
     is_strategy: Array,
     is_multiplier: Array,
-    least_forces: Array,
+    least_gradient_scales: Array,
 ) -> float:
     """The largest error, at a point that has been measured.
 
-    `forces` has, for each variable, the larger magnitude of its marginal cost and its toll. No
-    agent is judged by a gradient scale below its entry of `least_forces`.
+    `gradient_sizes` has, for each variable, the larger magnitude of its marginal cost and its toll.
+    No agent is judged by a gradient scale below its entry of `least_gradient_scales`.
     """
     owners, count, n = variables.region.owners, variables.region.count, variables.n
 
@@ -49,17 +49,21 @@ def optimality(
     congestion = of_agents(magnitudes.times(np.abs(shared), n))
     reach = np.maximum(np.abs(variables.x), RESIDUAL.unused * size)
     # No curvature was above one at the start. One that has grown since may end at an edge nearby.
-    force = of_agents(np.maximum(forces, np.minimum(curvature, 1.0) * reach))
-    force = np.maximum(force, congestion)
-    force = np.maximum(force, least_forces)
-    flat = np.where(congestion > 0, np.maximum(congestion, RESIDUAL.faint_price * force), force)
+    gradient_scale = of_agents(np.maximum(gradient_sizes, np.minimum(curvature, 1.0) * reach))
+    gradient_scale = np.maximum(gradient_scale, congestion)
+    gradient_scale = np.maximum(gradient_scale, least_gradient_scales)
+    flat = np.where(
+        congestion > 0,
+        np.maximum(congestion, RESIDUAL.faint_price * gradient_scale),
+        gradient_scale,
+    )
 
     # Next to an infinite slope, the curvature says little about a move of any length.
-    force = force.take(owners)
-    resisting = np.minimum(curvature * size, RESIDUAL.leeway * force) * shares_left
-    is_curved = curvature * size > RESIDUAL.hidden * force
+    gradient_scale = gradient_scale.take(owners)
+    resisting = np.minimum(curvature * size, RESIDUAL.leeway * gradient_scale) * shares_left
+    is_curved = curvature * size > RESIDUAL.hidden * gradient_scale
     scale = np.where(is_curved, resisting, (RESIDUAL.flat * flat).take(owners))
-    errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * force) / scale
+    errors = (np.abs(variables.stationarity) - RESIDUAL.rounding * gradient_scale) / scale
     # Where other variables can undo a curvature, a far softer direction may lie behind it. The
     # shifts of the KKT matrix hold back a step along that, so the last step has to be short.
     # A dependent row's multiplier is exempt, as it need not be unique.

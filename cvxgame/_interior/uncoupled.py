@@ -26,7 +26,7 @@ _FEWEST = 2_000  # variables and rows: a conic solver is done with fewer before 
 _STRAGGLERS = 0.02  # the share of agents that is cheaper to leave to that solver than to wait for
 
 
-class Steps(NamedTuple):
+class UncoupledSteps(NamedTuple):
     """Arrays with a row for each agent."""
 
     steps: Array  # from the centers
@@ -34,13 +34,13 @@ class Steps(NamedTuple):
     multipliers: Array | None  # of the sets' rows, if they were asked for
 
 
-def solve_together(problems: Problems, with_multipliers: bool = False) -> Steps:
+def solve_together(problems: Problems, with_multipliers: bool = False) -> UncoupledSteps:
     """The problems' `curvature` must be symmetric."""
     sets, count, scale = problems.sets, problems.count, np.atleast_2d(problems.scale)
     steps, is_exact = np.zeros(problems.center.shape), np.zeros(count, dtype=bool)
     multipliers = np.zeros((count, sets.matrix.shape[0])) if with_multipliers else None
     if count * sum(sets.matrix.shape) < _FEWEST or not has_known_cones(sets.cones):
-        return Steps(steps, is_exact, multipliers)
+        return UncoupledSteps(steps, is_exact, multipliers)
 
     lower, upper = (bound - problems.center for bound in (sets.lower, sets.upper))
     moves = replace(
@@ -65,7 +65,7 @@ def solve_together(problems: Problems, with_multipliers: bool = False) -> Steps:
     steps = presolve.invert(x) * is_exact[:, None]
     if with_multipliers:
         multipliers = presolve.invert_multipliers(gradient + curvature.times(steps), z)
-    return Steps(steps, is_exact, multipliers)
+    return UncoupledSteps(steps, is_exact, multipliers)
 
 
 class _Quadratic(Subsystem):
@@ -78,15 +78,17 @@ class _Quadratic(Subsystem):
         is_eliminated = are_blocks_faster(region.size)
         super().__init__(ActiveSetVariables(region), is_eliminated)
         curvature, count = problems.curvature, problems.count
-        forces = np.maximum(row_largest(gradient), scale * row_largest(curvature.values))
-        self._forces = spread(np.where(forces > 0, forces, 1.0), count)[:, 0]
-        self._linear = at(gradient, agents, cols) / self._forces[agents]
+        gradient_scales = np.maximum(row_largest(gradient), scale * row_largest(curvature.values))
+        self._gradient_scales = spread(np.where(gradient_scales > 0, gradient_scales, 1.0), count)[
+            :, 0
+        ]
+        self._linear = at(gradient, agents, cols) / self._gradient_scales[agents]
 
         number = np.full(problems.center.shape, -1)
         number[agents, cols] = np.arange(len(cols))
         right, entries = entries_in_columns(curvature.pattern, cols)
         owners = agents[right]
-        factors = spread(scale, count)[:, 0] / self._forces
+        factors = spread(scale, count)[:, 0] / self._gradient_scales
         values = at(curvature.values, owners, entries) * factors[owners]
         hessian = Entries(number[owners, curvature.pattern.rows[entries]], right, values)
         self.weights = np.ones(len(self.variables.signs))
@@ -100,7 +102,7 @@ class _Quadratic(Subsystem):
 
     def multipliers(self) -> Array:
         return np.asarray(
-            self.variables.row_multipliers * self._forces[self.variables.region.row_owners]
+            self.variables.row_multipliers * self._gradient_scales[self.variables.region.row_owners]
         )
 
     def is_trivial(self) -> Array:

@@ -260,11 +260,11 @@ class Variables:
     def step_limits(self) -> StepLimits:
         s, z, ds, dz = self.s, self.z, self._ds, self._dz
         linear, cones, found = slice(self._linear), self._in_cones, np.zeros(self.region.count)
-        falls = -np.minimum(ds[linear] / s[linear], dz[linear] / z[linear])
-        np.maximum.at(found, self._owners_of_z[linear], falls)
+        inverse_lengths = -np.minimum(ds[linear] / s[linear], dz[linear] / z[linear])
+        np.maximum.at(found, self._owners_of_z[linear], inverse_lengths)
         for point, step in ((s, ds), (z, dz)) if self.has_cones else ():
-            falls = self._cones.inverse_step(point[cones], step[cones])
-            np.maximum.at(found, self._owners_of_z[cones][self._cones.heads], falls)
+            inverse_lengths = self._cones.inverse_step(point[cones], step[cones])
+            np.maximum.at(found, self._owners_of_z[cones][self._cones.heads], inverse_lengths)
         return StepLimits(found, self._sum_by_agent(ds * dz[: self._m]))
 
     def advance(self, lengths: Array | float) -> None:

@@ -51,13 +51,13 @@ def central(
         shift, iterate = reached.signal - iterate.signal, reached
         yield iterate
         slopes = oracle.recenter()
-        bend = largest((symmetric_price(oracle, slopes)[0] - price) @ shift)
-        if bend <= enough * largest(price @ iterate.signal):
+        model_change = largest((symmetric_price(oracle, slopes)[0] - price) @ shift)
+        if model_change <= enough * largest(price @ iterate.signal):
             break
     if exactly:
         yield (iterate := confirmed(oracle, iterate))
     yield from newton(
-        oracle, iterate, options, WARM_RHO if bend or missed > _EXACT_RHO else _EXACT_RHO
+        oracle, iterate, options, WARM_RHO if model_change or missed > _EXACT_RHO else _EXACT_RHO
     )
 
 

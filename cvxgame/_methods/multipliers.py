@@ -122,9 +122,9 @@ def row_multipliers(
 
 def _by_proximal_step(agents: AgentBatch, y: Array, gradient: Array) -> Array:
     """The multipliers of the sets' rows, or NaN. From a solution, such a step stays where it is."""
-    sets, forces = agents.sets, row_largest(gradient)
+    sets, gradient_scales = agents.sets, row_largest(gradient)
     lengths = np.maximum(row_largest(y[:, : agents.program.own]), agents.scales)
-    weights = np.where(forces > 0, forces, 1.0) / lengths
+    weights = np.where(gradient_scales > 0, gradient_scales, 1.0) / lengths
     if not sets.matrix.shape[0]:
         return np.zeros((agents.count, 0))
     if (kernel := kernel_for(sets, agents.count)) is not None:
@@ -141,13 +141,13 @@ def _by_proximal_step(agents: AgentBatch, y: Array, gradient: Array) -> Array:
     return z
 
 
-def _shared_out(sets: Sets, y: Array, force: Array, lengths: Array) -> Array:
+def _shared_out(sets: Sets, y: Array, remainder: Array, lengths: Array) -> Array:
     """A force along rows that are parallel goes to the first of them that is active."""
     slack = sets.rhs - sets.matrix.times(y)
     found, rows = np.zeros(slack.shape), sets.matrix.dense()
     is_active = slack <= SETTINGS.active * sets.matrix.row_norms() * lengths
     for k in range(slack.shape[1]):
-        z = row_dot(force, rows[:, k]) / np.maximum(row_dot(rows[:, k], rows[:, k]), TINY)
+        z = row_dot(remainder, rows[:, k]) / np.maximum(row_dot(rows[:, k], rows[:, k]), TINY)
         found[:, k] = z * ((k < sets.cones.zero) | (is_active[:, k] & (z > 0)))
-        force = force * (found[:, k, None] == 0)
+        remainder = remainder * (found[:, k, None] == 0)
     return found

@@ -47,7 +47,7 @@ class _Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class StackedSolution:
     steps: list[Array]
     row_duals: list[Array]
     duals: Array
@@ -79,7 +79,7 @@ def solve_stacked(
     *,
     exactly: bool,
     solver: str | None = None,
-) -> Solution:
+) -> StackedSolution:
     """The steps and the rows' multipliers are those of each of the oracle's batches."""
     spaces = list(map(_Steps.of, oracle.batch_solvers()))
     instance, shifts, found = oracle.instance, oracle.aggregate_size, iterate.assessment
@@ -121,7 +121,7 @@ def solve_stacked(
     duals[tolled] = tolls[len(priced) :] / unit[shifts + tolled]
     pairs = zip(spaces, np.split(t, np.cumsum(list(map(len, fixed)))), strict=False)
     steps = [space.solver.size * own.reshape(space.solver.trial.shape) for space, own in pairs]
-    return Solution(steps, row_duals, instance.admissible(duals))
+    return StackedSolution(steps, row_duals, instance.admissible(duals))
 
 
 def _model(solver: BatchSolver) -> tuple[Sparse, Array, Sparse]:

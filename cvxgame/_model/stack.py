@@ -43,7 +43,7 @@ class View:
         """Each symbol's value, from those of all its entries."""
         return {symbol: values[at].reshape(symbol.shape) for symbol, at in self.entries.items()}
 
-    def heard(self, stacked: Array, agent: int) -> dict[Expression, Array]:
+    def observed(self, stacked: Array, agent: int) -> dict[Expression, Array]:
         return self.split(stacked[self.places_of(agent)])
 
 
@@ -59,8 +59,8 @@ class Stack:
     def share(self, symbol: Expression) -> float:
         return 1 / self.counts[symbol] if isinstance(symbol, Average) else 1.0
 
-    def view(self, heard: Iterable[Expression], terms: Mapping[Expression, Expression]) -> View:
-        symbols = tuple(dict.fromkeys([*terms, *heard]))
+    def view(self, observed: Iterable[Expression], terms: Mapping[Expression, Expression]) -> View:
+        symbols = tuple(dict.fromkeys([*terms, *observed]))
         places = [
             s.places if isinstance(s, Window) else np.r_[self.entries[s]][None] for s in symbols
         ]

@@ -24,7 +24,7 @@ from cvxgame._problems.parameters import Freezer
 from cvxgame._problems.spellings import NoConvexForm, not_disciplined
 
 # Those entries of the stacked aggregate, in the shape of the places.
-Hearing = Callable[[Array], Expression]
+Observer = Callable[[Array], Expression]
 
 _SIGNS = ("nonneg", "nonpos", "pos", "neg")
 
@@ -45,7 +45,9 @@ class Block(Protocol):
     def summed(self, part: Expression) -> Expression:
         """Its sum over the agents."""
 
-    def cost_terms(self, weights: Array, hear: Hearing, apart: bool = False) -> list[Expression]:
+    def cost_terms(
+        self, weights: Array, observe: Observer, apart: bool = False
+    ) -> list[Expression]:
         """Scalars that add up to the weighted costs.
 
         If agents hear `apart`, the places are those in a vector of each one's view in turn.
@@ -54,7 +56,7 @@ class Block(Protocol):
     def constraints(self, freeze: Freezer) -> list[Constraint]:
         """Those that do not depend on others."""
 
-    def dependent(self, hear: Hearing) -> list[Constraint]:
+    def dependent(self, observe: Observer) -> list[Constraint]:
         """The constraints that do."""
 
     def blamed(self) -> AbstractContextManager[None]: ...
@@ -79,19 +81,23 @@ class Alone:
     def summed(self, part: Expression) -> Expression:
         return self._member(part)
 
-    def cost_terms(self, weights: Array, hear: Hearing, apart: bool = False) -> list[Expression]:
+    def cost_terms(
+        self, weights: Array, observe: Observer, apart: bool = False
+    ) -> list[Expression]:
         places = np.arange(self.places.size) if apart else self.places[0]
-        heard = Substitution({s: hear(at) for s, at in self.group._view.split(places).items()})
-        terms = summands(heard(self._member(self.group.cost)))
+        observed = Substitution(
+            {s: observe(at) for s, at in self.group._view.split(places).items()}
+        )
+        terms = summands(observed(self._member(self.group.cost)))
         return terms if weights.item() == 1 else [weights.item() * term for term in terms]
 
     def constraints(self, freeze: Freezer) -> list[Constraint]:
         return [convex_constraint(self._member(c), freeze) for c in _not_empty(self.group)]
 
-    def dependent(self, hear: Hearing) -> list[Constraint]:
+    def dependent(self, observe: Observer) -> list[Constraint]:
         places = self.group._view.split(self.places[0])
-        heard = Substitution({symbol: hear(at) for symbol, at in places.items()})
-        return [heard(self._member(c)) for c in dependent_constraints(self.group)]
+        observed = Substitution({symbol: observe(at) for symbol, at in places.items()})
+        return [observed(self._member(c)) for c in dependent_constraints(self.group)]
 
     def blamed(self) -> AbstractContextManager[None]:
         return self._member.blamed()
@@ -118,7 +124,7 @@ class Crowd:
             rule for v in group._variables if v.attributes["bounds"] for rule in v.domain
         ]
         self.variables = [self._matrix(variable) for variable in group._variables]
-        self._batching = self._hearing({}, {})
+        self._batching = self._observing({}, {})
 
     @staticmethod
     def suits(group: Group) -> bool:
@@ -135,27 +141,29 @@ class Crowd:
     def summed(self, part: Expression) -> Expression:
         return self._batching.summed(part)
 
-    def cost_terms(self, weights: Array, hear: Hearing, apart: bool = False) -> list[Expression]:
+    def cost_terms(
+        self, weights: Array, observe: Observer, apart: bool = False
+    ) -> list[Expression]:
         count = self.group.size
         places = (
             np.arange(count * self.places.shape[1]).reshape(count, -1) if apart else self.places
         )
-        batching = self._at_places(places, hear)
+        batching = self._at_places(places, observe)
         given = None if (weights == 1).all() else weights
         return [batching.summed(term, given) for term in summands(self.group.cost)]
 
-    def dependent(self, hear: Hearing) -> list[Constraint]:
-        batching, rules = self._at_places(self.places, hear), dependent_constraints(self.group)
+    def dependent(self, observe: Observer) -> list[Constraint]:
+        batching, rules = self._at_places(self.places, observe), dependent_constraints(self.group)
         found = list(map(batching.constraint, rules))
         for rule in (rule for rule, lifted in zip(rules, found, strict=True) if lifted is None):
             raise not_disciplined(rule)
         return found
 
-    def _at_places(self, places: Array, hear: Hearing) -> Batching:
+    def _at_places(self, places: Array, observe: Observer) -> Batching:
         view = self.group._view
         if len(places) < self.group.size:
-            return self._hearing({}, {s: hear(at) for s, at in view.split(places[0]).items()})
-        return self._hearing({s: hear(places[:, at]) for s, at in view.entries.items()}, {})
+            return self._observing({}, {s: observe(at) for s, at in view.split(places[0]).items()})
+        return self._observing({s: observe(places[:, at]) for s, at in view.entries.items()}, {})
 
     def constraints(self, freeze: Freezer) -> list[Constraint]:
         found = []
@@ -200,7 +208,7 @@ class Crowd:
     def _numbers(self) -> Batching:
         return Batching(self.group.size, self._data, {}, lambda atom: self._looped(atom, {}, {}))
 
-    def _hearing(
+    def _observing(
         self, rows: Mapping[Expression, Expression], shared: Mapping[Expression, Expression]
     ) -> Batching:
         own = dict(zip(self.group._variables, self.variables, strict=True)) | dict(rows)

@@ -81,7 +81,7 @@ class DeclaredAgents:
     def _at_point(self, solved: Solved, one: _Agent) -> Iterator[str]:
         (agent, name, index, row), say = one, self._declared.describe
         values, known = solved.values[row], self._known(agent, agent._data, index)
-        here = Evaluation(known | point_of(agent, values) | agent._view.heard(self._stacked, 0))
+        here = Evaluation(known | point_of(agent, values) | agent._view.observed(self._stacked, 0))
         allowed = self._violation * (1 + self._tol) + ROUNDING * largest(values)
         for constraint in all_constraints(agent):
             beyond = here.violation(constraint) - allowed
@@ -96,10 +96,10 @@ class DeclaredAgents:
     def _merged(self, solved: Solved, one: _Agent, data: Data) -> Iterator[str]:
         agent, name, index, row = one
         group, values = solved.group, self._probed(solved.values[row])
-        own, heard = point_of(agent, values), agent._view.heard(self._probed_stack, 0)
-        mine = Evaluation(self._known(agent, agent._data, index) | own | heard)
-        heard = group._view.heard(self._probed_stack, row)
-        merged = Evaluation(self._known(group, data, row) | point_of(group, values) | heard)
+        own, observed = point_of(agent, values), agent._view.observed(self._probed_stack, 0)
+        mine = Evaluation(self._known(agent, agent._data, index) | own | observed)
+        observed = group._view.observed(self._probed_stack, row)
+        merged = Evaluation(self._known(group, data, row) | point_of(group, values) | observed)
         for part, stand_in in zip(
             _parts(agent, with_bounds(agent)), _parts(group, group.constraints), strict=True
         ):

@@ -38,7 +38,7 @@ _DIRECTIONS = ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5))  # random ranges, lest mov
 class Effect:
     """What the agent hears, how it moves that, and what this costs the others."""
 
-    heard: Point
+    observed: Point
     counted: Mapping[Expression, tuple[float, Expression]]  # terms that it adds, with their shares
     on_others: Callable[[Point], float] = lambda _: 0.0  # given the changes
     slopes_on_others: Point = field(default_factory=dict)
@@ -58,13 +58,13 @@ class Deviation:
     ) -> None:
         self._cost, self._tolls = cost, tolls
         self.constraints, self._point, self._lengths = constraints, point, lengths
-        self._effect, self._given = effect, effect.heard
+        self._effect, self._given = effect, effect.observed
         self.here = Evaluation({**point, **self._given})
         self.probes = probes(point, lengths, self._given)
         others_moved = {symbol: value * (1 - _PROBE) for symbol, value in self._given.items()}
         self._nearby = [*self.probes, Evaluation({**point, **others_moved})]
         self.sizes = [size(c, self.here, self._nearby) for c in constraints]
-        self.stake = self._stake()
+        self.cost_scale = self._cost_scale()
 
     def problem(self) -> tuple[Expression, list[Constraint]]:
         """The model's objective and constraints, in new variables and in units near one.
@@ -103,7 +103,7 @@ class Deviation:
             else:
                 constraints.append(moved(rule))
         self._kept, self._slopes = self._model()
-        factor = 1 / self.stake
+        factor = 1 / self.cost_scale
         tangent = [inner(cp.Constant(factor * w), moved(v)) for v, w in self._slopes.items()]
         return total([*tangent, *(factor * moved(term) for term in self._kept)]), constraints
 
@@ -128,7 +128,7 @@ class Deviation:
                 return None
             # A curved set lets a point slide by the root of a violation.
             is_flat = type(constraint) in atoms.COMPARISONS and constraint.expr.is_affine()
-            bought += self.stake * (worst / _USELESS**0.5 if is_flat else worst**0.5)
+            bought += self.cost_scale * (worst / _USELESS**0.5 if is_flat else worst**0.5)
             bought += _SPREAD * steepness * worst
         start = self._value(self.here)
         gains = np.array([start - self._value(self._at(move, share)) for share in _SHARES])
@@ -139,13 +139,13 @@ class Deviation:
 
     def _as_perceived(self, constraint: Constraint) -> Constraint:
         """With the others held still, and with the agent's own effect as it counts that."""
-        heard = {symbol: cp.Constant(value) for symbol, value in self._given.items()}
-        if heard.keys().isdisjoint(constraint.variables()):
+        observed = {symbol: cp.Constant(value) for symbol, value in self._given.items()}
+        if observed.keys().isdisjoint(constraint.variables()):
             return constraint
         for symbol, (share, term) in self._effect.counted.items():
             move = cp.reshape(term - self.here(term), symbol.shape, order="C")
-            heard[symbol] = heard[symbol] + share * move
-        return Substitution(heard)(constraint)
+            observed[symbol] = observed[symbol] + share * move
+        return Substitution(observed)(constraint)
 
     def _model(self) -> tuple[list[Expression], Weights]:
         prices = _parts_without(self._cost, self._point)
@@ -169,7 +169,7 @@ class Deviation:
                 rest[term] = rest.get(term, 0.0) + push
         return kept, {v: finite(slope) for v, slope in gradient(rest, self.here).items()}
 
-    def _stake(self) -> float:
+    def _cost_scale(self) -> float:
         """The cost and tolls that ride on a move of one length, by the agent or the aggregate."""
         found = 0.0
         for weights, part in [(1.0, self._cost), *self._tolls]:
@@ -184,12 +184,12 @@ class Deviation:
         point = {
             variable: value + share * move[variable] for variable, value in self._point.items()
         }
-        moved, heard = Evaluation(point), dict(self._given)
+        moved, observed = Evaluation(point), dict(self._given)
         for symbol, (part, term) in self._effect.counted.items():
-            heard[symbol] = heard[symbol] + part * (moved(term) - self.here(term)).reshape(
+            observed[symbol] = observed[symbol] + part * (moved(term) - self.here(term)).reshape(
                 symbol.shape
             )
-        return Evaluation(point | heard)
+        return Evaluation(point | observed)
 
     def _value(self, at: Evaluation) -> float:
         """NaN outside the cost's domain, and past a pole, where a price looks like a bargain."""

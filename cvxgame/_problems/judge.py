@@ -14,13 +14,13 @@ def change_in_cost(
 ) -> tuple[float, float]:
     """The change as the agent's flat variables move, and what rounding could explain of it."""
     member, view, freeze = members(group, name, [index])[0], group._view, Freezer()
-    heard = view.heard(stacked, index)
+    observed = view.observed(stacked, index)
     start, end = point_of(group, before), point_of(group, after)
-    moved = dict(heard)
+    moved = dict(observed)
     for symbol, term in view.terms.items() if concept == "nash" else ():
         old, new = (Evaluation(point)(freeze(member(term))) for point in (start, end))
         shift = member.conduct(symbol) * view.shares[symbol] * (new - old)
-        moved[symbol] = heard[symbol] + shift.reshape(symbol.shape)
-    cost, ends = freeze(member(group.cost)), (Evaluation(start | heard), Evaluation(end | moved))
+        moved[symbol] = observed[symbol] + shift.reshape(symbol.shape)
+    cost, ends = freeze(member(group.cost)), (Evaluation(start | observed), Evaluation(end | moved))
     noise = sum(np.sum(at.noise(lambda shaken: shaken(cost), LAST_DIGITS)) for at in ends)
     return (ends[1](cost) - ends[0](cost)).item(), float(noise)

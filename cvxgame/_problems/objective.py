@@ -75,7 +75,8 @@ class _Cost:
         self.own.add_quadratic(whole.quadratic[mine, mine])
         self.own.gross, self.own.quadratic_terms = whole.gross[mine], whole.quadratic_terms
         self.slope = 2 * whole.quadratic[mine, theirs]  # the cost holds y'(slope)sigma
-        self.level, self.bend = whole.linear[theirs], whole.quadratic[theirs, theirs]  # of sigma
+        # of sigma
+        self.level, self.aggregate_quadratic = whole.linear[theirs], whole.quadratic[theirs, theirs]
         self.prices: list[tuple[Ridge, Sparse, Expression]] = []  # y'(matrix)f(u), and its term
         for atom, weights in whole.atoms.items():
             if self._is_own(atom) or concept == "social":
@@ -103,19 +104,21 @@ class _Cost:
         )
         # An entry of an agent's copy moves with what that agent adds at its place.
         added = sp.coo_array(adds)
-        heard = (self.places + size * np.arange(count)[:, None]).ravel()
+        observed = (self.places + size * np.arange(count)[:, None]).ravel()
         keys, slots = np.unique(
-            np.r_[heard, added.row + size * owners[added.col]], return_inverse=True
+            np.r_[observed, added.row + size * owners[added.col]], return_inverse=True
         )
         values, view = added.data.copy(), self.block.group._view
         for symbol in self.block.group._conduct:
             is_its = np.isin(added.row, view.places[0, view.entries[symbol]])
             values[is_its] *= self.block.conducts[symbol][owners[added.col[is_its]]]
-        moved = sp.csr_array((values, (slots[len(heard) :], added.col)), (len(keys), len(owners)))
-        counted, hearing = moved[slots[: len(heard)]], picking(self.places.ravel(), size)
+        moved = sp.csr_array(
+            (values, (slots[len(observed) :], added.col)), (len(keys), len(owners))
+        )
+        counted, observing = moved[slots[: len(observed)]], picking(self.places.ravel(), size)
         self.own.add_quadratic(self.slope @ counted / 2)
         self.own.linear = self.own.linear + counted.T @ self.level
-        self.slope = (self.slope + 2 * counted.T @ self.bend) @ hearing
+        self.slope = (self.slope + 2 * counted.T @ self.aggregate_quadratic) @ observing
 
     def convex(self) -> Expression:
         with self.block.blamed():
@@ -164,7 +167,10 @@ class Objective:
         self.constraints: list[Constraint] = []
         self.clipped: list[Expression] = []  # the closed form is exact where these are not negative
         has_prices = any(
-            c.prices or c.slope.count_nonzero() or c.bend.count_nonzero() or c.level.any()
+            c.prices
+            or c.slope.count_nonzero()
+            or c.aggregate_quadratic.count_nonzero()
+            or c.level.any()
             for c in self._costs
         )
         if not has_prices:
@@ -220,21 +226,24 @@ class Objective:
         if not is_total and not (is_shared and is_close(price, price.T)):
             raise _not_shared(first.block, first.priced or origins)
         z, width = flat(self._symbol) - origin if origin.any() else flat(self._symbol), len(origin)
-        bend, found = sp.csr_array((width, width)), []
+        aggregate_quadratic, found = sp.csr_array((width, width)), []
         if is_total:  # with the terms in the aggregate alone
-            bend, level = (
-                sum((c.bend for c in costs), bend),
+            aggregate_quadratic, level = (
+                sum((c.aggregate_quadratic for c in costs), aggregate_quadratic),
                 np.sum([c.level for c in costs], axis=0),
             )
-            found.append((level + 2 * bend @ origin) @ z + (level + bend @ origin) @ origin)
+            found.append(
+                (level + 2 * aggregate_quadratic @ origin) @ z
+                + (level + aggregate_quadratic @ origin) @ origin
+            )
         factor = (1.0 if is_total else 0.5) / self._share
         try:
             if not is_shared:
                 raise _not_shared(first.block, first.priced or origins)
             matrix = factor * (price + price.T) / 2
-            gross = np.abs(matrix.diagonal()) + np.abs(bend.diagonal())
+            gross = np.abs(matrix.diagonal()) + np.abs(aggregate_quadratic.diagonal())
             with first.block.blamed():
-                found += squares(matrix + bend, gross, z, origins)
+                found += squares(matrix + aggregate_quadratic, gross, z, origins)
             return total(found + [cost.convex() for cost in costs])
         except MethodError:
             if self._adds.shape[1] > _MOST_DENSE:
@@ -243,7 +252,9 @@ class Objective:
         with first.block.blamed():
             return total(
                 found
-                + self._all_at_once(factor * self._share * slopes @ adds + adds.T @ bend @ adds)
+                + self._all_at_once(
+                    factor * self._share * slopes @ adds + adds.T @ aggregate_quadratic @ adds
+                )
             )
 
     def _shared_price(self, slopes: Sparse) -> tuple[Sparse, bool]:

@@ -42,7 +42,7 @@ class _Term(NamedTuple):
     agent: int = 0
 
     def at(self, stacked: Array) -> Evaluation:
-        return Evaluation({**self.point, **self.view.heard(stacked, self.agent)})
+        return Evaluation({**self.point, **self.view.observed(stacked, self.agent)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,17 +111,17 @@ class Recheck:
         if not deviates:
             return None
         solved = solve_deviations([deviation for *_, deviation in examined])
-        most = max(deviation.stake for *_, deviation in examined)
+        most = max(deviation.cost_scale for *_, deviation in examined)
         for (claim, label, deviation), is_solved in zip(examined, solved, strict=True):
             if not claim.group.cost.variables():  # all that it pays may be rounding in a toll
-                deviation.stake = most
+                deviation.cost_scale = most
             gain = self.gain(claim, deviation) if is_solved else None
             self.count += gain is not None and claim.group in self._declaration.groups
             fault = fault or (f"{label} lowers its cost and tolls by {gain:.3g}" if gain else None)
         return fault
 
     def gain(self, claim: Claim, deviation: Deviation) -> float | None:
-        return deviation.gain(claim.gain + self._margin * deviation.stake)
+        return deviation.gain(claim.gain + self._margin * deviation.cost_scale)
 
     def deviation(
         self, claim: Claim, member: Member, change: Callable[[Expression], Expression] = lambda e: e
@@ -140,13 +140,13 @@ class Recheck:
             for key, (share, term) in adds.items()
             if key in self._prices
         ]
-        heard = view.heard(self._claims.aggregate, claim.index)
+        observed = view.observed(self._claims.aggregate, claim.index)
         counted = {s: (member.conduct(s) * share, term) for s, (share, term) in terms.items()}
         is_nash = self._claims.concept == "nash"
-        effect = Effect(heard, {s: pair for s, pair in counted.items() if is_nash and pair[0]})
+        effect = Effect(observed, {s: pair for s, pair in counted.items() if is_nash and pair[0]})
         if self._claims.concept == "social":
             effect = Effect(
-                heard, terms, *self._on_others(_Term(cost, point, -1, view, claim.index))
+                observed, terms, *self._on_others(_Term(cost, point, -1, view, claim.index))
             )
         elif member.weight != 1:
             cost = member.weight * cost
@@ -243,7 +243,7 @@ class Recheck:
         if claim.cost is not None:
             frozen = self._freeze(member(group.cost))
             cost = here(frozen).item()
-            missed = abs(cost - claim.cost) - self._margin * deviation.stake / member.weight
+            missed = abs(cost - claim.cost) - self._margin * deviation.cost_scale / member.weight
             if missed > 0 and missed > here.noise(lambda at: at(frozen), self._margin):
                 what = f"the cost `{say(group.cost)}` of {member.label}"
                 return f"{what} is {cost:.6g}, not {claim.cost:.6g}"
@@ -322,4 +322,4 @@ class Recheck:
             found = gradient({t.expression: np.full(t.expression.shape, t.times)}, t.at(stacked))
             for symbol, at in t.view.entries.items():
                 np.add.at(slopes, t.view.places_of(t.agent)[at], np.ravel(found.get(symbol, 0.0)))
-        return on_others, own.view.heard(slopes, own.agent)
+        return on_others, own.view.observed(slopes, own.agent)

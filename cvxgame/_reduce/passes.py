@@ -38,7 +38,7 @@ class Pass:
         self.kept: Array | slice = slice(None)  # the variables that remain
         self.rows = np.arange(len(before.rhs))  # the rows that remain
         self.empty = np.zeros(0, dtype=int)  # the agents that were found to have no feasible point
-        self.substitution: Substitution | None = None
+        self.substitution: VariableMap | None = None
 
     def apply(self) -> SparseSet:
         """The very set that was given, if this pass can do nothing for it."""
@@ -50,7 +50,7 @@ class Pass:
         return found
 
 
-class Substitution:
+class VariableMap:
     """The map from x to `multiples * x[sources] + offsets`. A source of -1 stands for zero."""
 
     def __init__(self, sources: Array, multiples: Array, offsets: Array) -> None:
@@ -59,11 +59,11 @@ class Substitution:
     def __call__(self, x: Array) -> Array:
         return np.asarray(self.multiples * np.append(x, 0.0)[self.sources] + self.offsets)
 
-    def after(self, inner: "Substitution") -> "Substitution":
+    def after(self, inner: "VariableMap") -> "VariableMap":
         """The composition that applies `inner` first."""
         sources = np.append(inner.sources, np.int32(-1))[self.sources]
         multiples = self.multiples * np.append(inner.multiples, 0.0)[self.sources]
-        return Substitution(sources, multiples, self(inner.offsets))
+        return VariableMap(sources, multiples, self(inner.offsets))
 
     def pull_back(self, gradient: Array) -> Array:
         """The gradient in x, from the gradient in the image."""
@@ -180,7 +180,7 @@ class RemoveFixed(Pass):
         self.empty, self.kept = before.owners[is_crossed], np.flatnonzero(~is_fixed)
         values = np.where(is_fixed, before.lower, 0.0)
         sources = np.where(is_fixed, -1, np.cumsum(~is_fixed) - 1).astype(np.int32)
-        self.substitution = Substitution(sources, np.ones(len(sources)), values)
+        self.substitution = VariableMap(sources, np.ones(len(sources)), values)
         found = SparseSet(
             before.lower[self.kept],
             before.upper[self.kept],
@@ -222,7 +222,7 @@ class MergePairs(Pass):
         is_root[merged] = False
         self.kept = np.flatnonzero(is_root)
         sources = (np.cumsum(is_root, dtype=np.int32) - 1).take(roots)
-        self.substitution = Substitution(sources, multiples, offsets)
+        self.substitution = VariableMap(sources, multiples, offsets)
 
         lower, upper = np.full((2, len(self.kept)), [[-np.inf], [np.inf]])
         self._limits = self._root_limits()
@@ -316,7 +316,7 @@ class Rescale(Pass):
         if (self.factors == 1).all():
             return before
         factors, every = self.factors[before.owners], np.arange(len(before.owners), dtype=np.int32)
-        self.substitution = Substitution(every, factors, np.zeros(len(every)))
+        self.substitution = VariableMap(every, factors, np.zeros(len(every)))
         rhs = before.rhs / self.factors[before.row_owners]
         return replace(before, rhs=rhs, lower=before.lower / factors, upper=before.upper / factors)
 
@@ -340,7 +340,7 @@ def _constant_cones(region: SparseSet) -> Array:
     return found
 
 
-def _substituted(matrix: Sparse, substitution: Substitution, width: int) -> Sparse:
+def _substituted(matrix: Sparse, substitution: VariableMap, width: int) -> Sparse:
     """The matrix in the new variables. Coefficients that cancel up to rounding become zero."""
     terms = matrix.data * substitution.multiples[matrix.indices]
     # The imaginary part adds up the magnitudes beside the terms themselves.

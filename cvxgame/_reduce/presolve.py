@@ -13,7 +13,7 @@ from cvxgame._reduce.passes import (
     RemoveFixed,
     Rescale,
     RowsToBounds,
-    Substitution,
+    VariableMap,
 )
 
 _PASSES = (MergePairs, RowsToBounds, FixDominated, RemoveFixed)
@@ -49,7 +49,7 @@ class Presolve:
     ) -> None:
         self._flatten = Flatten(sets, count, units)
         self._passes: list[Pass] = []
-        self._substitution: Substitution | None = None
+        self._substitution: VariableMap | None = None
         reduced, is_empty = self._flatten.apply(), self._flatten.empty
         self.agents, self.cols = self._flatten.agents, self._flatten.cols
         costs, idle = at(costs, self.agents, self.cols), 0

@@ -24,7 +24,7 @@ from cvxgame._compile.domain import Side, denominators, home_sides
 from cvxgame._compile.graph import Scope
 from cvxgame._compile.program import Marginal
 from cvxgame._reduce.presolve import Presolve
-from cvxgame._reduce.selection import Formula, Point, Selector, known_values
+from cvxgame._reduce.selection import Formula, KeptPoint, Selector, known_values
 
 CHUNK = 200_000  # declared variables that are presolved at once, so that memory stays small
 
@@ -46,7 +46,7 @@ class _Jacobian:
     values: Formula
     factors: Array | float  # from the declared units
 
-    def at(self, point: Point) -> Entries:
+    def at(self, point: KeptPoint) -> Entries:
         return Entries(self.rows, self.cols, self.values(point) * self.factors)
 
 
@@ -91,21 +91,21 @@ class ReducedBatch:
         self._read_sums(agents, rest)
         self._read_costs(agents, selector, concept)
 
-    def point(self, x: Array, s: Array, of_groups: dict[int, Scope] | None = None) -> Point:
-        return Point(x * self._units, s, of_groups)
+    def point(self, x: Array, s: Array, of_groups: dict[int, Scope] | None = None) -> KeptPoint:
+        return KeptPoint(x * self._units, s, of_groups)
 
-    def gradient(self, point: Point) -> Array:
+    def gradient(self, point: KeptPoint) -> Array:
         """The pseudo-gradient F. It is NaN where the point has passed a pole of a cost."""
         found = self._gradient(point) * self._units
         if self._home.size and (np.sign(self._denominators(point)) * self._home < 0).any():
             found += np.nan
         return np.asarray(found)
 
-    def externality(self, point: Point) -> Array:
+    def externality(self, point: KeptPoint) -> Array:
         """The gradient of these agents' total cost in s, if the social optimum is sought."""
         return np.bincount(self.borne_at, self._borne(point), len(point.s)).astype(float)
 
-    def derivatives(self, point: Point) -> Derivatives:
+    def derivatives(self, point: KeptPoint) -> Derivatives:
         return Derivatives(*(jacobian.at(point) for jacobian in self._jacobians))
 
     def reduced_point(self, y: Array) -> Array:
@@ -191,7 +191,7 @@ def _summed(hessian: Matrix, agents: AgentBatch, selector: Selector) -> _Jacobia
     return _Jacobian(*np.divmod(keys, max(places.size, 1)), values, 1.0)
 
 
-def _added(slots: Array, terms: Formula, point: Point) -> Array:
+def _added(slots: Array, terms: Formula, point: KeptPoint) -> Array:
     return np.bincount(slots, terms(point)).astype(float)
 
 

@@ -23,7 +23,7 @@ _MOVING = frozenset({"y", "s"})
 _ENTRYWISE = ("add", "multiply", "power", "function")
 
 
-class Point:
+class KeptPoint:
     """The kept variables of a batch and the stacked aggregate, both in the declared form.
 
     Scopes remember the nodes that were evaluated whole. `of_groups` has those of the nodes that
@@ -36,7 +36,7 @@ class Point:
         self.of_agents: Scope | None = None
 
 
-Formula: TypeAlias = Callable[[Point], Array]
+Formula: TypeAlias = Callable[[KeptPoint], Array]
 
 
 class Selector:
@@ -150,34 +150,34 @@ class Selector:
     def _by_columns(self) -> Array:
         return np.asarray(self._agents + self._batch.count * self._cols)
 
-    def _of_each(self, node: Node, point: Point) -> Array:
+    def _of_each(self, node: Node, point: KeptPoint) -> Array:
         if point.of_agents is None:
             point.of_agents = self._batch.at(self._filled(point.kept), point.s)
         return point.of_agents(node)
 
 
-def _of_all(node: Node, shared: Scope, group: int, point: Point) -> Array:
+def _of_all(node: Node, shared: Scope, group: int, point: KeptPoint) -> Array:
     return point.of_groups.setdefault(group, shared.at(s=point.s[None]))(node)
 
 
-def _gathered(whole: Formula, entries: Array, by_columns: Array, point: Point) -> Array:
+def _gathered(whole: Formula, entries: Array, by_columns: Array, point: KeptPoint) -> Array:
     rows = whole(point)
     return rows[0].take(entries) if len(rows) == 1 else rows.ravel("F").take(by_columns)
 
 
-def _constant(values: Array, _: Point) -> Array:
+def _constant(values: Array, _: KeptPoint) -> Array:
     return values
 
 
-def _kept(point: Point) -> Array:
+def _kept(point: KeptPoint) -> Array:
     return point.kept
 
 
-def _kept_or_fixed(positions: Array, is_kept: Array, rest: Array, point: Point) -> Array:
+def _kept_or_fixed(positions: Array, is_kept: Array, rest: Array, point: KeptPoint) -> Array:
     return np.where(is_kept, point.kept[positions], rest)
 
 
-def _heard(places: Array, point: Point) -> Array:
+def _heard(places: Array, point: KeptPoint) -> Array:
     return np.asarray(point.s[places])
 
 

@@ -106,12 +106,12 @@ def _armijo(
     share = np.ones((len(y), 1))
     for _ in range(_MOST_HALVINGS):
         trial = y + share * step
-        after, bends = cost.gradient(trial), cost.hessian(trial).diagonal()
+        after, trial_curvatures = cost.gradient(trial), cost.hessian(trial).diagonal()
         is_good = cost.value(trial) - before <= _ARMIJO * share[:, 0] * promise + rounding
         # Where rounding hides the fall in cost, the slope at the far end still shows it.
         is_good |= (row_dot(after, step) <= 0) | (row_largest(step / length)[:, 0] <= _AT_REST)
         is_good &= cost.is_defined(trial) & np.isfinite(after).all(axis=1)
-        is_good &= ~((bends > steepest) & np.isfinite(bends)).any(axis=1)
+        is_good &= ~((trial_curvatures > steepest) & np.isfinite(trial_curvatures)).any(axis=1)
         is_good |= ~step.any(axis=1)
         if is_good.all():
             break

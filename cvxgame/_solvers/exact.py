@@ -45,7 +45,7 @@ class Answers:
     def sensitivity(self, outputs: Matrices, inputs: Matrices, places: Places) -> Array | Sparse:
         return sensitivity(self.scaled, self.found, outputs, inputs, places)
 
-    def doubt(self, stiffness: float, sizes: Array) -> float:
+    def doubt(self, curvature_scale: float, sizes: Array) -> float:
         """A bound on the error of unpolished answers over `sizes`, for costs of this curvature."""
         rough = np.flatnonzero(self.found.error > 0)
         if not rough.size:
@@ -53,7 +53,7 @@ class Answers:
         scaled, found = self.scaled.of_agents(rough), self.found.of_agents(rough)
         rows = slice(scaled.cones.zero, scaled.cones.linear)
         slack = (scaled.b - scaled.A.times(found.u))[:, rows]
-        moves = found.z[:, rows] / np.minimum(stiffness * scaled.length**2 / scaled.cost, 1.0)
+        moves = found.z[:, rows] / np.minimum(curvature_scale * scaled.length**2 / scaled.cost, 1.0)
         errors = np.maximum(found.error[:, None], row_largest(np.minimum(slack, moves)))
         return largest(errors * np.minimum(scaled.length / sizes[rough], 1.0))
 

@@ -30,7 +30,7 @@ class Equations:
     def __init__(self) -> None:
         self._parts: list[tuple[Array, ...]] = []
         self._count = 0
-        self.bends: list[Entries] = []
+        self.cone_curvature: list[Entries] = []
 
     def hold(self, rows: Array, slack: Array, z: Array) -> None:
         self.add(rows[:, None], np.ones((len(rows), 1)), slack[rows], z[rows])
@@ -48,11 +48,13 @@ class Equations:
         self._parts.append((numbers, rows.ravel(), normals.ravel(), *each))
         self._count += len(rows)
 
-    def bend(self, rows: Array, blocks: Array) -> None:
+    def add_curvature(self, rows: Array, blocks: Array) -> None:
         if rows.size:
             size = rows.shape[1]
             places = np.repeat(rows, size, axis=1), np.tile(rows, size)
-            self.bends.append(Entries(places[0].ravel(), places[1].ravel(), blocks.ravel()))
+            self.cone_curvature.append(
+                Entries(places[0].ravel(), places[1].ravel(), blocks.ravel())
+            )
 
     def close(self) -> Equations:
         *normals, self.values, self.multipliers, self.gives, self.first_rows = (
@@ -114,7 +116,7 @@ class Faces:
         for curved in self._curved:
             curved.add_to(equations, slack, z)
         for side, rows in self._matrices:
-            equations.bend(rows, _semidefinite_curvature(side, slack[rows] - z[rows]))
+            equations.add_curvature(rows, _semidefinite_curvature(side, slack[rows] - z[rows]))
         return equations.close()
 
 
@@ -151,7 +153,7 @@ class _SecondOrder:
         normal[~sound], hessian[~sound], value[~sound] = 1.0, 0.0, 1.0
         multiplier = (z[rows] * normal).sum(axis=1) / (normal**2).sum(axis=1)
         equations.add(rows, normal, value, multiplier)
-        equations.bend(rows, -np.maximum(multiplier, 0.0)[:, None, None] * hessian)
+        equations.add_curvature(rows, -np.maximum(multiplier, 0.0)[:, None, None] * hessian)
 
 
 class _Projected:
@@ -196,8 +198,8 @@ def _semidefinite_curvature(side: int, difference: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     slack, dual = np.maximum(values, 0.0), np.maximum(-values, 0.0)
     pulls = dual[:, i] + dual[:, j]
-    stiffness = pulls / np.maximum(slack[:, i] + slack[:, j], pulls / _RIGID + TINY)
+    curvatures = pulls / np.maximum(slack[:, i] + slack[:, j], pulls / _RIGID + TINY)
     rows_i, rows_j = vectors[:, i], vectors[:, j]
     basis = rows_i[:, :, i] * rows_j[:, :, j] + rows_i[:, :, j] * rows_j[:, :, i]
     basis *= np.outer(weight, weight) / 2
-    return np.asarray((basis * stiffness[:, None, :]) @ basis.swapaxes(1, 2))
+    return np.asarray((basis * curvatures[:, None, :]) @ basis.swapaxes(1, 2))

@@ -57,10 +57,10 @@ class _Conditions:
 
     def system(self, equations: Equations, agents: Array) -> _System:
         hessian, variables = self.P, np.repeat(agents, self.width)
-        if equations.bends:
-            bends = Entries.joined(equations.bends)
-            bends = bends.where(agents[bends.rows // self.height])
-            hessian = Entries.joined([hessian, bends.between(self.A)])
+        if equations.cone_curvature:
+            cone_curvature = Entries.joined(equations.cone_curvature)
+            cone_curvature = cone_curvature.where(agents[cone_curvature.rows // self.height])
+            hessian = Entries.joined([hessian, cone_curvature.between(self.A)])
         owners = equations.first_rows // self.height
         held = agents[owners]
         rows = equations.normals.where(held[equations.normals.rows]).product(self.A)
@@ -68,9 +68,9 @@ class _Conditions:
         diagonal = np.bincount(
             hessian.rows, hessian.values * (hessian.rows == hessian.cols), len(variables)
         )
-        stiffest = np.maximum(diagonal.reshape(self.count, -1).max(axis=1), self.softest)
+        max_curvature = np.maximum(diagonal.reshape(self.count, -1).max(axis=1), self.softest)
         primal = np.repeat(np.clip(_PRIMAL_SHIFT * self.softest, *_PRIMAL_SHIFTS), self.width)
-        dual = _DUAL_SHIFT / np.clip(stiffest, *_CURVATURES)[owners]
+        dual = _DUAL_SHIFT / np.clip(max_curvature, *_CURVATURES)[owners]
         shift = np.concatenate([primal[variables], -dual[held]])
         return _System(hessian, rows, shift, equations.gives[held], variables, held, self._pivoting)
 
@@ -175,10 +175,10 @@ def sensitivity(
     # An agent hears few of the signal's entries, so each solve serves a different one of each.
     values = spread(inputs.values * (problems.length**2 / problems.cost), count)
     agent, entry = np.nonzero(values)
-    is_heard = np.zeros((count, inputs.shape[1]), dtype=bool)
-    is_heard[agent, inputs.pattern.cols[entry]] = True
-    turn = np.cumsum(is_heard, axis=1)[agent, inputs.pattern.cols[entry]] - 1
-    signals = np.argsort(~is_heard, axis=1, kind="stable")
+    is_observed = np.zeros((count, inputs.shape[1]), dtype=bool)
+    is_observed[agent, inputs.pattern.cols[entry]] = True
+    turn = np.cumsum(is_observed, axis=1)[agent, inputs.pattern.cols[entry]] - 1
+    signals = np.argsort(~is_observed, axis=1, kind="stable")
     outputs_at = Entries(
         np.tile(outputs.pattern.rows, count),
         (np.arange(count)[:, None] * width + outputs.pattern.cols).ravel(),

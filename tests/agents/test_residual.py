@@ -6,7 +6,7 @@ import pytest
 
 import cvxgame as cg
 from cvxgame._agents.oracle import AgentOracle
-from cvxgame._agents.residual import Move
+from cvxgame._agents.residual import ProximalStep
 
 UNITS = [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-3)]
 
@@ -21,7 +21,7 @@ def assessed(amount, money, *, curvature=2.0, error=0.0, signal=1.0, cap=1.0, to
     oracle.assess(oracle.place([y], 1.0, False, True), np.zeros(1))
     oracle.recenter()
     answered = np.full((4, 1), (curvature + 3 * signal + 5 - error) * money / amount)
-    reply = oracle.adopt([(y, Move(lambda: 0 * y, lambda _: answered, 0.0, np.zeros((1, 1))))])
+    reply = oracle.adopt([(y, ProximalStep(lambda: 0 * y, lambda _: answered, 0.0, np.zeros((1, 1))))])
     return oracle.assess(reply, np.array([toll]), np.array([signal * amount]))
 
 

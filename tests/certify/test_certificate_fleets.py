@@ -143,7 +143,7 @@ def test_bad_guesses_at_multipliers_cost_only_time(monkeypatch):
     right, wrong = fleet.equilibrium("nash"), fleet.equilibrium("wardrop")
     random = np.random.default_rng(0)
 
-    def guess(sets, slopes, stakes):
+    def guess(sets, slopes, cost_scales):
         return random.exponential(size=(len(slopes), sets.matrix.shape[0]))
 
     monkeypatch.setattr(stationarity.guesses, "row_by_row", guess)

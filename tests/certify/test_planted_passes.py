@@ -184,11 +184,11 @@ def test_a_term_is_respelled_wrongly(monkeypatch):
 
     def plant(patch):
         def faulty(part, assumed):
-            found = respelled(part, assumed)
+            found = rewritten_to_dcp(part, assumed)
             return found if found is part else found + 0.2 * part.variables()[0]
 
-        respelled = lowering.respelled
-        patch.setattr(lowering, "respelled", faulty)
+        rewritten_to_dcp = lowering.rewritten_to_dcp
+        patch.setattr(lowering, "rewritten_to_dcp", faulty)
         patch.setattr(model.Model, "_audit", lambda *_: True)
 
     assert_caught(declare, monkeypatch, plant)

@@ -33,7 +33,7 @@ def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
         return False
     for value in (scope(program.cost), smooth):
         probe.compare("the cost", written, value, at)
-    if probe.lowered.is_respelled and not probe.lowered.has_new_variables:
+    if probe.lowered.is_rewritten_to_dcp and not probe.lowered.has_new_variables:
         probe.compare("the cost", probe.group.cost, smooth, at)
     # The slopes of an atom without a rule are themselves differences of CVXPY's values.
     if any(node.op == "opaque" for node in graph.dependents(program.smooth, {"y", "s"})):

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgame._compile.merging.rivals import Gathered, gathered, heard_places
+from cvxgame._compile.merging.rivals import RivalExpression, gathered, observed_places
 from cvxgame._model import atom_types, atoms, internals
 from cvxgame._model.conduct import conduct_parameters
 from cvxgame._model.data import is_lazy
@@ -59,7 +59,7 @@ def find_kinds(declared: Declaration) -> list[Kind]:
         terms, (cost, *constraints) = group._view.terms, gathered(group, declared.stack)
         summed = [total.term for total in declared.sums(group)]
         parts = [group.strategy, cost, *terms.values(), *summed, *constraints]
-        window = max(len(heard_places(parts)) / _SHORT_WINDOW, 1)
+        window = max(len(observed_places(parts)) / _SHORT_WINDOW, 1)
         adds = tuple((isinstance(s, Rival) or id(s), t is group.strategy) for s, t in terms.items())
         roles = (
             isinstance(group, Agent),
@@ -82,7 +82,7 @@ def form_of(group: Group, parts: Sequence[Any]) -> Hashable:
         kind = type(part)
         if isinstance(part, cp.Constant):
             return part.shape
-        if isinstance(part, Gathered):
+        if isinstance(part, RivalExpression):
             return part.shape, bool(part.own.nnz)
         if isinstance(part, cp.Variable) and part in places:
             return places[part], part.shape, _attributes(part, leave_out="bounds")

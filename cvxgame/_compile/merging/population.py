@@ -16,10 +16,10 @@ from cvxgame._base.arrays import Array, Sparse, spread
 from cvxgame._compile.merging.data import MergedData, TooMuchData
 from cvxgame._compile.merging.forms import Kind, selection, settings_of
 from cvxgame._compile.merging.rivals import (
-    Entries,
-    Gathered,
+    AgentEntries,
+    RivalExpression,
     common_form,
-    heard_places,
+    observed_places,
 )
 from cvxgame._compile.merging.sums import Summed
 from cvxgame._model import atoms
@@ -62,7 +62,7 @@ class Merger:
             for each in zip(*(member._variables for member in members), strict=True)
         }
         self._own = Layout(list(self._done.values()))
-        self._window = _window([heard_places(parts) for parts in kind.parts])
+        self._window = _window([observed_places(parts) for parts in kind.parts])
 
         strategy, cost, *rest = map(self._common, zip(*kind.parts, strict=True))
         own_sums = list(zip(*map(declared.sums, members), strict=True))
@@ -100,7 +100,7 @@ class Merger:
         first, data = parts[0], self._data
         if all(part is first for part in parts) and self._read.isdisjoint(first.parameters()):
             return first
-        if isinstance(first, Gathered):
+        if isinstance(first, RivalExpression):
             called = self._name([part.expression for part in parts])
             stand_in = partial(data.for_rows, name=called)
             found = common_form(parts, self._own.vector, self._window, stand_in)
@@ -128,7 +128,10 @@ class Merger:
         for member, whole in zip(self._members, wholes, strict=True):
             for p in whole.parameters():
                 self.selected_from[p, p in member._data and member] = member, p
-        entries, shape = Entries.of([matrices[key] for key in keys]), (len(parts), parts[0].size)
+        entries, shape = (
+            AgentEntries.of([matrices[key] for key in keys]),
+            (len(parts), parts[0].size),
+        )
         stand_in = partial(self._data.for_rows, name=name)
         found = entries.times(flat(self._common(wholes)), shape, stand_in)
         return cp.reshape(found[0] if found else np.zeros(shape[1]), parts[0].shape, order="C")

@@ -23,7 +23,7 @@ from cvxgame._problems.slopes import is_weighted_sum, weighted_terms
 StandIn = Callable[[Array], Expression]  # for a row of numbers from each agent
 
 
-class Entries(NamedTuple):
+class AgentEntries(NamedTuple):
     """Of a sparse matrix for each agent."""
 
     agents: Array
@@ -32,10 +32,10 @@ class Entries(NamedTuple):
     values: Array
 
     @staticmethod
-    def of(matrices: Sequence[Sparse]) -> "Entries":
+    def of(matrices: Sequence[Sparse]) -> "AgentEntries":
         agents = np.repeat(np.arange(len(matrices)), [matrix.nnz for matrix in matrices])
         sides = zip(*((m.row, m.col, m.data) for m in matrices), strict=True)
-        return Entries(agents, *map(np.concatenate, sides))
+        return AgentEntries(agents, *map(np.concatenate, sides))
 
     def times(self, vector: Expression, shape: tuple[int, int], stand_in: StandIn) -> list[Any]:
         """The product, unless it is zero, for so many agents and rows."""
@@ -47,17 +47,22 @@ class Entries(NamedTuple):
         return [pattern.row_adder @ cp.multiply(stand_in(data), vector[pattern.cols])]
 
 
-class Gathered(Shared):
-    """Stands for `expression`. The columns of `heard` are the entries `places` of the stack."""
+class RivalExpression(Shared):
+    """Stands for `expression`. The columns of `observed` are the entries `places` of the stack."""
 
     def __init__(self, expression: Expression, own: Layout, stack: Stack) -> None:
         super().__init__(expression.shape)
         self.expression = expression
         rivals = [v for v in expression.variables() if isinstance(v, Rival)]
         matrix, self.offset = coefficients(expression, [*own.variables, *rivals])
-        self.own, heard = sp.coo_array(matrix[:, : own.size]), sp.coo_array(matrix[:, own.size :])
-        used, cols = np.unique(heard.col, return_inverse=True)
-        self.heard = sp.coo_array((heard.data, (heard.row, cols)), (expression.size, len(used)))
+        self.own, observed = (
+            sp.coo_array(matrix[:, : own.size]),
+            sp.coo_array(matrix[:, own.size :]),
+        )
+        used, cols = np.unique(observed.col, return_inverse=True)
+        self.observed = sp.coo_array(
+            (observed.data, (observed.row, cols)), (expression.size, len(used))
+        )
         entries = [range(stack.size)[stack.entries[rival]] for rival in rivals]
         self.places = np.concatenate(entries)[used]
 
@@ -75,7 +80,7 @@ def coefficients(affine: Expression, variables: Sequence[Expression]) -> tuple[S
 
 
 def gathered(agent: Group, stack: Stack) -> list[Any]:
-    """The agent's cost and then its constraints, with a `Gathered` for each such expression."""
+    """The agent's cost and constraints, with a `RivalExpression` for each term in rivals."""
     typed = [agent.cost, *with_bounds(agent)]
     if not any(isinstance(symbol, Rival) for symbol in agent._view.symbols):
         return typed
@@ -98,12 +103,12 @@ def gathered(agent: Group, stack: Stack) -> list[Any]:
 
     def rewritten(part: Expression) -> Expression:
         if kind(part)[1]:
-            return Gathered(part, own, stack)
+            return RivalExpression(part, own, stack)
         joined = [arg for arg in part.args if all(kind(arg))]
         if type(part) is not atoms.ADD or len(joined) < 2:
             return atoms.with_args(part, [visit(arg) for arg in part.args])
         rest = [visit(arg) for arg in part.args if not all(kind(arg))]
-        return atoms.ADD([*rest, Gathered(atoms.ADD(joined), own, stack)])
+        return atoms.ADD([*rest, RivalExpression(atoms.ADD(joined), own, stack)])
 
     return list(map(visit, typed))
 
@@ -112,23 +117,25 @@ def _is_weighted_sum(part: Expression | Constraint) -> bool:
     return isinstance(part, cp.Expression) and is_weighted_sum(part)
 
 
-def heard_places(parts: Sequence[Any]) -> list[int]:
+def observed_places(parts: Sequence[Any]) -> list[int]:
     """The entries of the stack that gathered parts use, in the order of their first use."""
-    each = (v.places.tolist() for v in shared_variables(parts) if isinstance(v, Gathered))
+    each = (v.places.tolist() for v in shared_variables(parts) if isinstance(v, RivalExpression))
     return list(dict.fromkeys(place for places in each for place in places))
 
 
 def common_form(
-    each: Sequence[Gathered], own: Expression, window: Any, stand_in: StandIn
+    each: Sequence[RivalExpression], own: Expression, window: Any, stand_in: StandIn
 ) -> Expression:
     """One expression for all agents, in their variables `own` and their `Window`."""
     cols = []
     for found, places in zip(each, window.places, strict=True):
         order = np.argsort(places, kind="stable")
-        cols.append(order[np.searchsorted(places[order], found.places)][found.heard.col])
-    heard = Entries.of([found.heard for found in each])._replace(cols=np.concatenate(cols))
+        cols.append(order[np.searchsorted(places[order], found.places)][found.observed.col])
+    observed = AgentEntries.of([found.observed for found in each])._replace(
+        cols=np.concatenate(cols)
+    )
     shape, offsets = (len(each), each[0].size), np.array([found.offset for found in each])
-    terms = heard.times(window, shape, stand_in)
-    terms += Entries.of([found.own for found in each]).times(own, shape, stand_in)
+    terms = observed.times(window, shape, stand_in)
+    terms += AgentEntries.of([found.own for found in each]).times(own, shape, stand_in)
     terms += [stand_in(offsets)] if offsets.any() or not terms else []
     return cp.reshape(sum(terms[1:], terms[0]), each[0].shape, order="C")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgame._compile.merging.forms import form_of
-from cvxgame._compile.merging.rivals import Entries, coefficients
+from cvxgame._compile.merging.rivals import AgentEntries, coefficients
 from cvxgame._model import atom_types, atoms
 from cvxgame._model.groups import Group
 from cvxgame._model.substitution import Substitution, is_fixed
@@ -23,7 +23,7 @@ class Summed:
     whole: Expression
     rest: list[Expression]
     terms: Sequence[Expression] = ()
-    entries: Entries | None = None
+    entries: AgentEntries | None = None
 
 
 def find_sums(agents: Sequence[Group], coupling: Sequence[Constraint]) -> list[Summed]:
@@ -60,12 +60,14 @@ def find_sums(agents: Sequence[Group], coupling: Sequence[Constraint]) -> list[S
     return list(found.values())
 
 
-def _entries(affine: Expression, agents: Sequence[Group], owners: dict[Expression, int]) -> Entries:
+def _entries(
+    affine: Expression, agents: Sequence[Group], owners: dict[Expression, int]
+) -> AgentEntries:
     used = np.unique([owners[v] for v in affine.variables() if v in owners])
     variables = [variable for k in used for variable in agents[k]._variables]
     matrix = sp.coo_array(coefficients(affine, variables)[0])
     agent, col = np.divmod(matrix.col, matrix.shape[1] // len(used))
-    return Entries(used[agent], matrix.row, col, matrix.data)
+    return AgentEntries(used[agent], matrix.row, col, matrix.data)
 
 
 def _like_terms(

@@ -17,8 +17,8 @@ def with_typical_aggregate(batches: Sequence[BatchData]) -> list[BatchData]:
     for batch in batches:
         agents = AgentBatch(batch if batch.has_windows else batch.sample(_SAMPLED))
         s += agents.total_effect(typical_point(agents)) * (len(batch) / agents.count)
-    found = [batch.hearing(finite(s)) for batch in batches]
-    return [b.with_leaves(typical=b.leaf("heard")) for b in found]
+    found = [batch.observing(finite(s)) for batch in batches]
+    return [b.with_leaves(typical=b.leaf("observed")) for b in found]
 
 
 def multiplier_units(batch: BatchData, concept: str) -> Array:
@@ -34,18 +34,24 @@ def multiplier_units(batch: BatchData, concept: str) -> Array:
     program, scales = agents.program, agents.scales
     y = agents.tightened(typical_point(agents))
     scope = agents.at(np.where(np.isfinite(y), y, scales))
-    marginal, heard = program.marginal(concept == "nash"), np.abs(scope.leaves["s"])
-    forces = np.abs(finite(scope(marginal.value)))
-    forces = forces + _magnitudes(marginal.in_own.at(scope)).row_norms() * scales
-    forces = row_largest(forces + _magnitudes(marginal.in_aggregate.at(scope)).times(heard))
+    marginal, observed = program.marginal(concept == "nash"), np.abs(scope.leaves["s"])
+    gradient_scales = np.abs(finite(scope(marginal.value)))
+    gradient_scales = gradient_scales + _magnitudes(marginal.in_own.at(scope)).row_norms() * scales
+    gradient_scales = row_largest(
+        gradient_scales + _magnitudes(marginal.in_aggregate.at(scope)).times(observed)
+    )
 
     in_own, in_aggregate = (_magnitudes(m.at(scope)) for m in program.dependent_slopes)
     slopes = in_own.row_norms()
     if concept != "wardrop":
         effect = _magnitudes(agents.effect_matrix).row_norms()
         slopes = slopes + in_aggregate.times(effect)
-    slopes = np.where(slopes > 0, slopes, in_aggregate.times(heard) / scales)
-    units = np.where(forces > 0, forces, 1.0) / np.where(slopes > 0, slopes, 1.0) / scales
+    slopes = np.where(slopes > 0, slopes, in_aggregate.times(observed) / scales)
+    units = (
+        np.where(gradient_scales > 0, gradient_scales, 1.0)
+        / np.where(slopes > 0, slopes, 1.0)
+        / scales
+    )
     if not batch.is_at_hand:
         return np.asarray(np.exp2(np.round(np.log2(medians(units.T))))[None])
     units = np.exp2(np.round(np.log2(units))) * (scope(program.dependent.excess) != -np.inf)

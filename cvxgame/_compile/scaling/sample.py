@@ -62,7 +62,7 @@ class Sample:
     def moved(self, origin: Array, who: Array | slice = slice(None)) -> Sample:
         return self if origin is self.origin else replace(self, origin=rows_of(origin, who))
 
-    def hearing(self, sums: Array) -> Sample:
+    def observing(self, sums: Array) -> Sample:
         """With those as the aggregate and the coupling rows while all are at their origins."""
         stack, used = np.split(sums, [self.program.wiring.stack_size])
         batch = self.batch.with_leaves(at_rest=AgentBatch(self.batch).in_aggregate.pick(stack))

@@ -28,21 +28,21 @@ def from_origins(samples: Sequence[Sample], coupling: Sparse) -> list[Sample]:
     """
     trials = [_cancelling(sample) for sample in samples]
     has_rivals = not all(sample.is_added.all() for sample in samples)
-    hears = has_rivals and any(trials) and all(sample.batch.is_at_hand for sample in samples)
-    if hears:
+    observes = has_rivals and any(trials) and all(sample.batch.is_at_hand for sample in samples)
+    if observes:
         sums = _sums(
             [[*options, s][0] for options, s in zip(trials, samples, strict=True)], coupling
         )
-        trials = [[trial.hearing(sums) for trial in options] for options in trials]
+        trials = [[trial.observing(sums) for trial in options] for options in trials]
     found = []
     for sample, options in zip(samples, trials, strict=True):
         near = (t for t in options if ALIKE * medians(guess_sizes(t)) < largest(t.origin))
         if (moved := next(near, None)) is None and sample.program.has_private_freedom:
             moved = sample.moved(origins(sample, _stock_entries(sample)))
         found.append(sample if moved is None else moved)
-    if hears and any(sample.zeroed is not None for sample in found):
+    if observes and any(sample.zeroed is not None for sample in found):
         sums = _sums(found, coupling)
-        return [sample.hearing(sums) for sample in found]
+        return [sample.observing(sums) for sample in found]
     return found
 
 

@@ -77,8 +77,10 @@ def _units(sample: Sample, alike: float) -> Array:
     reach = np.fmin(lengths, _extents(sample.sets, sample.origin))
     found = [_Evidence.of(np.zeros(own, int), np.arange(own), v) for v in (1 / reach, slopes)]
     # A variable whose cost is least at the origin has neither, and only its curvature can speak.
-    bends = _Evidence.of(np.zeros(own, int), np.arange(own), np.sqrt(curvatures))
-    found += [bends] * bool((curvatures[slopes == 0] > 0).any() and not bends.is_level(ALIKE**2))
+    by_curvature = _Evidence.of(np.zeros(own, int), np.arange(own), np.sqrt(curvatures))
+    found += [by_curvature] * bool(
+        (curvatures[slopes == 0] > 0).any() and not by_curvature.is_level(ALIKE**2)
+    )
     if all(evidence.is_level(alike) for evidence in (rows, *found)):
         return sample.unit
     habit = _Evidence(np.zeros(own, int), np.arange(own), np.ones(own))

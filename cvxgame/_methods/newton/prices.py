@@ -33,7 +33,7 @@ _BLIND_SHRINKING = 3.0  # of t, where the game has no dual function to search al
 
 
 @dataclass(frozen=True, eq=False)
-class Prices:
+class PriceIterate:
     shift: Array
     duals: Array
     reply: Reply
@@ -64,12 +64,12 @@ class PriceSearch:
         self._price_weights = abs(self._price).sum(axis=0)
         self._damping, self.passes = 0.0, 0  # mu
 
-    def run(self) -> Prices | None:
+    def run(self) -> PriceIterate | None:
         """None if Newton's method does not get there; a larger proximal weight then will."""
         # No step moves the toll of a row that no agent is in, which a warm start may bring.
         is_empty = ~self._rows & (self._oracle.excess(self._center.total) < 0)
         duals = self._oracle.instance.admissible(self._center.duals, has_room=is_empty)
-        prices: Prices | None = self._ask(np.zeros(len(self._priced)), duals)
+        prices: PriceIterate | None = self._ask(np.zeros(len(self._priced)), duals)
         least = np.inf
         while prices is not None and not self._is_close(prices):
             least = min(least, self._error(prices))
@@ -79,7 +79,7 @@ class PriceSearch:
                 return None
         return prices
 
-    def _ask(self, shift: Array, duals: Array) -> Prices:
+    def _ask(self, shift: Array, duals: Array) -> PriceIterate:
         """(1) and (2)."""
         oracle, center = self._oracle, self._center
         reply = oracle.respond(shift, duals, self._rho)
@@ -87,9 +87,9 @@ class PriceSearch:
         true_shift = reply.total[: len(shift)] - center.signal
         shift = np.where(self._priced, shift, true_shift)
         slack = (duals - center.duals) * self._softness - oracle.excess(reply.total)
-        return Prices(shift, duals, reply, shift - true_shift, slack * self._rows)
+        return PriceIterate(shift, duals, reply, shift - true_shift, slack * self._rows)
 
-    def _newton_step(self, prices: Prices) -> tuple[Array, Array]:
+    def _newton_step(self, prices: PriceIterate) -> tuple[Array, Array]:
         """(3), a complementarity problem in the multipliers."""
         if len(prices.reply.total) > MOST_PRICES and not self._oracle.instance.has_windows:
             raise Stop(
@@ -102,7 +102,9 @@ class PriceSearch:
             raise np.linalg.LinAlgError
         return shift, duals
 
-    def _sparse_step(self, prices: Prices, jacobian: Sparse, rows: Array) -> tuple[Array, Array]:
+    def _sparse_step(
+        self, prices: PriceIterate, jacobian: Sparse, rows: Array
+    ) -> tuple[Array, Array]:
         """With the shift as a free unknown, since its elimination would fill the matrix."""
         priced, shifts = np.flatnonzero(self._priced), len(self._priced)
         kept, found = np.r_[priced, shifts + rows], np.r_[prices.shift, prices.duals]
@@ -118,7 +120,9 @@ class PriceSearch:
         found[kept] = solve_complementarity(matrix, value, found[kept], is_free)
         return found[:shifts], found[shifts:]
 
-    def _dense_step(self, prices: Prices, jacobian: Array, rows: Array) -> tuple[Array, Array]:
+    def _dense_step(
+        self, prices: PriceIterate, jacobian: Array, rows: Array
+    ) -> tuple[Array, Array]:
         """The shift is eliminated first."""
         priced, tolled = np.flatnonzero(self._priced), len(self._priced) + rows
         of_aggregate, of_rows = jacobian[priced], jacobian[tolled]
@@ -136,15 +140,15 @@ class PriceSearch:
         return shift, duals
 
     def _line_search(
-        self, start: Prices, shift: Array, duals: Array, least: float
-    ) -> Prices | None:
+        self, start: PriceIterate, shift: Array, duals: Array, least: float
+    ) -> PriceIterate | None:
         """(4): go along the step until the dual function's slope has turned, or the error fell."""
         along_shift, along_duals = shift - start.shift, duals - start.duals
         along_price = self._price @ along_shift
         toward, along = np.r_[along_price, along_duals], np.r_[along_shift, along_duals]
         own_rate = along_price @ along_shift + along_duals**2 @ self._softness
 
-        def on_line(t: float, prices: Prices) -> LinePoint:
+        def on_line(t: float, prices: PriceIterate) -> LinePoint:
             slope = float(along_price @ prices.surplus + along_duals @ prices.slack)
             moved = toward @ (prices.reply.total - self._center.total)
             return LinePoint(t, slope, slope + moved, prices.reply.value)
@@ -175,7 +179,7 @@ class PriceSearch:
                 t /= _BLIND_SHRINKING
         return None
 
-    def _is_close(self, prices: Prices) -> bool:
+    def _is_close(self, prices: PriceIterate) -> bool:
         """(5): Rockafellar's test for an inexact proximal step, absolute and relative."""
         error, oracle = self._error(prices), self._oracle
         if error <= _EXACT * self._tol:
@@ -190,11 +194,11 @@ class PriceSearch:
         is_small = missed <= _INEXACT**2 * energy
         return bool(is_final or (is_small and error <= _INEXACT * step_norm))
 
-    def _error(self, prices: Prices) -> float:
+    def _error(self, prices: PriceIterate) -> float:
         surplus, unmet = prices.surplus / self._aggregate_scale, self._unmet(prices)
         return largest(np.r_[surplus, unmet / self._row_sizes])
 
-    def _unmet(self, prices: Prices) -> Array:
+    def _unmet(self, prices: PriceIterate) -> Array:
         """The part of the slack that breaks complementarity."""
         is_tight = self._oracle.instance.is_equality | (prices.duals > 0)
         return np.where(is_tight, prices.slack, np.minimum(prices.slack, 0.0))

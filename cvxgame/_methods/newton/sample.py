@@ -34,7 +34,7 @@ from cvxgame._methods.start import find_start
 _ONE_IN = 20
 _FEWEST = 40_000  # agents: in a smaller group, the sample's rounds cost what they save
 _MOST_ROUNDS = 20  # twice what the sample of a game that suits Newton's method takes
-_SETTLED = 1e-4  # a residual at which the sample's prices are as good as they can be for all
+_CONVERGED = 1e-4  # a residual at which the sample's prices are as good as they can be for all
 _OF_CURVATURE = 1e-3  # the proximal weight, so that the responses hardly depend on their center
 
 log = logging.getLogger("cvxgame")
@@ -93,7 +93,7 @@ def _solve_sample(instance: Instance, duals: Array) -> tuple[Iterate, float] | N
     with closing(oracle.executor), suppress(GameError, Stop, Unsolved):
         rounds = newton(oracle, find_start(oracle, None, duals), Options())
         for iterate in islice(rounds, _MOST_ROUNDS):
-            if iterate.residual <= _SETTLED:
+            if iterate.residual <= _CONVERGED:
                 softness = oracle.executor.total(BatchSolver.norms).softness
                 return (iterate, _OF_CURVATURE / softness) if 0 < softness < np.inf else None
     return None

@@ -9,7 +9,7 @@ from cvxgame._base.arrays import Array, at, entries_in_columns, finite
 from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix
 from cvxgame._compile.graph import Scope
-from cvxgame._reduce.selection import Formula, Point, Selector
+from cvxgame._reduce.selection import Formula, KeptPoint, Selector
 
 
 def sums(places: Array, values: Array, size: int) -> Array:
@@ -43,18 +43,18 @@ class ArcCosts:
         self._marginal = agents.program.marginal(is_strategic)
         self._value = self._selector.formula(self._marginal.value, owners, cols)
 
-    def point(self, flows: Array, s: Array, known: dict[int, Scope] | None = None) -> Point:
+    def point(self, flows: Array, s: Array, known: dict[int, Scope] | None = None) -> KeptPoint:
         """`known` has what the routers of one group share at s."""
-        return Point(self._lower + flows, s, known)
+        return KeptPoint(self._lower + flows, s, known)
 
-    def costs(self, point: Point) -> Array:
+    def costs(self, point: KeptPoint) -> Array:
         return self._value(point)
 
-    def curvatures(self, point: Point) -> Array:
+    def curvatures(self, point: KeptPoint) -> Array:
         arcs, _, formula = self._in_own
         return sums(arcs, finite(formula(point)).clip(0.0), len(self.owners))
 
-    def hears(self, point: Point) -> Terms:
+    def observes(self, point: KeptPoint) -> Terms:
         """The derivatives of the marginal costs in the aggregate. Infinite ones count as 0."""
         arcs, places, formula = self._in_aggregate
         return Terms(arcs, places, finite(formula(point)))
@@ -63,7 +63,7 @@ class ArcCosts:
     def adds(self) -> Terms:
         """To the aggregate, and then to the coupling's rows."""
         arcs, places, formula = self._entries(self._program.contribution_matrix)
-        return Terms(arcs, places, formula(Point(np.zeros(0), np.zeros(0))))
+        return Terms(arcs, places, formula(KeptPoint(np.zeros(0), np.zeros(0))))
 
     @cached_property
     def _in_own(self) -> tuple[Array, Array, Formula]:

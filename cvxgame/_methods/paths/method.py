@@ -28,7 +28,7 @@ from cvxgame._methods.paths.router import Candidates, Router, Signal
 from cvxgame._methods.paths.tolls import Tolls
 from cvxgame._solvers.flows import cycle_loops, tree_loops
 
-_MOST_HEARD = 16  # entries of the aggregate for each arc: with more, the costs are not by link
+_MOST_OBSERVED = 16  # entries of the aggregate for each arc: with more, the costs are not by link
 _WORTH_A_THREAD = 100_000  # variables
 _MOST_DENSE = 2_000_000  # variables of a router whose agents each have their own costs
 
@@ -40,7 +40,7 @@ def why_not_covered(instance: Instance) -> str | None:
     for batch in instance.batches:
         program = batch.program
         marginal = program.marginal(instance.concept == "nash")
-        is_wide = marginal.in_aggregate.values.size > _MOST_HEARD * program.y.size
+        is_wide = marginal.in_aggregate.values.size > _MOST_OBSERVED * program.y.size
         if program.y.size > program.own or not marginal.in_own.pattern.is_diagonal:
             return f"the cost of {program.name} is not a smooth sum over its arcs"
         if is_wide or batch.has_windows:

@@ -13,9 +13,9 @@ from cvxgame._methods.options import Stop
 from cvxgame._methods.paths.arcs import Terms
 from cvxgame._methods.paths.router import Candidates
 from cvxgame._methods.paths.tolls import Tolls
-from cvxgame._reduce.selection import Point
+from cvxgame._reduce.selection import KeptPoint
 from cvxgame._solvers.flows import cycle_loops
-from cvxgame._solvers.flows.cycle_loops import Arcs, Cycles, Entries
+from cvxgame._solvers.flows.cycle_loops import Arcs, Cycles, PriceLevels
 from cvxgame._solvers.flows.trees import as_rows
 
 _DIFFERENCE = 1e-6  # of the aggregate: the step for the externality's slope
@@ -83,11 +83,11 @@ class Restricted:
         here, size, tolls, cycles = self._here, self._size, self._tolls, self._cycles
         points = self._points(here.flows, here.total[:size])
         pairs = list(zip(self._found, points, strict=True))
-        hears = self._joined([each.arcs.hears(point) for each, point in pairs])
+        observes = self._joined([each.arcs.observes(point) for each, point in pairs])
         own = np.concatenate([each.arcs.curvatures(point) for each, point in pairs])
         if self._weights is None:
-            self._weights = self._fitted_weights(hears)
-        model = cycles @ self._model(hears)
+            self._weights = self._fitted_weights(observes)
+        model = cycles @ self._model(observes)
         adds = sp.csr_array((model.data.real.copy(), model.indices, model.indptr), model.shape)
         pays, own_curvatures = model.data.imag.copy(), abs(cycles) @ own if own.any() else None
         curvatures = np.zeros(cycles.shape[0]) if own_curvatures is None else own_curvatures
@@ -106,7 +106,7 @@ class Restricted:
         )
         arcs, report = Arcs(here.flows.copy(), self._widths, here.flows, own), np.zeros(2)
         moving = np.empty(cycles.shape[0], np.int32)
-        rest = (given, arcs, Entries(levels, floors), moving)
+        rest = (given, arcs, PriceLevels(levels, floors), moving)
         cycle_loops.sweep(*rest, goal * PATHS.of_goal, 1.0, report)
         before = float(report[cycle_loops.WORST])
         cycle_loops.sweep(*rest, max(goal * PATHS.of_goal, before * PATHS.forcing), budget, report)
@@ -114,7 +114,7 @@ class Restricted:
             raise Stop("a cycle of negative cost has unlimited capacity")
         return arcs.flows, before
 
-    def _model(self, hears: Terms) -> Sparse:
+    def _model(self, observes: Terms) -> Sparse:
         """For each arc, what it adds to each entry, and as the imaginary part what it pays for it.
 
         The entries are the aggregate, the coupling's rows, and for the social optimum the
@@ -123,7 +123,7 @@ class Restricted:
         adds, size, width = self._adds, self._size, len(self._here.total)
         is_row = adds.places >= size
         parts = [adds._replace(values=adds.values * (1 + 1j * is_row))]
-        parts.append(hears._replace(values=1j * hears.values))
+        parts.append(observes._replace(values=1j * observes.values))
         if self._idle is not None:
             s, flows = self._here.total[:size], self._here.flows
             step = _DIFFERENCE * (np.abs(s) + _DIFFERENCE * (largest(s) or 1.0))
@@ -131,7 +131,7 @@ class Restricted:
             arcs, places, values = (part[~is_row] for part in adds)
             slopes = np.nan_to_num(slopes, posinf=0.0).clip(0.0)
             parts.append(Terms(arcs, width + places, values * (slopes[places] + 1j)))
-            parts.append(hears._replace(places=width + hears.places))
+            parts.append(observes._replace(places=width + observes.places))
         arcs, places, values = map(np.concatenate, zip(*parts, strict=True))
         shape = (len(self._widths), width + size * (self._idle is not None))
         return sp.csr_array((values, (arcs, places)), shape)
@@ -177,10 +177,10 @@ class Restricted:
     def _externality(self, flows: Array, s: Array) -> Array:
         assert self._idle is not None
         pairs = zip(self._found, self._points(flows, s), strict=True)
-        hears = self._joined([each.arcs.hears(point) for each, point in pairs])
-        return np.asarray(self._idle(s) + hears.totals(flows, len(s)))
+        observes = self._joined([each.arcs.observes(point) for each, point in pairs])
+        return np.asarray(self._idle(s) + observes.totals(flows, len(s)))
 
-    def _points(self, flows: Array, s: Array) -> list[Point]:
+    def _points(self, flows: Array, s: Array) -> list[KeptPoint]:
         each = zip(self._found, np.split(flows, self._firsts[1:-1]), strict=True)
         known: dict[Any, Any] = {}
         return [found.arcs.point(own, s, known) for found, own in each]
@@ -191,7 +191,7 @@ class Restricted:
         )
         return Terms(*map(np.concatenate, zip(*moved, strict=True)))
 
-    def _fitted_weights(self, hears: Terms) -> Array:
+    def _fitted_weights(self, observes: Terms) -> Array:
         """For each arc, the factor that makes its agent's marginal cost the potential's gradient.
 
         A truck that counts as two cars has the factor two. If a price of slope p is heard with the
@@ -199,10 +199,10 @@ class Restricted:
         """
         count, size, adds = len(self._widths), self._size, self._adds
         is_sum = adds.places < size
-        added = np.bincount(adds.arcs[is_sum], np.abs(adds.values[is_sum]), count)[hears.arcs]
-        kept = np.flatnonzero((added > 0) & (hears.values > 0))
-        ratios, places = np.log(added[kept] / hears.values[kept]), hears.places[kept]
-        owners, logs = self._owners[hears.arcs[kept]], np.zeros(self._owners.max(initial=0) + 1)
+        added = np.bincount(adds.arcs[is_sum], np.abs(adds.values[is_sum]), count)[observes.arcs]
+        kept = np.flatnonzero((added > 0) & (observes.values > 0))
+        ratios, places = np.log(added[kept] / observes.values[kept]), observes.places[kept]
+        owners, logs = self._owners[observes.arcs[kept]], np.zeros(self._owners.max(initial=0) + 1)
 
         def means(labels: Array, values: Array, length: int) -> Array:
             counts = np.bincount(labels, None, length).clip(1)

@@ -86,8 +86,8 @@ class Router:
 
     def externality(self, s: Array) -> Array:
         """The gradient of the agents' total cost in s, which is affine in their flows."""
-        hears = self._used.hears(self._used.point(self.flows.data, s))
-        return np.asarray(self.idle_externality(s) + hears.totals(self.flows.data, len(s)))
+        observes = self._used.observes(self._used.point(self.flows.data, s))
+        return np.asarray(self.idle_externality(s) + observes.totals(self.flows.data, len(s)))
 
     def search(self, signal: Signal, moves_all: bool) -> Candidates:
         """If it `moves_all`, the candidates' arcs are all those with flow too."""
@@ -96,8 +96,8 @@ class Router:
         costs = used.costs(point) + used.adds.charges(signal.prices, len(flows))
         if np.isnan(idle := self._idle_costs(signal)).any() or not np.isfinite(costs).all():
             raise Stop("a flow is outside the domain of a cost")
-        hears, sizes = used.hears(point), self._sizes()
-        congestion = np.abs(hears.charges(np.abs(signal.s), len(flows)))
+        observes, sizes = used.observes(point), self._sizes()
+        congestion = np.abs(observes.charges(np.abs(signal.s), len(flows)))
         terms = (
             PATHS.level * np.abs(costs) + congestion + used.curvatures(point) * sizes[used.owners]
         )

@@ -31,7 +31,7 @@ class Arcs(NamedTuple):
     curvatures: Numbers
 
 
-class Entries(NamedTuple):
+class PriceLevels(NamedTuple):
     levels: Numbers
     floors: Numbers
 
@@ -40,7 +40,7 @@ class Entries(NamedTuple):
 def sweep(
     cycles: Cycles,
     arcs: Arcs,
-    entries: Entries,
+    entries: PriceLevels,
     moving: Indices,
     goal: float,
     budget: float,
@@ -66,7 +66,7 @@ def sweep(
 
 
 @subroutine
-def _step(cycles: Cycles, arcs: Arcs, entries: Entries, cycle: int, goal: float) -> float:
+def _step(cycles: Cycles, arcs: Arcs, entries: PriceLevels, cycle: int, goal: float) -> float:
     """Newton's step around one cycle, up to the first bound. Returns its relative cost before.
 
     That is zero if it has not moved, and infinite if nothing stops it.

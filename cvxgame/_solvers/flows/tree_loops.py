@@ -66,7 +66,7 @@ class Work(NamedTuple):
     position: Indices  # in the heap, or -1
 
 
-class Found(NamedTuple):
+class FoundCycles(NamedTuple):
     """Each cycle lists places in `flows`, with the sign of a step. Its closing arc comes first."""
 
     counts: Indices
@@ -78,7 +78,9 @@ class Found(NamedTuple):
 
 
 @Loop
-def search(g: Graph, a: Agents, w: Work, out: Found, first: int, last: int, purpose: int) -> None:
+def search(
+    g: Graph, a: Agents, w: Work, out: FoundCycles, first: int, last: int, purpose: int
+) -> None:
     """For the agents from `first` on. It counts those done, as it ends early if `out` is full."""
     arcs, nodes = len(g.tails), len(g.middles)
     for agent in range(first, last):
@@ -303,7 +305,7 @@ def _load(g: Graph, w: Work, demands: Rows, agent: int) -> None:
 
 
 @subroutine
-def _trace_cycles(g: Graph, w: Work, out: Found, noise: float, dust: float) -> bool:
+def _trace_cycles(g: Graph, w: Work, out: FoundCycles, noise: float, dust: float) -> bool:
     """The cycle of each arc off the tree that has flow, and of the best new arc into each node.
 
     It marks their arcs with 2, and returns whether they have fitted.
@@ -354,7 +356,7 @@ def _trace_cycles(g: Graph, w: Work, out: Found, noise: float, dust: float) -> b
 
 
 @subroutine
-def _list_arcs(g: Graph, w: Work, out: Found, agent: int, first_cycle: int) -> bool:
+def _list_arcs(g: Graph, w: Work, out: FoundCycles, agent: int, first_cycle: int) -> bool:
     """Those with flow or on a cycle, in order. Returns whether they have fitted."""
     listed = out.flows.starts[agent]
     if listed + len(g.tails) > len(out.flows.places):

@@ -8,7 +8,15 @@ import scipy.sparse as sp
 from cvxgame._base.arrays import Array, Sparse
 from cvxgame._base.stopping import checkpoint
 from cvxgame._solvers.flows import tree_loops as loops
-from cvxgame._solvers.flows.tree_loops import CYCLE_COUNT, DONE, Agents, Found, Graph, Rows, Work
+from cvxgame._solvers.flows.tree_loops import (
+    CYCLE_COUNT,
+    DONE,
+    Agents,
+    FoundCycles,
+    Graph,
+    Rows,
+    Work,
+)
 from cvxgame._solvers.native.lanes import as_indices
 
 _AT_ONCE = 2_000_000  # arcs of all agents between looks at the clock: about a tenth of a second
@@ -49,13 +57,15 @@ def search(graph: Graph, agents: Agents, loads: bool = False) -> Searched:
     return Searched(flows, found.widths[: flows.nnz], found.reduced[: flows.nnz], cycles)
 
 
-def _run(graph: Graph, agents: Agents, purpose: int, room: int) -> Found:
+def _run(graph: Graph, agents: Agents, purpose: int, room: int) -> FoundCycles:
     count, arcs, nodes = len(agents.dust), len(graph.tails), len(graph.middles)
     by_arc = (*np.zeros((3, arcs)), np.zeros(arcs, np.int32))
     work = Work(*by_arc, *np.zeros((3, nodes + 1)), *np.zeros((8, nodes + 1), np.int32))
     labels = np.zeros(count * nodes * (purpose == loops.LABELS))
     flows, cycles = _empty_rows(count, room), _empty_rows(room // 2, room)
-    found = Found(np.zeros(2, np.int32), flows, np.empty(room), np.empty(room), cycles, labels)
+    found = FoundCycles(
+        np.zeros(2, np.int32), flows, np.empty(room), np.empty(room), cycles, labels
+    )
     while (first := int(found.counts[DONE])) < count:
         checkpoint()
         last = min(first + max(_AT_ONCE // arcs, 1), count)
@@ -74,7 +84,7 @@ def _empty_rows(height: int, room: int) -> Rows:
     return Rows(np.zeros(height + 1, np.int32), np.empty(room, np.int32), np.empty(room))
 
 
-def _doubled(found: Found, for_flows: bool) -> Found:
+def _doubled(found: FoundCycles, for_flows: bool) -> FoundCycles:
     def longer(values: Array) -> Array:
         more = np.empty(2 * len(values), values.dtype)
         more[: len(values)] = values

@@ -27,7 +27,7 @@ from cvxgame._base.arrays import (
 from cvxgame._base.places import Places
 from cvxgame._base.sets import Sets
 from cvxgame._solvers.kernels import box_loops
-from cvxgame._solvers.kernels.box_loops import PAST_KINK, Boxes, Room
+from cvxgame._solvers.kernels.box_loops import PAST_KINK, Boxes, TileWorkspace
 from cvxgame._solvers.native.lanes import LANES, new_vectors
 
 # Variables in a group from which the loops repay compiling, and from which they win after that.
@@ -141,8 +141,8 @@ class BoxKernel:
         else:
             inverse = ((y > box.lower) & (y < box.upper)) / diagonal
             along = inverse * box.row
-        stiffness = row_dot(along, box.row)
-        along *= (binds / np.sqrt(np.where(stiffness > 0, stiffness, 1.0)))[:, None]
+        squared_norm = row_dot(along, box.row)
+        along *= (binds / np.sqrt(np.where(squared_norm > 0, squared_norm, 1.0)))[:, None]
         if is_shared:
             return _between(outputs, along.T @ along - np.diag(agent_sum(inverse, count)), inputs)
         if places.size == 1:
@@ -164,8 +164,10 @@ def _flat(*arrays: Array) -> list[Array]:
     return [np.asarray(array, float).ravel("F") for array in arrays]
 
 
-def _room(width: int) -> Room:
-    return Room(width, *(new_vectors(width * max(_TILE // width, 1)) for _ in Room._fields[1:]))
+def _room(width: int) -> TileWorkspace:
+    return TileWorkspace(
+        width, *(new_vectors(width * max(_TILE // width, 1)) for _ in TileWorkspace._fields[1:])
+    )
 
 
 def _between(outputs: Matrices, inner: Array, inputs: Matrices) -> Array:

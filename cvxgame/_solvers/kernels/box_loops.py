@@ -35,7 +35,7 @@ class Boxes(NamedTuple):
     most: Numbers
 
 
-class Room(NamedTuple):
+class TileWorkspace(NamedTuple):
     """For a tile of agents: `width` rows for each of its vectors. y(v) = clip(free - v speed)."""
 
     width: int
@@ -49,7 +49,7 @@ class Room(NamedTuple):
 @Loop
 def search(
     boxes: Boxes, diagonal: Numbers, gradient: Numbers, center: Numbers, multipliers: Numbers,
-    y: Numbers, room: Room,
+    y: Numbers, room: TileWorkspace,
 ) -> None:  # fmt: skip
     """The `multipliers` are a guess, and are replaced by the true ones.
 
@@ -83,7 +83,7 @@ def _first(begin: int, vector: int, count: int) -> int:
 
 
 @subroutine
-def _respond(boxes: Boxes, room: Room, top: int, first: int, multipliers: Numbers) -> None:
+def _respond(boxes: Boxes, room: TileWorkspace, top: int, first: int, multipliers: Numbers) -> None:
     """For the agents whose rows begin at `top`. Their y replaces `free`."""
     level = _level(room, top, filled(0.0))[0]
     target = maximum(_read(boxes.least, 0, 1, first, boxes.agents), level)
@@ -100,7 +100,7 @@ def _respond(boxes: Boxes, room: Room, top: int, first: int, multipliers: Number
 
 @subroutine
 def _root(
-    room: Room, top: int, excess: Vector, target: Vector, guess: Vector
+    room: TileWorkspace, top: int, excess: Vector, target: Vector, guess: Vector
 ) -> tuple[Vector, Vector]:
     """Newton's method in a bracket. Returns the multiplier, and what is left of the last step.
 
@@ -128,7 +128,7 @@ def _root(
 
 
 @subroutine
-def _level(room: Room, top: int, v: Vector) -> tuple[Vector, Vector]:
+def _level(room: TileWorkspace, top: int, v: Vector) -> tuple[Vector, Vector]:
     """a'y(v), and how fast it falls."""
     level, slope = filled(0.0), filled(0.0)
     for j in range(top, top + room.width):
@@ -140,7 +140,7 @@ def _level(room: Room, top: int, v: Vector) -> tuple[Vector, Vector]:
 
 
 @subroutine
-def _nearest_kink(room: Room, top: int, v: Vector, toward: Vector) -> Vector:
+def _nearest_kink(room: TileWorkspace, top: int, v: Vector, toward: Vector) -> Vector:
     nearest = filled(_INFINITY)
     for j in range(top, top + room.width):
         wish = room.free[j] - v * room.speed[j]
@@ -150,7 +150,7 @@ def _nearest_kink(room: Room, top: int, v: Vector, toward: Vector) -> Vector:
 
 
 @subroutine
-def _clipped(room: Room, j: int, wish: Vector) -> Vector:
+def _clipped(room: TileWorkspace, j: int, wish: Vector) -> Vector:
     return minimum(room.upper[j], maximum(room.lower[j], wish))
 
 

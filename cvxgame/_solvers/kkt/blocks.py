@@ -16,7 +16,13 @@ from cvxgame._base.entries import Entries
 from cvxgame._solvers.kkt import block_loops
 from cvxgame._solvers.kkt.block_loops import Factors, Packed, Ports, Solve, Triangle
 from cvxgame._solvers.kkt.packs import Groups, Packs, packed
-from cvxgame._solvers.kkt.schur_loops import PANEL, VECTORS, Room, Sum, add_schur_complement
+from cvxgame._solvers.kkt.schur_loops import (
+    PANEL,
+    VECTORS,
+    PackWorkspace,
+    Sum,
+    add_schur_complement,
+)
 from cvxgame._solvers.native.lanes import as_indices, new_vectors
 
 # Rows of K from which the blocks repay compiling their loops, and from which they win after that.
@@ -144,7 +150,7 @@ class Blocks:
                 of_ports[0],
                 of_ports[1],
             )
-            room = Room(*lists, new_vectors(longest * VECTORS), new_vectors(VECTORS))
+            room = PackWorkspace(*lists, new_vectors(longest * VECTORS), new_vectors(VECTORS))
             total = Sum(as_indices(pattern.indptr), as_indices(pattern.indices), values)
             add_schur_complement(self.packed, total, room)
         return values[: pattern.nnz]

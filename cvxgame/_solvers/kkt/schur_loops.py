@@ -31,7 +31,7 @@ class Sum(NamedTuple):
     values: Numbers
 
 
-class Room(NamedTuple):
+class PackWorkspace(NamedTuple):
     """For the work on one pack."""
 
     is_reached: Indices  # for each node
@@ -44,7 +44,7 @@ class Room(NamedTuple):
 
 
 @Loop
-def add_schur_complement(packed: Packed, total: Sum, room: Room) -> None:
+def add_schur_complement(packed: Packed, total: Sum, room: PackWorkspace) -> None:
     outputs = packed.outputs
     for pack in range(len(packed.counts)):
         count, links = _find_reach(packed, pack, room)
@@ -70,7 +70,7 @@ def add_schur_complement(packed: Packed, total: Sum, room: Room) -> None:
 
 
 @subroutine
-def _find_reach(packed: Packed, pack: int, room: Room) -> tuple[int, int]:
+def _find_reach(packed: Packed, pack: int, room: PackWorkspace) -> tuple[int, int]:
     """List the pack's reached nodes and their links. Returns how many there are."""
     first, factors = packed.first_rows[pack], packed.factors
     size = packed.first_rows[pack + 1] - first
@@ -91,7 +91,9 @@ def _find_reach(packed: Packed, pack: int, room: Room) -> tuple[int, int]:
 
 
 @subroutine
-def _solve_panel(packed: Packed, first: int, lane: int, count: int, links: int, room: Room) -> None:
+def _solve_panel(
+    packed: Packed, first: int, lane: int, count: int, links: int, room: PackWorkspace
+) -> None:
     _, rows, cols, lower, upper, inverse = packed.factors
     for link in range(links):
         e = room.links[link]
@@ -113,7 +115,7 @@ def _subtract(z: Vectors, node: int, multiple: float, other: int) -> None:
 
 
 @subroutine
-def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: Room) -> None:
+def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: PackWorkspace) -> None:
     """Add U'z. Consecutive ports are consecutive in the sum too, so they are added as vectors."""
     is_run = room.ports[width - 1] - room.ports[0] == width - 1
     e, end = inputs.starts[seat], inputs.starts[seat + 1]
@@ -137,7 +139,7 @@ def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: Room) 
 
 
 @subroutine
-def _position(total: Sum, row: int, k: int, room: Room) -> int:
+def _position(total: Sum, row: int, k: int, room: PackWorkspace) -> int:
     """Of the panel's port k in that row: as in the last row, as without gaps, or by bisection."""
     start, last, port = total.starts[row], total.starts[row + 1] - 1, room.ports[k]
     found: int = min(last, start + room.hints[k])

@@ -17,17 +17,17 @@ LANES = 8  # two registers of AVX2, or one of AVX-512; also the doubles in a cac
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class Kind(NamedTuple):
+class ArrayType(NamedTuple):
     """Of a contiguous array."""
 
     dtype: np.dtype[Any]
     row: tuple[int, ...] = ()  # the shape of an item
 
 
-Numbers: TypeAlias = Annotated[Array, Kind(np.dtype(float))]
-Indices: TypeAlias = Annotated[Array, Kind(np.dtype("int32"))]
-Vectors: TypeAlias = Annotated[Array, Kind(np.dtype(float), (LANES,))]
-IndexVectors: TypeAlias = Annotated[Array, Kind(np.dtype("int32"), (LANES,))]
+Numbers: TypeAlias = Annotated[Array, ArrayType(np.dtype(float))]
+Indices: TypeAlias = Annotated[Array, ArrayType(np.dtype("int32"))]
+Vectors: TypeAlias = Annotated[Array, ArrayType(np.dtype(float), (LANES,))]
+IndexVectors: TypeAlias = Annotated[Array, ArrayType(np.dtype("int32"), (LANES,))]
 Vector: TypeAlias = Any  # one row of these
 
 SUBROUTINES: set[Callable[..., Any]] = set()

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Generic, ParamSpec, get_type_hints
 
 from cvxgame._base.files import written_whole
-from cvxgame._solvers.native.lanes import SUBROUTINES, Kind
+from cvxgame._solvers.native.lanes import SUBROUTINES, ArrayType
 
 P = ParamSpec("P")
 
@@ -133,7 +133,7 @@ def _kinds_in(annotated: Any) -> Iterator[Any]:
 def _add_words(kinds: tuple[Any, ...], values: tuple[Any, ...], words: list[int]) -> None:
     """An array takes two words, its address and its length, and a number takes one."""
     for kind, value in zip(kinds, values, strict=True):
-        if type(kind) is Kind:
+        if type(kind) is ArrayType:
             if (value.dtype, value.shape[1:]) != kind or not value.flags.c_contiguous:
                 raise TypeError(f"A loop needs a contiguous array of {kind}, not {value!r}.")
             words += _address(value), len(value)

@@ -98,7 +98,7 @@ def _register(function: Callable[..., Any]) -> None:
 
 
 def _numba_type(kind: Any) -> Any:
-    if isinstance(kind, lanes.Kind):
+    if isinstance(kind, lanes.ArrayType):
         dtype = numba.from_dtype(kind.dtype)
         return _Pointer(_Vector(dtype) if kind.row else dtype)
     if isinstance(kind, tuple):
