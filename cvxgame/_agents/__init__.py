@@ -1,1 +1,5 @@
-"""Batches of agents that keep their data and strategies, and answer a broadcast with sums."""
+"""The agents' side of a solve.
+
+Batches of agents keep their own data and strategies, and answer each broadcast of prices with sums
+over their agents.
+"""

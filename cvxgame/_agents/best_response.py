@@ -1,4 +1,7 @@
-"""Optimal responses to a fixed aggregate, for Algorithm 1 and for a caller; and projections."""
+"""Best responses to a fixed aggregate, and projections on the agents' feasible sets.
+
+Algorithm 1 uses them, and so does a user who asks for a best response.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,8 @@
-"""The agents' marginal costs near a point: F + H (y - y0) + D (s - s0)."""
+"""The linear model of the agents' cost gradients near a point (y0, s0).
+
+The model is F + H (y - y0) + D (s - s0), where y is an agent's variables and s the aggregate. F is
+the pseudo-gradient, called `marginal` in the code, and H and D are its Jacobians in y and s.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,8 +28,8 @@ from cvxgame._compile.graph import Scope
 from cvxgame._solvers.convexity import convexifying_shift
 
 _MANY = 500  # agents, from which a shared D is worth looking for, among about so many
-# A move relative to an agent's size, and by what a slope may exceed its secant, as the moves of
-# several variables can cancel there.
+# A move relative to an agent's size, and by what a derivative may exceed its secant, as the moves
+# of several variables can cancel there.
 _SHORT_WAY, _OVER_SECANT = 1e-2, 100.0
 _OVER_HALVING = 10.0  # of what halving the aggregate does to a price: more than a power explains
 _HAIR = 1e-9  # a relative move that the default tolerance cannot see
@@ -35,7 +39,7 @@ _ALIKE = 1e-3  # a relative error in D that costs Newton's method no round
 
 @dataclass(frozen=True, eq=False)
 class Externality:
-    """The total cost's slope in the aggregate, and that slope's own derivative there."""
+    """The gradient of the total cost in the aggregate, and the Jacobian of that gradient."""
 
     price: Array
     slope: Sparse
@@ -84,7 +88,7 @@ class Linearizer:
         """None where a marginal cost is undefined."""
         scope = self._agents.at(y, s)
         marginal = self._agents.slopes(self._marginal.value, scope)
-        if not np.isfinite(marginal.sum()):  # a variable that cannot move may have any slope
+        if not np.isfinite(marginal.sum()):  # a variable that cannot move may have any gradient
             sets = self._agents.sets
             marginal = np.where((sets.lower == sets.upper) & np.isinf(marginal), 0.0, marginal)
             if not np.isfinite(marginal.sum()):
@@ -130,7 +134,7 @@ class Linearizer:
         return diagonal, np.where(is_mended, diagonal * hair, error)
 
     def congestion(self, here: Linearization) -> Array:
-        """The aggregate's effect on each agent's prices. Beside a pole, its slope overstates it."""
+        """The aggregate's effect on each agent's prices. Near a pole, the Jacobian overstates it."""
         found = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.observed)))
         if not denominators(self._agents.program).size:
             return found
@@ -145,7 +149,7 @@ class Linearizer:
         return "y" in self._marginal.in_own.values.inputs
 
     def is_defined(self, y: Array, s: Array) -> bool:
-        """A quick look, at the first agent alone if all hear the same."""
+        """A quick test, of the first agent alone if all depend on the same shared variables."""
         program = self._agents.program
         if program.is_quadratic:
             return True
@@ -165,7 +169,9 @@ class Linearizer:
         return imposed, agents.in_aggregate.square_total(self._finite(second, scope)), slopes
 
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
-        """The sum of B D, where B maps y to the aggregate. If D = B'P, it tells the slope P."""
+        """The sum of B D, where B maps y to the aggregate. If D = B'P, it determines the price's
+        Jacobian P.
+        """
         agents, places = self._agents, self._agents.in_aggregate
         effect = agents.effect_matrix
         if not agents.program.adds:
@@ -177,7 +183,7 @@ class Linearizer:
         return places.side_by_side(effect) @ places.side_by_side(in_aggregate.T).T
 
     def _product(self, spreading: Matrices, slope: Sparse) -> Matrices:
-        """B' times the slope, within each agent's window."""
+        """B' times the price's Jacobian, within each agent's window."""
         places, cols = self._agents.in_aggregate, spreading.pattern.cols
         if spreading.is_shared and places.index is None:
             return Matrices.of(spreading.first @ slope)
@@ -202,7 +208,7 @@ class Linearizer:
         return shared if values.is_shared and len(scope.leaves["y"]) > 1 and close else exact
 
     def _finite(self, slopes: Matrix, scope: Scope) -> Matrices:
-        """An infinite slope gives way to the slope close by, or to none if it cannot be met."""
+        """Replace an infinite derivative by a nearby one, or by zero if it cannot be reached."""
         values = scope(slopes.values)
         if slopes is self._marginal.in_own and not np.isfinite(values.sum()):
             moves, pattern = self._agents.sets.lower < self._agents.sets.upper, slopes.pattern

@@ -1,4 +1,4 @@
-"""Agents whose every response and projection is a `Problem.solve`: the back end "cvxpy".
+"""The "cvxpy" back end, in which every response and projection is a call of `Problem.solve`.
 
 A first-order step is a projection of the variables that carry a cost or a price. Terms of the cost
 that the compiler does not differentiate, such as a norm, stay in that problem as a proximal term.
@@ -30,7 +30,7 @@ from cvxgame._problems.solving import flat_values, solve_or_raise
 
 
 class _AgentProblems:
-    """One agent's problems, each compiled once by CVXPY where its DPP rules allow."""
+    """One agent's CVXPY problems. Each is compiled only once if it follows the DPP rules."""
 
     def __init__(self, member: Member, moved: Array, solver: str | None):
         self._problems, self._solver = AgentProblems(member, live=False), solver

@@ -1,4 +1,4 @@
-"""Norms of a batch's slopes, from which the methods size their steps."""
+"""Norms of a batch's Jacobians, from which the first-order methods choose their step sizes."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from cvxgame._base.arrays import Array, Matrices, Pattern, agent_sum, largest, r
 from cvxgame._base.settings import RESIDUAL
 from cvxgame._compile.batch import AgentBatch
 
-_SAMPLED = 16  # agents, whose slopes stand for the batch's
-_LINEAR = 0.1  # of slope / size: the stiffness of a linear cost, at which a step is ten sizes
-_FAINT = 1e-3  # of slope / size: less curvature than this would let a step go too far
+_SAMPLED = 16  # agents, whose Jacobians stand for the batch's
+_LINEAR = 0.1  # of gradient / size: the curvature given to a linear cost, so a step is ten sizes
+_FAINT = 1e-3  # of gradient / size: less curvature than this would let a step go too far
 
 
 def typical_curvature(agents: AgentBatch, here: Linearization, size: float) -> float:

@@ -1,4 +1,7 @@
-"""All agents, as a method sees them: it broadcasts a signal and gets sums back."""
+"""The interface through which a method reaches all agents.
+
+The method broadcasts the aggregate and the multipliers, and receives sums over the agents.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -41,7 +44,11 @@ log = logging.getLogger("cvxgame")
 
 
 class AgentOracle:
-    """`BatchSolver` describes the calls that have its names. `passes` counts those that solve."""
+    """Sends each call to every batch of agents, and combines their replies.
+
+    The calls are documented on the `BatchSolver` methods of the same names. `passes` counts the
+    calls in which every agent solves a problem.
+    """
 
     def __init__(
         self,
@@ -129,7 +136,7 @@ class AgentOracle:
         return Iterate(self._serial, signal, reply.total, duals, found, inconsistency, unmet)
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
-        """The same iterate, unless one with less flow meets the same prices and the coupling."""
+        """Remove costless circulating flow, if the prices and the coupling still hold without it."""
         if all(batch.program.form.cones.zero < 2 for batch in self.instance.players):
             return iterate
         replies = self.executor.call(BatchSolver.uncircle, iterate.serial, iterate.duals)
@@ -195,7 +202,7 @@ class AgentOracle:
         return row_sizes(self.instance, found)
 
     def price_slope(self, summed: Sparse) -> Sparse:
-        """P: the matrix that best explains the agents' slopes in the aggregate as D = B'P."""
+        """P: the matrix that best explains the agents' Jacobians in the aggregate as D = B'P."""
         return self._inverse_gram @ summed
 
     @cached_property
@@ -222,7 +229,9 @@ class AgentOracle:
 
 
 def kernel_name(batch: BatchData) -> str | None:
-    """Of the kernel that fits a sample of the agents. Each batch still decides for itself."""
+    """The name of the closed-form solver that fits a sample of the agents. Each batch still chooses
+    its own.
+    """
     if not batch.program.marginal(True).in_own.pattern.is_diagonal:
         return None
     sample = AgentBatch(batch.first_few())

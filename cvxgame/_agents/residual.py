@@ -1,4 +1,4 @@
-"""The residual: how far a point is from an equilibrium, in no units. It is (8) in docs/newton.md.
+"""The residual, a unit-free measure of the distance from equilibrium: (8) in docs/newton.md.
 
 A response is exactly optimal for a known gradient. The true marginal cost differs from it by an
 error e. Where an agent's own cost has curvature h, e moves its strategy by about e / h, so that
@@ -23,7 +23,7 @@ STEP_WEIGHT = 1e-3  # of the last step: an agent that still moves far has not ar
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A point that the agents hold, with the aggregate and multipliers that they answered."""
+    """A point that the agents hold, with the aggregate and multipliers to which it responds."""
 
     serial: int  # by which the agents know it
     signal: Array  # s: the aggregate that they were told
@@ -53,7 +53,7 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class ProximalStep:
-    """A step from the proximal center, and the marginal cost for which its end is optimal."""
+    """A step from the proximal center, with the gradient for which its end point is optimal."""
 
     step: Callable[[], Array]  # on demand, as most responses are never assessed
     implied: Callable[[Array], Array]  # given the step
@@ -131,7 +131,7 @@ def optimality(
         own = curvature * sizes if softening is None else (curvature * softening) * sizes
         if (
             max_curvature > RESIDUAL.leeway * largest_gradient
-        ).any():  # next to an infinite slope, curvature says little
+        ).any():  # near an infinite gradient, curvature says little
             own = np.minimum(own, RESIDUAL.leeway * largest_gradient)
         if not here.in_own.pattern.is_diagonal:  # Gershgorin's bound
             own = own * np.fmax(

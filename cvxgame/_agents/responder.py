@@ -1,4 +1,4 @@
-"""Solves a batch's quadratic problems: by a kernel where one fits, and else by a solver."""
+"""Solve a batch's quadratic subproblems, in closed form where possible and else by a solver."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _KERNEL_RESOLUTION, _SOLVER_RESOLUTION = 1e-15, 1e-13  # the least relative step
 
 
 class Unsolved(Exception):
-    """A solver gave no answer for an agent."""
+    """Raised when a solver returns no solution for an agent."""
 
     def __init__(self, agent: str, status: Status) -> None:
         super().__init__(agent, status)

@@ -1,4 +1,4 @@
-"""What a batch hands over when a run has ended, in the modeler's units."""
+"""The results that a batch of agents returns at the end of a run, in the user's units."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from cvxgame._reduce.reduced import Solution
 
 @dataclass(frozen=True, eq=False)
 class BatchResult:
-    """Rows are `SparseRows` where they are long and mostly zero."""
+    """The variables, strategies, tolls and costs of one batch, with a row for each agent.
+
+    Long rows that are mostly zero are stored as `SparseRows`.
+    """
 
     group: int
     span: slice  # of the batch's agents in their group
@@ -39,7 +42,10 @@ class Prices:
 
 
 def batch_result(agents: AgentBatch, y: Array, aggregate: Array, prices: Prices) -> BatchResult:
-    """It raises ModelError if an atom is used against its curvature at this point."""
+    """Evaluate a batch's result at y.
+
+    Raises ModelError if an atom is used against its curvature at this point.
+    """
     program, batch, scope = agents.program, agents.batch, agents.at(y, aggregate)
     if program.signs:
         agents.check_signs(agents.at(agents.tightened(y, aggregate), aggregate))

@@ -1,9 +1,9 @@
-"""A batch of agents during a solve. They keep their data and strategies, and report sums.
+"""A batch of agents during a solve. It keeps their data and strategies, and reports only sums.
 
 The symbols are those of docs/newton.md. A batch holds three points, and each call changes one:
 
     trial        y, not yet examined    set by place, respond, descend, optimize, adopt, retreat
-    candidate    the last trial point that was examined, with its slopes    set by assess
+    candidate    the last trial point that was examined, with its Jacobians    set by assess
     prox_center  where the next step starts    set to the candidate by accept and recenter
 """
 
@@ -31,14 +31,14 @@ from cvxgame._diagnose.empty_sets import EmptySets
 from cvxgame._diagnose.unbounded import runaway
 from cvxgame._solvers.circulation import without_free_cycles
 
-# Where the answer is zero, every force vanishes with the error. None counts as less than the
-# force over these shares of the strategies' size and of its first guess.
+# Where the answer is zero, the gradient scale vanishes with the error. So it is at least the
+# gradient's change over these shares of the strategies' size and of its first guess.
 _LEAST_MOVE, _LEAST_MOVE_OF_GUESS = 1e-6, 1e-7
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Makes batches of a `kind`, wherever they are to run."""
+    """A factory for batch solvers of the class `kind`, called wherever the batches are to run."""
 
     kind: Callable[[BatchData, Setup], BatchSolver]
     concept: str
@@ -120,7 +120,7 @@ class BatchSolver:
         return self.adopt((self.prox_center.y, None))
 
     def uncircle(self, serial: int, duals: Array) -> tuple[Reply, bool]:
-        """That point without flow that circles at no cost, and whether it had any."""
+        """The point with its costless circulating flow removed, and whether there was any."""
         here, toll = self._held(serial), self.agents.tolls(duals)
         y = without_free_cycles(self.agents.sets, here.y, here.marginal + toll)
         self.prox_center = here  # so that it is still held if the new point is rejected

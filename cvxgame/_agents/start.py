@@ -1,4 +1,4 @@
-"""The points from which agents start, before any method has moved them."""
+"""The agents' initial points, from which a method takes its first step."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def first_guess(agents: AgentBatch, multiple: float, values: Array | None = None
 
 
 def start_at(agents: AgentBatch, responder: Responder, s: Array) -> tuple[Array, Array]:
-    """Feasible points for a fixed aggregate, and who has a finite slope at its point.
+    """Feasible points for a fixed aggregate, and who has a finite gradient at its point.
 
     Each agent takes the first that is defined, if possible with all denominators positive.
     """

@@ -1,4 +1,6 @@
-"""All that agents tell the coordinator. No size here grows with their number.
+"""The records that agents send to the coordinator.
+
+Their sizes do not grow with the number of agents.
 
 The symbols are those of docs/newton.md. Rows are the aggregate's entries, then the coupling's.
 """
@@ -12,7 +14,7 @@ from cvxgame._base.arrays import WORST, Array, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Reply:
-    """The answer to a broadcast."""
+    """The agents' reply to a broadcast, summed over the agents."""
 
     total: Array  # (sigma, A y) at the trial point
     energy: float = 0.0  # d'(H + rho W)d
@@ -22,7 +24,7 @@ class Reply:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """Of the trial point, by the true marginal costs."""
+    """Measures of the trial point, computed with the true gradients and not their linear model."""
 
     row_sizes: Array  # the sum of the magnitudes of each row's terms
     row_reach: Array  # the same if every variable had its typical size
@@ -30,7 +32,7 @@ class Assessment:
     optimality: float = field(default=np.inf, metadata=WORST)
     mispricing: float = field(default=0.0, metadata=WORST)
     change: float = field(default=np.inf, metadata=WORST)  # the longest move, in the user's units
-    slope_before: float = 0.0  # psi(0): the cost's slope along the step, at its start
+    slope_before: float = 0.0  # psi(0): the directional derivative at the step's start
     slope_after: float = 0.0  # psi(t): and at the trial point
     model_error: float = 0.0  # |F(y) - its linear model|^2
     model_change: float = 0.0  # |F(center) - the marginal cost that the response met|^2
@@ -38,7 +40,7 @@ class Assessment:
 
 @dataclass(frozen=True, eq=False)
 class SlopeSums:
-    """At the proximal center."""
+    """Sums of the agents' Jacobians at the proximal center, for the coordinator's model."""
 
     price: Sparse  # the sum of B D
     priced: Array = field(metadata=WORST)  # the entries of the aggregate that move a cost
@@ -48,7 +50,7 @@ class SlopeSums:
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    """What bounds the step of a first-order method, in each batch's own units."""
+    """The norms that bound the step size of a first-order method, in each batch's own units."""
 
     own: float = field(metadata=WORST)  # of H
     in_aggregate: float  # of D, squared

@@ -1,1 +1,1 @@
-"""Certificates: checks of a point that share no shortcut with the methods."""
+"""The certificate: a check that a point is an equilibrium, independent of the method used."""

@@ -1,7 +1,8 @@
-"""A batch of agents under examination, wherever it runs. The calls come in the methods' order.
+"""The certificate's work on one batch of agents, in this process or on a worker.
 
-Between calls, a batch of a large game holds only what was claimed of it. All else is computed
-again when it is needed, so that memory does not grow with the agents' idle steps.
+The methods of `BatchVerifier` are called in the order in which they are defined. Between calls, a
+batch of a large game holds only the claimed point. All else is computed again when it is needed, so
+that memory does not grow with the number of fixed variables.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +32,11 @@ T = TypeVar("T")
 
 
 class Claimed(NamedTuple):
-    """Rows may be `SparseRows`. Only the strategies are taken on trust."""
+    """The point to be checked, for one batch.
+
+    Only the strategies are taken as given, and the other fields are hints. Rows may be
+    `SparseRows`.
+    """
 
     strategies: Any
     values: Any | None  # a hint at all the modeler's variables
@@ -39,7 +44,7 @@ class Claimed(NamedTuple):
 
 
 class Asked(NamedTuple):
-    """What is particular to a batch in its examination."""
+    """The arguments of `BatchVerifier.examine` that differ between batches."""
 
     least: float | Array  # see `Judged`
     conic: Program | None = None  # the program whose convexity is to be proved, if any is
@@ -48,7 +53,7 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Better:
-    """A better strategy of one agent."""
+    """A deviation that lowers one agent's cost."""
 
     group: int
     index: int
@@ -59,7 +64,10 @@ class Better:
 
 @dataclass(frozen=True, eq=False)
 class PointSummary:
-    """Each row of `sums` has the shared variables: the aggregate, and the coupling's sums."""
+    """One batch's contribution to the shared variables at the point, and its agents' sizes.
+
+    Each row of `sums` has the aggregate and then the coupling's sums.
+    """
 
     # The sums as claimed, with all variables within their bounds, and of the terms' magnitudes;
     # then their change if the agents move by their sizes, and by their group's scale.
@@ -74,14 +82,17 @@ class Examined:
     violation: Violation
     reach: Array  # the change in each shared variable if all variables move by their lengths
     toll_sums: Array
-    cost_scale: float  # the sum of the agents' typical stakes
+    cost_scale: float  # the sum of the agents' typical cost scales
     weights: Array
     tolerable_gains: Array
     is_proved: Array  # for each agent, whether its cost is convex
 
 
 class BatchVerifier:
-    """If it `keeps` its arrays between calls, nothing is computed twice."""
+    """Checks the feasibility and optimality of one batch of agents.
+
+    With `keeps`, it caches its arrays between calls, so that nothing is computed twice.
+    """
 
     def __init__(self, batch: BatchData, concept: str, tol: float, keeps: bool) -> None:
         self._batch, self._concept, self._tol, self._keeps = batch, concept, tol, keeps
@@ -142,7 +153,7 @@ class BatchVerifier:
     ) -> Examined:
         """While the arrays are at hand, the likely `duals` are tried too, with no solver.
 
-        Tolls have not raised the stakes yet, so whoever passes now would pass then.
+        Tolls have not raised the cost scales yet, so whoever passes now would pass then.
         """
         self._setting, self._tolls = (asked.least, shared), (np.zeros(1), 0.0)
         self._kept.pop(Judged, None)
@@ -215,7 +226,7 @@ class BatchVerifier:
         return self._placed().y[:, : self._batch.program.own] if self._is_clipped else self._values
 
     def claims(self, who: Array) -> list[tuple[int, Array, float]]:
-        """Of these agents: the place in their group, the variables' lengths and the cost."""
+        """These agents' indices in their group, their variables' lengths, and their costs."""
         if not who.size:
             return []
         judged, batch = self.judged(), self._batch

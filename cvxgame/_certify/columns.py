@@ -1,4 +1,4 @@
-"""The variables of each agent in which its optimality is judged.
+"""Select the variables in which each agent's optimality is checked.
 
 A variable whose bounds are equal cannot move, so any gradient suits it. Over a long horizon most
 are such, and they are left out once the declared costs and constraints have been evaluated.
@@ -23,7 +23,11 @@ _MOST_FREE = 0.25  # of a batch's variables: picking out more costs what it save
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """`index` has a row for each agent, filled up with a fixed variable. Without it, all count."""
+    """The columns of y that are checked for each agent.
+
+    `index` has a row for each agent, padded with a fixed variable. If it is None, all variables are
+    checked.
+    """
 
     index: Array | None = None
     is_free: Array | None = None  # of each entry of the index
@@ -48,7 +52,7 @@ class Columns:
         return Columns(index, np.arange(index.shape[1]) < counts[:, None])
 
     def pick(self, rows: Array) -> Array:
-        """Of an array over all variables. One that is the same for all variables stays as it is."""
+        """Select the checked columns of an array. An array with a single column is unchanged."""
         if self.index is None or rows.shape[-1] == 1:
             return rows
         return at(rows, np.arange(len(self.index)), self.index.T).T

@@ -1,4 +1,4 @@
-"""All of an agent's variables, from its strategy alone."""
+"""Recover all of an agent's variables, including its private ones, from its strategy."""
 
 import numpy as np
 

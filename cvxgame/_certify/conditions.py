@@ -15,12 +15,15 @@ from cvxgame._base.arrays import TINY, Array, clip, join, row_dot, row_largest, 
 from cvxgame._base.sets import Cones, Sets
 from cvxgame._certify.sizes import IDLE, reach_of
 
-REACH = 100.0  # in lengths: how far an agent may follow a slope that is within the tolerance
+REACH = 100.0  # in lengths: how far an agent may follow a gradient that is within the tolerance
 
 
 @dataclass(eq=False)
 class Stationarity:
-    """One number for each agent. `gap` and `gain` are upper bounds, in weighted cost with tolls."""
+    """Measures of each agent's distance from optimality, with one entry for each agent.
+
+    `gap` and `gain` are upper bounds, in units of the weighted cost with tolls.
+    """
 
     residual: Array
     gap: Array  # what linearized costs promise within one length
@@ -45,7 +48,7 @@ def conditions(
 ) -> Stationarity:
     """The residual is the largest relative error in any of the conditions.
 
-    `cost_scales` has a column for each of the modeler's variables. A reduced cost over its stake is
+    `cost_scales` has a column for each of the modeler's variables. A reduced cost over its scale is
     the move that it asks for, in `lengths`. Any further variable only stands for an atom, and its
     reduced cost is held against the terms that add up to it.
     """

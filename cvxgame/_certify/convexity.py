@@ -1,4 +1,7 @@
-"""Whether a stationary point is an answer: the costs are proved convex, or no search refutes it."""
+"""Check that a stationary point is optimal for each agent.
+
+Either the costs are proved convex, or a search for better strategies finds none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +35,10 @@ class Convexity:
 
 
 class Examiner:
-    """`conic` is the game with its convex atoms as cones, in whichever form it is verified."""
+    """Runs the convexity proofs and the searches for one verified point.
+
+    `conic` is the game with its convex atoms as cones, whichever form is being verified.
+    """
 
     def __init__(self, verifier: Verifier, conic: Instance, duals: Array) -> None:
         self._verifier, self._conic, self._duals = verifier, conic.observing(verifier.s), duals

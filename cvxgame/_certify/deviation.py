@@ -1,4 +1,4 @@
-"""Agents' best deviations from the point, each with the others held still."""
+"""Compute each agent's best unilateral deviation from the point."""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The most that one agent gains by a deviation that keeps the coupling (Definitions 1 and 2)."""
+"""Compute epsilon, the most that one agent gains by a deviation that satisfies the coupling.
+
+See Definitions 1 and 2 of the paper.
+"""
 
 from dataclasses import dataclass
 
@@ -66,7 +69,7 @@ def epsilon(verifier: Verifier, tolled: Tolled, for_verdict: bool) -> Epsilon:
             solve(rest)
         elif rest.size and stationary:
             solve_leaders(gains - room - verifier.tolerable_gains / weights)
-            # Beside an infinite slope, any gain looks tolerable until the move has been made.
+            # Near an infinite gradient, any gain looks tolerable until the move has been made.
             if is_steep:
                 solve_leaders(np.where(solved, 0.0, gains - room))
     if is_social:  # whose deviations pay the externality as a price, and so can only refute
@@ -87,7 +90,7 @@ def _has_curved_rows(verifier: Verifier) -> bool:
 
 
 def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
-    """A convex cost falls by no more than its linearization, and tolls stand for the coupling."""
+    """A convex cost decreases by no more than its linearization, and tolls stand for the coupling."""
     stationarity, players = tolled.stationarity, slice(verifier.count)
     gains = stationarity.gain[players] + unused_room(verifier, tolled.duals)
     if verifier.coupling_agent is not None:

@@ -26,7 +26,7 @@ FEW_ROWS, _ASCENTS = 8, 4  # so many sweeps over so many rows still cost less th
 
 
 def fitted_to_interior(sets: Sets, gradients: Array, cost_scales: Array) -> Array:
-    """For one row: the multiplier that best cancels the slopes of variables off their bounds."""
+    """For one row: the multiplier that best cancels the gradients of variables off their bounds."""
     row = sets.matrix.dense()[:, 0]
     weights = np.minimum(np.minimum(-sets.lower, sets.upper), 1.0) / cost_scales * row
     fitted = -row_dot(weights, gradients) / np.maximum(row_dot(weights, row), TINY)

@@ -1,4 +1,8 @@
-"""Agents' best moves from a point, in units of their lengths."""
+"""Minimize agents' costs over moves from a point.
+
+A move is measured in units of each variable's *length*, which is the size against which its errors
+are judged.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -24,7 +28,9 @@ Solver: TypeAlias = Callable[[Matrices, Array, Sets], tuple[Array, Array]]
 
 
 class MoveCost:
-    """Some agents' costs as a function of their moves. Further entries of a move cost nothing.
+    """Some agents' costs as a function of their moves.
+
+    Entries of a move beyond the agent's variables cost nothing.
 
     `prices` are charged on y besides.
     """

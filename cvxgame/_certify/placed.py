@@ -1,4 +1,8 @@
-"""Some agents of one group at the point, and the sizes by which they are judged there."""
+"""A batch of agents at the point being checked, with the scales for their errors.
+
+A variable's *length* is the size against which its errors are judged. Its *cost scale* is the
+change in cost that a move of one length makes.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +51,7 @@ class LinearizedAgents:
 
 
 class Room(NamedTuple):
-    """What the coupling leaves to one agent."""
+    """The slack of the coupling constraints, within which one agent may deviate."""
 
     rows: Array
     is_equality: Array
@@ -64,7 +68,7 @@ class Room(NamedTuple):
 
 
 class SharedValues(NamedTuple):
-    """What all agents are judged at."""
+    """The shared variables at the point, which are the same for all batches."""
 
     s: Array
     s_size: Array
@@ -73,9 +77,10 @@ class SharedValues(NamedTuple):
 
 
 class Placed:
-    """`given` has all variables as they were claimed, and `y` the same within their bounds.
+    """A batch of agents with values for all their variables.
 
-    The agents' `sizes` are found unless they are known, and so is whether all are inside.
+    `given` has the variables as claimed, and `y` has them clipped to their bounds. The agents'
+    `sizes` are computed unless they are passed. With `is_inside`, the clipping is skipped.
     """
 
     def __init__(
@@ -94,7 +99,7 @@ class Placed:
 
 
 class Judged:
-    """Placed agents with their lengths, their stakes and their linearized costs.
+    """Agents at the point, with their lengths, their cost scales and their linearized costs.
 
     `least` is the smallest length of any agent, or the coupling agent's for each of its sums.
     """
@@ -118,7 +123,7 @@ class Judged:
         lengths = marginal.own_lengths(coarse) if isinstance(least, float) else coarse
         self.scaling, self.strict = Scaling(y, lengths), np.minimum(strict, lengths)
 
-        # The stakes, and all that follows from them, are of these columns.
+        # The cost scales, and all that follows from them, are of these columns.
         self._columns = columns = Columns.of(agents.sets, agents.count, program.own)
         cost_scales, self._gradient_scales = marginal.cost_scales(lengths, columns)
         self._as_written, self.imposed = marginal.here, np.zeros((1, 1))
@@ -141,7 +146,7 @@ class Judged:
         self._tolled: Array | float = 0.0
 
     def violation(self, strategies: Any | None) -> Violation:
-        """Of the own constraints. The variables must also make the `strategies`, if given."""
+        """The violation of the agents' own constraints, and any mismatch with `strategies`."""
         agents, y = self.agents, self._given
         found = own_violation(agents, y, self.y, self.strict, self.shared.s_size)
         if strategies is None:
@@ -277,7 +282,7 @@ class Judged:
 
     @property
     def _width(self) -> int:
-        """How many variables have stakes. In a Lagrangian, no row holds the copies of arguments."""
+        """How many variables have cost scales. In a Lagrangian, no row fixes arguments' copies."""
         return self.agents.program.known if self._is_lagrangian else self.agents.program.own
 
     def _coupling_in_moves(self, who: Array) -> Matrices:
@@ -317,7 +322,7 @@ class Judged:
     def _in_moves(
         self, who: Array | slice, tolls: Array, columns: Columns
     ) -> tuple[Sets, Array, Array, Array]:
-        """The sets, slopes and stakes; and by how much each set was loosened to hold the point.
+        """The sets, gradients and cost scales, and how far each set was relaxed to fit y.
 
         That is infinite for an agent who has no slopes.
         """

@@ -1,4 +1,4 @@
-"""The strategies to check, from a result or from a mapping."""
+"""Read the point to be checked from a result, or from a mapping of groups to strategies."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +27,10 @@ _BATCH = 100_000  # variables, whose dozen arrays fit the cache
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """One flat row for each agent of each group. Only the strategies are taken on trust."""
+    """The point to be checked, with one flat row for each agent of each group.
+
+    Only the strategies are taken as given. The other fields are hints.
+    """
 
     strategies: list[Any]  # arrays, or `SparseRows`
     values: list[Any]  # a hint at all the modeler's variables

@@ -1,4 +1,4 @@
-"""Agents' problems in moves u of size near one, where y = center + lengths * u."""
+"""Rewrite agents' feasible sets in scaled moves u, where y = center + lengths * u."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Hand the certificate's claims, as plain numbers, to a check that has no code of the compiler."""
+"""The independent CVXPY check of a certificate.
+
+The certificate's claims are passed as plain numbers to `_problems.recheck`, which uses no code of
+the compiler.
+"""
 
 import numpy as np
 

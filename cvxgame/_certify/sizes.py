@@ -1,4 +1,4 @@
-"""The sizes against which errors are judged, so that no unit matters.
+"""The scales against which errors are judged, so that the verdict does not depend on units.
 
 All of them follow from the game and the strategies. A hint never widens a tolerance.
 """
@@ -30,7 +30,7 @@ _LEVEL = 1e-2  # the weight of the marginal cost itself, which is all that a lin
 # That term is at most this multiple of the marginal cost's change, so that an error of a thousandth
 # shows; but keeps this share, at which the default `tol` asks for a marginal cost's 13th digit.
 _MOST_LEVEL, _LEAST_LEVEL = 1e2, 1e-6
-_MAX_SCALE_RATIO = 1e3  # by which a stake may be raised: an error of a hundredth still shows
+_MAX_SCALE_RATIO = 1e3  # by which a cost scale may be raised: an error of 1% still shows
 _OF_OWN_SCALE = 10.0  # a variable's length is at most this multiple of its own scale
 _SMALLEST = 0.1  # an idle agent is judged as one of this share of the typical size
 _ONE = np.ones((1, 1))
@@ -73,10 +73,10 @@ def agent_lengths(agents: AgentBatch, y: Array, length: Array, private: float = 
 
 
 class MarginalCost:
-    """The agents' marginal costs as written, and their change when y or the aggregate moves.
+    """The agents' cost gradients as declared, and their change when y or the aggregate moves.
 
-    An error in the strategies shows as such a change, so that is the yardstick. Secants stay
-    finite where slopes do not.
+    An error in the strategies shows as such a change, so errors are measured against it. The
+    changes are secants, which stay finite where derivatives do not.
     """
 
     def __init__(
@@ -176,7 +176,9 @@ class MarginalCost:
 
 
 def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
-    """Of the plain squares among the bounds on atoms. Linearized, a Huber cost has a flat ray."""
+    """The curvature of the squares that have epigraph variables. A linearized Huber cost would have
+    a flat ray.
+    """
     hessian = program.marginal(False).in_own
     rows, cols = hessian.pattern.rows, hessian.pattern.cols
     plain = np.full(program.y.size, "y" not in hessian.values.inputs)
@@ -188,11 +190,12 @@ def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
 def judged_cost_scales(
     cost_scales: Array, gradient_scales: Array, y: Array, lengths: Array, shares: Array
 ) -> tuple[Array, Array]:
-    """Each agent's stake in the variables that it uses, and each variable's, raised toward that.
+    """Each agent's typical cost scale, and each variable's cost scale raised toward it.
 
-    A dear option left unused adds nothing. Nor may one stiff variable excuse the others' errors:
-    curvature counts up to a multiple of the `gradient_scales` that act, and of each other
-    curvature. A variable with a short length is raised only to its entry of `shares` times that.
+    An expensive option left unused adds nothing. Nor may one strongly curved variable excuse the
+    others' errors: curvature counts up to a multiple of the `gradient_scales` that act, and of each
+    other curvature. A variable with a short length is raised only to its entry of `shares` times
+    that.
     """
     use, most = (np.abs(y) / lengths)[:, : cost_scales.shape[1]], row_largest(cost_scales)
     mean = (row_dot(cost_scales, use) / np.maximum(use.sum(axis=1), 1.0))[:, None]

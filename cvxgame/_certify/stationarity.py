@@ -1,7 +1,7 @@
-"""How far each agent is from optimal, where no solution has brought its multipliers.
+"""Measure each agent's distance from optimality, when the solve supplied no multipliers.
 
-An agent takes the projected gradient step: it minimizes slopes @ u + stakes @ u**2 / 2 over its
-set. The step's length is the residual. It is of first order in any error, also at an interior
+An agent takes the projected gradient step: it minimizes gradients @ u + cost_scales @ u**2 / 2 over
+its set. The step's length is the residual. It is of first order in any error, also at an interior
 optimum and on a curved set, where what the agent could gain is of second order.
 
 All sets here are in moves u of one length from the point, and hold u = 0.
@@ -73,7 +73,7 @@ def by_solver(
         moves[rest] = np.where(solved[rest, None], answers.y, 0.0)
     error = np.maximum(error, ROUNDING * row_largest(moves)[:, 0])
     residual = np.where(solved, np.maximum(row_largest(moves[:, :own])[:, 0], error), np.inf)
-    # The step is optimal for a cost with `pull` added to its slopes. That bounds the gap.
+    # The step is optimal for a cost with `pull` added to its gradient. That bounds the gap.
     pull = cost_scales * moves
     base = missed + row_dot(pull[:, own:], moves[:, own:]) / 2 - row_dot(gradients + pull, moves)
     lower, upper = sets.lower[:, :own], sets.upper[:, :own]
@@ -83,7 +83,7 @@ def by_solver(
 def without_infinite_gradients(
     sets: Sets, gradients: Array, tol: float
 ) -> tuple[Sets, Array, Array]:
-    """Hold variables that an infinite slope presses on a bound. Also, who has any other such."""
+    """Fix variables that an infinite gradient holds at a bound, and mark agents with others."""
     if np.isfinite(gradients.sum()):
         return sets, gradients, np.zeros(len(gradients), dtype=bool)
     held = ((gradients == np.inf) & (sets.lower >= -tol)) | (

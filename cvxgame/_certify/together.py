@@ -1,4 +1,4 @@
-"""Private variables chosen for all agents at once, where they share a coupling constraint."""
+"""Choose all agents' private variables jointly, when a coupling constraint contains them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ LARGEST = 200_000  # variables in one problem, which take a solver some seconds
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
-    """The sum of several groups' costs, over all their moves in a row."""
+    """The sum of several groups' costs, as a function of their concatenated moves."""
 
     costs: Sequence[MoveCost]
 

@@ -1,4 +1,4 @@
-"""Multipliers of the coupling under which every agent is stationary, if there are any."""
+"""Find multipliers of the coupling under which every agent is stationary, if any exist."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ def _tried(verifier: Verifier, duals: Array | None) -> Tolled:
 def _from_few_agents(verifier: Verifier) -> tuple[list[Tolled], bool]:
     """Multipliers that suit a few agents usually suit all. Agents that object join those few.
 
-    Also whether that settles the matter. It does not if too many agents would be needed.
+    Also whether that is conclusive. It does not if too many agents would be needed.
     """
     few = min(max(int(_FIRST / verifier.widths.mean()), _FEWEST), verifier.count)
     chosen = np.unique(np.linspace(0, verifier.count - 1, few).round().astype(int))

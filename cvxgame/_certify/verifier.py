@@ -1,4 +1,4 @@
-"""All agents of a game at one point, in batches, and the coupling between them."""
+"""Coordinate the certificate's checks over all batches of agents, and check the coupling."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -26,7 +26,10 @@ _MOST_LINEARIZATIONS = 8  # they converge as Newton's method does, and affine ro
 
 
 class Verifier:
-    """Agents are numbered through all groups. The coupling agent, if there is one, comes last.
+    """Holds a whole game at one point, and sends each check to its batches.
+
+    Agents are numbered consecutively across groups. The coupling agent, if there is one, comes
+    last.
 
     `conic` is the same game with all its convex atoms as cones.
     """
@@ -48,7 +51,7 @@ class Verifier:
             self.coupling_agent = BatchVerifier(instance.batches[-1], instance.concept, tol, True)
 
     def place(self, hints: Sequence[Any]) -> None:
-        """Settle every variable, measure the violation, and linearize the costs."""
+        """Give every variable a value, measure the violation, and linearize the costs."""
         instance, executor, rows_at = self.instance, self.executor, self.instance.aggregate_size
         summaries, coupling = self._summarize(hints), instance.coupling_matrix
         magnitudes = abs(coupling)

@@ -130,7 +130,7 @@ def confirm(
     """For a run, at the values with which it began.
 
     CVXPY's solves can differ from the arithmetic only beside an edge, or where the compiler has
-    respelled a term or added a state or dependent rows. Elsewhere they are left out.
+    rewritten a term to DCP form, or added a state or dependent rows. Elsewhere they are left out.
     """
     has_edges = any(b.program.is_steep or denominators(b.program).size for b in instance.players)
     is_rewritten = any(own.is_rewritten_to_dcp for own in instance.model.lowered)

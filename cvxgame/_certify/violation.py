@@ -1,4 +1,4 @@
-"""By how much the constraints fail, as the modeler wrote them."""
+"""Measure the violation of the constraints, in the form in which the user wrote them."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from cvxgame._compile.batch import AgentBatch
 from cvxgame._compile.derivatives import Matrix, jacobian
 from cvxgame._compile.graph import Node
 
-_OVER_SECANT = 10.0  # a slope may exceed a random secant by this, as its entries can cancel there
+_OVER_SECANT = 10.0  # a gradient may exceed a random secant by this, as entries cancel there
 
 
 @dataclass(frozen=True)
 class Violation:
-    """The largest excess, and the largest relative to its constraint's size with its place."""
+    """The largest absolute violation, the largest relative one, and where the latter occurs."""
 
     absolute: float = 0.0
     relative: float = 0.0
@@ -94,7 +94,7 @@ def _one(
 
 
 def _by_secants(agents: AgentBatch, y: Array, lengths: Array, node: Node, size: Array) -> Array:
-    """A slope can be infinite at the edge of a domain, and must not excuse everything there."""
+    """A gradient can be infinite at the edge of a domain, and must not excuse all errors there."""
     move = lengths * np.random.default_rng(0).uniform(0.5, 1.5, (1, y.shape[1]))
     here, ahead, behind = (agents.at(y + step * move)(node) for step in (0.0, 1.0, -1.0))
     size = np.fmin(size, _OVER_SECANT * np.fmax(np.abs(ahead - here), np.abs(behind - here)))

@@ -1,1 +1,1 @@
-"""CVXPY expressions to arrays. All that touches the internals of CVXPY is here."""
+"""The compiler, which turns CVXPY expressions into arrays and expression graphs."""

@@ -1,4 +1,4 @@
-"""Some agents of one group, with their numbers filled in."""
+"""A batch: some agents of one group, with their data filled into the group's compiled program."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _FEW = 4  # agents that show what kind a group is of; each batch checks its own 
 
 @dataclass(frozen=True, eq=False)
 class BatchData:
-    """What it takes to set up some agents, wherever they run."""
+    """The program and the data from which a batch of agents is built, here or on a worker."""
 
     program: Program
     group: int
@@ -208,7 +208,7 @@ class AgentBatch:
         return self.program.agent(self.batch.indices[agent])
 
     def at(self, y: Array, s: Array | None = None) -> Scope:
-        """s is the game's aggregate; or as rows, what each agent hears of it."""
+        """s is the game's aggregate, or a row for each agent of the entries that it depends on."""
         if s is None and (s := self.scope.leaves.get("observed")) is None:
             return self.scope.at(y=y)
         return self.scope.at(y=y, s=self.in_aggregate.pick(s) if s.ndim == 1 else s)
@@ -232,7 +232,7 @@ class AgentBatch:
         return sets if is_plain else with_forced_bounds(sets)
 
     def slopes(self, marginal: Node, scope: Scope, who: Array | slice = slice(None)) -> Array:
-        """At a corner where a product of roots has the slope 0 * inf, its limit from inside.
+        """The gradient. Where a product of roots gives 0 * inf, it is the limit from inside.
 
         That limit is a subgradient. Zero is none, and would make doing nothing look optimal.
         """
@@ -314,7 +314,9 @@ class AgentBatch:
         return bool(np.bincount(self.program.strategy_matrix.pattern.rows).max(initial=0) > 1)
 
     def sizes(self, y: Array) -> Array:
-        """The same, as far as they show in the strategy. Errors are judged by these."""
+        """The largest entry of each agent's strategy, in scaled units. Residuals are relative to
+        it.
+        """
         if not self.may_cancel:
             return self.largest_variables(y)
         matrix = self.strategy_matrix

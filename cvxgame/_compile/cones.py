@@ -19,7 +19,7 @@ from cvxgame._model.symbols import Constraint
 
 @dataclass(frozen=True)
 class ConeRows:
-    """`rhs - matrix @ y` for the rows of one kind that come from one constraint."""
+    """The rows `rhs - matrix @ y` that one constraint puts in one kind of cone."""
 
     kind: str
     matrix: Matrix
@@ -122,7 +122,10 @@ class ConeForm:
 
 
 class ConicProblem:
-    """The CVXPY problem over stand-ins, compiled. `extra` counts the variables CVXPY adds."""
+    """A group's constraints over placeholder variables, canonicalized by CVXPY.
+
+    `extra` counts the variables that CVXPY adds.
+    """
 
     def __init__(self, constraints: list[Constraint], stand_ins: list[StandIn]) -> None:
         self._stand_ins = stand_ins

@@ -43,7 +43,9 @@ class Link:
 
 
 class Coupling:
-    """With `rows_apart`, agents add to each row directly, so that each row has its own price.
+    """A game's coupling constraints, compiled to affine rows.
+
+    With `rows_apart`, agents add to each row directly, so that each row has its own price.
 
     `written` has the constraints with formulas in place of shared states.
     """

@@ -255,7 +255,7 @@ def _diagonal(values: Node) -> Matrix:
 
 @dataclass(frozen=True)
 class _SparseProduct:
-    """The entries of the product of two matrices, from theirs."""
+    """Computes the entries of a product of two sparse matrices from the factors' entries."""
 
     left: Pattern
     right: Pattern

@@ -1,4 +1,4 @@
-"""Where a cost means what the modeler meant: it is finite, and on the same side of each pole."""
+"""The domain of a cost: the points where it is finite and on the intended side of each pole."""
 
 from enum import Enum, auto
 from weakref import WeakKeyDictionary

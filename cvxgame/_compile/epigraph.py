@@ -1,4 +1,4 @@
-"""Replace each convex or concave atom by a variable that bounds it.
+"""Replace each convex or concave atom by an epigraph or hypograph variable, its `Bound`.
 
 What remains is affine in the variables, with coefficients that may be any function of the data,
 so a modeler need not follow CVXPY's rules for parameters. CVXPY sees the atoms and constraints
@@ -29,7 +29,7 @@ from cvxgame._model.symbols import Constraint, Expression
 
 SCALE = graph.leaf("scale", 1)
 
-# Of an argument's size: a few roundings, so that a variable on its bound has a finite slope.
+# Of an argument's size: a few roundings, so that a variable on its bound has a finite gradient.
 _OFF_THE_EDGE = 1e-15
 _MOST_PRODUCTS = 500  # entries that are taken apart one by one
 _ATOMS = (
@@ -75,9 +75,10 @@ class StandIn:
 
 
 class Epigraph:
-    """If it `differentiates`, smooth atoms of a cost need no exponential or power cones.
+    """Rewrites one group's cost and constraints in epigraph form.
 
-    If it also `relaxes`, neither do those of a constraint, which then counts as dependent.
+    With `differentiates`, smooth atoms of a cost are kept, so they need no exponential or power
+    cones. With `relaxes` as well, so are those of a constraint, which then counts as dependent.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""One group's problem as a game of its own, with parameters for all that the group hears."""
+"""Turn one group's problem into a game of its own, with parameters for the shared variables."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -21,7 +21,10 @@ _known = WeakKeyDictionary()
 
 
 def frozen(group: Group, name: str, observed: Mapping[Expression, Any], has_prices: bool) -> Model:
-    """At these values. Unless it `has_prices`, the cost keeps only the terms that hear nothing."""
+    """Compile the group with its shared variables fixed at the `observed` values.
+
+    Without `has_prices`, the cost keeps only the terms that depend on no shared variable.
+    """
     known = _known.setdefault(group, {})
     if has_prices not in known:
         say, alone = group._describe, copy(group)

@@ -60,7 +60,7 @@ class LinearMap:
 
     @cached_property
     def by_sign(self) -> tuple[Sparse, Sparse]:
-        """Its positive entries, and its negative ones."""
+        """The matrix split into its positive entries and its negative ones."""
         parts = self.matrix.maximum(0), self.matrix.minimum(0)
         for part in parts:
             part.eliminate_zeros()
@@ -79,7 +79,9 @@ class LinearMap:
 
 
 class Ranking(NamedTuple):
-    """Weights on the entries of each run, from its largest entry down. The rest have none.
+    """The weights of a sorted sum: they apply to each run of entries, from the largest down.
+
+    Entries beyond the last weight count as zero.
 
     They are positive and do not rise, so the weighted sum is convex and rises with each entry.
     """
@@ -336,7 +338,7 @@ def dependents(root: Node, leaves: set[str]) -> Iterator[Node]:
 
 
 def has_switch(root: Node, name: str) -> bool:
-    """Whether the graph holds a step function of the leaf, as the slope of a kink does."""
+    """Whether the graph holds a step function of the leaf, as the derivative of a kink does."""
     return any(
         node.op == "winners" or (node.op == "function" and node.detail == "sign")
         for node in dependents(root, {name})
@@ -351,7 +353,10 @@ def has_domain(root: Node) -> bool:
 
 
 class Scope:
-    """Values for leaves. What depends only on an outer scope's leaves is remembered there."""
+    """Evaluates graphs at given values of their leaves.
+
+    A node that depends only on an outer scope's leaves is cached in that scope.
+    """
 
     def __init__(self, leaves: Mapping[str, Array], outer: Scope | None = None) -> None:
         self.leaves = leaves

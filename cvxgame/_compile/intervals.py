@@ -42,7 +42,7 @@ class Interval(NamedTuple):
 class Enclosure:
     """Evaluates graphs with some leaves in boxes, and the rest as in `scope`.
 
-    At a kink inside the box a slope spans both sides. With `mark_kinks` it is NaN instead.
+    At a kink inside the box a derivative spans both sides. With `mark_kinks` it is NaN instead.
 
     If it `keeps_sides`, the box is cut to the domain: an affine base of a fractional power is not
     negative, and an affine denominator keeps the sign that it has in `scope`.
@@ -160,7 +160,7 @@ def implied_box(sets: Sets, count: int) -> Interval:
 
 
 def has_kinks(root: Node, leaves: set[str]) -> bool:
-    """Whether the slope in these leaves may jump."""
+    """Whether the gradient in these leaves may jump."""
     return any(
         node.op in ("greatest", "winners", "opaque")
         or (node.op == "function" and node.detail in ("abs", "sign"))

@@ -1,4 +1,6 @@
-"""Kinks in the aggregates alone, such as a charge on `cp.max(total)`. See docs/generalized.md.
+"""Rewrite nonsmooth terms in the aggregates alone, such as a charge on `cp.max(total)`.
+
+The code calls them *kinks*. See docs/generalized.md.
 
 Each such atom is the largest, or the least, of the linear functions pi'a of its argument, over a
 set of subgradients pi. One auxiliary agent chooses for all:
@@ -62,7 +64,7 @@ def has_kinks_in_aggregates(declaration: Declaration, concept: str) -> bool:
 
 
 def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = True) -> Declaration:
-    """The same game with the auxiliary agent.
+    """Rewrite the game with the auxiliary agent in place of its kinks.
 
     An atom that holds an agent's data is that agent's own, and so is any unless it `is_shared`.
     """
@@ -112,7 +114,9 @@ def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = Tr
 
 
 class Weights(NamedTuple):
-    """What the derivatives of the costs and constraints in those atoms are like."""
+    """Whether the derivatives of the costs and constraints in the nonsmooth atoms have the right
+    signs, and are constant.
+    """
 
     have_right_signs: bool
     are_fixed: bool  # by the data, as that of a charge is; a price's weight is a quantity
@@ -245,7 +249,7 @@ def _kind(atom: Expression) -> tuple[object, ...]:
 
 
 class _Probes:
-    """Random values for the leaves, at which two atoms of one kind agree only if they are one."""
+    """Random values for the leaves, which test whether two atoms of one type are equal."""
 
     def __init__(self) -> None:
         self._random, self._values = np.random.default_rng(0), dict[Expression, Array]()

@@ -1,4 +1,7 @@
-"""One agent's problem as the compiler takes it: respelled, and with all that its atoms imply.
+"""Prepare one agent's problem for the compiler.
+
+Terms are rewritten to DCP form, and the variables and constraints that atoms imply are made
+explicit.
 
 Some atoms are no function of their arguments alone. A perspective holds an expression, and a
 support function or an indicator holds constraints. CVXPY's own canonicalization turns each into
@@ -30,7 +33,7 @@ _CONES = SolverInfo(cp.CLARABEL, frozenset({cp.Zero, cp.NonNeg, *atoms.CONES}))
 
 @dataclass(frozen=True)
 class Lowered:
-    """All that one agent's problem is made of. The modeler's variables come first."""
+    """The variables, cost and constraints of one agent's problem. The user's variables come first."""
 
     variables: list[Expression]
     cost: Expression
@@ -39,7 +42,7 @@ class Lowered:
     declared: list[Constraint]  # what has become of each of the group's own, even an empty one
     has_new_variables: bool
     is_rewritten_to_dcp: bool  # also if it only has new states
-    assumed: list[Assumption] | None  # by its respelled terms, or None if it has none
+    assumed: list[Assumption] | None  # by its rewritten terms, or None if it has none
 
 
 def lower(group: Group, name: str, rewrites_to_dcp: bool, adds_states: bool = True) -> Lowered:

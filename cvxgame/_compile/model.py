@@ -68,7 +68,7 @@ class Instance:
 
     @cached_property
     def differentiated(self) -> Instance:
-        """The same game, with such terms of a cost as log(x) left smooth and not made cones."""
+        """This game with smooth cost terms, such as log(x), differentiated and not made cones."""
         model = self.model.differentiated
         return self if model is self.model else model.audited(self.compiled_by(model))
 
@@ -141,7 +141,7 @@ class Instance:
 
 
 class ParameterUse(NamedTuple):
-    """Some agents of a group read a declared parameter through this leaf."""
+    """Records that some agents of a group read a declared parameter through the graph leaf `leaf`."""
 
     leaf: Expression
     agents: slice
@@ -280,7 +280,7 @@ class Model:
 
     @cached_property
     def as_typed(self) -> Model:
-        """With no term respelled: for OSQP, which has no cones, and for the paper's own steps.
+        """The model without rewriting to DCP form, for OSQP and for the paper's own steps.
 
         Also for data that turn such a term the wrong way, which other terms may make up for.
         """
@@ -294,7 +294,7 @@ class Model:
 
     @cached_property
     def _validities(self) -> dict[int, Validity]:
-        """Of the groups that have respelled terms, by their positions."""
+        """The validity check of each group that has rewritten terms, by the group's position."""
         each = enumerate(zip(self._members, self.lowered, strict=True))
         return {k: Validity(m[0], own.assumed) for k, (m, own) in each if own.assumed is not None}
 

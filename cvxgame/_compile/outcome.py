@@ -1,4 +1,4 @@
-"""An *outcome*: an expression in the things that an equilibrium decides. Its value and derivatives.
+"""Evaluate and differentiate an *outcome*: an expression in the quantities of an equilibrium.
 
 An outcome that holds a population's variables or data has a row for each agent.
 """

@@ -1,4 +1,4 @@
-"""Some agents' costs as each moves alone."""
+"""Agents' costs as functions of their own variables, with all other agents fixed."""
 
 from functools import cached_property
 

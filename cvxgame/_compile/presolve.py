@@ -1,4 +1,4 @@
-"""Variables that the constraints leave one value, as a demand of zero does, are fixed by bounds.
+"""Fix by bounds the variables that the constraints force to one value, as a zero demand does.
 
 Such a set has no interior, and a steep cost has no multiplier on it. So a solver's error of 1e-10
 would be worth its root. A cone that the new bounds make sure of is moved off its edge.
@@ -24,7 +24,10 @@ def with_forced_bounds(sets: Sets) -> Sets:
 
 
 class _Sweep:
-    """Over each row's slack. A cone of three rows, t >= |(a, b)|, is also (t + a)(t - a) >= b^2."""
+    """One pass of bound propagation over the rows' slacks.
+
+    A cone of three rows, t >= |(a, b)|, is also read as (t + a)(t - a) >= b^2.
+    """
 
     def __init__(self, sets: Sets) -> None:
         self._sets, cones, self._height = sets, sets.cones, sets.matrix.shape[0]

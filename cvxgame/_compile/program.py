@@ -1,6 +1,6 @@
 """One group's cost, constraints and share of the coupling, compiled once for all its agents.
 
-An agent's variables lie in one vector y: the modeler's own, then the bounds on atoms, then those
+An agent's variables lie in one vector y: the modeler's own, then the epigraph variables, then those
 that CVXPY adds. The stacked aggregate is s. A program holds no CVXPY objects, so it can go to a
 worker. In the primal-dual form, the multipliers of the dependent rows count as own variables.
 """
@@ -64,7 +64,7 @@ class Sign:
 
 @dataclass(frozen=True)
 class Marginal:
-    """An agent's marginal cost, and its derivatives in y and in s."""
+    """The graphs of an agent's pseudo-gradient, and of its Jacobians in y and in s."""
 
     value: Node
     in_own: Matrix
@@ -97,7 +97,7 @@ class Program:
     constraint_keys: tuple[tuple[str, tuple[int, ...] | None], ...]  # see `ConeForm.dual_values`
     cost_text: str
     has_kinked_price: bool
-    is_steep: bool  # whether the cost's slope in the own variables can be infinite
+    is_steep: bool  # whether the cost's gradient in the own variables can be infinite
     senses: Array  # for each later entry of y: 1 above an atom, -1 below one, and else 0
     bases: tuple[tuple[str, str, Node], ...]  # of powers with a bound: both texts, and the base
     dependent: DependentRows

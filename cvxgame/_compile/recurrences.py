@@ -27,7 +27,10 @@ _FEWER = _LONG / 6  # the matrix of so many steps has this many times the recurr
 
 @dataclass(frozen=True, eq=False)
 class Recurrence:
-    """left @ w == right @ steps, along the first axis of both; or if `is_across`, the last."""
+    """The equations left @ w == right @ steps.
+
+    They run along the first axis of w and `steps`, or along the last if `is_across`.
+    """
 
     left: Sparse
     right: Sparse

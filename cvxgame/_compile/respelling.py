@@ -1,11 +1,11 @@
-"""Terms that break CVXPY's rules as typed, written with the atoms that they mean.
+"""Rewrite terms that break CVXPY's DCP rules as typed, using equivalent atoms.
 
     u log(u / v)  ->  rel_entr        u^a v^b          ->  geo_mean
     1 / u         ->  inv_pos         sqrt(quadratic)  ->  a norm
     (w @ u^r)^q   ->  pnorm
 
-As typed they would be differentiated, and they have no slope at zero, where answers often lie.
-Only the terms of a weighted sum are respelled, and only where no weight holds the aggregate. The
+As typed they would be differentiated, and they have no gradient at zero, where answers often lie.
+Only the terms of a weighted sum are rewritten, and only where no weight holds the aggregate. The
 new atoms may have smaller domains, so `validity.py` checks each agent's set before they are used.
 """
 
@@ -37,7 +37,11 @@ _SAME = 1e-12  # relative: two expressions' values, or exponents that add up to 
 
 
 class Assumption(NamedTuple):
-    """A respelled term is right if this is never negative; or else, if it can be positive."""
+    """A condition under which a rewritten term is valid.
+
+    With `is_everywhere`, `expression` must never be negative. Otherwise it must be positive
+    somewhere.
+    """
 
     expression: Expression
     is_everywhere: bool
@@ -73,7 +77,10 @@ class _Product:
 def rewritten_to_dcp(
     part: Expression | Constraint, assumed: list[Assumption]
 ) -> Expression | Constraint:
-    """The same object if there is nothing to respell. What it takes is added to `assumed`."""
+    """Rewrite `part` to DCP form, or return it unchanged if no rule applies.
+
+    The conditions that the rewriting relies on are appended to `assumed`.
+    """
     if isinstance(part, cp.Constraint):
         return _in_arguments(part, assumed) if type(part) is atoms.INEQUALITY else part
     if degree(part) <= 2:

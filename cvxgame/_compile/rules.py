@@ -1,4 +1,6 @@
-"""One rule for each atom that has exact slopes: the atom and its arguments' nodes give its node.
+"""The rules that translate atoms with exact derivatives.
+
+Each takes an atom and its arguments' graph nodes, and returns the atom's node.
 
 An entrywise atom gets its arguments in its own shape. A rule may decline by returning None.
 """

@@ -1,4 +1,7 @@
-"""States of which several Agents have a copy: the check that the copies agree, and their formula.
+"""Shared states, of which several Agents have a copy.
+
+This module checks that the copies must agree, and expresses each state as a formula in the
+controls.
 
 The copies agree if the equalities that all owners have in common determine the state. Two rows are
 the same equality if their values at some random points are proportional.
@@ -34,7 +37,10 @@ _MOST_DENSE = 3_000  # entries of a state, whose dense matrices take about a sec
 
 
 class SharedStates:
-    """It raises ModelError unless the copies of each state must agree."""
+    """Checks and eliminates a game's shared states.
+
+    Raises ModelError unless the constraints force the copies of each state to agree.
+    """
 
     def __init__(self, declaration: Declaration) -> None:
         self._declaration, owners = declaration, declaration.shared_states

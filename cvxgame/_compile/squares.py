@@ -1,4 +1,4 @@
-"""Quadratic functions as sums of squares, however their products were written."""
+"""Rewrite quadratic functions as sums of squares, however their products were written."""
 
 from collections.abc import Sequence
 

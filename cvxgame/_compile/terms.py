@@ -27,7 +27,7 @@ _MOSTLY_ZERO = 0.25  # the share of nonzero entries up to which it does
 
 @dataclass(frozen=True, eq=False)
 class PatternTerms:
-    """The agents' matrices have one pattern."""
+    """The matrices E_i of agents that all have the same sparsity pattern."""
 
     matrix: Matrices
     places: Places
@@ -65,7 +65,7 @@ class PatternTerms:
 
 @dataclass(frozen=True, eq=False)
 class ListedTerms:
-    """The same, with all matrices side by side in one sparse matrix."""
+    """The matrices E_i of all agents, side by side in one sparse matrix."""
 
     matrix: Sparse
     shape: tuple[int, int]  # the numbers of agents, and of each one's variables

@@ -1,7 +1,7 @@
-"""CVXPY expressions as graphs. Arrays are flattened in row-major order.
+"""Translate CVXPY expressions into graphs. Arrays are flattened in row-major order.
 
-An atom with a rule in `rules.py` becomes nodes with exact slopes. Any other is evaluated by its own
-`numeric`, one agent at a time, with slopes from differences.
+An atom with a rule in `rules.py` becomes nodes with exact derivatives. Any other is evaluated by
+its own `numeric`, one agent at a time, and differentiated by finite differences.
 """
 
 from __future__ import annotations
@@ -195,6 +195,6 @@ class _Numeric:
         values = [flat[entries].reshape(shape) for entries, shape in self._parts]
         if (
             type(self._atom) is atom_types.tr_inv
-        ):  # infinite off the symmetric matrices, so without slopes
+        ):  # infinite off the symmetric matrices, so without derivatives
             values = [(values[0] + values[0].T) / 2]
         return numeric(self._atom, values).ravel()

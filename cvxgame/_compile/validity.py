@@ -1,4 +1,4 @@
-"""Whether a group's respelled terms mean what was typed, by the numbers of every agent."""
+"""Check, with every agent's data, that the terms rewritten to DCP form equal those typed."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,10 @@ _AT_ONCE = 200_000  # variables, so that lazy or sparse data take little memory
 
 
 class Validity:
-    """For one group. The `assumed` signs must follow from its affine constraints as declared."""
+    """The validity check for one group.
+
+    The `assumed` signs must follow from the group's affine constraints as declared.
+    """
 
     def __init__(self, group: Group, assumed: Sequence[Assumption]) -> None:
         self._assumed = assumed

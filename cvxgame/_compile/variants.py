@@ -1,4 +1,4 @@
-"""The games that stand for a declared one under a concept, some with auxiliary agents."""
+"""Equivalent forms of a declared game under a solution concept, some with auxiliary agents."""
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
@@ -79,7 +79,7 @@ def _rewritten(model: Model, concept: str, is_shared: bool) -> Model:
 
 
 def with_rows_apart(model: Model) -> Model:
-    """The same game, in a form that lets each agent pay its own share of each row's multiplier."""
+    """The game in a form that lets each agent pay its own share of each row's multiplier."""
     return _made(model, "rows apart", lambda: model.declared, rows_apart=True)
 
 

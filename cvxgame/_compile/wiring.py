@@ -1,7 +1,7 @@
-"""How each group's program meets the stacked aggregate. See docs/beyond.md.
+"""Connect each group's program to the vector of shared variables. See docs/beyond.md.
 
-A program's leaf s is the whole stack, or each agent's window on it. Its parts are in sizes at which
-they move alike: if all who add to an entry add one more, the entry rises by `together`.
+A program's leaf s is that whole vector, or each agent's selection from it. Its parts are scaled to
+move alike: if every agent that adds to an entry adds one more, the entry rises by `together`.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ _SPARSE = 0.25  # of the dense system's entries: windows that have more save not
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """For each entry of s: s = shares * (the sum of the terms), and the symbol = factors * s."""
+    """The scale factors between one group's terms, its leaf s and the user's symbols.
+
+    For each entry, s = shares * (the sum of the terms), and the symbol = factors * s.
+    """
 
     slots: Array  # where the entries of the group's view lie in s
     shares: Array
@@ -46,7 +49,7 @@ def whole_stack(stack: Stack) -> Wiring:
 
 
 def wirings(groups: Sequence[Group], stack: Stack, is_social: bool) -> list[Wiring]:
-    """In the social optimum an agent also hears all that its listeners hear or add to."""
+    """In the social optimum an agent also needs all entries that those it affects read or add to."""
     whole, found = whole_stack(stack), []
     touched = _touched(groups, stack) if is_social else None
     for group in groups:

@@ -1,1 +1,1 @@
-"""The interior-point method on the reduced form. docs/interior.md has its mathematics."""
+"""The interior-point method on the presolved game. docs/interior.md has its mathematics."""

@@ -1,4 +1,4 @@
-"""Variables on the boundary of their set: steps on an active set, and a start from a solution."""
+"""Active-set refinement of an interior-point solution, and warm starts from an earlier one."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from cvxgame._reduce.sparse_set import SparseSet
 
 
 class ActiveSetVariables(Variables):
-    """`is_active` tells for each bound and inequality whether it is taken to hold with equality."""
+    """Variables that can also take Newton steps on a guessed active set.
+
+    `is_active` tells for each bound and inequality whether it is taken to hold with equality.
+    """
 
     def __init__(self, region: SparseSet, pays: Entries | None = None) -> None:
         super().__init__(region, pays)
@@ -27,7 +30,7 @@ class ActiveSetVariables(Variables):
         self.z[: self._linear] = self.is_active
 
     def take_multipliers(self, of_rows: Array) -> None:
-        """Those that `row_multipliers` gave at an earlier solution."""
+        """Load the multipliers that `row_multipliers` returned at an earlier solution."""
         self.z[self._b :] = of_rows[self.order] / self._row_factors
 
     def balance_with_bounds(self, gradient: Array) -> None:

@@ -18,7 +18,11 @@ from cvxgame._reduce.sparse_set import EQUALITY, INEQUALITY, SparseSet
 
 
 class Border(Subsystem):
-    """`total` is v at the start. The `rows` are those that have a limit, and that agents move."""
+    """The subsystem of the shared variables v, their prices and the coupling's multipliers.
+
+    `total` is v at the start. `rows` are the coupling rows that have a limit and depend on some
+    agent.
+    """
 
     def __init__(
         self, coupling: Sparse, bound: Array, is_equality: Array, reach: Reach, total: Array
@@ -79,7 +83,7 @@ class Border(Subsystem):
         return self._pays.times(self.variables.row_multipliers[self._width :], self._width)
 
     def give_multipliers(self, duals: Array) -> None:
-        """Of all coupling rows and as declared, for a warm start. The prices follow from them."""
+        """Set all coupling rows' multipliers, as declared, for a warm start. The prices follow."""
         self.given_multipliers = np.r_[np.zeros(self._width), duals[self.rows] / self._toll_units]
 
     def begin_again(self, total: Array, room: float) -> None:

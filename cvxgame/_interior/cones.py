@@ -12,7 +12,9 @@ from cvxgame._base.settings import SETTINGS
 
 
 class SecondOrderCones:
-    """`scale` computes W, of which all else here is a function.
+    """Operations on a product of second-order cones.
+
+    `scale` computes the scaling W, on which the other operations depend.
 
     In each cone, W^2 has the eigenvectors (1, u) and (1, -u) for a unit vector u, with the
     eigenvalues (eta rho)^2 and (eta / rho)^2. On all vectors orthogonal to those, it is eta^2.

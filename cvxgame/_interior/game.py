@@ -14,7 +14,9 @@ from cvxgame._interior.team import Team
 
 
 class GameSystem(System):
-    """`total` is what the agents add to the shared variables at the present point.
+    """The Newton system of a game.
+
+    `total` is the sum of the agents' terms in the shared variables at the current point.
 
     Where the aggregate acts on all agents as a price does, D = pays @ P. The unknown
     d(nu) + P d(v) then replaces d(nu), which makes the matrix symmetric if P is: see (6).
@@ -52,7 +54,7 @@ class GameSystem(System):
             border.prices[:] = found.externality + border.tolls
         self.total = team.total(Players.charge, border.prices)
         border.set_total(self.total)
-        # All agents differentiate at one aggregate, or their slopes would fit no common price.
+        # All agents differentiate at one aggregate, or their Jacobians would fit no common price.
         if found.has_stale_derivatives and team.total(Players.differentiate, s):
             self._connect()
         return True

@@ -1,4 +1,7 @@
-"""Eliminated agents' variables in packs, where compiled loops take them along the central path."""
+"""The interior-point iteration for eliminated agents, in compiled loops over packs of agents.
+
+A *pack* is a few agents of the same sparsity pattern, which a loop processes side by side.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -37,7 +40,7 @@ def _slacks_in_packs(variables: Variables, packs: Packs) -> list[Array]:
 
 
 class PackedVariables:
-    """The same iteration as that of `Variables`, for sets without cones.
+    """A compiled version of the iteration of `Variables`, for sets without cones.
 
     From `measure` to `unpack`, the slacks and multipliers of `variables` are out of date. Only
     x is always current.

@@ -1,4 +1,4 @@
-"""The work of `Variables` along the central path, in compiled loops over packs of agents.
+"""The compiled loops of `PackedVariables`, each of which runs over packs of agents.
 
 Each loop does all its work on a pack while that is in the cache. The steps of the slacks and of the
 bounds' multipliers are not stored, as computing them again is quicker than reading them.
@@ -29,7 +29,7 @@ class PackIndex(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Each bound's or inequality's slack, and its multiplier."""
+    """The complementary pairs: the slack s and the multiplier z of each bound or inequality."""
 
     starts: Indices  # of each pack
     nodes: Indices  # of the bound's variable, or of the inequality
@@ -51,7 +51,10 @@ class State(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """A corrector's s z changes by -s z - (products - target), and a predictor's by -s z."""
+    """The right-hand side of the complementarity equations for one step.
+
+    A corrector changes s z by -s z - (products - target), and a predictor by -s z.
+    """
 
     corrects: bool
     target: float

@@ -46,7 +46,7 @@ class Reach:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Of each shared variable."""
+    """The units of each shared variable and of its price."""
 
     values: Array
     prices: Array
@@ -56,7 +56,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
-    """In the units of the shared variables and of their prices."""
+    """What the agents report after an evaluation, in the units of the shared variables and prices."""
 
     externality: Array  # the gradient of the total cost, for the social optimum
     has_stale_derivatives: bool = field(metadata=WORST)
@@ -72,7 +72,7 @@ class PriceFit:
 
 
 class Draw(NamedTuple):
-    """Which random point."""
+    """The parameters of a random starting point."""
 
     seed: int
     spread: float

@@ -58,7 +58,7 @@ def optimality(
         gradient_scale,
     )
 
-    # Next to an infinite slope, the curvature says little about a move of any length.
+    # Near an infinite gradient, the curvature says little about a move of any length.
     gradient_scale = gradient_scale.take(owners)
     resisting = np.minimum(curvature * size, RESIDUAL.leeway * gradient_scale) * shares_left
     is_curved = curvature * size > RESIDUAL.hidden * gradient_scale

@@ -26,7 +26,7 @@ Path = Callable[[], Iterator[bool]]
 
 
 class _Style(NamedTuple):
-    """How a path begins at a random point, and how it is followed."""
+    """The settings of one restart: how its random point is drawn, and how its path is followed."""
 
     rules: PathRules
     room: float = 1.0  # a share of the usual one: with less, the path stays nearer to its start
@@ -172,6 +172,8 @@ class SearchingSystem(GameSystem):
 
 
 def _potential(sums: Array, degree: int) -> float:
-    """It falls without limit only if all errors and all products s z tend to zero together."""
+    """The merit function tends to minus infinity only if all errors and all products s z tend to
+    zero together.
+    """
     squares, logarithms = sums
     return float(degree * np.log(squares) - logarithms)

@@ -1,4 +1,4 @@
-"""Some rows of the whole game's Newton system, with the variables that they belong to."""
+"""The base class of a subsystem: some rows of the Newton system, with their variables."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """How far the agents can go along a step, each on its own."""
+    """The longest feasible step lengths along a direction, computed for each agent separately."""
 
     lengths: Array  # for each group, the sum of its agents' lengths
     agents: Array  # and their number
@@ -40,13 +40,15 @@ class Direction:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """A step on an active set."""
+    """The size of a Newton step on an active set."""
 
     length: float = field(metadata=WORST)  # its largest entry in x
 
 
 class Subsystem:
-    """A subclass keeps `gradient`, `hessian`, `inputs` and `outputs` up to date with the point.
+    """A block of the Newton system, which meets the other blocks through shared rows, the *ports*.
+
+    A subclass keeps `gradient`, `hessian`, `inputs` and `outputs` up to date with the point.
 
     `inputs` and `outputs` are U and V of the KKT system, over `width` ports. If `is_eliminated`,
     the subsystem factors its own rows. Otherwise they join the coordinator's matrix.

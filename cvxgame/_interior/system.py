@@ -1,4 +1,4 @@
-"""Newton's system over several subsystems, and Mehrotra's method on it.
+"""Mehrotra's predictor-corrector method on a Newton system that consists of subsystems.
 
 The numbers in brackets are those of docs/interior.md.
 """
@@ -25,11 +25,11 @@ log = logging.getLogger("cvxgame")
 
 
 class Stalled(Exception):
-    """The interior-point method cannot go on. The argument says why."""
+    """Raised when the interior-point method cannot continue. The argument is the reason."""
 
 
 class PathRules(NamedTuple):
-    """The defaults suit a monotone game."""
+    """Settings for following the central path. The defaults suit a monotone game."""
 
     damping: float = 0.0  # the least factor of Levenberg and Marquardt's term
     short_predictor: float = 0.0  # after a shorter one, there is no second-order correction
@@ -72,7 +72,10 @@ class _Remote:
 
 
 class System:
-    """`local` subsystems make the coordinator's matrix, and `remote` ones are eliminated.
+    """A Newton system and the interior-point iteration on it.
+
+    The `local` subsystems form the coordinator's matrix, and the `remote` ones are eliminated by
+    Schur complements.
 
     `ports` are the rows of that matrix through which the subsystems meet. A subclass supplies
     `evaluate`.

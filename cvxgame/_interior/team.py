@@ -1,4 +1,4 @@
-"""All players of a game: their presolve, and the choice of a back end for each group."""
+"""Presolve each group of a game, and choose the linear algebra that will solve its rows."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -41,7 +41,9 @@ def free_share(batch: BatchData) -> float:
 
 
 class Team:
-    """The players `kept` in the coordinator's matrix, and the `remote` ones, who are eliminated.
+    """All agents of a game, as subsystems.
+
+    Those that are `kept` are in the coordinator's matrix, and the `remote` ones are eliminated.
 
     If `keeps_all`, nobody is eliminated. On a cluster, all but the coupling agent are.
     """

@@ -1,6 +1,6 @@
-"""Agents' uncoupled quadratic problems, all solved by one interior-point iteration.
+"""Solve many agents' independent quadratic programs in one run of the interior-point method.
 
-An answer counts only if it is exact. The caller gives the other agents to a conic solver.
+A solution is used only if it is exact. The caller gives the other agents to a conic solver.
 """
 
 from contextlib import suppress
@@ -27,7 +27,7 @@ _STRAGGLERS = 0.02  # the share of agents that is cheaper to leave to that solve
 
 
 class UncoupledSteps(NamedTuple):
-    """Arrays with a row for each agent."""
+    """The agents' steps and multipliers, and whether they are exact, with a row for each agent."""
 
     steps: Array  # from the centers
     is_exact: Array

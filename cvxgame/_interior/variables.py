@@ -38,7 +38,7 @@ _HALF_ROOT = 0.5**0.5
 
 
 class StepLimits(NamedTuple):
-    """One number for each agent."""
+    """For each agent, the inverse of its maximum step, and the second-order term of its gap."""
 
     inverse_steps: Array  # one over the longest step within the cones
     second_order: Array  # after a predictor step t, the gap is (1 - t) gap + t^2 second_order
@@ -58,7 +58,9 @@ def _complement(known: Array, step: Array, other: Array, out: Array) -> None:
 
 
 class Variables:
-    """x, s and z, and their steps. The rows are scaled so that their coefficients add up to one.
+    """The primal variables x, the slacks s and the multipliers z, with their Newton steps.
+
+    Each row is scaled so that the magnitudes of its coefficients add up to one.
 
     `pays` replaces G' for the rows other than bounds, if their multipliers have units of their
     own. The rows then keep their scale.

@@ -1,1 +1,1 @@
-"""The methods, each of which supplies a step to the coordinator."""
+"""The solution methods. Each supplies the iterates, and the coordinator runs the loop."""

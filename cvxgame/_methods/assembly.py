@@ -1,4 +1,4 @@
-"""From the agents' last point to a result."""
+"""Assemble the fields of a result from the agents' final point."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

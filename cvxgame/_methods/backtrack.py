@@ -1,7 +1,8 @@
-"""Shorten a step that a linear model proposed until the true marginal costs bear it out.
+"""A backtracking line search on a step that a linear model of the gradients proposed.
 
-This is (6) in docs/newton.md: with psi(t) the cost's slope along the step, t is taken once
-psi(t) <= -0.9 psi(0), which by the trapezoid rule means that the cost has fallen.
+This is (6) in docs/newton.md. Let psi(t) be the cost's directional derivative at the step length t.
+The length is accepted once psi(t) <= -0.9 psi(0), which by the trapezoid rule means that the cost
+has decreased.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from cvxgame._agents.residual import Iterate
 from cvxgame._agents.sums import Reply
 from cvxgame._base.arrays import Array
 
-_OVERSHOOT = 0.9  # of the first slope: below 1, so that the fall is a real one
+_OVERSHOOT = 0.9  # of psi(0): below 1, so that the cost strictly decreases
 _LEAST_FACTOR, _MOST_FACTOR = 0.3, 0.7  # of the last length: the secant is trusted within these
 _MOST_TRIES = 30  # which take the least factor below rounding
 

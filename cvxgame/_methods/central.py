@@ -1,6 +1,7 @@
-"""One problem for all agents finds the prices and the active constraints; Newton's method ends.
+"""The method "central": one quadratic program over all agents, followed by Newton's method.
 
-Where agents need a solver, this replaces some twenty passes through it.
+The quadratic program finds the prices and the active constraints. If the agents have no closed-form
+responses, it saves about twenty rounds of calls to their solver.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ WIDE = 1_000  # prices and tolls, from which Newton's dense step costs more than
 # The most models, and the relative error of a price's line that ends them: if Newton's method is
 # to finish cheaply, and if the models should get there alone.
 _ROUGHLY, _EXACTLY = (4, 3e-3), (12, 1e-8)
-_ASYMMETRIC = 0.2  # the share of the slopes that a model may miss, and still beat Newton's method
+_ASYMMETRIC = 0.2  # the relative error in the Jacobian at which a model still beats Newton's method
 _EXACT_RHO = 1e-6  # after a model that missed less than this, Newton's method need not be held back
 _CONFIRMING_RHO = 1e-2  # light enough that an agent who is not at its optimum moves
 

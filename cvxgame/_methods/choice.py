@@ -1,4 +1,4 @@
-"""The methods, and which of them a run tries, in order."""
+"""The table of methods, the checks that one applies, and the order in which a run tries them."""
 
 from collections.abc import Callable
 from contextlib import closing, suppress

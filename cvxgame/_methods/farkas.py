@@ -1,4 +1,8 @@
-"""Show that the coupling cannot be met: by tolls that agents cannot escape, whatever it costs."""
+"""Prove that the coupling constraints are infeasible, by a Farkas certificate.
+
+The certificate is a vector of tolls lambda with lambda'(A y - b) > 0 for all y in the agents' sets.
+An *escape* is the agents' attempt to minimize that toll payment, whatever their own costs.
+"""
 
 import numpy as np
 

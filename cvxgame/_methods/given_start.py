@@ -1,4 +1,4 @@
-"""From a caller's `start` to the variables and multipliers with which a run begins."""
+"""Convert the user's `start` to the variables and multipliers with which a run begins."""
 
 from collections.abc import Mapping
 from typing import Any

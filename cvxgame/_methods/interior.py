@@ -35,7 +35,10 @@ def has_interior_form(instance: Instance) -> bool:
 
 
 class InteriorRun:
-    """If it `keeps_all`, the whole game is one sparse matrix, and no agent is eliminated."""
+    """The interior-point method on one game, behind the interface `Run`.
+
+    With `keeps_all`, the whole game is one sparse matrix, and no agent is eliminated.
+    """
 
     def __init__(
         self, instance: Instance, options: Options, client: Any, keeps_all: bool = False

@@ -1,4 +1,4 @@
-"""Notice why a run will never end: coupling that cannot be met, a runaway agent, or a stall."""
+"""Detect a run that will not converge: infeasible coupling, an unbounded agent, or a stall."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from cvxgame._methods.farkas import refuse_infeasible, search_infeasible
 from cvxgame._methods.options import Stop
 from cvxgame._solvers.problems import RUNAWAY
 
-PROGRESS = 0.7  # of the best error so far: a round that falls less made none
+PROGRESS = 0.7  # of the best error so far: a round that ends above this made no progress
 NEAR = 1e3  # times `tol`: a run that got here is slow, and not lost
 NOT_MONOTONE = "the game may not be monotone, which `game.analyze()` can tell"
 DIVERGED = (

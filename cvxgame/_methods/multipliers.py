@@ -1,4 +1,4 @@
-"""The multipliers of the agents' own constraints, over their whole declaration.
+"""Recover the multipliers of all the agents' own constraints, as the user declared them.
 
 A solution keeps the multipliers of the rows that the presolve left. All others follow from the
 gradient, so they are restored only when someone asks for them. A method that works with responses
@@ -31,7 +31,10 @@ _MOST_SAVED, _MOST_SOLVED = 10_000_000, 50_000
 
 
 class OwnMultipliers:
-    """Of all groups at one point. `values` are each batch's variables, in the scaled form."""
+    """Recovers the multipliers of every group's own constraints at one point.
+
+    `values` are each batch's variables, in scaled units.
+    """
 
     def __init__(
         self,
@@ -142,7 +145,7 @@ def _by_proximal_step(agents: AgentBatch, y: Array, gradient: Array) -> Array:
 
 
 def _shared_out(sets: Sets, y: Array, remainder: Array, lengths: Array) -> Array:
-    """A force along rows that are parallel goes to the first of them that is active."""
+    """Assign the gradient's remainder along parallel rows to the first active one of them."""
     slack = sets.rhs - sets.matrix.times(y)
     found, rows = np.zeros(slack.shape), sets.matrix.dense()
     is_active = slack <= SETTINGS.active * sets.matrix.row_norms() * lengths

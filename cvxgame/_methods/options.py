@@ -1,4 +1,4 @@
-"""A solve's options, checked once."""
+"""The options of a solve, and their validation."""
 
 import math
 import numbers
@@ -18,7 +18,7 @@ METHODS = ("auto", "newton", "interior", "central", "paths", *FIRST_ORDER, "pote
 
 
 class Stop(Exception):
-    """A method cannot go on. The argument is the reason, for the result's status."""
+    """Raised when a method cannot continue. The argument becomes the result's status."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A method at work on one game, as the coordinator sees it."""
+"""The interface between the coordinator and a method that is running on one game."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
@@ -17,7 +17,10 @@ from cvxgame._methods.start import find_start
 
 
 class Run(Protocol):
-    """`start` and the iterator raise `Stop` if the method gives up."""
+    """The calls by which the coordinator drives a method.
+
+    `start` and the iterator raise `Stop` if the method gives up.
+    """
 
     instance: Instance  # in the form that the method works on
     passes: int  # how often every agent solved a problem
@@ -30,7 +33,7 @@ class Run(Protocol):
         """One iterate for each round."""
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
-        """The same iterate, unless one with less flow meets the same prices and the coupling."""
+        """Remove costless circulating flow, if the prices and the coupling still hold without it."""
 
     def after_stop(self, iterate: Iterate) -> Iterate:
         """The point that the agents hold, if a round was cut short after this one."""

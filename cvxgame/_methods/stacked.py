@@ -1,4 +1,4 @@
-"""All agents' linear models as one quadratic problem, for games whose price slope is symmetric.
+"""One quadratic program over all agents' linear models, for a price with a symmetric Jacobian.
 
 minimize  sum_i (F_i'd_i + d_i'H_i d_i / 2)  +  shift' P shift / 2
 subject to each agent's rows, shift = the change of the aggregate, and the coupling.
@@ -31,7 +31,7 @@ _POLISHING_ROUNDS = 4  # each factors the whole game again
 
 @dataclass(frozen=True, eq=False)
 class _Steps:
-    """A batch's steps, in units of its size."""
+    """One batch's step variables in the quadratic program, in units of the batch's size."""
 
     solver: BatchSolver
     sets: Sets
@@ -54,7 +54,7 @@ class StackedSolution:
 
 
 def symmetric_price(oracle: AgentOracle, slopes: SlopeSums) -> tuple[Sparse, float]:
-    """The nearest convex price slope, and the share of the agents' slopes that it misses."""
+    """The nearest positive semidefinite price Jacobian, and its relative error as a model."""
     found = oracle.price_slope(slopes.price)
     price, missed = sp.csr_array((found + found.T) / 2), 0.0
     if oracle.aggregate_size and (shift := convexifying_shift(Matrices.of(price)).item()) > 0:

@@ -20,7 +20,10 @@ _CIRCLING = 0.1  # of the aggregate's way in a window: the range within which it
 
 
 class Steps:
-    """Automatic steps are relative: each batch divides them by its own typical curvature."""
+    """The step sizes of a run.
+
+    Automatic steps are relative: each batch divides them by its own typical curvature.
+    """
 
     def __init__(
         self, oracle: AgentOracle, options: Options, primal: float, product: float
@@ -45,7 +48,7 @@ class Steps:
         return replace(iterate, weights=weights)
 
     def accept(self, iterate: Iterate) -> None:
-        """Accept a round's point. Slopes may have changed, and a swelling error halves the step."""
+        """Accept a round's point. Jacobians may have changed, and a growing error halves the step."""
         self._rounds += 1
         self._worst[-1] = max(self._worst[-1], iterate.assessment.model_change)
         self._path.append(iterate.aggregate)

@@ -1,4 +1,4 @@
-"""What it takes, besides a small residual, for a run to count as converged."""
+"""The conditions, besides a small residual, under which a run counts as converged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from cvxgame._methods.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Objection:
-    """The certificate's, to a point whose residual is small."""
+    """The certificate's reason for rejecting a point whose residual is small."""
 
-    not_convex: str | None  # the words for it, if that is the cause
+    not_convex: str | None  # the message, if a nonconvex cost is the cause
     moves: Sequence[Improvement]
 
     def moved(self, values: Sequence[Any], share: float) -> list[Array]:

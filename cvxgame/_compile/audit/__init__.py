@@ -1,6 +1,6 @@
-"""The compiler answers to CVXPY: its arrays beside CVXPY's own values, before the first solve.
+"""Check the compiler's output against CVXPY's own values, before the first solve.
 
-A few agents are placed at a few random points. Values must agree up to rounding, slopes must
+A few agents are placed at a few random points. Values must agree up to rounding, gradients must
 explain the change in CVXPY's values over a short step, and a point outside CVXPY's domain must be
 undefined or excluded.
 """

@@ -1,4 +1,4 @@
-"""The compiled strategy and cost, with the cost's slopes and domain."""
+"""Check the compiled strategy, cost, gradient and domain against CVXPY."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from cvxgame._problems.evaluation import Evaluation, domain
 
 _SAME_SLOPE = 1e-5  # relative
 _STRIDE = 1e8  # steps: terms that cancel can spoil a short move, and a kink a long one
-_STEPS = (1e-4, 1e-6)  # relative: a kink or a steep bend can spoil one step, but not both
+_STEPS = (1e-4, 1e-6)  # relative: a kink or high curvature can spoil one step, but not both
 
 
 def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
@@ -35,7 +35,7 @@ def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
         probe.compare("the cost", written, value, at)
     if probe.lowered.is_rewritten_to_dcp and not probe.lowered.has_new_variables:
         probe.compare("the cost", probe.group.cost, smooth, at)
-    # The slopes of an atom without a rule are themselves differences of CVXPY's values.
+    # The derivatives of an atom without a rule are themselves differences of CVXPY's values.
     if any(node.op == "opaque" for node in graph.dependents(program.smooth, {"y", "s"})):
         return True
     for moving in sorted(program.smooth.inputs & {"y", "s"}):
@@ -45,7 +45,7 @@ def check_cost(probe: Probe, scope: Scope, at: Evaluation) -> bool:
 
 
 def _slopes_fit(probe: Probe, here: Scope, at: Evaluation, moving: str, step: float) -> bool:
-    """By the trapezoid rule, which errs by less than the slopes change."""
+    """By the trapezoid rule, which errs by less than the gradients change."""
     program, cost = probe.program, probe.own(probe.lowered.cost)
     end = {name: values[0] for name, values in here.leaves.items()}
     end[moving] = end[moving] * (1 + step * probe.random.uniform(0.2, 1, len(end[moving])))

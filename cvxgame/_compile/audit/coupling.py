@@ -1,4 +1,4 @@
-"""The compiled coupling: each row's limit, and what an agent adds to it."""
+"""Check the compiled coupling against CVXPY: each row's limit, and each agent's term in it."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from cvxgame._model.symbols import Expression, GroupSum
 from cvxgame._problems.evaluation import Evaluation, Point, domain
 from cvxgame._problems.parameters import Freezer
 
-# A probe this long leaves no trace of an offset in a slope, and a power of two loses no digit.
+# A probe this long leaves no trace of an offset in a secant, and a power of two loses no digit.
 _FAR_PROBE = 2.0**200
 
 

@@ -1,4 +1,4 @@
-"""One agent at chosen points, as the compiler sees it and as CVXPY does."""
+"""Evaluate one agent at chosen points, both through the compiler and through CVXPY."""
 
 from collections.abc import Callable
 from typing import NoReturn
@@ -25,7 +25,7 @@ FAULT = "This is a fault in cvxgame, so nothing was solved. Please report it"
 
 
 class Probe:
-    """`agent` is a batch of one."""
+    """Compares the compiler's values with CVXPY's for one agent. `agent` is a batch of one."""
 
     def __init__(
         self, group: Group, lowered: Lowered, agent: AgentBatch, random: np.random.Generator

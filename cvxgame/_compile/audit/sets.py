@@ -1,4 +1,4 @@
-"""The compiled constraints: the certificate's excesses, and the rows and cones for a solver."""
+"""Check the compiled constraints against CVXPY: their violations, and their conic form."""
 
 import numpy as np
 

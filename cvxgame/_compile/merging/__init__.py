@@ -27,7 +27,10 @@ _VALUE, _VALUES = re.compile(r"⟨(\d+)⟩ = [^,)]+"), re.compile(r" \(⟨\d+⟩
 
 
 class Merging:
-    """`declaration` is the same game as `declared`. `members` are the groups in each of its own.
+    """The map between the user's groups and the merged populations.
+
+    `declared` is the user's game, and `declaration` is the same game after merging. `members` lists
+    the user's groups in each merged one.
 
     `places` has, for each declared group, the group that holds it and its agents there.
     """

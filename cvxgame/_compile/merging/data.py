@@ -22,11 +22,11 @@ _MOST_DATA = 20_000_000  # numbers, in a constant that differs by agent
 
 
 class TooMuchData(Exception):
-    """Fewer members would need less for each of them."""
+    """Raised when merging this many members would need too much data for each of them."""
 
 
 class MergedData(Mapping[Expression, Any]):
-    """From each stand-in to a row for each agent.
+    """Maps each placeholder parameter of a merged population to a row for each agent.
 
     The members' parameters and data are read anew each time, so the rows are never out of date.
     """

@@ -1,4 +1,4 @@
-"""Which groups have one form: their expressions differ only in leaves and selections.
+"""Find the groups of one *form*: their expressions differ only in leaves and selections.
 
 A *selection* picks entries of an affine expression, and may add them up, as `cp.sum(x[3:9])` does.
 """
@@ -125,7 +125,9 @@ def _is_finite(whole: Expression) -> bool:
 
 
 def _is_plain(population: Group) -> bool:
-    """Whether it is small, hears no rivals, and has all its data at hand in atoms' arguments."""
+    """Whether the group is small, depends on no rivals, and has all its data at hand in atoms'
+    arguments.
+    """
     data, nodes = population._data, (n for part in population._parts for n in atoms.nodes(part))
     in_settings = (p for node in nodes for held in atoms.settings(node) for p in held.parameters())
     return (

@@ -1,6 +1,7 @@
-"""Groups of one form as one population.
+"""Merge groups of the same form into one population.
 
-What differs between them becomes its data, and each agent hears its rivals through a window.
+The numbers in which they differ become the population's data. Each agent reads its rivals'
+variables through a *window*, which is its own selection of the shared variables.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -40,7 +41,7 @@ Naming = Callable[[Sequence[Expression]], str]
 
 
 class Merger:
-    """`population` stands for the groups of a kind.
+    """Builds the `population` that replaces the groups of one `Kind`.
 
     In the coupling, `totals` replace the `sums` over all members, and `own_totals` each one's own.
     `selected_from` has the parameters within selections, each with a group that reads it.

@@ -1,7 +1,8 @@
-"""Costs and constraints in which it no longer shows who an agent's rivals are, or how many.
+"""Rewrite costs and constraints so that their form does not depend on who the rivals are.
 
-Each largest affine expression with a rival in it becomes  own @ y + heard @ stack + offset.  Agents
-on a graph then have one form, and differ in those matrices.
+Each maximal affine expression that contains a rival becomes own @ y + observed @ s + offset, where
+s is the vector of shared variables. Agents on a graph then have one form, and differ only in those
+matrices.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +25,7 @@ StandIn = Callable[[Array], Expression]  # for a row of numbers from each agent
 
 
 class AgentEntries(NamedTuple):
-    """Of a sparse matrix for each agent."""
+    """The nonzero entries of one sparse matrix for each agent."""
 
     agents: Array
     rows: Array
@@ -48,7 +49,10 @@ class AgentEntries(NamedTuple):
 
 
 class RivalExpression(Shared):
-    """Stands for `expression`. The columns of `observed` are the entries `places` of the stack."""
+    """A placeholder for an affine `expression` that contains rivals.
+
+    The columns of `observed` belong to the entries `places` of the vector of shared variables.
+    """
 
     def __init__(self, expression: Expression, own: Layout, stack: Stack) -> None:
         super().__init__(expression.shape)

@@ -1,4 +1,4 @@
-"""The coupling's terms in agents of one form, as sums over them."""
+"""Recognize sums over agents of one form in the coupling constraints."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,11 @@ from cvxgame._problems.slopes import is_weighted_sum
 
 @dataclass(frozen=True, eq=False)
 class Summed:
-    """`whole` is the `rest` plus, for each agent, a like term or a matrix times its variables."""
+    """A sum over agents that was found in an expression.
+
+    `whole` equals `rest` plus, for each agent, either a term of a common form or a matrix times the
+    agent's variables.
+    """
 
     whole: Expression
     rest: list[Expression]

@@ -1,4 +1,4 @@
-"""What dependent rows need of the scaling: a typical aggregate, and units for their multipliers."""
+"""Scaling for constraints that depend on others: a typical aggregate, and multipliers' units."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Some agents of a group, in the modeler's own units, from whom the scaling is read."""
+"""A sample of a group's agents, in the user's units, from which the scaling is estimated."""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
-"""The origin: where a stock stands while the agent does nothing.
+"""Choose the origin of each stock variable: its level when the agent does nothing.
 
-A level of 1e9 that falls by 1 is measured from there, so that its size hides no error in the flow.
+A level of 1e9 that changes by 1 is measured from that origin, so that its size hides no error in
+the flow.
 """
 
 from collections.abc import Sequence

@@ -166,7 +166,7 @@ def _probed(sample: Sample) -> tuple[Array, Array, Array]:
     has_changed = ~(np.abs(series[2:] - first) <= np.abs(first))
     is_known = has_changed.any(axis=0) & ~has_changed[0]
     lengths = np.where(is_known, LENGTHS[2:][has_changed.argmax(axis=0)], np.nan)
-    # From an infinite slope, only the way to zero means anything.
+    # From an infinite gradient, only the way to zero means anything.
     lengths = np.where(np.isfinite(at_origin), lengths, crossing(np.moveaxis(series, 0, -1)))
     curvatures = np.abs(series[-1] - first) / LENGTHS[-1] if program.is_quadratic else 0 * first
     return np.where(has_changed[0] & np.isfinite(at_origin), 0.0, at_origin), lengths, curvatures

@@ -1,4 +1,4 @@
-"""A linear complementarity problem, by block principal pivoting."""
+"""Solve a linear complementarity problem by block principal pivoting."""
 
 import numpy as np
 import scipy.sparse as sp

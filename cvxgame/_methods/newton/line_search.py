@@ -1,7 +1,7 @@
-"""Where to look next for the minimum of the dual function along a line.
+"""Choose the next trial length in a line search on the dual function.
 
-With nearly linear costs its slope rises in sharp steps, on which Newton's and the secant method
-crawl. The function's values then tell where the step is.
+With nearly linear costs, the derivative along the line rises in sharp steps, on which Newton's
+method and the secant method are slow. The function's values then locate the step.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,10 @@ _FLAT = 0.2  # of the mean rate: a slope that rises less has not met its step ye
 
 
 class LinePoint(NamedTuple):
-    """The dual function is a quadratic, whose slope is known, less the agents' optimal values."""
+    """The dual function and its derivative at the step length `t`.
+
+    The dual function is a known quadratic minus the sum of the agents' optimal values.
+    """
 
     t: float
     slope: float

@@ -1,8 +1,8 @@
-"""Newton's method on a very large game, from the prices that a sample of its agents finds.
+"""Warm-start Newton's method on a very large game with the prices of a sample of its agents.
 
-Most rounds of a cold run serve to bring the proximal weight down while the prices settle. A sample
-whose sums are scaled up goes through those rounds at a fraction of the cost. Agents with curvature
-of their own then answer its prices with next to no weight, and a few Newton steps remain.
+Most rounds of a cold run only reduce the proximal weight while the prices converge. A sample whose
+sums are scaled up goes through those rounds at a fraction of the cost. Agents with strongly convex
+costs then respond to its prices with almost no proximal weight, and a few Newton steps remain.
 """
 
 import logging
@@ -100,7 +100,7 @@ def _solve_sample(instance: Instance, duals: Array) -> tuple[Iterate, float] | N
 
 
 class _ScaledUp(ThreadExecutor[BatchSolver]):
-    """Each batch answers for so many times its agents."""
+    """Scales up each sampled batch's sums, so that the sample stands for the whole game."""
 
     def __init__(self, parts: Sequence[BatchData], setup: Setup, weights: Sequence[float]) -> None:
         super().__init__(parts, setup)

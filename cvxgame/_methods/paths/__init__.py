@@ -1,1 +1,1 @@
-"""For agents whose sets are flows in a network, few of whose arcs are ever used."""
+"""The method "paths", for agents that route flow through a network and use few of its arcs."""

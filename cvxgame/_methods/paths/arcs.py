@@ -1,4 +1,4 @@
-"""The marginal costs of some agents on chosen arcs, and what those arcs add to the shared sums."""
+"""Evaluate agents' marginal costs on selected arcs, and those arcs' terms in the shared sums."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,7 @@ def sums(places: Array, values: Array, size: int) -> Array:
 
 
 class Terms(NamedTuple):
-    """Entries of a matrix that has a row for each chosen arc."""
+    """The nonzero entries of a sparse matrix that has a row for each selected arc."""
 
     arcs: Array
     places: Array
@@ -32,7 +32,11 @@ class Terms(NamedTuple):
 
 
 class ArcCosts:
-    """The arcs are `cols` of the agents `owners`, in order. Flows count from the `lower` bounds."""
+    """Evaluates marginal costs and their derivatives on selected arcs only.
+
+    Arc k is the variable `cols[k]` of the agent `owners[k]`. Flows are measured from the `lower`
+    bounds.
+    """
 
     def __init__(
         self, agents: AgentBatch, lower: Array, is_strategic: bool, owners: Array, cols: Array

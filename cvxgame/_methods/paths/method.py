@@ -1,4 +1,4 @@
-"""For agents that route flow through a network, few of whose arcs they use. See docs/paths.md.
+"""The main loop of the method "paths", for network flow games. See docs/paths.md.
 
 Each round searches every agent's network for cycles along which flow could move to a cheaper path,
 and then solves the game restricted to those cycles. The search also measures the residual.

@@ -18,7 +18,7 @@ from cvxgame._solvers.flows import cycle_loops
 from cvxgame._solvers.flows.cycle_loops import Arcs, Cycles, PriceLevels
 from cvxgame._solvers.flows.trees import as_rows
 
-_DIFFERENCE = 1e-6  # of the aggregate: the step for the externality's slope
+_DIFFERENCE = 1e-6  # of the aggregate: the difference step for the externality's derivative
 _FITS = 3  # alternations of the fit of the agents' weights, which need be rough only
 
 
@@ -29,7 +29,9 @@ class _State(NamedTuple):
 
 
 class Restricted:
-    """Arrays run over the candidates' arcs, of all routers in turn.
+    """The game in which flow may move only along the cycles that the last search found.
+
+    Arrays have an entry for each arc on those cycles, for one router after another.
 
     For the social optimum, `idle_externality` gives the total cost's gradient in s at no flow.
     """
@@ -194,8 +196,8 @@ class Restricted:
     def _fitted_weights(self, observes: Terms) -> Array:
         """For each arc, the factor that makes its agent's marginal cost the potential's gradient.
 
-        A truck that counts as two cars has the factor two. If a price of slope p is heard with the
-        slope D and added to with B, the factor w meets w D = p B.
+        A truck that counts as two cars has the factor two. If a price of slope p enters a cost with
+        the slope D and added to with B, the factor w meets w D = p B.
         """
         count, size, adds = len(self._widths), self._size, self._adds
         is_sum = adds.places < size

@@ -1,4 +1,4 @@
-"""Some agents of one group with their sparse flows: their start, their search, and their result."""
+"""A batch of routing agents: their initial flows, their search for cycles, and their result."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """What a search has found: cycles, over the arcs that lie on any."""
+    """The improving cycles that a search has found, and the arcs that lie on them."""
 
     error: float  # the agents' part of the residual
     arcs: ArcCosts
@@ -52,7 +52,10 @@ class Candidates:
 
 
 class Router:
-    """`flows` has a sparse row for each agent, counted from its lower bounds."""
+    """Holds the flows of some agents of one group, and searches for cheaper paths.
+
+    `flows` has a sparse row for each agent, measured from its lower bounds.
+    """
 
     def __init__(self, batch: BatchData, concept: str) -> None:
         self._batch, self._is_strategic, program = batch, concept == "nash", batch.program

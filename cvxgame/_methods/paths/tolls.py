@@ -1,4 +1,4 @@
-"""The coupling's multipliers in the method `paths`, by the augmented Lagrangian."""
+"""The augmented Lagrangian updates of the coupling's multipliers in the method "paths"."""
 
 import numpy as np
 
@@ -8,7 +8,11 @@ from cvxgame._compile.model import Instance
 
 
 class Tolls:
-    """A row's price is its multiplier plus its penalty times its excess, and at least its floor."""
+    """The multipliers and penalties of the coupling rows.
+
+    A row's price is its multiplier plus its penalty times its excess, bounded below by the row's
+    floor.
+    """
 
     def __init__(self, instance: Instance, multipliers: Array) -> None:
         self._is_limited = np.isfinite(instance.bound)
