@@ -80,7 +80,7 @@ def equilibria(
 
 
 class _OwnMultipliers:
-    """The game as a coordinator sees it if each agent may have multipliers of its own."""
+    """A view of the game in which each agent has its own multipliers on the coupling."""
 
     def __init__(self, game: Any) -> None:
         self._batched: Model = with_rows_apart(game._batched)

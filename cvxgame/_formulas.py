@@ -59,7 +59,10 @@ def game_html(game: Declaration) -> str:
 
 
 class _Writer:
-    """It gives symbols to unnamed leaves and to large constants, and lists what they stand for."""
+    """Writes expressions as HTML.
+
+    It gives symbols to unnamed leaves and to large constants, and lists what they stand for.
+    """
 
     def __init__(self, game: Declaration) -> None:
         self._game, self._counts = game, Counter[str]()
@@ -255,7 +258,7 @@ def _is_zero(part: Expression) -> bool:
 
 
 def _is_scalar(part: Expression) -> bool:
-    """Also if CVXPY has repeated it to fit a shape."""
+    """Whether an expression is a scalar, or a scalar that CVXPY has broadcast to a shape."""
     return bool(part.size == 1 or (type(part) in atoms.BROADCASTS and part.args[0].size == 1))
 
 

@@ -134,7 +134,7 @@ class Linearizer:
         return diagonal, np.where(is_mended, diagonal * hair, error)
 
     def congestion(self, here: Linearization) -> Array:
-        """The aggregate's effect on each agent's prices. Near a pole, the Jacobian overstates it."""
+        """The aggregate's effect on each agent's prices. Near a pole, D overstates it."""
         found = row_largest(here.in_aggregate.magnitudes.times(np.abs(here.observed)))
         if not denominators(self._agents.program).size:
             return found
@@ -169,8 +169,9 @@ class Linearizer:
         return imposed, agents.in_aggregate.square_total(self._finite(second, scope)), slopes
 
     def price_slopes(self, in_aggregate: Matrices) -> Sparse:
-        """The sum of B D, where B maps y to the aggregate. If D = B'P, it determines the price's
-        Jacobian P.
+        """The sum of B D, where B maps y to the aggregate.
+
+        If D = B'P, this sum determines the price's Jacobian P.
         """
         agents, places = self._agents, self._agents.in_aggregate
         effect = agents.effect_matrix

@@ -136,7 +136,7 @@ class AgentOracle:
         return Iterate(self._serial, signal, reply.total, duals, found, inconsistency, unmet)
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
-        """Remove costless circulating flow, if the prices and the coupling still hold without it."""
+        """Remove costless circulating flow, if that keeps the prices and the coupling."""
         if all(batch.program.form.cones.zero < 2 for batch in self.instance.players):
             return iterate
         replies = self.executor.call(BatchSolver.uncircle, iterate.serial, iterate.duals)
@@ -229,8 +229,9 @@ class AgentOracle:
 
 
 def kernel_name(batch: BatchData) -> str | None:
-    """The name of the closed-form solver that fits a sample of the agents. Each batch still chooses
-    its own.
+    """The name of the closed-form solver that fits a sample of the agents.
+
+    Each batch still chooses its own.
     """
     if not batch.program.marginal(True).in_own.pattern.is_diagonal:
         return None

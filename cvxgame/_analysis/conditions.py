@@ -119,7 +119,7 @@ def _separable_slopes(facts: Facts) -> PriceSlopes | None:
 
 
 def _response_slope(facts: Facts) -> float:
-    """Divided by the costs' convexity, this bounds the slope of the aggregate response."""
+    """Divided by the costs' convexity, this bounds the aggregate response's Jacobian."""
     oracle = facts.share * facts.size * facts.strategy_norm
     if facts.price_range is not None:
         return product(oracle, facts.strategy_norm, facts.price_range.norm)

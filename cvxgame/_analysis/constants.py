@@ -18,7 +18,10 @@ SPECTRUM = "the spectrum of the constant Jacobian"
 
 @dataclass(frozen=True)
 class Constants:
-    """None stands for what is not established. `alpha` is negative only where it is exact."""
+    """An operator's monotonicity modulus `alpha`, its Lipschitz constant, and its integrability.
+
+    None means not established. `alpha` is negative only where it is exact.
+    """
 
     alpha: float | None = None
     lipschitz: float | None = None
@@ -37,7 +40,7 @@ class Constants:
 
 
 def constants(facts: Facts, strategic: bool) -> Constants:
-    """Of F_N if agents count their own effect on the aggregate, else of F_W."""
+    """The constants of the Nash operator F_N if `strategic`, and else of the Wardrop one F_W."""
     if not facts.is_continuous:
         return Constants()
     exact = exact_constants(facts, strategic) if facts.is_quadratic else None
@@ -149,6 +152,7 @@ def _is_curved_between_agents(facts: Facts) -> bool:
     if facts.slopes is None:
         return False
     is_curved = (facts.slopes.second.low > 0) | (facts.slopes.second.high < 0)
-    # The cells cover a box around the aggregates. Only if all bend is a true aggregate among them.
+    # The cells cover a box around the aggregates. Only if all are curved is a true aggregate among
+    # them.
     free = facts.strategies.high > facts.strategies.low
     return bool((is_curved.all(axis=0) & free).any())

@@ -1,4 +1,4 @@
-"""What can be read off a game, each thing computed when it is first needed."""
+"""The properties of a game that the analysis uses, each computed when it is first needed."""
 
 from functools import cached_property
 
@@ -74,7 +74,7 @@ class Facts:
 
     @cached_property
     def curvature(self) -> Range:
-        """Of every agent's cost in its own variables, with the aggregate frozen."""
+        """Bounds on every agent's Hessian in its own variables, at a fixed aggregate."""
         ranges = [member.curvature(self.domain) for member in self.members]
         return Range(min(r.least for r in ranges), max(r.norm for r in ranges))
 

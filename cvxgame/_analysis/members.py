@@ -121,7 +121,7 @@ class GroupFacts:
         return Range(min(r.least for r in ranges), max(r.norm for r in ranges))
 
     def curvature(self, aggregate: Interval) -> Range:
-        """Of the cost in the agent's own variables, with the aggregate frozen."""
+        """Bounds on the cost's Hessian in the agent's own variables, at a fixed aggregate."""
         program, own = self.program, self.entries
         least, norm = -np.inf, np.inf
         if not has_kinks(program.cost, {"y"}):

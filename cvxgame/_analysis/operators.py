@@ -82,7 +82,7 @@ class _Study:
 
 
 class StudyBeyond(_Study):
-    """Of a game that the paper's theorems do not reach, for the given `reason`."""
+    """The report on a game that the paper's theorems do not cover, for the given `reason`."""
 
     def __init__(self, facts: Facts, concept: str, reason: str) -> None:
         super().__init__(concept)

@@ -1,7 +1,7 @@
 """Exact constants of any quadratic game: with rivals, several aggregates or a conduct.
 
 The pseudo-gradient has the constant Jacobian diag(H_i) + D B, where D holds the marginal costs'
-slopes in the stacked aggregate, and B what the agents add to it.
+Jacobians in the stacked aggregate, and B what the agents add to it.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def quadratic_constants(facts: Facts, strategic: bool) -> Constants | None:
     """None unless the game is quadratic, and small enough for its spectrum to be found."""
     if not facts.is_quadratic:
         return None
-    # The formula for kinds of agents needs all of them to hear the whole stack.
+    # The formula for kinds of agents needs all of them to depend on all shared variables.
     has_windows = any(member.batch.has_windows for member in facts.members)
     if not has_windows and (found := exact_constants(facts, strategic)) is not None:
         return found

@@ -1,7 +1,9 @@
-"""Prices like B' t(B sigma), of paths made of links, whose slope is K_0 + sum of g_m(sigma) K_m.
+"""Bound the Jacobian K_0 + sum of g_m(sigma) K_m of a price such as B' t(B sigma).
 
-With every K_m symmetric and semidefinite, the slope lies between the two matrices that the ends of
-the g_m give. Bounds on single entries would lose that.
+Path costs that add up link costs have this form.
+
+With every K_m symmetric and semidefinite, the Jacobian lies between the two matrices that the ends
+of the g_m give. Bounds on single entries would lose that.
 """
 
 from __future__ import annotations

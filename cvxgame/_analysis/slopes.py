@@ -22,7 +22,10 @@ _FINEST, _GROWTH = 1e-4, 30  # on an open range cells grow from this width, over
 
 @dataclass(frozen=True)
 class PriceSlopes:
-    """Arrays have a row for each cell, and a column for each entry of the aggregate."""
+    """Intervals that contain the first and second derivatives of a separable price.
+
+    Arrays have a row for each cell, and a column for each entry of the aggregate.
+    """
 
     cells: Interval
     first: Interval

@@ -60,7 +60,10 @@ class Kinds:
 
 
 class Jacobian:
-    """Arrays have the axes (independent part, kind, row, column)."""
+    """The Jacobian of a pseudo-gradient, in blocks for each kind of agent.
+
+    Arrays have the axes (independent part, kind, row, column).
+    """
 
     def __init__(self, groups: Sequence[Kinds], separable: bool) -> None:
         self._own, self._in_aggregate, self._of_aggregate, self._differences = [], [], [], []
@@ -133,7 +136,7 @@ class Jacobian:
 
 
 def least_eigenvalue(blocks: Sequence[Array], left: Array, right: Array) -> float:
-    """Of diag(blocks) + left right' + right left', over all independent parts."""
+    """The least eigenvalue of diag(blocks) + left right' + right left', over all parts."""
     ends = np.cumsum([block.shape[1] * block.shape[2] for block in blocks])[:-1]
     rank = left.shape[2]
     diagonals, rotated = [], []

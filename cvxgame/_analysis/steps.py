@@ -12,7 +12,7 @@ _INSIDE = 0.9
 
 
 class NoBound(Exception):
-    """Carries the reason why a theorem does not apply."""
+    """Raised when a theorem gives no step size. The argument is the reason."""
 
 
 def theory_step(instance: Instance, method: str) -> float:

@@ -254,7 +254,7 @@ class Matrices:
 
     @cached_property
     def _is_mostly_zero(self) -> bool:
-        """As when each agent is on one of many feeders."""
+        """Whether most stored entries are zero, as when each agent is on one of many feeders."""
         is_wide = self.values.shape[1] > 2 * min(self.shape)
         return bool(is_wide and 3 * np.count_nonzero(self.values) < self.values.size)
 

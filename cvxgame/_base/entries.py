@@ -20,7 +20,7 @@ _MANY = 30_000  # entries, from which SciPy's one pass over them repays its chec
 
 
 class Entries(NamedTuple):
-    """Entries at one place add up."""
+    """A sparse matrix in coordinate form. Entries at the same position add up."""
 
     rows: Array
     cols: Array

@@ -41,7 +41,10 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 class _SerialBlas:
-    """BLAS has one limit for the whole process, so only the last solve to leave restores it."""
+    """Limits BLAS to one thread.
+
+    The limit holds for the whole process, so only the last solve to finish restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -101,7 +104,7 @@ def _cpu_quota() -> float:
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """Those of this process's cgroup and of its ancestors, in version 2 and in version 1."""
+    """The folders of this process's cgroup and of its ancestors, in cgroup versions 2 and 1."""
     paths = {"": "/", controller: "/"}
     with suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():

@@ -12,7 +12,10 @@ from cvxgame._base.arrays import Array, Matrices, Sparse, agent_sum, rows_of, sp
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """`index` has a row for each agent. Without it, each has all entries, in their order."""
+    """The positions of each agent's entries in a vector of the whole game.
+
+    `index` has a row for each agent. If it is None, every agent has all entries, in order.
+    """
 
     index: Array | None
     size: int
@@ -29,7 +32,7 @@ class Places:
         return vector[None] if self.index is None else vector[rows_of(self.index, who)]
 
     def block(self, matrix: Sparse, rows: Array) -> Array:
-        """Of a square matrix, those of each agent's rows. A repeated column counts once."""
+        """Each agent's block of a square matrix, in `rows`. A repeated column counts once."""
         if self.index is None:
             return np.asarray(matrix[rows].toarray())
         i, j = np.broadcast_arrays(self.index[:, rows, None], self.index[:, None])
@@ -62,7 +65,7 @@ class Places:
         return _without_zeros(matrix.values, self.index[:, matrix.pattern.rows], cols, shape)
 
     def columns(self, matrix: Matrices, agents: Array, cols: Array) -> Sparse:
-        """Those columns of those agents' matrices, side by side."""
+        """The columns `cols` of the matrices of the `agents`, side by side."""
         order, rows, starts = matrix.pattern.transposed.compressed
         lengths = np.diff(starts)[cols]
         ends = np.r_[0, np.cumsum(lengths)]

@@ -99,7 +99,7 @@ class Sets:
 
     @cached_property
     def as_rows(self) -> tuple[Matrices, Array, Cones]:
-        """The same sets for a solver: bounds become rows, and linear rows have unit size."""
+        """The sets in a solver's form: bounds become rows, and linear rows have unit size."""
         below = np.flatnonzero((self.lower > -np.inf).any(axis=0))
         above = np.flatnonzero((self.upper < np.inf).any(axis=0))
         cols = np.r_[below, above]

@@ -102,12 +102,12 @@ class Settings:
     longest_correction: float = 0.1
     """A longer step on an active set shows that the set is wrong, and is not taken."""
     divergence: float = 10.0
-    """The same holds for a step that is this many times as long as the one before it."""
+    """A step on an active set is also rejected if it is this many times the previous one."""
     inside: float = 1e-12
     """The share of its partner's size that the zero of a complementary pair keeps in the KKT
     matrix, which has to divide by it."""
     active_slack: float = 1e-30
-    """That share for the slack of an active linear row. It is far below rounding, because active
+    """`inside` for the slack of an active linear row. It is far below rounding, because active
     rows may be dependent, and any conflict between them is divided by the shift of their pivots."""
     row_rounding: float = 4e-16
     """The error that rounding leaves in a row, as a share of the magnitudes of its terms."""
@@ -115,7 +115,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """For the further paths in a game that need not be monotone."""
+    """Settings for restarting the interior-point method in a game that need not be monotone."""
 
     gap_per_miss: float = 0.01
     """The agents respond to a held aggregate until the gap is this share of what their sum misses
@@ -129,26 +129,26 @@ class SearchSettings:
     centering: tuple[float, float] = (0.5, 0.1)
     """The share of the gap at which potential reduction aims after a short step, and a long one."""
     armijo: float = 1e-2
-    """The share of its predicted fall by which the potential must fall in a step."""
+    """The share of the predicted decrease in the potential that a step must achieve."""
     merit_patience: int = 10
-    least_fall: float = 0.2
-    """Within that many steps the potential must fall by this for each product s z."""
+    least_decrease: float = 0.2
+    """The least decrease in the potential in `merit_patience` steps, for each product s z."""
 
 
 @dataclass(frozen=True)
 class PathSettings:
-    """For the method `paths`."""
+    """Settings of the method "paths"."""
 
     level: float = 1e-2
     """The share of a marginal cost that counts in its scale, as in the certificate."""
     noise: float = 1e-11
-    """Of that scale: a reduced cost that is the rounding of a path's sum."""
+    """A reduced cost below this share of the cost's scale is rounding in a path's sum."""
     dust: float = 1e-13
-    """Of an agent's largest flow: what rounding leaves on an arc that has been emptied."""
+    """The share of an agent's largest flow that rounding may leave on an emptied arc."""
     leak: float = 1e-9
-    """Of an agent's supply: the most by which a given flow may miss its constraints."""
+    """The share of an agent's supply by which a given flow may violate its constraints."""
     least_cost: float = 1e-3
-    """Of the largest: the cost of an arc in a solver's first flow, so that none circles."""
+    """The least arc cost for a solver's first flow, relative to the largest. It prevents cycles."""
     of_residual: float = 1e-2
     of_tol: float = 1e-1
     """A round solves its cycles to that share of the residual, but only to this share of `tol`."""
@@ -164,7 +164,7 @@ class PathSettings:
     """But each linear model may have so many, as making it costs about as much."""
     backtracks: int = 30
     overshoot: float = 0.5
-    """Of the slope at a step's start: the most that it may have at its end, with the other sign."""
+    """The largest directional derivative at a step's end, relative to minus that at its start."""
     shortest_cut: float = 0.2
     """The least share of a rejected step that is tried next."""
     penalty: float = 3.0

@@ -19,7 +19,7 @@ class _ByContext(type):
 
 
 class _Silenced(Warning, metaclass=_ByContext):
-    """As a filter's category, it matches whatever the thread that warns has silenced."""
+    """A filter category that matches the warnings that the current thread has silenced."""
 
 
 _FILTER = ("ignore", None, _Silenced, None, 0)

@@ -17,7 +17,10 @@ LONG, _LARGE, _MOSTLY_ZERO = 48, 50_000, 0.25
 
 @dataclass(frozen=True, eq=False)
 class SparseRows:
-    """Slices stay sparse, and `np.asarray` gives the rows in full."""
+    """A row for each agent, stored as its sparse difference from the `common` row.
+
+    Slices stay sparse, and `np.asarray` gives the dense rows.
+    """
 
     matrix: Sparse
     common: Array | None = None  # added to each row

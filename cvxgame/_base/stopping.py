@@ -1,4 +1,4 @@
-"""How long work learns that it must stop: at a deadline, or when its caller has given up.
+"""Stop long computations at a deadline, or when their caller has given up.
 
 Python raises Ctrl-C in the main thread only, and never inside native code. So the main thread
 waits in short spells, and work elsewhere calls `checkpoint` or asks `is_due`.
@@ -46,7 +46,7 @@ def watched(watch: Watch, call: Callable[[], R]) -> Callable[[], R]:
 
 
 def within(seconds: float | None, call: Callable[[], R]) -> R:
-    """It raises OutOfTime after so many seconds."""
+    """Run `call`, and raise OutOfTime if it takes longer than `seconds`."""
     deadline = math.inf if seconds is None else time.perf_counter() + seconds
     return watched(Watch(deadline), call)()
 

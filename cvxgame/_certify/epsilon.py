@@ -90,7 +90,7 @@ def _has_curved_rows(verifier: Verifier) -> bool:
 
 
 def _bounds(verifier: Verifier, tolled: Tolled) -> Array:
-    """A convex cost decreases by no more than its linearization, and tolls stand for the coupling."""
+    """A convex cost lies above its linearization, and tolls stand for the coupling."""
     stationarity, players = tolled.stationarity, slice(verifier.count)
     gains = stationarity.gain[players] + unused_room(verifier, tolled.duals)
     if verifier.coupling_agent is not None:

@@ -176,8 +176,9 @@ class MarginalCost:
 
 
 def kept_curvature(program: Program, scope: Scope, lengths: Array) -> Array:
-    """The curvature of the squares that have epigraph variables. A linearized Huber cost would have
-    a flat ray.
+    """The cost's curvature in the epigraph variables that enter it as plain squares.
+
+    Without it, a linearized Huber cost would have a flat ray.
     """
     hessian = program.marginal(False).in_own
     rows, cols = hessian.pattern.rows, hessian.pattern.cols

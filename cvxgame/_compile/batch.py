@@ -129,7 +129,7 @@ class BatchData:
 
     @property
     def span(self) -> slice:
-        """Of these agents in their group."""
+        """The slice of their group that these agents occupy."""
         return slice(self.indices.start, self.indices.stop)
 
     def rows_in(self, groups: Sequence[Array | None]) -> Array | None:
@@ -304,7 +304,7 @@ class AgentBatch:
         return spread(self.at(y)(self.program.strategy), self.count)
 
     def largest_variables(self, y: Array) -> Array:
-        """As a column: of those that make up each agent's strategy."""
+        """The largest magnitude among the variables in each agent's strategy, as a column."""
         is_used = self.program.is_in_strategy
         return row_largest(y if is_used.all() else y[:, is_used])
 
@@ -314,8 +314,9 @@ class AgentBatch:
         return bool(np.bincount(self.program.strategy_matrix.pattern.rows).max(initial=0) > 1)
 
     def sizes(self, y: Array) -> Array:
-        """The largest entry of each agent's strategy, in scaled units. Residuals are relative to
-        it.
+        """The largest entry of each agent's strategy, in scaled units.
+
+        Residuals are measured relative to it.
         """
         if not self.may_cancel:
             return self.largest_variables(y)

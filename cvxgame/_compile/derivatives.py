@@ -124,7 +124,7 @@ class Matrix:
         return Matrices(self.pattern, scope(self.values))
 
     def above(self, lower: Matrix) -> Matrix:
-        """These rows, and then those of `lower`."""
+        """This matrix stacked on top of `lower`."""
         top, bottom = self.pattern, lower.pattern
         rows, cols = np.r_[top.rows, top.shape[0] + bottom.rows], np.r_[top.cols, bottom.cols]
         values = graph.concatenate([self.values, lower.values])

@@ -201,7 +201,10 @@ def pick(arg: Node, places: Array) -> Node:
 
 
 def _picked(arg: Node, places: Array, factors: Array) -> Node:
-    """Those entries times the factors. Two such steps are joined here, as SciPy is slow at that."""
+    """The entries `places` of a node, times `factors`.
+
+    Two selections in a row are composed here, as SciPy is slow at that.
+    """
     if arg.op == "linear" and arg.detail.picks and factors.all():
         inner, (arg,) = arg.detail.matrix, arg.args
         places, factors = inner.indices[places], factors * inner.data[places]
@@ -300,7 +303,7 @@ def substitute(root: Node, leaves: Mapping[str, Node]) -> Node:
 
 
 def offsets_summed(root: Node, name: str) -> Node:
-    """The same function, with what is free of the leaf added up first, where it may cancel."""
+    """An equal graph that first adds up the terms free of the leaf, so that they can cancel."""
     done: dict[Node, tuple[Node, Node]] = {}
 
     def split(node: Node) -> tuple[Node, Node]:

@@ -114,9 +114,7 @@ def with_kink_agent(declaration: Declaration, concept: str, is_shared: bool = Tr
 
 
 class Weights(NamedTuple):
-    """Whether the derivatives of the costs and constraints in the nonsmooth atoms have the right
-    signs, and are constant.
-    """
+    """Two properties of the derivatives of the costs and constraints in the nonsmooth atoms."""
 
     have_right_signs: bool
     are_fixed: bool  # by the data, as that of a charge is; a price's weight is a quantity
@@ -209,7 +207,10 @@ def _sense(atom: Expression) -> float:
 
 
 def _subgradients(atom: Expression) -> _Subgradients:
-    """Of an elementwise maximum or minimum, the weights on all arguments but the last."""
+    """Variables for an atom's subgradient, with the constraints on them.
+
+    For an elementwise maximum or minimum, they are the weights on all arguments but the last.
+    """
     kind, axis = type(atom), getattr(atom, "axis", None)
     if kind in (atom_types.maximum, atom_types.minimum):
         weights = [cp.Variable(atom.shape) for _ in atom.args[1:]]

@@ -33,7 +33,7 @@ _CONES = SolverInfo(cp.CLARABEL, frozenset({cp.Zero, cp.NonNeg, *atoms.CONES}))
 
 @dataclass(frozen=True)
 class Lowered:
-    """The variables, cost and constraints of one agent's problem. The user's variables come first."""
+    """One agent's variables, cost and constraints. The user's variables come first."""
 
     variables: list[Expression]
     cost: Expression

@@ -141,7 +141,7 @@ class Instance:
 
 
 class ParameterUse(NamedTuple):
-    """Records that some agents of a group read a declared parameter through the graph leaf `leaf`."""
+    """Records that some agents of a group read a declared parameter through the graph's `leaf`."""
 
     leaf: Expression
     agents: slice

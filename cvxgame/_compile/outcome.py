@@ -54,7 +54,10 @@ class Outcome:
 
     @staticmethod
     def of(game: Declaration, outcome: Any) -> Outcome:
-        """Of any shape. It is for each agent if it holds a population's variables or data."""
+        """An outcome of any shape.
+
+        It has a row for each agent if it contains a population's variables or data.
+        """
         expression = _checked(game, outcome)
         return Outcome(game, expression, _population(game, expression))
 
@@ -78,7 +81,7 @@ class Outcome:
         return self._count * self._node.size
 
     def parameters(self) -> Iterator[Expression]:
-        """Those with one value for the whole game."""
+        """The outcome's parameters that have one value for the whole game."""
         yield from (p for p in self._leaves if isinstance(p, cp.Parameter) and not self._owner(p))
         for inner in self._sums.values():
             yield from inner.parameters()

@@ -15,7 +15,7 @@ _MOST_SWEEPS = 50  # each follows a chain of cones by one link
 
 
 def with_forced_bounds(sets: Sets) -> Sets:
-    """The same sets, as far as each sweep can tell from the bounds alone."""
+    """Equivalent sets, in which bounds fix the variables that propagation shows to be forced."""
     for _ in range(_MOST_SWEEPS if sets.matrix.shape[0] else 0):
         if (found := _Sweep(sets).result()) is sets:
             break

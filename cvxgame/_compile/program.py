@@ -186,7 +186,7 @@ class Program:
 
     @cached_property
     def excess(self) -> Node:
-        """Of all constraints, in one vector."""
+        """The violations of all constraints, in one vector."""
         return graph.concatenate([node for _, node, _ in self.excesses])
 
     @cached_property

@@ -255,7 +255,7 @@ def _constant_elasticity(total: Expression, outer: float) -> Expression | None:
 
 
 def _summands(total: Expression) -> list[_Product]:
-    """Of a scalar. All entries of each count."""
+    """The terms of a scalar sum. Each term stands for the sum of its entries."""
     if type(total) is atoms.ADD:
         return [term for arg in total.args for term in _summands(arg)]
     if type(total) is atoms.MATMUL and all(arg.ndim == 1 for arg in total.args):

@@ -81,7 +81,7 @@ def _fixed(expression: Expression, shape: tuple[int, int]) -> Sparse | None:
 
 
 def _matmul(left: Node, shape: tuple[int, ...], right: Node, other: tuple[int, ...]) -> Node:
-    """As NumPy's, with vectors and batches."""
+    """The matrix product by NumPy's rules, including those for vectors and batches."""
     rows = np.atleast_2d(places(shape))[..., :, None, :]
     cols = places(other if len(other) > 1 else (right.size, 1)).swapaxes(-2, -1)[..., None, :, :]
     rows, cols = np.broadcast_arrays(rows, cols)

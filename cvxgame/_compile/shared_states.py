@@ -116,7 +116,7 @@ class _Equations:
 
 
 def _equalities(group: Group, states: list[Expression]) -> list[Expression]:
-    """As they were typed, with no symbols for rivals."""
+    """The group's equalities in the `states`, as typed, with no symbols for rivals."""
     each = (c.expr for c in group._declared.constraints if type(c) in atoms.EQUALITIES)
     return [excess for excess in each if not set(states).isdisjoint(excess.variables())]
 

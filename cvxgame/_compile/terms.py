@@ -55,7 +55,7 @@ class PatternTerms:
         return self.matrix.T.times(self.places.pick(prices))
 
     def in_columns(self, agents: Array, cols: Array) -> Entries:
-        """Those columns of those agents, side by side and without their zeros."""
+        """The columns `cols` of the `agents`, side by side and without their zeros."""
         variables, entries = entries_in_columns(self.matrix.pattern, cols)
         owners = agents.take(variables)
         rows = self.places.of(owners, self.matrix.pattern.rows[entries])

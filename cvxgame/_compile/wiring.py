@@ -49,7 +49,11 @@ def whole_stack(stack: Stack) -> Wiring:
 
 
 def wirings(groups: Sequence[Group], stack: Stack, is_social: bool) -> list[Wiring]:
-    """In the social optimum an agent also needs all entries that those it affects read or add to."""
+    """Each group's wiring.
+
+    In the social optimum, an agent also needs every entry that the agents it affects read or add
+    to.
+    """
     whole, found = whole_stack(stack), []
     touched = _touched(groups, stack) if is_social else None
     for group in groups:

@@ -36,7 +36,7 @@ class CurvatureSample:
 
     @property
     def places(self) -> Array:
-        """Of each agent's s in the stack."""
+        """The positions of each agent's s in the vector of shared variables."""
         size = self.program.s.size
         return np.asarray(self.batch.data.get("places", np.arange(size)[None])[:, :size])
 

@@ -107,7 +107,7 @@ def _refuse_total(instance: Instance) -> None:
 
 
 def constant_samples(instance: Instance) -> tuple[list[CurvatureSample], bool]:
-    """Of each group's constant Hessians, and whether no agent with other numbers is left out."""
+    """Samples of each group's constant Hessians, and whether they cover every agent's data."""
     groups, is_whole = [], True
     for batch in instance.players:
         terms = (*batch.program.hessian_terms("social"), batch.program.effect_matrix)

@@ -26,16 +26,19 @@ _ENTRIES_IN_UNIT, _UNITS_IN_CALL = 20, 1_500
 
 
 class Survey(NamedTuple):
-    """A row for each point."""
+    """The costs found at some trial points, with a row for each point."""
 
     changes: Array  # in cost; infinite where the point is not feasible, or outside a domain
-    gains: Array  # the fall in cost, where neither rounding nor a convex cost could explain it
+    gains: Array  # the decrease in cost, where neither rounding nor a convex cost could explain it
     noise: Array  # what rounding could explain
     signs: Array  # of what changes sign at a kink, a jump or the centre of a feature
 
 
 class Landscape(Protocol):
-    """Those who move stand at `y`, and choose the entries that `is_own` marks."""
+    """A cost for the search to explore.
+
+    The deviating agents start at `y`, and choose the entries that `is_own` marks.
+    """
 
     y: Array
     lengths: Array

@@ -2,7 +2,7 @@
 
 Convex atoms have become cones. The rest of the cost is convex if, wherever the agent can go, it has
 no jump, a positive semidefinite Hessian between its kinks, and only convex kinks. The kink of a
-maximum or of an absolute value is convex if the cost does not fall as that atom rises.
+maximum or of an absolute value is convex if the cost does not decrease as that atom rises.
 
 Interval arithmetic encloses the Hessian over a box. Every matrix in that enclosure is semidefinite
 if this one is: the lower ends on the diagonal less the radii of their rows, and the midpoints
@@ -124,7 +124,7 @@ class _Proof:
         self.width = max(program.y.size, *(term.values.size for term in self._terms))
 
     def enclosure(self, box: Interval, who: Array | slice) -> Enclosure:
-        """Of the agents `who`, each of whom has a row of the box."""
+        """Interval bounds for the agents `who`, each over its own row of the box."""
         data, y, s = self.agents.scope_of(who), self.y[who], rows_of(self._s, who)
         home = data.at(y=y, s=s)
         if self.is_flat:
@@ -135,7 +135,7 @@ class _Proof:
         return Enclosure(home, boxes, keeps_sides=True)
 
     def hull(self, box: Interval) -> Enclosure:
-        """Of one agent who stands for all: its data and its point lie anywhere among theirs."""
+        """Interval bounds for all agents at once, over the hull of their data and their points."""
         agents, y, s = self.agents, _hull(self.y), _hull(self._s)
         read, leaves = (
             self._node.inputs | agents.program.counted_matrix.values.inputs,

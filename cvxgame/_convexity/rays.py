@@ -30,7 +30,10 @@ POINTS = len(_FROM_START) + len(_TO_END) + len(_AROUND_ZERO)
 
 
 class Rays(NamedTuple):
-    """`directions` has the axes of agents, rays and variables. The first rays follow `axes`."""
+    """The directions along which the search samples each agent's cost.
+
+    `directions` is indexed by agent, ray and variable. The first rays follow `axes`.
+    """
 
     directions: Array
     axes: int  # which come twice: forward, and then back

@@ -1,7 +1,7 @@
 """A search for better strategies, where a cost may not be convex. See docs/verification.md.
 
-It uses values only, as a slope shows nothing on a plateau or across a kink. Points are sampled on
-rays from each agent's strategy. The search then closes in on the local minima among them, and on
+It uses values only, as a gradient shows nothing on a plateau or across a kink. Points are sampled
+on rays from each agent's strategy. The search then closes in on the local minima among them, and on
 each change of sign from both sides. Two or three variables are also sampled on a grid. Last, it
 descends from the lowest minima beyond a hill.
 """
@@ -68,7 +68,10 @@ def search(landscape: Landscape, who: Array, budget: float = BUDGET) -> BestPoin
 
 
 class _Search:
-    """Rays are numbered through all agents, who are numbered by their place in `who`."""
+    """One search over the agents `who`.
+
+    Agents are numbered by their position in `who`, and rays consecutively across agents.
+    """
 
     def __init__(self, landscape: Landscape, who: Array, rays: Rays) -> None:
         self._landscape, self._who, self._rays = landscape, who, rays

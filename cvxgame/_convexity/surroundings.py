@@ -1,4 +1,4 @@
-"""What the rest of a game leaves to an agent who deviates."""
+"""The aggregate and the coupling's slack that a deviating agent takes as given."""
 
 from __future__ import annotations
 

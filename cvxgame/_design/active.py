@@ -39,7 +39,7 @@ def squared(matrix: Sparse) -> Sparse:
 
 
 def per_unit(rows: Sparse, gradient_scales: Array) -> Array:
-    """For each row, the multiplier that puts about those forces on its variables."""
+    """For each row, a multiplier whose terms are about as large as the gradient scales."""
     squares = squared(rows) @ np.ones(len(gradient_scales))
     pulls = (
         sp.csr_array((np.abs(rows.data), rows.indices, rows.indptr), rows.shape) @ gradient_scales
@@ -53,7 +53,7 @@ def selection(places: Array, width: int) -> Sparse:
 
 
 class _Tight(NamedTuple):
-    """The linear rows that hold: those of several variables, and bounds on one with a slope."""
+    """The active linear rows: general rows, and bounds on one variable with a coefficient."""
 
     slack: Array
     general: Array
@@ -63,7 +63,7 @@ class _Tight(NamedTuple):
     is_equality: Array  # of all rows
 
     def pins(self, pushes: Array, z: Array) -> Array:
-        """Among the bounds, for each variable one that can put that force on it."""
+        """For each variable, an active bound whose multiplier can supply its entry of `pushes`."""
         chosen, can_push = np.full(len(pushes), -1), self.slopes * pushes[self.variables] > 0
         for fits in (can_push, can_push & (z[self.bounds] > 0), self.is_equality[self.bounds]):
             which = np.flatnonzero(fits)
@@ -72,7 +72,9 @@ class _Tight(NamedTuple):
 
 
 class Active:
-    """Vectors run over all agents' variables, or over all their rows `rhs - matrix @ y`.
+    """The active set of one batch of agents at an equilibrium.
+
+    Vectors run over all agents' variables, or over all their rows `rhs - matrix @ y`.
 
     A variable is held by its row in `pins`. `normals` are the other combinations of rows that hold
     with a multiplier, and `weak` those that hold with none. `cone_curvature` is the cones'
@@ -87,7 +89,7 @@ class Active:
         sizes: tuple[Array, Array, Array],
         multipliers_at: Callable[[Array], Array],
     ) -> None:
-        """`sizes` has each variable's length, the force on it, and the least that would move it."""
+        """`sizes` has each variable's length, gradient scale, and least gradient that moves it."""
         self._agents, self._gradient, count = agents, spread(gradient, agents.count), agents.count
         self._lengths, self._gradient_scales, self._least = sizes
         self._sets = sets = _unfolded(agents)
@@ -103,7 +105,7 @@ class Active:
         if not is_open.all():
             self.z = multipliers_at(self.y)
             is_open |= self._is_in_doubt()
-            np.clip(self.z, -1 / TINY, 1 / TINY, out=self.z)  # which an infinite slope exceeds
+            np.clip(self.z, -1 / TINY, 1 / TINY, out=self.z)  # which an infinite gradient exceeds
         if is_open.any():
             self._solve(np.flatnonzero(is_open))
         self._sort()

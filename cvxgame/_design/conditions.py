@@ -1,4 +1,4 @@
-"""One group's optimality conditions as graphs, for their slopes in the parameters."""
+"""One group's optimality conditions as graphs, for their Jacobians in the parameters."""
 
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,7 +14,10 @@ _known: WeakKeyDictionary[Program, dict[str, "Conditions"]] = WeakKeyDictionary(
 
 
 class Nodes(NamedTuple):
-    """In the leaves y and s, the multipliers `z` and `duals`, and the `externality`."""
+    """The graphs of one group's optimality conditions.
+
+    Their leaves are y, s, the multipliers `z` and `duals`, and the `externality`.
+    """
 
     stationarity: Node
     slack: Node  # of the own rows
@@ -54,13 +57,13 @@ class Conditions:
         return known[concept]
 
     def slopes(self, leaf: Node) -> list[Matrix]:
-        """Of each of the `nodes`."""
+        """The Jacobian of each of the `nodes` in a leaf."""
         if leaf.detail not in self._slopes:
             self._slopes[leaf.detail] = [jacobian(node, leaf) for node in self.nodes]
         return self._slopes[leaf.detail]
 
     def written_slopes(self, leaf: Node) -> Matrix:
-        """Of the marginal cost with its atoms, and no bounds in their place."""
+        """The Jacobian in a leaf of the cost's gradient as written, without epigraph variables."""
         if leaf.detail not in self._written_slopes:
             self._written_slopes[leaf.detail] = jacobian(self._as_written, leaf)
         return self._written_slopes[leaf.detail]

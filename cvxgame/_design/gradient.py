@@ -28,7 +28,7 @@ def not_unique() -> GameError:
 
 
 class Adjoint:
-    """Of one entry of an outcome, on one piece."""
+    """The adjoint solve for one entry of an outcome, on one smooth piece of the solution map."""
 
     def __init__(self, piece: Piece, eq: Equilibrium, outcome: Outcome, entry: int = 0) -> None:
         self._piece, self._at, self._game = piece, piece.at, piece.at.instance.model.declared
@@ -81,7 +81,7 @@ class Adjoint:
         )
 
     def _in_moves(self, eq: Equilibrium, slopes: Slopes) -> Move:
-        """What goes through a nonlinear constraint's multiplier joins the direct slopes."""
+        """What goes through a nonlinear constraint's multiplier joins the direct derivatives."""
         at, game = self._at, self._game
         y, z, s = np.zeros(len(at.lengths)), np.zeros(at.matrix.shape[0]), np.zeros(at.s.size)
         for (leaf, owner), rows in list(slopes.items()):

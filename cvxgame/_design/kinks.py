@@ -36,7 +36,7 @@ class Pieces:
         return self._known[name]
 
     def sides(self, entry: int) -> tuple[Move | None, bool]:
-        """The derivative for a rise of that entry, or else for a fall; and whether both agree."""
+        """The right derivative in that entry, or else the left one; and whether both agree."""
         push = self.slopes.column(entry)
         if np.isnan(push.stationarity).any():
             return None, False
@@ -100,7 +100,7 @@ class Pieces:
         return np.asarray(change / np.where(self._sizes > 0, self._sizes, np.inf))
 
     def _size(self, move: Move, push: Push) -> float:
-        """Of a move; or where there is none, of that which the push could have made."""
+        """The relative size of a move, or if it is zero, of one that the push could have made."""
         pushed = largest(push.stationarity / self.at.gradient_scales)
         loosened = self.at.weak @ push.slack / np.where(self._sizes > 0, self._sizes, np.inf)
         return max(largest(move.y / self.at.lengths), SAME * max(pushed, largest(loosened)))

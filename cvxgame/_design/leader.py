@@ -1,4 +1,4 @@
-"""A leader's problem: its arguments, its starts, and the verified result."""
+"""Solve a leader's design problem: check the arguments, search from each start, and verify."""
 
 import numbers
 import warnings

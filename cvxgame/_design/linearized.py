@@ -28,13 +28,14 @@ from cvxgame._model.symbols import Expression
 from cvxgame._result.equilibrium import Equilibrium
 
 _IDLE = 1e-2  # of the first guess at its size: the least that an agent is measured by
-_LEVEL = 1e-2  # the share of a marginal cost that counts as a force, as in the certificate
+# the share of a marginal cost that counts in the gradient scale, as in the certificate
+_LEVEL = 1e-2
 _CLEAR = 3.0  # times what counts as zero: a slack or multiplier that a small error leaves positive
 _HUGE_CURVATURE = 1e12  # of a typical curvature: what stands for an infinite one
 
 
 class Push(NamedTuple):
-    """A change in the conditions, or the weights that an outcome puts on such changes."""
+    """A perturbation of the optimality conditions, or an outcome's adjoint weights on one."""
 
     stationarity: Any
     slack: Any
@@ -42,7 +43,7 @@ class Push(NamedTuple):
     externality: Any
 
     def column(self, entry: int, sign: float = 1.0) -> "Push":
-        """Of sparse slopes."""
+        """One signed column of sparse Jacobians, as a dense `Push`."""
         return Push(*(sign * matrix[:, [entry]].toarray()[:, 0] for matrix in self))
 
 
@@ -82,9 +83,10 @@ class Linearized:
         self._find_rows()
 
     def with_multipliers_moved(self, way: Array) -> "Linearized | None":
-        """Along a way that changes no force, until one is zero: for each agent, or for all at once.
+        """Move the multipliers along a null direction until one is zero, by agent or jointly.
 
-        Rows that depend on each other share a force in many ways, and a push picks an extreme one.
+        Rows that depend on each other share a gradient in many ways, and a push picks an extreme
+        one.
         """
         z, is_signed = self._multipliers, self._is_signed
         way[self.pins] = -(self.matrix.T @ way)[self.pinned] / self.pin_slopes
@@ -176,7 +178,7 @@ class Linearized:
         )
 
     def pulled(self, weights: Push, parameter: Expression, gross: bool = False) -> list[Array]:
-        """The weighted slopes, or if `gross` their magnitudes.
+        """The weighted Jacobians, or if `gross` their magnitudes.
 
         They come in rows: for each group that has the parameter as data, and last for the game.
         """
@@ -358,7 +360,7 @@ class Linearized:
             self.hessian = self.hessian + self.matrix.T @ self.cone_curvature @ self.matrix
 
     def _find_rows(self) -> None:
-        """Those that hold, with a multiplier and without."""
+        """Find the active rows, both those with a nonzero multiplier and those without."""
         instance, active, rows = self.instance, self._active, self._coupled
         y = np.concatenate([each.y.ravel() for each in active])
         offsets = (agents.contribution[1][:, agents.program.s.size :] for agents in self.batches)

@@ -27,7 +27,7 @@ class Reading:
         self._multipliers: dict[Expression, Linear] = {}
 
     def of(self, move: Move, parameter: Expression, entry: int) -> Array:
-        """Its flat derivative in an entry of a parameter, which causes that move."""
+        """The outcome's flat derivative in one entry of a parameter, which causes `move`."""
 
         def changes(leaf: Expression, owner: Group | None) -> Array | None:
             if leaf is parameter and owner is None:
@@ -79,7 +79,7 @@ def row_changes(at: Linearized, move: Move, push: Push | None) -> tuple[Array, A
     """The change in each row's slack and in its multiplier, under a push or along a free move.
 
     A move leaves out what a cone's curvature adds, and the multipliers of the bounds that hold.
-    Those bounds take up the force that is left on their variables.
+    Those bounds take up the reduced cost that is left on their variables.
     """
     push = push or Push(0.0, 0.0, 0.0, 0.0)
     slack = push.slack - at.matrix @ move.y

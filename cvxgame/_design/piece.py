@@ -14,7 +14,7 @@ from cvxgame._solvers.kkt.singular import SingularSystem
 
 
 class Move(NamedTuple):
-    """A change in the equilibrium, or an outcome's slopes in it."""
+    """A change in the equilibrium's (y, z, s), or an outcome's gradient in them."""
 
     y: Array
     z: Array  # the multipliers of all rows but the pins
@@ -22,7 +22,11 @@ class Move(NamedTuple):
 
 
 class Piece:
-    """Its unknowns are the variables that no bound holds, the rows' multipliers, s, and e."""
+    """The linear system of one smooth piece.
+
+    Its unknowns are the variables off their bounds, the rows' multipliers, the aggregate s and the
+    externality e.
+    """
 
     def __init__(self, at: Linearized, held: Array) -> None:
         self.at, size = at, at.s.size
@@ -85,7 +89,7 @@ class Piece:
         return move._replace(y=move.y + pinned)
 
     def backward(self, slopes: Move) -> Push:
-        """The weights on a push that give its effect on an outcome with those slopes."""
+        """The weights on a push that give its effect on an outcome with those gradients."""
         rhs = np.r_[slopes.y[self._free], self._normals @ slopes.z, slopes.s, 0 * slopes.s]
         found = self._system.solve(rhs[: self._size] * self._units, transposed=True)
         return self._as_weights(found / self._equations, slopes.y)

@@ -55,7 +55,7 @@ def check_result(game: Declaration, eq: Any, needs_present_data: bool = True) ->
 
 
 def check_parameter(game: Declaration, parameter: Any) -> None:
-    """It must be one that has a single value for the whole game."""
+    """Raise ModelError unless the parameter is the game's, with one value for all agents."""
     if not isinstance(parameter, cp.Parameter):
         raise ModelError(f"Give a `cp.Parameter` of this game, not {type(parameter).__name__}.")
     if parameter in set(game.parameters):
@@ -85,7 +85,7 @@ def at_values(values: Mapping[Expression, Any]) -> Iterator[None]:
 
 
 def values_of(game: Declaration, eq: Equilibrium) -> dict[Expression, Array]:
-    """Of the parameters when the solve began. A loaded result does not know them."""
+    """The parameters' values when the solve began. A loaded result does not know them."""
     found = {parameter: eq._setting(parameter) for parameter in game.parameters}
     return {parameter: value for parameter, value in found.items() if value is not None}
 

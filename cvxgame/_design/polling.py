@@ -12,7 +12,7 @@ from cvxgame._design.trials import Seen, StepConstraints
 
 SHRINKING = 30.0  # of a step that gains nothing
 _LENGTHS = SHRINKING ** -np.arange(-np.log(LAST_DIGITS) / np.log(SHRINKING))
-POLLED, _POLLS = 6, 4  # numbers that get a ray of their own, and its steps if no slope guides it
+POLLED, _POLLS = 6, 4  # numbers that get a ray of their own, and its steps if no gradient guides it
 _STILL = 1e-3  # of its unit: a number that has moved less may have one that is far too small
 _AMBITION = 1e5  # times the least gain that counts: what the first step of such a number promises
 
@@ -21,7 +21,10 @@ Ray = tuple[Array, Iterator[Array]]
 
 
 class Poll:
-    """`least` is the gain that counts."""
+    """The trial points around a point at which an optimizer stopped.
+
+    `least` is the smallest improvement that counts.
+    """
 
     def __init__(self, region: Region, here: Seen, units: Array, least: float) -> None:
         self.region, self.point, self.least = region, here.point, least
@@ -63,14 +66,14 @@ class Poll:
             step = -_AMBITION * self.least / slopes[entry]
             if abs(step) > units[entry]:
                 yield each[[entry]], self._along(step * (each == entry), slopes)
-        # A start that no slope has left may be a saddle, or the worst point.
+        # A start that no gradient step has left may be a saddle, or the worst point.
         blind = [each == k for k in np.flatnonzero(np.isnan(loose) | is_still.all())[:POLLED]]
         for which in blind + [each >= 0] * (len(blind) > 1):
             for sign in (1.0, -1.0):
                 yield each, self._along(sign * which * units, None)
 
     def _along(self, step: Array, slopes: Array | None) -> Iterator[Array]:
-        """While the slopes promise a gain. A step that the constraints cut short is passed over."""
+        """Step while the gradients promise a gain, skipping steps that constraints cut short."""
         for length in _LENGTHS[: _POLLS if slopes is None else None]:
             move = self.region.nearest(self.point + length * step) - self.point
             if slopes is not None and -slopes @ move <= self.least:

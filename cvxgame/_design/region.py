@@ -27,7 +27,10 @@ _INSIDE = 1e-9  # relative: a violation that is rounding
 
 
 class Region:
-    """The set is compiled as that of an agent. In its y, variables for polyhedral atoms follow."""
+    """The feasible set of the leader's parameters, compiled as an agent's set.
+
+    Its y has the parameters, and then the variables for polyhedral atoms.
+    """
 
     def __init__(
         self, over: Sequence[Expression], constraints: Sequence[Constraint], say: Describer

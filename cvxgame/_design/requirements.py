@@ -17,7 +17,10 @@ from cvxgame._result.equilibrium import Equilibrium
 
 
 class Requirements:
-    """A limit on a maximum has a row for each piece, so that the optimizer meets no kink there."""
+    """The rows of a design's constraints on outcomes.
+
+    A limit on a maximum has a row for each piece, so that the optimizer meets no kink there.
+    """
 
     def __init__(self, game: Declaration, constraints: Sequence[Constraint]) -> None:
         self.outcomes: list[Outcome] = []

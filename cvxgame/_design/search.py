@@ -12,10 +12,10 @@ from cvxgame._base.silence import silenced
 from cvxgame._design.polling import POLLED, SHRINKING, Poll
 from cvxgame._design.trials import MET, Evaluator, SearchEnded, Seen, StepConstraints
 
-# Of the outcome's size, or of what it has gained: a fall that ends an optimizer's run, and one
+# Of the outcome's size, or of what it has gained: a decrease that ends an optimizer's run, and one
 # that is worth another run from its end. A kink spoils the curvature that a run has learnt.
 _CONVERGED, WORTH_RESTARTING = 1e-9, 1e-6
-_LEVEL = 1e-5  # of the steepest slope so far: one that is not worth another run either
+_LEVEL = 1e-5  # of the largest gradient so far: one that is not worth another run either
 _MOST_DENSE = 300  # numbers with bounds alone, from which SLSQP's dense steps outlast the solves
 _RESTORING_STEPS = 8  # Newton's, toward the constraints on outcomes
 _PROGRESS = 0.9  # the share of its shortfall that a trial may keep, and count as a gain
@@ -30,7 +30,10 @@ class _Ended(Exception):
 
 
 class Search:
-    """`units` has the length of a first step in each number, and is changed in place."""
+    """A local search from one start.
+
+    `units` has the length of a first step in each parameter entry, and is changed in place.
+    """
 
     def __init__(self, trials: Evaluator, units: Array) -> None:
         self._trials, self._region, self._units = trials, trials.region, units
@@ -236,7 +239,7 @@ class _Run:
 
 
 class _Feasibility(Search):
-    """It minimizes the norm of the shortfalls, until a point meets the constraints on outcomes."""
+    """Finds a point that meets the constraints on outcomes, by minimizing their violation."""
 
     def __init__(self, trials: Evaluator, units: Array, start: Seen) -> None:
         super().__init__(trials, units)

@@ -9,7 +9,7 @@ from cvxgame._design.region import Region
 from cvxgame._design.trials import StepConstraints
 
 _MOST_ROWS = 2_000  # inequalities in the program: those that the shortest steps reach
-_PER_UNIT = 1e-6  # of the steepest slope: the price of a move, so that what gains nothing stays
+_PER_UNIT = 1e-6  # of the largest gradient: the price of a move, so that what gains nothing stays
 
 
 def linear_step(

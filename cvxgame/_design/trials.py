@@ -70,7 +70,10 @@ class Seen(NamedTuple):
 
 
 class Evaluator:
-    """It keeps the record of the solves, the best points, and the first error of each kind."""
+    """Solves the game at trial parameters.
+
+    It records the solves, the best points, and the first error of each kind.
+    """
 
     def __init__(
         self,

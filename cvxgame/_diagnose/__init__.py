@@ -1,1 +1,1 @@
-"""What can be wrong with a game: empty sets, unbounded or non-convex costs, and domains."""
+"""Diagnoses of a faulty game: empty sets, unbounded costs, implied bounds and asymmetry."""

@@ -18,7 +18,10 @@ _MOST_TRIED = 60  # constraints, each of which costs a solve to leave out
 
 
 class EmptySets(InfeasibleError):
-    """Carries the parts of its message, so that the errors of several batches can be joined."""
+    """The error for agents without a feasible strategy.
+
+    It carries the parts of its message, so that the errors of several batches can be joined.
+    """
 
     def __init__(self, conflict: str, agents: Array, among: int | None) -> None:
         super().__init__(conflict, agents, among)

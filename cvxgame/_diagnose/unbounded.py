@@ -1,4 +1,4 @@
-"""Tell an agent whose cost has no minimum from a run that has merely strayed."""
+"""Distinguish an agent whose cost is unbounded below from a run that has merely diverged."""
 
 import numpy as np
 

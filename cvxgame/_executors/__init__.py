@@ -1,4 +1,4 @@
-"""Where batches of agents live: in this process's threads, or on a Dask cluster."""
+"""Executors, which hold batches of agents in this process's threads or on a Dask cluster."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""Calls to batches of agents, which stay where they were built and give small answers."""
+"""The executor interface.
+
+Batches of agents stay where they were built, and calls to them return small replies.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -19,12 +22,15 @@ P = ParamSpec("P")
 
 
 class BatchesLost(Exception):
-    """A worker died. Every batch is as if newly made, so the caller must begin again."""
+    """Raised when a worker has died. All batches have been reset, so the caller must restart."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """A call as it travels. The method goes by name, so that a subclass can override it."""
+    """A method call to be sent to the batches.
+
+    The method is given by name, so that a subclass can override it.
+    """
 
     method: str
     args: tuple[Any, ...]
@@ -57,7 +63,7 @@ class Executor(ABC, Generic[B]):
         *args: P.args,
         **kwargs: P.kwargs,
     ) -> list[R]:
-        """The same, with a first argument of its own for each batch."""
+        """Call `method` on every batch, with that batch's entry of `own` as the first argument."""
         return self._answers(Request(method.__name__, args, kwargs, own))
 
     def total(self, method: Callable[Concatenate[B, P], R], *args: P.args, **kwargs: P.kwargs) -> R:

@@ -16,7 +16,10 @@ _WORTH_A_THREAD = 4_000  # variables in a batch: on fewer, NumPy holds the inter
 
 
 class ThreadExecutor(Executor[B]):
-    """Unless the number of `threads` is given, the parts must be `BatchData`."""
+    """Runs batches in this process's threads.
+
+    Unless the number of `threads` is given, the parts must be `BatchData`.
+    """
 
     def __init__(
         self, parts: Sequence[Any], make: Callable[[Any], B], threads: int | None = None

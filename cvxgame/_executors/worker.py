@@ -30,7 +30,7 @@ class Shipment:
 
 @dataclass(frozen=True)
 class Failure:
-    """What a batch raised, in place of its answer."""
+    """The exception that a batch raised, returned in place of its reply."""
 
     error: BaseException
     trace: str

@@ -56,7 +56,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
-    """What the agents report after an evaluation, in the units of the shared variables and prices."""
+    """The agents' report after an evaluation, in the units of the shared variables and prices."""
 
     externality: Array  # the gradient of the total cost, for the social optimum
     has_stale_derivatives: bool = field(metadata=WORST)

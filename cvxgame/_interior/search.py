@@ -51,7 +51,10 @@ _STYLES = (
 
 class SearchingSystem(GameSystem):
     def search(self, is_warm: bool, has_multipliers: bool, goes_on: bool) -> Iterator[bool]:
-        """As `iterate`, but a warm start without multipliers is a guess, near which a path begins.
+        """Follow paths until one reaches an equilibrium.
+
+        The first is that of `iterate`, except that a warm start without multipliers is only a
+        guess, near which a path begins.
 
         If the search `goes_on`, the standard path is not the last.
         """
@@ -149,7 +152,7 @@ class SearchingSystem(GameSystem):
                 return
             potentials.append(_potential(sums, degree))
             earlier = potentials[: -SEARCH.merit_patience]
-            if earlier and earlier[-1] - potentials[-1] < SEARCH.least_fall * degree:
+            if earlier and earlier[-1] - potentials[-1] < SEARCH.least_decrease * degree:
                 break
 
             share = SEARCH.centering[length > 1 / 2]
@@ -172,8 +175,9 @@ class SearchingSystem(GameSystem):
 
 
 def _potential(sums: Array, degree: int) -> float:
-    """The merit function tends to minus infinity only if all errors and all products s z tend to
-    zero together.
+    """The merit function.
+
+    It tends to minus infinity only if all errors and all products s z tend to zero together.
     """
     squares, logarithms = sums
     return float(degree * np.log(squares) - logarithms)

@@ -33,7 +33,7 @@ class Run(Protocol):
         """One iterate for each round."""
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
-        """Remove costless circulating flow, if the prices and the coupling still hold without it."""
+        """Remove costless circulating flow, if that keeps the prices and the coupling."""
 
     def after_stop(self, iterate: Iterate) -> Iterate:
         """The point that the agents hold, if a round was cut short after this one."""

@@ -48,7 +48,7 @@ class Steps:
         return replace(iterate, weights=weights)
 
     def accept(self, iterate: Iterate) -> None:
-        """Accept a round's point. Jacobians may have changed, and a growing error halves the step."""
+        """Accept a round's point. Norms may have changed, and a growing error halves the step."""
         self._rounds += 1
         self._worst[-1] = max(self._worst[-1], iterate.assessment.model_change)
         self._path.append(iterate.aggregate)

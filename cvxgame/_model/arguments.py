@@ -1,4 +1,4 @@
-"""An aggregate, tolls or points that a caller gives for one group, checked."""
+"""Validate the aggregate, tolls or points that a caller gives for one group."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,10 @@ from cvxgame._model.symbols import Expression, GroupSum, Rival, shared_variables
 
 
 class Arguments:
-    """Unless the problem `has_prices`, it hears only what the constraints do."""
+    """Reads a caller's arguments for one group's problem.
+
+    Without `has_prices`, the problem depends only on the shared variables in its constraints.
+    """
 
     def __init__(
         self, declaration: Declaration, group: Group | str, has_prices: bool = True

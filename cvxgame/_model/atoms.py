@@ -142,7 +142,7 @@ def exponent(atom: Expression) -> float | None:
 
 
 def is_steep_at_edge(atom: Expression) -> bool:
-    """Whether its slope is infinite at the edge of its domain."""
+    """Whether an atom's derivative is infinite at the edge of its domain."""
     if type(atom) in GEO_MEANS:
         return len(atom.w) > 1
     if type(atom) in PNORMS:
@@ -199,7 +199,7 @@ def settings(atom: Expression) -> list[Expression]:
 
 
 def with_args(part: Expression | Constraint, args: list[Any]) -> Any:
-    """The same atom or constraint on other arguments. Unlike a `copy`, it has an id of its own."""
+    """Rebuild an atom or constraint with other arguments. Unlike a `copy`, it gets a new id."""
     if isinstance(part, cp.Constraint):
         return type(part)(*args, *part.get_data()[:-1])
     if type(part) is SUPPORT_FUNCTION:

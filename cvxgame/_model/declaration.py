@@ -28,7 +28,10 @@ CONCEPTS = ("nash", "wardrop", "social")
 
 
 class Declaration:
-    """Its `groups` are the copies that `Roles` makes. Either kind has a `position`."""
+    """A validated game: its groups, its coupling and its shared variables.
+
+    `groups` are the copies that `Roles` makes. `position` accepts both a copy and the user's group.
+    """
 
     def __init__(
         self,
@@ -62,7 +65,7 @@ class Declaration:
     def regrouped(
         self, groups: list[Group], names: list[str], coupling: Sequence[Constraint]
     ) -> Declaration:
-        """The same game and stack, written with other groups."""
+        """A copy with other groups and coupling, but the same shared variables."""
         found = copy(self)
         found.groups, found.names, found.coupling = groups, names, coupling
         for cached in ("owners", "shared_states", "_positions", "_sums", "parameters"):
@@ -111,7 +114,7 @@ class Declaration:
 
     @property
     def is_aggregative(self) -> bool:
-        """As in the paper: agents meet in at most one aggregate, of all their strategies."""
+        """Whether agents interact only through one aggregate of all strategies, as in the paper."""
         symbol = self.aggregate
         if len(self.stack.counts) != (symbol is not None):
             return False
@@ -142,7 +145,7 @@ class Declaration:
 
     @cached_property
     def parameters(self) -> list[Expression]:
-        """Those with one value for the whole game."""
+        """The parameters that have one value for the whole game."""
         found = [p for constraint in self.coupling for p in constraint.parameters()]
         found += [] if self.externality is None else self.externality.parameters()
         for group in self.groups:

@@ -32,7 +32,11 @@ def has_name(leaf: Expression) -> bool:
 
 
 class Describer:
-    """Calls unnamed leaves <var 1> and <param 1>, which no modeler would, in the given order."""
+    """Writes expressions for messages.
+
+    Unnamed leaves are called <var 1> and <param 1>, numbered in the given order. No user would
+    choose those names.
+    """
 
     def __init__(self, declared: Sequence[Expression | Constraint] = ()) -> None:
         self._names: dict[Expression, str] = {}

@@ -48,7 +48,7 @@ def support_function(atom: Any) -> Any:
 
 
 def stored_value(leaf: Any) -> Any:
-    """As `save_value` takes it. `value` may convert it, or call a function."""
+    """A leaf's raw value, as `save_value` takes it. `value` may convert it, or call a function."""
     return leaf._value
 
 

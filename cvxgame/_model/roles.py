@@ -1,4 +1,4 @@
-"""Each group as its game sees it: what it chooses, what it hears, and what it adds."""
+"""Each group's role in its game: what it chooses, what it depends on, and what it adds."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,11 @@ from cvxgame._model.symbols import (
 
 
 class Roles:
-    """`groups` are copies with only their own variables, symbols for the rest, and their views."""
+    """Makes the game's own copy of each group.
+
+    Each of the `groups` has only its own variables, symbols for all others, and a `View` of those
+    symbols.
+    """
 
     def __init__(self, names: Mapping[Group, str], shared: Sequence[Any], say: Describer) -> None:
         """`shared` has the game's own parts: its coupling, and its externality."""

@@ -1,4 +1,4 @@
-"""All that agents hear of each other, in one vector: the stacked aggregate.
+"""The *stack*, or stacked aggregate: the vector of all variables that agents share.
 
 Its parts are the Averages and Totals, the sums over groups that agents use, and the variables that
 rivals use. Each is a sum of affine terms over some agents, times a share.
@@ -15,7 +15,7 @@ from cvxgame._model.symbols import Aggregate, Average, Expression, Rival, Shared
 
 
 class Window(Shared):
-    """For each agent of a population, the entries of the stack in its row of `places`."""
+    """A symbol that gives each agent the entries of the stack in its row of `places`."""
 
     def __init__(self, places: Array, shape: tuple[int, ...]) -> None:
         super().__init__(shape, name="rivals")
@@ -48,7 +48,10 @@ class View:
 
 
 class Stack:
-    """`counts` has the number of agents that add to each part."""
+    """The layout of the vector of shared variables.
+
+    `counts` has the number of agents that add to each part.
+    """
 
     def __init__(self, counts: Mapping[Expression, int]) -> None:
         self.counts, self.entries = counts, _end_to_end(counts)

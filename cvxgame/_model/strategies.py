@@ -1,4 +1,4 @@
-"""Strategies that a caller gives for some groups, checked."""
+"""Validate the strategies that a caller gives for some groups."""
 
 from collections.abc import Iterable
 from typing import Any, cast

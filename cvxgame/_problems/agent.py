@@ -32,7 +32,10 @@ Given = Mapping[Expression, Expression]  # what stands for each aggregate or riv
 
 
 class AgentProblems:
-    """With `live`, the game's parameters stay parameters. Otherwise they are read now."""
+    """Builds one agent's CVXPY problems.
+
+    With `live`, the game's parameters stay parameters. Otherwise their current values are used.
+    """
 
     def __init__(self, member: Member, live: bool) -> None:
         self.member, self._freeze = member, Freezer()

@@ -35,7 +35,9 @@ _REDUCTIONS: dict[type, Callable[[Expression, Expression], Expression | None]] =
 
 
 class Batching:
-    """`rows` has the matrix of each leaf that differs by agent, and `shared` replaces others.
+    """Rewrites one agent's expressions as matrices for a whole population.
+
+    `rows` has the matrix of each leaf that differs by agent, and `shared` replaces other leaves.
 
     `looped` gives the matrix of an atom that cannot take an axis of agents.
     """
@@ -133,7 +135,7 @@ class Batching:
         return found if is_one else found / self._spread(divisor[0], atom.shape)
 
     def _quadratic_form(self, vector: Expression, matrix: Expression) -> Expression | None:
-        """As weighted squares along the eigenvectors, if all agents have that constant matrix."""
+        """A `quad_form` as weighted squares along eigenvectors, if its matrix is one constant."""
         if self._differs(matrix) or not is_fixed(matrix := self._shared(matrix)):
             return None
         values, vectors = np.linalg.eigh(np.atleast_2d(atoms.dense(matrix.value)))
@@ -150,7 +152,7 @@ class Batching:
 
 
 def _columns(rows: Expression, places: Array) -> Any:
-    """Those entries of each row, with zero for a place of -1."""
+    """The entries `places` of each row, with zero for a place of -1."""
     if places[0] >= 0 and np.array_equal(places, places[0] + np.arange(len(places))):
         found = rows if len(places) == rows.shape[1] else rows[:, places[0] : places[-1] + 1]
     else:

@@ -43,18 +43,18 @@ class Block(Protocol):
         """An expression of the group, with the entries of one agent after the other."""
 
     def summed(self, part: Expression) -> Expression:
-        """Its sum over the agents."""
+        """The sum of an expression over the agents."""
 
     def cost_terms(
         self, weights: Array, observe: Observer, apart: bool = False
     ) -> list[Expression]:
         """Scalars that add up to the weighted costs.
 
-        If agents hear `apart`, the places are those in a vector of each one's view in turn.
+        With `apart`, the places index a vector that holds each agent's shared variables in turn.
         """
 
     def constraints(self, freeze: Freezer) -> list[Constraint]:
-        """Those that do not depend on others."""
+        """The constraints that do not depend on other agents."""
 
     def dependent(self, observe: Observer) -> list[Constraint]:
         """The constraints that do."""
@@ -240,6 +240,6 @@ class Crowd:
 
 
 def _not_empty(group: Group) -> list[Constraint]:
-    """Its constraints that have entries, and do not depend on others."""
+    """The group's constraints that have entries, and do not depend on other agents."""
     fixed = (c for c in group.constraints if not shared_variables([c]))
     return [c for c in fixed if all(arg.size for arg in c.args)]

@@ -50,7 +50,7 @@ def convex_sum(
 
 
 def convex_form(expression: Expression, freeze: Rewrite) -> Expression:
-    """Of a scalar. `freeze` puts numbers for the parameters in terms that must be rewritten."""
+    """A scalar in DCP form. `freeze` puts numbers for the parameters in rewritten terms."""
 
     def rewrite(terms: Sequence[Expression]) -> list[Expression]:
         if not terms:

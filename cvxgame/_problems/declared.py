@@ -1,8 +1,8 @@
-"""Every `Agent` as it was declared, held against the form in which it was solved, by CVXPY alone.
+"""Compare every `Agent` as declared with the form in which it was solved, by CVXPY alone.
 
-Groups of one form are solved as one population, and their costs may be respelled. Neither step lies
-between the modeler's expressions and this check. Of a population that was merged with others, it
-takes the first and the last agent, and compares the data of all.
+Groups of one form are solved as one population, and their costs may be rewritten to DCP form.
+Neither step lies between the modeler's expressions and this check. Of a population that was merged
+with others, it takes the first and the last agent, and compares the data of all.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -46,7 +46,11 @@ class _Agent(NamedTuple):
 
 
 class DeclaredAgents:
-    """`stacked` is the aggregate at the point, and `violation` the largest that was found there."""
+    """Finds the declared agents that differ from their solved form.
+
+    `stacked` is the aggregate at the point, and `violation` the largest violation that was found
+    there.
+    """
 
     def __init__(
         self,
@@ -158,7 +162,7 @@ def _roles(group: Group, row: int) -> Array:
 
 
 def _behaviour(group: Group) -> list[Array]:
-    """As columns: the weight, and the conduct on each sum that the group adds to."""
+    """The group's weights, and its conduct on each sum that it adds to, as columns."""
     conducts = [present_shares(group._conduct, s, group._data) for s in group._view.terms]
     return [np.ones((1, 1)) if group._weights is None else group._weights, *conducts]
 

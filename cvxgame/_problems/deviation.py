@@ -36,7 +36,7 @@ _DIRECTIONS = ((0.5, 1.5), (-1.5, -0.5), (-1.5, 1.5))  # random ranges, lest mov
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """What the agent hears, how it moves that, and what this costs the others."""
+    """The shared variables that an agent depends on, its effect on them, and the cost to others."""
 
     observed: Point
     counted: Mapping[Expression, tuple[float, Expression]]  # terms that it adds, with their shares
@@ -45,7 +45,10 @@ class Effect:
 
 
 class Deviation:
-    """All expressions are one agent's, with numbers for their parameters."""
+    """One agent's problem of deviating from a point.
+
+    All expressions are that agent's, with numbers for their parameters.
+    """
 
     def __init__(
         self,
@@ -118,7 +121,8 @@ class Deviation:
         promised -= sum(np.vdot(slope, move[v]) for v, slope in self._slopes.items())
         if promised <= tolerated:
             return 0.0
-        # What the solver's violations may be worth. Beside a pole, that is far more than the stake.
+        # What the solver's violations may be worth. Beside a pole, that is far more than the cost
+        # scale.
         slopes, bought = gradient({self._cost: np.ones(self._cost.shape)}, self.here), 0.0
         steepness = sum(np.vdot(np.abs(slopes.get(v, 0 * h)), h) for v, h in self._lengths.items())
         for constraint, sizes in zip(self.constraints, self.sizes, strict=True):

@@ -21,7 +21,7 @@ from cvxgame._problems.solving import flat_values
 
 
 class Limits(NamedTuple):
-    """On the variables, and on the agents who have expressions of their own."""
+    """The most variables, and the most agents written out one by one, in one CVXPY problem."""
 
     variables: int
     written_out: int
@@ -35,11 +35,14 @@ QUICK = Limits(100_000, 400)
 
 
 class TooLarge(MethodError):
-    """A game is past the limits."""
+    """Raised when a game exceeds the `Limits` of one CVXPY problem."""
 
 
 class Everyone:
-    """Populations have matrix variables, unless the agents to write out are `chosen`."""
+    """The CVXPY variables and constraints of all agents.
+
+    Populations have matrix variables, unless the agents to write out are `chosen`.
+    """
 
     def __init__(
         self,
@@ -115,7 +118,7 @@ class Everyone:
 
 
 def entries_of(vector: Expression, places: Array) -> Expression:
-    """Those of its flat entries, in the shape of the places."""
+    """The flat entries `places` of a vector, in the shape of `places`."""
     part, first = vector, int(places.flat[0])
     if not np.array_equal(places.ravel(), first + np.arange(places.size)):
         part = flat(part)[places.ravel()]

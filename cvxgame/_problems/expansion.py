@@ -170,7 +170,7 @@ def flat(expression: Expression) -> Expression:
 
 
 def _matrices(node: Expression, done: dict[Expression, Any]) -> dict[Expression, Sparse]:
-    """Of the variables and nonlinear atoms of which the node is a weighted sum."""
+    """The node's coefficient matrix on each variable and nonlinear atom that it sums."""
     if is_fixed(node):
         return {}
     if not is_weighted_sum(node):

@@ -13,7 +13,7 @@ from cvxgame._problems.evaluation import numeric
 
 
 def sources(atom: Expression) -> Array:
-    """Of a rearrangement: each entry's place among those of all arguments, or -1 for a zero."""
+    """The position in its arguments of each entry of a rearranging atom, or -1 for a zero."""
     ends = np.cumsum([0, *(arg.size for arg in atom.args)]).tolist()
     spans = zip(atom.args, ends, ends[1:], strict=False)
     numbered = [np.arange(first + 1.0, last + 1).reshape(arg.shape) for arg, first, last in spans]

@@ -78,7 +78,7 @@ class Member:
 
 
 def members(group: Group, name: str, indices: Sequence[int]) -> list[Member]:
-    """Of lazy data, only these agents' rows are computed."""
+    """A `Member` for each of the `indices`. Only these agents' rows of lazy data are computed."""
     rows = {p: np.asarray(data[list(indices)], dtype=float) for p, data in group._data.items()}
     return [
         Member(group, name, int(index), {p: values[k] for p, values in rows.items()})

@@ -43,9 +43,9 @@ _MOST_DENSE = 3_000  # variables in a quadratic that is convex only over all age
 
 
 class _Cost:
-    """Some agents' costs, sorted into their own terms and their slopes in the price.
+    """Some agents' costs, sorted into their own terms and their coefficients on the price.
 
-    Nash agents each hear a copy of the stack's entries, so that their own effects stay apart.
+    Each Nash agent has its own copy of the shared variables, so that their own effects stay apart.
     """
 
     def __init__(self, block: Block, stack: Expression, concept: str, freeze: Rewrite) -> None:
@@ -97,7 +97,7 @@ class _Cost:
             raise _no_potential(block, product.origin, concept)
 
     def count_own_effect(self, adds: Sparse) -> None:
-        """`adds` is what the variables add to the stack. Then all hear the stack itself again."""
+        """`adds` maps the variables to the stack. Afterwards, no agent has a copy of it."""
         count, size = len(self.places), adds.shape[0]
         owners = np.concatenate(
             [np.arange(v.size) // (v.size // count) for v in self.layout.variables]

@@ -1,7 +1,7 @@
-"""The certificate's second leg: an attempt to refute its claims with CVXPY alone.
+"""The independent CVXPY check: an attempt to refute the certificate's claims with CVXPY alone.
 
-The first leg hands over numbers only. For a few agents, and for the coupling, they are held against
-the modeler's own expressions.
+The certificate hands over numbers only. For a few agents, and for the coupling, they are compared
+with the user's own expressions.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +57,10 @@ class Toll:
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """Of one agent. Arrays are flat, and may go on past the modeler's own variables."""
+    """What the certificate claims about one agent.
+
+    Arrays are flat, and may extend past the user's own variables.
+    """
 
     group: Group
     name: str
@@ -76,11 +79,14 @@ class Claims:
     values: Sequence[Array]  # for each group, a row for each agent
     aggregate: Array  # stacked
     tolls: Sequence[Toll]
-    externality: Array | None = None  # the total cost's slope in the aggregate
+    externality: Array | None = None  # the total cost's gradient in the aggregate
 
 
 class Recheck:
-    """`count` says for how many of the game's agents `refutation` has solved the deviation."""
+    """Tests the certificate's claims.
+
+    `count` is the number of agents whose deviation problems `refutation` has solved.
+    """
 
     def __init__(self, declaration: Declaration, claims: Claims) -> None:
         self._declaration, self._claims, self._freeze = declaration, claims, Freezer()
@@ -304,7 +310,7 @@ class Recheck:
         return found
 
     def _on_others(self, own: _Term) -> tuple[Callable[[Point], float], Point]:
-        """What an agent's changes to the stack cost all others, and the slopes of that."""
+        """What an agent's changes to the stack cost all others, and that cost's gradient."""
         stacked, places = self._claims.aggregate, own.view.places_of(own.agent)
         others, linear = [*(self._shared_costs or []), own], np.zeros(len(stacked))
         if self._shared_costs is None and self._claims.externality is not None:

@@ -34,12 +34,15 @@ _SAME = 1e-10  # relative: more than rounding leaves of one number computed in t
 
 
 class NoIntegral(Exception):
-    """The price is no sum of these functions, or falls."""
+    """Raised when the price is not a sum of these ridge functions, or is decreasing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """Each array has an entry, and the matrix a row, for each entry of the atom."""
+    """One atom's ridge functions.
+
+    Each array has an entry, and the matrix a row, for each entry of the atom.
+    """
 
     kind: Kind
     matrix: Sparse
@@ -49,7 +52,7 @@ class Ridge:
 
     @staticmethod
     def joined(parts: Sequence[Ridge]) -> Ridge:
-        """Of one kind."""
+        """Concatenate ridge functions of one kind."""
         arrays = map(np.concatenate, zip(*((r.offset, r.p, r.factor) for r in parts), strict=True))
         return Ridge(parts[0].kind, sp.vstack([r.matrix for r in parts], format="csr"), *arrays)
 

@@ -1,4 +1,4 @@
-"""Slopes of expressions, by carrying weights back through their atoms.
+"""Gradients of CVXPY expressions, by reverse-mode differentiation through their atoms.
 
 Linear atoms are exact. The others are differenced one at a time, since CVXPY's `grad` is slow, and
 silently zero for some quotients.
@@ -47,7 +47,7 @@ def weighted_terms(expression: Expression, weights: Array | float = 1.0) -> Weig
 
 
 def gradient(terms: Weights, at: Evaluation) -> Weights:
-    """Of the weighted sum of the terms, in each variable. It is zero where it is not finite."""
+    """The weighted sum's gradient in each variable, with zero where it is not finite."""
 
     def arguments(node: Expression) -> list[Any] | None:
         return at.arguments(node) if node.args and type(node) not in _WITHOUT_SLOPES else None
@@ -83,7 +83,7 @@ def pulled_back(atom: Expression, position: int, weights: Array, values: list[An
 
 
 def _sorted_back(atom: Expression, weights: Array) -> list[Array]:
-    """The same for all arguments of an atom that only moves their entries."""
+    """Carry weights back to all arguments of an atom that only rearranges their entries."""
     sizes = [arg.size for arg in atom.args]
     found = np.bincount(sources(atom) + 1, weights.ravel(), sum(sizes) + 1)[1:]
     parts = zip(np.split(found, np.cumsum(sizes)), atom.args, strict=False)

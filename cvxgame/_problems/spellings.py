@@ -1,4 +1,4 @@
-"""What to say of a term that has no form within CVXPY's rules."""
+"""Error messages, with suggested atoms, for a term that has no DCP form."""
 
 from cvxgame._base.errors import MethodError
 from cvxgame._model import atom_types, atoms
@@ -7,7 +7,10 @@ from cvxgame._model.symbols import Expression
 
 
 class NoConvexForm(MethodError):
-    """Its text starts with the term. Whoever knows the agent puts that first."""
+    """Raised for a term without a DCP form.
+
+    The message starts with the term, and a caller that knows the agent prepends its name.
+    """
 
 
 def not_disciplined(term: Expression) -> NoConvexForm:

@@ -19,7 +19,9 @@ def has_known_cones(cones: Cones) -> bool:
 
 
 class Flatten:
-    """Each agent's variables y become `units * x` with a unit for each agent.
+    """Converts the agents' sets to one `SparseSet`.
+
+    Each agent's variables y become `units * x`, with one unit for each agent.
 
     `agents` and `cols` tell where each entry of x came from. `empty` has the agents whose fixed
     variables break a constraint.

@@ -28,7 +28,9 @@ from cvxgame._reduce.trees import Trees
 
 
 class Pass:
-    """By default, variables stay as they are and rows are only dropped.
+    """The base class of a presolve pass.
+
+    By default a pass keeps the variables, and only drops rows.
 
     `costs` has the gradient of each variable if that is constant, and NaN otherwise.
     """

@@ -1,4 +1,4 @@
-"""All passes in turn, from the agents' declared sets to one small sparse set."""
+"""The presolve: apply all passes in turn, to reduce the agents' sets to one small sparse set."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _MOST_ROUNDS = 8  # each finds what the last one exposed; what is left after the
 
 
 class Presolve:
-    """The `reduced` set, and the way back from it.
+    """Computes the `reduced` set, and maps points and multipliers back to the declared sets.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ class Presolve:
         return self._flatten.invert(x if self._substitution is None else self._substitution(x))
 
     def free_columns(self, is_ruled_out: Array) -> Array:
-        """Those in which some agent's declared bounds differ, but for these reduced variables."""
+        """The declared columns in which some agent has a free variable that is not ruled out."""
         counts = np.bincount(self._flatten.cols)
         return np.flatnonzero(counts > np.bincount(self.cols[is_ruled_out], minlength=len(counts)))
 

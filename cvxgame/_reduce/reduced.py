@@ -70,7 +70,11 @@ def presolve(agents: AgentBatch, concept: str) -> Presolve:
 
 
 class ReducedBatch:
-    """x is in each agent's unit. Gradients are in x, and all else is in the declared form."""
+    """A batch of agents after the presolve.
+
+    x is in each agent's unit. Gradients are with respect to x, and all else is in the declared
+    form.
+    """
 
     def __init__(self, batch: BatchData, concept: str) -> None:
         agents, program = AgentBatch(batch), batch.program

@@ -68,7 +68,7 @@ class Selector:
         return spread(self._known(node) != 0, self._batch.count)
 
     def may_be_nonzero(self, node: Node, agents: Array, entries: Array) -> Array:
-        """Those of the chosen entries of the node that are not zero at every point."""
+        """A mask of the node's chosen entries that may be nonzero at some point."""
         if node.inputs.isdisjoint(self._batch.batch.data):  # then its pattern says as much
             return np.ones(len(agents), dtype=bool)
         return np.asarray(at(self._known(node), agents, entries) != 0)

@@ -62,7 +62,7 @@ class SparseSet:
 
 
 def block_diagonal(parts: Sequence[Sparse]) -> Sparse:
-    """Of matrices in compressed rows. SciPy's own function takes ten times as long."""
+    """The block diagonal of CSR matrices. SciPy's own function takes ten times as long."""
     cols, entries = np.cumsum([(0, 0), *((m.shape[1], m.nnz) for m in parts)], axis=0).T.tolist()
     data = np.concatenate([part.data for part in parts])
     indices = np.concatenate([part.indices + k for part, k in zip(parts, cols, strict=False)])

@@ -1,4 +1,4 @@
-"""Take out flow that circles at no cost. An equilibrium may hold some, but nobody means it to."""
+"""Remove flow that circulates at no cost. An equilibrium may contain it, but no user wants it."""
 
 import numpy as np
 import scipy.sparse as sp

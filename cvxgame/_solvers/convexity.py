@@ -41,7 +41,7 @@ def curves_down(terms: Sequence[Matrices]) -> Array:
 
 
 def convexifying_shift(matrices: Matrices) -> Array:
-    """As a column: the least multiple of the identity whose addition makes each semidefinite."""
+    """The least multiple of the identity that makes each matrix semidefinite, as a column."""
     if not np.isfinite(matrices.values).all():
         return np.full((len(matrices.values), 1), np.nan)
     pattern, diagonal = matrices.pattern, matrices.diagonal()

@@ -2,8 +2,8 @@
 
     d = argmin  g'd + d'(H + shift)d / 2   over the set,       y <- y + t d
 
-The shift makes H convex, and adds a damping that falls after each whole step. Armijo's rule halves
-t from 1. Every agent has a damping and a t of its own.
+The shift makes H convex, and adds a damping that shrinks after each whole step. Armijo's rule
+halves t from 1. Every agent has a damping and a t of its own.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,8 @@ from cvxgame._solvers.problems import RUNAWAY, Status
 
 MOST_STEPS = 200  # Newton's method needs far fewer, unless the cost has no minimum
 _MOST_HALVINGS = 60  # which take any step below rounding
-_ARMIJO = 1e-4  # the share of the promised fall that a step must bring
-_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 0.1  # of slope / length: a step of 1e9 lengths, and of 10
+_ARMIJO = 1e-4  # the share of the predicted decrease that a step must bring
+_LEAST_DAMPING, _MOST_DAMPING = 1e-9, 0.1  # of gradient / length: a step of 1e9 lengths, and of 10
 _DAMPING_FACTOR = 10.0
 _COST_ROUNDING = 1e-13  # relative: what a sum of many terms can be off by
 _AT_REST = 1e-11  # a relative step that rounding explains
@@ -30,7 +30,7 @@ ModelSolver: TypeAlias = Callable[[Matrices, Array, Array], tuple[Array, Array, 
 
 
 class Cost(Protocol):
-    """Of some agents, each at its row of y."""
+    """The smooth costs of some agents, each evaluated at its own row of y."""
 
     @property
     def is_quadratic(self) -> bool: ...
@@ -108,7 +108,7 @@ def _armijo(
         trial = y + share * step
         after, trial_curvatures = cost.gradient(trial), cost.hessian(trial).diagonal()
         is_good = cost.value(trial) - before <= _ARMIJO * share[:, 0] * promise + rounding
-        # Where rounding hides the fall in cost, the slope at the far end still shows it.
+        # Where rounding hides the decrease in cost, the derivative at the far end still shows it.
         is_good |= (row_dot(after, step) <= 0) | (row_largest(step / length)[:, 0] <= _AT_REST)
         is_good &= cost.is_defined(trial) & np.isfinite(after).all(axis=1)
         is_good &= ~((trial_curvatures > steepest) & np.isfinite(trial_curvatures)).any(axis=1)

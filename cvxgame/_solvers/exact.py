@@ -1,4 +1,4 @@
-"""Solve, polish, and try again where the answer is not yet exact."""
+"""Solve agents' problems, refine the solutions on their active sets, and retry inexact ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -20,11 +20,11 @@ from cvxgame._solvers.problems import Scaled, Solutions, Status
 _MOST_ENTRIES = 4_000_000  # in one dense right-hand side
 # Problems are scaled to numbers near one.
 _LARGEST = 1e5  # the size up to which rounding is allowed to grow with the point
-DUAL_ROUNDING, MOVE_ERROR = 3e-14, 1e-11  # in a sum of forces; a move that no `tol` can see
+DUAL_ROUNDING, MOVE_ERROR = 3e-14, 1e-11  # in a sum of gradients; a move that no `tol` can see
 # The shifts are far below the curvatures, so that a few corrections undo them, and above rounding.
 _PRIMAL_SHIFT, _PRIMAL_SHIFTS, _DUAL_SHIFT, _CURVATURES = 1e-7, (1e-14, 1e-9), 1e-10, (1e-4, 1e3)
 _CORRECTIONS = 4
-_UNMOVED = 1e-12  # of the largest slope: what those shifts leave of a variable that is held
+_UNMOVED = 1e-12  # of the largest derivative: what those shifts leave of a variable that is held
 
 
 class _Conditions:
@@ -170,9 +170,9 @@ def sensitivity(
         equations = conditions.faces.equations(conditions.slack, conditions.z)
         try:
             system = conditions.system(equations, np.ones(count, dtype=bool))
-        except np.linalg.LinAlgError:  # the coordinator's safeguard copes with a missing slope
+        except np.linalg.LinAlgError:  # the coordinator's safeguard copes with a missing derivative
             return slopes
-    # An agent hears few of the signal's entries, so each solve serves a different one of each.
+    # An agent depends on few of the signal's entries, so one solve serves one entry of each.
     values = spread(inputs.values * (problems.length**2 / problems.cost), count)
     agent, entry = np.nonzero(values)
     is_observed = np.zeros((count, inputs.shape[1]), dtype=bool)

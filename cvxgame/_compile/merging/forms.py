@@ -125,9 +125,7 @@ def _is_finite(whole: Expression) -> bool:
 
 
 def _is_plain(population: Group) -> bool:
-    """Whether the group is small, depends on no rivals, and has all its data at hand in atoms'
-    arguments.
-    """
+    """Whether the group is small, has no rivals, and has all data at hand in atoms' arguments."""
     data, nodes = population._data, (n for part in population._parts for n in atoms.nodes(part))
     in_settings = (p for node in nodes for held in atoms.settings(node) for p in held.parameters())
     return (

@@ -182,7 +182,7 @@ def _steps(part: Expression) -> Hashable:
 
 
 def _matrix(part: Expression) -> Sparse:
-    """Of a selection, on the flat expression from which it selects."""
+    """The matrix of a selection, which acts on the flat expression that it selects from."""
     factors = (linear_map(step, 0, [np.zeros(step.args[0].shape)]) for step in selection(part))
     return sp.coo_array(reduce(matmul, factors))
 

@@ -72,7 +72,7 @@ class RivalExpression(Shared):
 
 
 def coefficients(affine: Expression, variables: Sequence[Expression]) -> tuple[Sparse, Array]:
-    """Its matrix and its offset, by rows or by columns, whichever takes fewer passes."""
+    """An affine expression's matrix and offset, by rows or by columns, whichever is faster."""
     used = affine.variables()
     if affine.size > len(used):
         found = parts(affine, Layout(variables))

@@ -79,7 +79,7 @@ def _like_terms(
     agents: Sequence[Group],
     owner: Callable[[Expression], int | None],
 ) -> list[Expression]:
-    """Those of a sum that has one for each agent, all of one form."""
+    """The terms of a sum, if it has one for each agent and all have one form."""
     own = sorted(
         ((k, t) for t in _summands(part) if (k := owner(t)) is not None), key=lambda p: p[0]
     )
@@ -89,7 +89,7 @@ def _like_terms(
 
 
 def _summands(part: Expression | Constraint) -> list[Expression]:
-    """Of a sum as Python writes it, or as `cp.sum` of a stack."""
+    """The terms of a sum that is written with `+`, or as `cp.sum` of a stack."""
     if type(part) is atoms.ADD:
         return list(part.args)
     if (

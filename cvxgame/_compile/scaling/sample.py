@@ -52,7 +52,7 @@ class Sample:
         return np.isin(np.arange(self.program.s.size), self.program.terms_matrix.pattern.rows)
 
     def of(self, who: Array) -> Sample:
-        """These agents of the group."""
+        """A sample that holds the agents `who` of the group."""
         return replace(self, leaves={k: rows_of(v, who) for k, v in self.batch.leaves().items()})
 
     def part(self, agents: slice) -> Sample:

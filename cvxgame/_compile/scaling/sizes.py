@@ -27,7 +27,7 @@ def guess_sizes(sample: Sample) -> Array:
 
 
 def nearest_limit(sample: Sample) -> float:
-    """Of one agent: the typical length at which its constraints begin or cease to hold."""
+    """The typical distance at which one agent's constraints begin or cease to hold."""
     ray = LENGTHS[:, None] * np.random.default_rng(0).uniform(0.5, 1.5, sample.program.own)
     excess = np.hstack([sample.at(side * ray)(sample.program.excess) for side in (1, -1)])
     excess = spread(excess, len(ray)).T
@@ -35,7 +35,7 @@ def nearest_limit(sample: Sample) -> float:
 
 
 def medians(lengths: Array) -> Array:
-    """Of the positive entries along the last axis, in the logarithm. NaN where there are none."""
+    """The log-scale median of the positive entries along the last axis, or NaN if none."""
     is_known = (lengths > 0) & (lengths < np.inf)
     ordered = np.sort(np.where(is_known, lengths, np.nan), axis=-1)
     ordered = np.concatenate([ordered, np.full((*lengths.shape[:-1], 1), np.nan)], axis=-1)

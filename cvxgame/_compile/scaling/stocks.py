@@ -108,7 +108,10 @@ def _equations(sample: Sample) -> tuple[Matrices, Array]:
 
 
 def _fitted(sample: Sample, entries: Array) -> tuple[Array, float]:
-    """These entries within their bounds, with all others zero; and by what the equations fail."""
+    """Fit `entries` to the equations, with all others zero.
+
+    Returns the point, clipped to its bounds, and the error of the fit.
+    """
     (matrix, rhs), cols = _equations(sample), np.flatnonzero(entries)
     lower, upper = sample.sets.lower[:, cols], sample.sets.upper[:, cols]
     matrix = matrix.T.of_rows(cols).T

@@ -89,7 +89,7 @@ def _units(sample: Sample, alike: float) -> Array:
 
 
 def aggregate_units(samples: Sequence[Sample]) -> tuple[Array, list[Sample]]:
-    """Those, and the samples in units such that one of y adds about one to s."""
+    """The aggregate's units, and the samples rescaled so that a unit of y adds about one to s."""
     if not (size := samples[0].program.wiring.stack_size):
         return np.ones(0), list(samples)
     reaches = [_reach(sample, size) for sample in samples]

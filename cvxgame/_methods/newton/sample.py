@@ -72,7 +72,9 @@ class NewtonRun(OracleRun):
 
 
 def _solve_sample(instance: Instance, duals: Array) -> tuple[Iterate, float] | None:
-    """Its last iterate, and the proximal weight for all. None if the sample is of no use.
+    """Solve the sampled game, and return its last iterate and a proximal weight for the full game.
+
+    Returns None if the sample is of no use.
 
     An error is left to the whole game, which may not have it.
     """

@@ -13,7 +13,7 @@ from cvxgame._reduce.selection import Formula, KeptPoint, Selector
 
 
 def sums(places: Array, values: Array, size: int) -> Array:
-    """Of the values in each place. NumPy's own are whole numbers if there are no values."""
+    """Sum the values by place, as floats. `np.bincount` gives integers if there are no values."""
     return np.bincount(places, values, size).astype(float, copy=False)
 
 
@@ -78,7 +78,7 @@ class ArcCosts:
         return self._entries(self._marginal.in_aggregate.T)
 
     def _entries(self, matrix: Matrix) -> tuple[Array, Array, Formula]:
-        """Of a matrix with a column for each arc."""
+        """The entries on the selected arcs of a matrix that has a column for each arc."""
         pattern = matrix.pattern
         if np.array_equal(pattern.cols, np.arange(pattern.shape[1])):  # one entry for each arc
             arcs, owners, entries = np.arange(len(self._cols)), self.owners, self._cols

@@ -145,7 +145,7 @@ class PathsRun:
         return Signal(s, np.r_[externality, self._tolls.multipliers])
 
     def _iterate(self, error: float) -> Iterate:
-        """Of the present flows. It is kept, in case the run is stopped."""
+        """Make the iterate for the current flows, and keep it in case the run is stopped."""
         (total, gross, reach), duals = self._totals(), self._tolls.multipliers
         found = Assessment(gross, reach, 1.0, max(error, np.finfo(float).eps))
         unmet = infeasibility(self.instance, total, duals, found)

@@ -208,7 +208,7 @@ class Router:
         return self._agents.contribution[0].T.times(prices[None])
 
     def _idle_costs(self, signal: Signal) -> Array:
-        """Of arcs without flow: one row for all agents, unless their data make them differ."""
+        """The arcs' marginal costs at zero flow, in one row unless the agents' data differ."""
         marginal = self._batch.program.marginal(self._is_strategic).value
         return self._agents.at(self._lower, signal.s)(marginal) + self._tolls(signal.prices)
 

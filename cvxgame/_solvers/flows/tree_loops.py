@@ -17,7 +17,10 @@ DONE, CYCLE_COUNT = range(2)  # the places of the counts in `Found.counts`
 
 
 class Graph(NamedTuple):
-    """`ends` lists each node's arcs: those that leave it, and from `middles` those that enter."""
+    """A directed network as adjacency lists.
+
+    `ends` lists each node's outgoing arcs, and from `middles` on its incoming ones.
+    """
 
     tails: Indices
     heads: Indices
@@ -47,7 +50,10 @@ class Agents(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Room for one agent. The first four go by arc, and the others by node or component."""
+    """The work arrays for one agent.
+
+    The first four are indexed by arc, and the others by node or component.
+    """
 
     cost: Numbers
     flow: Numbers
@@ -67,7 +73,10 @@ class Work(NamedTuple):
 
 
 class FoundCycles(NamedTuple):
-    """Each cycle lists places in `flows`, with the sign of a step. Its closing arc comes first."""
+    """The output of a search.
+
+    Each cycle lists positions in `flows`, with the sign of a step. Its closing arc comes first.
+    """
 
     counts: Indices
     flows: Rows
@@ -357,7 +366,7 @@ def _trace_cycles(g: Graph, w: Work, out: FoundCycles, noise: float, dust: float
 
 @subroutine
 def _list_arcs(g: Graph, w: Work, out: FoundCycles, agent: int, first_cycle: int) -> bool:
-    """Those with flow or on a cycle, in order. Returns whether they have fitted."""
+    """Write out the arcs that carry flow or lie on a cycle. Returns whether there was room."""
     listed = out.flows.starts[agent]
     if listed + len(g.tails) > len(out.flows.places):
         return False

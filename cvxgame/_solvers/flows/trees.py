@@ -23,7 +23,11 @@ _AT_ONCE = 2_000_000  # arcs of all agents between looks at the clock: about a t
 
 
 class Searched(NamedTuple):
-    """`flows` lists the arcs with flow or on a cycle, and the other fields go by its entries."""
+    """The result of a search.
+
+    `flows` lists the arcs that carry flow or lie on a cycle, and the other fields are indexed by
+    its entries.
+    """
 
     flows: Sparse
     widths: Array

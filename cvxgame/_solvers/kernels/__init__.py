@@ -1,4 +1,4 @@
-"""Exact solvers for special sets, which take the place of Clarabel where they fit."""
+"""Closed-form solvers, called *kernels*, which replace Clarabel for special feasible sets."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -10,7 +10,10 @@ from cvxgame._solvers.kernels.box import BoxKernel
 
 
 class Kernel(Protocol):
-    """Of the sets of one batch of agents. Arrays have a row for each, or one that all share."""
+    """A closed-form solver for the sets of one batch of agents.
+
+    Arrays have a row for each agent, or one row that all share.
+    """
 
     def is_empty(self) -> Array:
         """For each agent, whether its set has no point."""

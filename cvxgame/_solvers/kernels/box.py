@@ -35,7 +35,7 @@ COMPILED_FROM, _WORTH_USING = 200_000, 20_000
 _TILE = 800  # vectors of each array that the compiled search holds at once, in the second cache
 _MOST_ROWS = 4  # two limits on one sum, each of which may be written twice
 _PARALLEL = 1e-14  # relative: rows that differ by this are one row, scaled
-_DENSE_SLOPES = 200  # variables, up to which one dense matrix of slopes is the cheapest
+_DENSE_SLOPES = 200  # variables, up to which one dense Jacobian is the cheapest
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,10 @@ class Boxes(NamedTuple):
 
 
 class TileWorkspace(NamedTuple):
-    """For a tile of agents: `width` rows for each of its vectors. y(v) = clip(free - v speed)."""
+    """The work arrays for a tile of agents, with `width` rows for each vector.
+
+    The response to the multiplier v is y(v) = clip(free - v speed).
+    """
 
     width: int
     free: Vectors

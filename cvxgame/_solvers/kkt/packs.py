@@ -19,7 +19,9 @@ _HALF = 32  # of those bits
 
 
 class Packs(NamedTuple):
-    """A pack's rows are its *nodes*, in the order of elimination.
+    """The assignment of agents to packs.
+
+    A pack's rows are its *nodes*, in the order of elimination.
 
     Arrays with a column for each lane tell where that lane's number comes from.
     """
@@ -176,7 +178,7 @@ def _checksums(
     by_agent: Groups, entries: Groups, labels: Indices, rows: Indices, cols: Indices,
     local: Indices, halves: Indices,
 ) -> None:  # fmt: skip
-    """Of each agent's labels and its entries' places in their order, as two halves of 64 bits.
+    """A 64-bit hash of each agent's labels and sparsity pattern, stored as two halves.
 
     `local` gets each row's position among its agent's. A false match would show as a residual that
     no step removes.

@@ -32,7 +32,7 @@ class Sum(NamedTuple):
 
 
 class PackWorkspace(NamedTuple):
-    """For the work on one pack."""
+    """The work arrays for one pack's part of the Schur complement."""
 
     is_reached: Indices  # for each node
     reached: Indices
@@ -140,7 +140,10 @@ def _add_products(inputs: Ports, seat: int, width: int, total: Sum, room: PackWo
 
 @subroutine
 def _position(total: Sum, row: int, k: int, room: PackWorkspace) -> int:
-    """Of the panel's port k in that row: as in the last row, as without gaps, or by bisection."""
+    """The position of the panel's port k in a row.
+
+    It tries the position in the previous row, then that in a row without gaps, and then bisection.
+    """
     start, last, port = total.starts[row], total.starts[row + 1] - 1, room.ports[k]
     found: int = min(last, start + room.hints[k])
     if total.cols[found] != port:

@@ -21,7 +21,9 @@ from cvxgame._solvers.kkt.system import KKTSystem
 
 
 class SingularSystem:
-    """The matrix must be scaled so that its unknowns and its equations are near one.
+    """Solves with a KKT matrix that may be singular.
+
+    The matrix must be scaled so that its unknowns and its equations are near one.
 
     `signs` are those of `KKTSystem`. `owners` has the agent of each row, or -1 for a row of the
     border. The border comes last.

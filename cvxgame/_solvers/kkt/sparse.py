@@ -52,7 +52,7 @@ class _Factors(Protocol):
 
 
 class SparseFactors:
-    """The analysis of the pattern is kept for as long as the pattern stays the same.
+    """A sparse factorization that reuses its symbolic analysis while the pattern is unchanged.
 
     `weights` are factors for the rows that may make the matrix symmetric. If it `pivots`, any
     matrix is factored stably, but dense rows can make that very slow.

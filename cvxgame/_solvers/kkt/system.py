@@ -34,7 +34,9 @@ class Eliminated(Protocol):
 
 
 class KKTSystem:
-    """The matrix is factored without pivoting, so each pivot is shifted away from zero.
+    """Factors and solves a KKT system.
+
+    There is no pivoting by default, so each pivot is shifted away from zero.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class ArrayType(NamedTuple):
-    """Of a contiguous array."""
+    """The element type and row shape of a contiguous array in a compiled loop."""
 
     dtype: np.dtype[Any]
     row: tuple[int, ...] = ()  # the shape of an item

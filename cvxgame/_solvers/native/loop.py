@@ -64,7 +64,7 @@ class Loop(Generic[P]):
 
     @cached_property
     def _fingerprint(self) -> bytes:
-        """Of all that the machine code depends on, apart from the processor."""
+        """A hash of all that the machine code depends on, apart from the processor."""
         lowering = Path(__file__).with_name("lowering.py").read_bytes()
         return hashlib.sha256(repr((self._kinds, _read(self.function), lowering)).encode()).digest()
 
@@ -122,7 +122,7 @@ class Loop(Generic[P]):
 
 
 def _kinds_in(annotated: Any) -> Iterator[Any]:
-    """Of a function's arguments, or of a named tuple's fields."""
+    """The types of a function's arguments, or of a named tuple's fields."""
     for name, hint in get_type_hints(annotated, include_extras=True).items():
         if hasattr(hint, "_fields"):
             yield hint(*_kinds_in(hint))
