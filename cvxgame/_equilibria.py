@@ -74,7 +74,10 @@ def equilibria(
         if result.converged and is_new and not is_paid_back:
             found.append(result)
     if not found:
-        message = f"No equilibrium was found from {starts} starts ({results[0].status})."
+        message = (
+            f"No equilibrium was found from {starts} starts ({results[0].status}). "
+            "The game may have none, or more `starts` may find one."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return found
 

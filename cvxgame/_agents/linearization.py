@@ -57,7 +57,7 @@ class Linearization:
 
     @cached_property
     def lift(self) -> Array:
-        """What H's diagonal lacks to be convex. The residual accounts for the difference."""
+        """The addition to H's diagonal that makes it semidefinite. The residual allows for it."""
         shift = convexifying_shift(self.in_own.symmetric)
         if not shift.any():
             return np.zeros((1, 1))
@@ -85,7 +85,7 @@ class Linearizer:
     def at(
         self, serial: int, y: Array, s: Array, externality: Externality | None
     ) -> Linearization | None:
-        """None where a marginal cost is undefined."""
+        """The linearization at (y, s), or None if a gradient is undefined there."""
         scope = self._agents.at(y, s)
         marginal = self._agents.slopes(self._marginal.value, scope)
         if not np.isfinite(marginal.sum()):  # a variable that cannot move may have any gradient
@@ -194,7 +194,7 @@ class Linearizer:
         return Matrices(Pattern(rows, cols, full.shape[1:]), full[:, rows, cols])
 
     def _cheapest_slope(self, scope: Scope) -> Matrix:
-        """In a large population an agent's own effect barely changes D, which then is shared."""
+        """The Jacobian D, shared by all agents if their own effects barely change it."""
         exact = self._marginal.in_aggregate
         if self._agents.program.count < _MANY or "y" not in exact.values.inputs:
             return exact

@@ -114,7 +114,7 @@ class LiteralSolver(BatchSolver):
             y = self._lifted([a.step(p, 1 / proximal, s, self._bounded) for a, p in pairs])
         else:
             y = self._project(points)
-        # The bounds on atoms follow the variables, and so are at rest by themselves.
+        # The epigraph variables follow the others, and so need no step of their own.
         following = self.agents.at(y, here.s)(program.marginal(self._setup.concept == "nash").value)
         move = self._step_to(y)
         implied = join([(here.marginal + proximal * move)[:, :own], following[:, own:]])

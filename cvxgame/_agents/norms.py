@@ -32,7 +32,10 @@ def typical_curvature(agents: AgentBatch, here: Linearization, size: float) -> f
 
 
 def softening(agents: AgentBatch, here: Linearization) -> Array | None:
-    """Where agents follow the aggregate, little of their own curvature resists a common move."""
+    """The share of each agent's curvature that resists a move that all agents make together.
+
+    It is small where agents follow the aggregate.
+    """
     slopes, program = here.in_aggregate, agents.program
     if slopes.is_empty or here.in_own.is_empty or slopes.values.min() >= 0:
         return None

@@ -152,7 +152,7 @@ class AgentOracle:
         return replace(found, assessment=kept, weights=iterate.weights, remark=iterate.remark)
 
     def after_stop(self, iterate: Iterate) -> Iterate:
-        """In the middle of a round agents may have left that point. Then, the one they are at."""
+        """The given iterate if the agents still hold it, and else the point that they are at."""
         if all(self.executor.call(BatchSolver.holds, iterate.serial)):
             return iterate
         return self.assess(self.executor.total(BatchSolver.fall_back), iterate.duals) or iterate
@@ -166,7 +166,7 @@ class AgentOracle:
         return self.recenter() if is_first else slopes
 
     def forget(self) -> None:
-        """After the batches have been made anew."""
+        """Clear the cached cost unit, after the batches have been rebuilt."""
         self._cost_unit = None
 
     def batch_solvers(self) -> list[BatchSolver]:

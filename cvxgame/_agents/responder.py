@@ -35,7 +35,8 @@ class Responder:
         self._kernel = kernel if solver is None else None
         self._last: Kernel | Answers | None = None  # what gave the last answer
         self.hint: tuple[Array, Array] | None = None  # a point and duals near the next answer
-        # A kernel needs curvature everywhere. A solver is better off without it where it can be.
+        # A closed form needs curvature everywhere. A general solver does better without added
+        # curvature.
         self.proximal_mask = (program.proximal_mask | (self._kernel is not None))[None] * 1.0
 
     def solve(self, curvature: Matrices, gradient: Array, center: Array) -> Array:

@@ -3,7 +3,7 @@
 The symbols are those of docs/newton.md. A batch holds three points, and each call changes one:
 
     trial        y, not yet examined    set by place, respond, descend, optimize, adopt, retreat
-    candidate    the last trial point that was examined, with its Jacobians    set by assess
+    candidate    the last trial point that was examined, with its derivatives    set by assess
     prox_center  where the next step starts    set to the candidate by accept and recenter
 """
 

@@ -143,7 +143,7 @@ class BatchVerifier:
         return np.inf if before is None else largest((now - before) / (row_largest(now) + TINY))
 
     def externality(self, s: Array) -> Array:
-        """How the batch's total cost changes with the aggregate."""
+        """The gradient of the batch's total cost in the aggregate."""
         placed = self._placed()
         borne = placed.agents.at(placed.y, s)(self._batch.program.externality[0])
         return placed.agents.in_aggregate.total(borne)
@@ -151,7 +151,9 @@ class BatchVerifier:
     def examine(
         self, asked: Asked, shared: SharedValues, around: Surroundings, duals: Array | None
     ) -> Examined:
-        """While the arrays are at hand, the likely `duals` are tried too, with no solver.
+        """Measure the batch's violations and scales, and try to prove its costs convex.
+
+        While the arrays are in memory, the likely `duals` are tested too, without a solver.
 
         Tolls have not raised the cost scales yet, so whoever passes now would pass then.
         """

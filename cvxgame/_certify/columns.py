@@ -58,7 +58,7 @@ class Columns:
         return at(rows, np.arange(len(self.index)), self.index.T).T
 
     def widened(self, rows: Array, width: int) -> Array:
-        """Over all variables again. Those that were left out get their agent's largest entry."""
+        """Expand rows to all variables. Those that were left out get their row's largest entry."""
         if self.index is None:
             return rows
         found = np.repeat(rows.max(axis=1, keepdims=True), width, axis=1)
@@ -86,7 +86,7 @@ class Columns:
         return evaluated
 
     def sets(self, sets: Sets, y: Array) -> Sets:
-        """With the other variables held at y."""
+        """The sets in the checked variables, with all others fixed at y."""
         if self.index is None:
             return sets
         rows, shape = sets.matrix.dense(), (sets.matrix.shape[0], self.index.shape[1])

@@ -68,7 +68,7 @@ def conditions(
 def bounded(
     residual: Array, base: Array, pull: Array, lower: Array, upper: Array, tol: float
 ) -> Stationarity:
-    """No move u in the set gains more than base + pull @ u."""
+    """Bound each agent's gap and gain, given that no move u gains more than base + pull @ u."""
     residual = np.where(np.isnan(residual), np.inf, residual)
     reach = np.where(residual <= tol, REACH, np.inf)
     moves = np.sign(pull)

@@ -104,7 +104,7 @@ class Examiner:
         return None
 
     def _confirmed_gain(self, found: Better) -> float:
-        """By CVXPY's values of the cost as it was typed."""
+        """The gain from a deviation, recomputed by CVXPY from the cost as it was typed."""
         instance, k, agent = self._conic, found.group, slice(found.index, found.index + 1)
         batch, model = instance.players[k].part(agent), instance.model
         ends = (dense_rows(self._values[k][agent]), found.values[None])

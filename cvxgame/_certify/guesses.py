@@ -93,7 +93,7 @@ def _as_network(sets: Sets) -> tuple[Array, Array] | None:
 
 
 def potentials(sets: Sets, y: Array, gradient: Array, near: Array) -> Array | None:
-    """If the rows conserve a flow: node potentials, by a spanning tree of the arcs with most flow.
+    """Node potentials for flow conservation rows, from a spanning tree of the largest flows.
 
     A flow is optimal if no other arc then has a reduced cost that it can follow. An arc that is
     `near` a bound counts as on it.

@@ -72,7 +72,7 @@ class MoveCost:
 def best_moves(
     cost: Cost, sets: Sets, count: int, solver: Solver, accuracy: float, is_feasible: bool = True
 ) -> tuple[Array, Array]:
-    """From u = 0, with each agent's status."""
+    """Minimize each agent's cost over its moves, from u = 0. Also returns the statuses."""
 
     def solve(curvature: Matrices, gradient: Array, center: Array) -> tuple[Array, Array, Array]:
         return *solver(curvature, gradient - curvature.times(center), sets), np.zeros(count)

@@ -191,7 +191,7 @@ class Judged:
     def stationarity(
         self, duals: Array, solution: Solution | None, uses_solver: bool, room: Room | None = None
     ) -> Stationarity:
-        """Under the tolls of these multipliers. The cheapest own multipliers are tried first.
+        """Each agent's stationarity under `duals`. Cheap guesses at own multipliers come first.
 
         If a `room` is given, an agent may have multipliers of its own on the coupling too.
         """
@@ -310,7 +310,7 @@ class Judged:
         return conditions(agents.sets, y, gradient, z, self._all_cost_scales, lengths, self._tol)
 
     def _by_potentials(self, tolls: Array) -> Stationarity:
-        """For agents whose rows conserve a flow."""
+        """Stationarity with node potentials as multipliers, for agents that conserve a flow."""
         agents, y, lengths = self.agents, self.y, self.scaling.lengths
         gradient, near = self._gradient + tolls, _AT_BOUND * self._tol * row_largest(lengths)
         is_flow = agents.program.own == y.shape[1]

@@ -22,7 +22,7 @@ _FEWEST = 3  # agents in all: each costs CVXPY some milliseconds
 
 
 def cvxpy_check(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
-    """How many agents were checked again, and what was found wrong."""
+    """Run the check. Returns the number of agents checked, and the fault found, if any."""
     model, stationarity = verifier.instance.model, tolled.stationarity
     tolls = model.coupling.tolls(tolled.duals, verifier.tol * verifier.row_sizes)
     instance, unit = verifier.instance, verifier.instance.aggregate_unit
@@ -55,7 +55,7 @@ def cvxpy_check(verifier: Verifier, tolled: Tolled) -> tuple[int, str | None]:
 
 
 def declared_fault(verifier: Verifier) -> str | None:
-    """What CVXPY's values of the `Agent`s and of merged groups, as declared, show to be wrong."""
+    """Compare `Agent`s and merged groups with their declarations. Returns the first fault."""
     instance, model = verifier.instance, verifier.instance.model
     merged = model.merging.members if model.merging else [[k] for k in range(len(model.groups))]
     mine = [k for k, g in enumerate(model.groups) if g._is_merged or isinstance(g, Agent)]

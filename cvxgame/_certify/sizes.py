@@ -37,7 +37,7 @@ _ONE = np.ones((1, 1))
 
 
 def least_lengths(sizes: Sequence[Array], scales: Sequence[float]) -> list[float]:
-    """For each group, from its agents' sizes and the scale that its declaration suggests."""
+    """The least length for each group, from its agents' sizes and its declared scale."""
     real = [s[s > RESIDUAL.negligible * scale] for s, scale in zip(sizes, scales, strict=True)]
     if not any(found.size for found in real):
         return [_SMALLEST * scale for scale in scales]
@@ -131,7 +131,9 @@ class MarginalCost:
         return found
 
     def cost_scales(self, lengths: Array, columns: Columns) -> tuple[Array, Array]:
-        """For those of the modeler's variables, the cost that rides on moving each by its length.
+        """The cost scale and the gradient scale of each of the user's variables.
+
+        A cost scale is the change in cost when the variable moves by its length.
 
         The second array is the part that is not the variable's own curvature.
         """
@@ -148,7 +150,7 @@ class MarginalCost:
         return (gradient_scales + in_own * lengths)[:, :own], gradient_scales[:, :own]
 
     def _change(self, leaf: str, move: Array, columns: Columns, lengths: Array = _ONE) -> Array:
-        """In those columns, when y or s moves by so many lengths."""
+        """The change in the gradient, in `columns`, when y or s moves by `move` lengths."""
         agents, s, node, program = self._agents, self._s, self._marginal.value, self._agents.program
         if leaf not in node.inputs:
             return np.zeros(1)

@@ -27,7 +27,7 @@ _CHEAP_RETRY = 1e-3  # of `tol`: with one row, the exact search is cheap enough 
 def by_guess(
     sets: Sets, gradients: Array, cost_scales: Array, own: int, tol: float
 ) -> Stationarity:
-    """For the sets whose multipliers are quick to find. For others, zero is tried."""
+    """Stationarity with guessed multipliers, or with zeros where there is no quick guess."""
     height = sets.matrix.shape[0]
     if own < gradients.shape[1] or not (height and sets.cones.is_polyhedral):
         return _without_rows(sets, gradients, cost_scales, own, tol)
@@ -98,7 +98,10 @@ def without_infinite_gradients(
 def _without_rows(
     sets: Sets, gradients: Array, cost_scales: Array, own: int, tol: float
 ) -> Stationarity:
-    """Who is optimal within its bounds alone is optimal in any set. Atoms' costs need the rows."""
+    """Stationarity within the bounds alone, which implies it in the whole set.
+
+    It is unknown if an epigraph variable has a cost, as that needs the rows.
+    """
     if gradients[:, own:].any():
         return Stationarity.unknown(len(gradients))
     box = Sets.whole_space(own).within(sets.lower[:, :own], sets.upper[:, :own])

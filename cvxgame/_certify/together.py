@@ -63,7 +63,7 @@ def couples_private_variables(verifier: Verifier, strategies: Sequence[Array]) -
 
 
 def cheapest_together(verifier: Verifier) -> list[Array] | None:
-    """With the strategies held, the game in the other variables is one of least total cost."""
+    """Choose the private variables that minimize the total cost, with the strategies fixed."""
     instance, costs, pieces = verifier.instance, [], []
     examples = verifier.pieces(np.zeros(1, dtype=int))
     for batch, values in zip(instance.players, verifier.values(), strict=True):

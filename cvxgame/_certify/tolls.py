@@ -101,7 +101,7 @@ def _can_price(verifier: Verifier, pieces: Sequence[LinearizedAgents]) -> bool:
 
 
 def gap(verifier: Verifier, tolled: Tolled, tighten: bool) -> float:
-    """By weak duality: the agents' gaps under the tolls, plus what is charged for unused room."""
+    """Bound the gap by weak duality: the agents' gaps under the tolls, plus the tolls on slack."""
     gaps = tolled.stationarity.gap
     # The coupling agent must follow all moves, which may add up to more than its own length.
     stretch = np.max(verifier.row_reach / np.maximum(verifier.row_sizes, TINY), initial=1.0)

@@ -182,7 +182,7 @@ class Verifier:
 
     @cached_property
     def _needs_proof(self) -> list[bool]:
-        """For each group. The total cost has a proof of its own."""
+        """Whether each group's cost needs a convexity proof. The total cost has its own."""
         concept = self.instance.concept
         return [
             not (concept == "social" or follows_dcp(g, concept)) for g in self.conic.model.groups

@@ -127,7 +127,7 @@ def _attempts(
 def confirm(
     instance: Instance, result: Equilibrium, tol: float, client: Any, is_variational: bool = True
 ) -> Checked:
-    """For a run, at the values with which it began.
+    """Verify a run's result, at the parameter values with which the run began.
 
     CVXPY's solves can differ from the arithmetic only beside an edge, or where the compiler has
     rewritten a term to DCP form, or added a state or dependent rows. Elsewhere they are left out.

@@ -114,7 +114,7 @@ class BatchData:
         return self.with_leaves(stack_unit=unit[None], aggregate_unit=self._in_windows(unit))
 
     def observing(self, s: Array) -> BatchData:
-        """With the aggregate at which dependent rows are evaluated, unless another is given."""
+        """A copy in which s is the default aggregate for evaluating the dependent rows."""
         return self.with_leaves(observed=self._in_windows(s)) if "observed" in self.shared else self
 
     def _in_windows(self, stacked: Array) -> Array:
@@ -157,7 +157,7 @@ class BatchData:
         return self.part(slice(None, None, -(-len(self) // count)))
 
     def reading(self, nodes: Iterable[Node]) -> BatchData:
-        """With only the data that the nodes read, so that no other is computed."""
+        """A copy with only the data that the nodes read, so that no other data is computed."""
         read = frozenset[str]().union(*(node.inputs for node in nodes))
         read |= {"places", "observed"} if "s" in read else set()
         return replace(self, data={name: rows for name, rows in self.data.items() if name in read})
@@ -276,7 +276,7 @@ class AgentBatch:
 
     @cached_property
     def offsets(self) -> Array:
-        """What they add at y = 0."""
+        """What the agents add to the shared variables at y = 0."""
         self.refuse_undefined_terms(found := self.scope(self.program.shared_offset))
         return found
 

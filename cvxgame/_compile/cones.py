@@ -216,7 +216,11 @@ def _add_limits(below: list[_Limits], above: list[_Limits], matrix: Matrices, rh
 
 
 def _tightest(tighter: np.ufunc, far: Array, limits: list[_Limits]) -> Array:
-    """What all agents share is folded in first, so that a row for each is made only once."""
+    """The tightest of the `limits` on each variable.
+
+    Limits that all agents share are applied first, so that the rows for each agent are allocated
+    only once.
+    """
     bound = far
     if len(limits) == 1 and np.array_equal(limits[0][0], np.arange(far.shape[1])):
         return limits[0][1]  # data need no copy

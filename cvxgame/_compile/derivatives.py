@@ -136,7 +136,7 @@ class Matrix:
 
     @cached_property
     def _fixed(self) -> Matrices:
-        """All batches share it, and so what it has computed."""
+        """The constant matrix as one object, so that all batches share what it has cached."""
         return Matrices(self.pattern, self.values.detail)
 
 

@@ -74,7 +74,7 @@ def _zero_sides(agents: AgentBatch) -> Array:
 
 
 def _denominators(program: Program) -> tuple[Node, Array]:
-    """In one vector, and which of them hold the aggregate."""
+    """The cost's denominators in one vector, and a mask of those that contain the aggregate."""
     if program not in _known:
         found = []
         for node in graph.dependents(program.cost, {"y", "s"}):

@@ -71,7 +71,10 @@ class Enclosure:
         return self._known[node]
 
     def _in_domain(self, node: Node, args: list[Interval]) -> Interval:
-        """Only an affine argument is cut, as what is left of the box must be convex."""
+        """The argument's interval, cut to the function's domain.
+
+        Only an affine argument is cut, as what is left of the box must be convex.
+        """
         low, high = args[0]
         if not ((low < 0).any() and _is_affine(node.args[0])):
             return args[0]
@@ -179,7 +182,7 @@ def lacks_slopes(root: Node, leaves: set[str]) -> bool:
 
 
 def _is_affine(node: Node) -> bool:
-    """In y and s."""
+    """Whether a node is affine in y and s."""
     moving = [arg for arg in node.args if not arg.inputs.isdisjoint({"y", "s"})]
     is_product = node.op in ("multiply", "times") and len(moving) == 1
     is_linear = is_product or node.op in ("linear", "add", "concatenate")

@@ -121,7 +121,10 @@ class Weights(NamedTuple):
 
 
 def weights_of_kinks(instance: Instance) -> Weights:
-    """By interval arithmetic, over each agent's box and all aggregates that the boxes allow."""
+    """Determine the `Weights` by interval arithmetic.
+
+    The intervals are each agent's box, and all aggregates that the boxes allow.
+    """
     have_right_signs = are_fixed = True
     stacked = _range_of_aggregate(instance)
     for group, batch in zip(instance.model.groups, instance.players, strict=True):
@@ -171,7 +174,7 @@ def _weights(group: Group, concept: str) -> tuple[graph.Node, dict[str, Interval
 
 
 def _range_of_aggregate(instance: Instance) -> Interval:
-    """In the modeler's units."""
+    """An interval that contains every feasible aggregate, in the user's units."""
     total = np.zeros((2, instance.aggregate_size))
     for part in (p for batch in instance.players for p in batch.split_by_variables(_AT_ONCE)):
         agents = AgentBatch(part)

@@ -124,7 +124,7 @@ class Instance:
 
     @cached_property
     def _limits(self) -> Array:
-        """In magnitude, and net of the stocks that the agents' origins put into the rows."""
+        """The magnitudes of the coupling's limits, net of the stocks at the agents' origins."""
         bound, stocks = finite(self.bound), np.zeros(len(self.bound))
         for agents in (AgentBatch(batch) for batch in self.players if batch.has_origins):
             stocks += agents.in_coupling.total(agents.contribution[1][:, agents.program.s.size :])
@@ -206,7 +206,7 @@ class Model:
         return self._in_form(differentiates=True) if self._has_smooth_cones else self
 
     def instance(self, concept: str, rescales: bool = True) -> Instance:
-        """Unless it `rescales`, y and s are in the modeler's own units."""
+        """The game at the current parameter values. Without `rescales`, in the user's units."""
         check_concept(concept)
         has_windows = any(wiring.window is not None for wiring in self._wirings)
         if concept == "social" and has_windows and not self._form.is_social:
@@ -239,7 +239,7 @@ class Model:
         return model.audited(found)
 
     def stacked(self, rows: Sequence[Any]) -> list[Any]:
-        """From each declared group's rows, those of each group here."""
+        """Regroup rows that are given by declared group into this model's groups."""
         return list(rows) if self.merging is None else self.merging.stacked(rows)
 
     def place_of(self, position: int) -> tuple[int, slice]:
@@ -362,7 +362,7 @@ class Model:
 
 
 def merged_model(declaration: Declaration, rows_apart: bool = False) -> Model | None:
-    """With groups of one form as populations, if there are such and that compiles."""
+    """The model with groups of one form merged, or None if there are none or merging fails."""
     try:
         merging = Merging.of(declaration)
         return None if merging is None else Model(merging.declaration, True, merging, rows_apart)

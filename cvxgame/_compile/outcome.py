@@ -63,7 +63,7 @@ class Outcome:
 
     @staticmethod
     def scalar(game: Declaration, outcome: Any) -> Outcome:
-        """One number for the whole game."""
+        """An outcome that is one number for the whole game. Raises ModelError for other shapes."""
         if (expression := _checked(game, outcome)).size != 1:
             raise ModelError(
                 f"The outcome `{game.describe(expression)}` has shape {expression.shape}, but must "

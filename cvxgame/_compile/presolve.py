@@ -137,7 +137,7 @@ class _Sweep:
 
 
 def _times(matrix: Matrices, bounds: Array) -> Array:
-    """With zero for zero times infinity."""
+    """The product of a matrix and bounds, in which zero times infinity is zero."""
     is_far = np.isinf(bounds)
     found = matrix.times(np.where(is_far, 0.0, bounds))
     far = matrix.times(np.sign(bounds) * is_far)

@@ -247,7 +247,7 @@ class Program:
         return first, jacobian(first, self.s)
 
     def signs_in(self, y: Node) -> tuple[Sign, ...]:
-        """For another form of this program, with which it shares the modeler's variables."""
+        """The `signs` as graphs in the y of another form, which shares the user's variables."""
         own = graph.scatter(graph.pick(y, np.arange(self.own)), np.arange(self.own), self.y.size)
         tight = {"y": graph.substitute(self.tightened, {"y": own})}
         return tuple(replace(s, values=graph.substitute(s.values, tight)) for s in self.signs)

@@ -50,7 +50,7 @@ class Recurrence:
 
 
 def find_recurrence(atom: Any) -> Recurrence | None:
-    """None unless the atom is a long running total of an agent's own variables."""
+    """The atom's recurrence, or None unless it is a long running total of own variables."""
     if type(atom) not in (atom_types.cumsum, atoms.MATMUL) or atom.size < _LONG or atom.ndim > 2:
         return None
     if degree(atom) != 1 or uses_aggregate(atom):

@@ -67,7 +67,7 @@ class _Product:
 
     @property
     def has_numbers(self) -> bool:
-        """For all its exponents."""
+        """Whether all exponents are numbers."""
         return not any(isinstance(p, cp.Expression) for _, p in self.powers)
 
     def weighted(self, term: Expression) -> Expression:
@@ -275,7 +275,10 @@ def _times(*factors: Expression) -> Expression:
 
 
 def _is_same(first: Expression, second: Expression) -> bool:
-    """By their values at a random point, as `x[0]` is a new object each time that it is typed."""
+    """Whether two expressions have equal values at a random point.
+
+    Identity would not do, as `x[0]` is a new object each time that it is typed.
+    """
     if first is second or first.shape != second.shape:
         return first is second
     random, translate = np.random.default_rng(0), Translator(guards=False)

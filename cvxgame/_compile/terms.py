@@ -37,7 +37,7 @@ class PatternTerms:
         return self.matrix.values
 
     def mapped(self, function: Callable[[Array], Array]) -> PatternTerms:
-        """With the function of each entry. It must take zero to zero."""
+        """A copy with `function` applied to each entry. The function must map zero to zero."""
         return replace(self, matrix=Matrices(self.matrix.pattern, function(self.values)))
 
     def total(self, vectors: Array) -> Array:

@@ -59,7 +59,7 @@ class Translator:
         return self._done[expression]
 
     def unguarded(self) -> Translator:
-        """One that adds no guards to what this one has already translated."""
+        """A translator that reuses this one's nodes, and adds no guards to new ones."""
         return Translator(self._done, guards=False)
 
     def _translate(self, expression: Expression) -> Node:

@@ -49,7 +49,10 @@ class Rewritten(NamedTuple):
 
 
 def with_kinks(model: Model, plain: Instance, is_shared: bool = True) -> Rewritten | None:
-    """None unless agents move such kinks in the `plain` game, and the rewriting is exact."""
+    """The game with its kinks in the aggregates rewritten.
+
+    Returns None unless agents move such kinks in the `plain` game, and the rewriting is exact.
+    """
     concept, known = plain.concept, _known.setdefault(model, {})
     if concept not in known:
         known[concept] = has_kinks_in_aggregates(plain.model.declaration, concept)

@@ -252,7 +252,7 @@ class Linearized:
         return found
 
     def _switching_on(self, k: int, leaf: Node, slopes: Matrices, in_rows: Matrices) -> Matrices:
-        """The bound on an atom with no weight floats, and passes no push on to the variables.
+        """An epigraph variable with no weight is free, and passes no push on to the variables.
 
         An entry that is such a weight pushes them through the atom itself; or is NaN at its edge.
         """

@@ -94,7 +94,7 @@ def instance_of(model: Model, eq: Equilibrium) -> Instance:
     """The form of the game whose variables the result holds."""
     found = of_result(model, eq.concept, eq._auxiliary_names)
     if found.declared.names != [*eq.names, *eq._auxiliary_names]:
-        raise foreign("its externality or its kinks differ")
+        raise foreign("its externality or its nonsmooth terms differ")
     instance = found.instance(eq.concept)
     return instance.primal_dual if found.is_generalized else instance
 

@@ -94,7 +94,7 @@ class PackedVariables:
         return StepLimits(*map(self._by_agent, self._limits))
 
     def advance(self, lengths: Array) -> None:
-        """Only x moves now. The rest follows in `measure`, when the step has been accepted."""
+        """Move x. The slacks and multipliers follow in `measure`, once the step is accepted."""
         self._lengths = lengths.take(self._blocks.packs.agents)
         packed_loops.move(self._state, self._lengths, self._variables.x)
 

@@ -147,7 +147,7 @@ class Players(Subsystem):
         )
 
     def set_units(self, units: Units) -> None:
-        """No agent's scale is less than what it pays at the units of the prices.
+        """Set the units, and raise each agent's cost scale to what it pays at the prices' units.
 
         The barrier of an agent with a smaller scale would vanish while the prices still move. Its
         active set would then change all along the path, and each change would cut a step short.
@@ -177,7 +177,7 @@ class Players(Subsystem):
         self._anchor: tuple[Array, Array, Array] | None = None  # x, s and F where H and D are from
 
     def give_multipliers(self, solutions: Mapping[tuple[int, int], Solution]) -> int:
-        """From an earlier solve's chunks, by group and first agent. Returns 1 if any is missing."""
+        """Load an earlier solve's multipliers. Returns 1 if any chunk is missing, and else 0."""
         found = [solutions.get((b.batch.group, b.batch.span.start)) for b in self.batches]
         pairs = zip(found, self.batches, strict=True)
         known = [each.z for each, batch in pairs if each and each.fits(batch.presolve)]
@@ -186,7 +186,7 @@ class Players(Subsystem):
         return int(len(known) < len(found))
 
     def begin_again(self, draw: Draw | None, room: float) -> int:
-        """At the given point, or at a random one: anywhere in a box, and else log-normal."""
+        """Restart at the given point, or at a random one: within a box, and else log-normal."""
         self.unpack()
         x, lower, upper = self.given_point, self.variables.region.lower, self.variables.region.upper
         if draw is not None:

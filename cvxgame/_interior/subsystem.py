@@ -107,7 +107,10 @@ class Subsystem:
         return Progress(gap, variables.degree, residual, not self._is_symmetric, weight)
 
     def report(self, share: float | None) -> Direction | Correction:
-        """On the path, each agent may take this share of its longest step, up to the whole step.
+        """Report on the step.
+
+        On the central path, each agent may take `share` of its longest feasible step, up to the
+        full step. On an active set, `share` is None.
 
         There is no share for a step on an active set.
         """
@@ -120,7 +123,7 @@ class Subsystem:
         return Direction(totals, self._group_sizes, float(self._lengths.min()))
 
     def gap_after(self, length: float) -> float:
-        """After the predictor's step, which no agent takes farther than this."""
+        """The gap after the predictor's step, if no agent goes farther than `length`."""
         lengths = np.minimum(self._lengths, length)
         return float((1 - lengths) @ self._gaps + lengths**2 @ self._second_order)
 
@@ -144,7 +147,7 @@ class Subsystem:
             self._packed.unpack()
 
     def stop_packing(self) -> None:
-        """From now on `variables` is always up to date, as the merit function needs."""
+        """Stop using packs, so that `variables` is always current, as the merit function needs."""
         self.unpack()
         self._packed, self._may_pack = None, False
 

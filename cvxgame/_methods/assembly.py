@@ -105,7 +105,7 @@ def no_point(model: Model) -> dict[str, Any]:
 
 
 def shaped_aggregate(instance: Instance, iterate: Iterate) -> Array | None:
-    """For a round: the one aggregate, or several in one flat array."""
+    """The aggregate for a round's record: in its own shape, or flat if there are several."""
     if not (symbols := instance.model.stack.aggregates):
         return None
     values = (iterate.aggregate * instance.aggregate_unit)[: sum(s.size for s in symbols)]

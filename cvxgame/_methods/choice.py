@@ -33,7 +33,7 @@ from cvxgame._solvers.network import Network
 _TINY = 200  # variables: Newton's method is done with fewer before another method has been set up
 _TINY_IF_WARM = 1_000  # from an earlier result it needs few passes, and `interior` saves none
 _NEGLIGIBLE_SHARE = 0.02  # of the variables: so few may as well go through a conic solver
-_MOSTLY_FIXED = 0.25  # with a smaller share of free variables, the presolve beats a kernel
+_MOSTLY_FIXED = 0.25  # with a smaller share of free variables, the presolve beats a closed form
 _MOST_IDLE = 1_000_000  # variables: with more, such a game takes Newton's method over ten seconds
 _STORE_SHARE = 1 / 3  # of the arcs: so many private or one-ended ones are no elastic demand
 _FLOWS_WORTH_COMPILING = 5_000  # variables: `interior` solves fewer before `paths` has compiled

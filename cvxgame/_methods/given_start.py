@@ -98,7 +98,7 @@ def _from_strategies(instance: Instance, strategies: Mapping[int, Any], values: 
 
 
 def _near(batch: BatchData, strategies: list[tuple[slice, Any]]) -> Array:
-    """From the first guess, each entry of a strategy moves its variables by the least amount."""
+    """Variables that give these strategies, by the least change from the first guess."""
     agents = AgentBatch(batch)
     y = first_guess(agents, 1.0)
     guessed, missed = agents.strategies(y), np.zeros((len(batch), batch.program.strategy.size))

@@ -154,7 +154,10 @@ class InteriorRun:
         return np.concatenate([shared[: self.instance.aggregate_size], rows])
 
     def _unjudged(self) -> Iterate:
-        """On the path the rows hold only in the limit, so the point has no finite residual."""
+        """An iterate on the central path.
+
+        Its residual is infinite, as the constraints hold only in the limit.
+        """
         return self._iterate(Assessment(self._reach, self._reach, self._system.growth))
 
     def _judged(self) -> Iterate:

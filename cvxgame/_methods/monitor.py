@@ -85,7 +85,7 @@ class Monitor:
 def unsolved_text(failure: Unsolved) -> str:
     return (
         f"the solver could not solve the problem of {failure.agent} accurately; check that its "
-        "numbers are of like size, and that its set has an interior"
+        "numbers are of similar size, and that its set has an interior"
     )
 
 

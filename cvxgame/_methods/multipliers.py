@@ -61,7 +61,7 @@ class OwnMultipliers:
         return group in self._found or (batch.is_at_hand and batch.variables <= most)
 
     def of(self, group: int) -> list[list[Array]]:
-        """For each dual variable of each of the group's constraints, a row for each agent."""
+        """The group's multipliers: a row for each agent, for each dual variable of a constraint."""
         if group not in self._found:
             batch = self._instance.batches[group]
             chunks: list[tuple[BatchData, Array | None]]

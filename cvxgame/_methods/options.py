@@ -78,7 +78,7 @@ class UnknownOption(ModelError, MethodError):
 
 
 def solver_name(solver: object, backend: object) -> str | None:
-    """In capitals, if the back end has such a solver."""
+    """The solver's name in capitals. Raises UnknownOption if the back end lacks it."""
     if backend not in ("compiled", "cvxpy"):
         raise UnknownOption(f"The backend must be 'compiled' or 'cvxpy', not {backend!r}.")
     if solver is None:

@@ -65,7 +65,10 @@ def approach(oracle: AgentOracle, reply: Reply, duals: Array, signal: Array) -> 
 
 
 def _from_inside(oracle: AgentOracle, duals: Array) -> Iterate | None:
-    """No price can bring in an agent whose own variable stands in a denominator."""
+    """Start from a point that CVXPY finds inside the domain of every cost.
+
+    No price can bring in an agent whose own variable is in a denominator.
+    """
     model = oracle.instance.model
     if any(own.has_new_variables for own in model.lowered) or not (
         found := point_inside(model.declaration)

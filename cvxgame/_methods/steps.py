@@ -70,7 +70,7 @@ class Steps:
             self._oracle.accept()
 
     def shrink(self) -> None:
-        """After a step that left the domain of a cost."""
+        """Halve the step size, after a step that left the domain of a cost."""
         self._share /= 2
         self.primal /= 2
         if not self.is_automatic or self._share < ROUNDING:

@@ -40,7 +40,7 @@ class Probe:
         self._member = Member(group, self.program.name, agent.batch.indices[0], rows)
 
     def own(self, part: Expression | Constraint) -> Expression:
-        """With numbers for all its parameters."""
+        """The agent's copy of an expression, with numbers for all its parameters."""
         return self.freeze(self._member(part))
 
     def draw(self, multiple: float, is_mixed: bool) -> tuple[Array, Array]:
@@ -124,7 +124,10 @@ class Probe:
 
 
 def differ(compiled: Array, wanted: Array, noise: Callable[[], Array | float]) -> bool:
-    """Where CVXPY's value is finite. `noise` is dear, and is asked for last."""
+    """Whether the values differ where CVXPY's is finite.
+
+    `noise` is expensive, so it is called last.
+    """
     if compiled.shape != wanted.shape:
         return True
     gap = np.where(np.isfinite(wanted), np.abs(compiled - wanted) - SAME * np.abs(wanted), 0.0)

@@ -60,7 +60,7 @@ class Merging:
         return found if found._merged else None
 
     def stacked(self, rows: Sequence[Any]) -> list[Any]:
-        """From each declared group's rows, each merged one's; or None if some lack them."""
+        """Stack the declared groups' rows for each merged group, or None if some are missing."""
         found = [[rows[k] for k in members] for members in self.members]
         return [
             own[0] if len(own) == 1 else np.vstack(own) if _are_alike(own) else None
@@ -68,7 +68,7 @@ class Merging:
         ]
 
     def in_own_words(self, text: str) -> str:
-        """With the words and numbers of the first group that the text names."""
+        """Rewrite a message in the names and numbers of the first declared group that it names."""
 
         def original(match: re.Match[str]) -> Expression:
             parts = self._originals[int(match[1])]

@@ -171,7 +171,7 @@ class Merger:
         return found
 
     def _numbers(self, each: Sequence[Array | None]) -> Array | None:
-        """For each agent, from each member's weights or conducts."""
+        """The members' weights or conducts as a row for each agent, or None if all are one."""
         pairs = zip(each, self._members, strict=True)
         found = np.vstack([spread(np.ones((1, 1)) if n is None else n, m.size) for n, m in pairs])
         return found if (found != 1).any() else None

@@ -40,7 +40,7 @@ def find_sums(agents: Sequence[Group], coupling: Sequence[Constraint]) -> list[S
         return each.pop() if len(each) == 1 else None
 
     def is_affine(part: Expression) -> bool:
-        """With numbers for its coefficients."""
+        """Whether an expression is affine, with numbers and not parameters as coefficients."""
         if not part.args or is_fixed(part):
             return not isinstance(part, cp.Parameter)
         return is_weighted_sum(part) and all(map(is_affine, part.args))

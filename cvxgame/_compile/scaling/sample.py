@@ -63,7 +63,7 @@ class Sample:
         return self if origin is self.origin else replace(self, origin=rows_of(origin, who))
 
     def observing(self, sums: Array) -> Sample:
-        """With those as the aggregate and the coupling rows while all are at their origins."""
+        """A copy that takes `sums` as the aggregate and coupling rows at the agents' origins."""
         stack, used = np.split(sums, [self.program.wiring.stack_size])
         batch = self.batch.with_leaves(at_rest=AgentBatch(self.batch).in_aggregate.pick(stack))
         return replace(self, batch=batch, leaves=batch.sample(_TYPICAL).leaves(), used=used)

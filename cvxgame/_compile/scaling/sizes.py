@@ -20,7 +20,10 @@ _AT_ONCE = 500_000  # entries of the points on all rays
 
 
 def guess_sizes(sample: Sample) -> Array:
-    """One for each agent: what it wants, within what it must and may do. NaN if nothing tells."""
+    """The size of each agent's unconstrained optimum, clipped to what its constraints allow.
+
+    It is NaN if neither the cost nor the constraints suggest a size.
+    """
     count, most = len(sample), max(_AT_ONCE // (len(LENGTHS) * sample.program.y.size), 1)
     parts = (sample.part(slice(first, first + most)) for first in range(0, count, most))
     return np.concatenate([_guessed(part) for part in parts])

@@ -48,7 +48,7 @@ def from_origins(samples: Sequence[Sample], coupling: Sparse) -> list[Sample]:
 
 
 def _cancelling(sample: Sample) -> list[Sample]:
-    """From each origin at which the strategy, or what it adds to a sum, is zero."""
+    """Copies of the sample, at each origin that makes the strategy or an added term zero."""
     program, found = sample.program, []
     at_zero = Scope(sample.leaves).at(y=np.zeros((1, program.y.size)))
     for node in dict.fromkeys([program.strategy, program.terms, program.coupling]):

@@ -62,7 +62,10 @@ class _Evidence(NamedTuple):
 
 
 def variable_units(samples: Sequence[Sample]) -> list[Sample]:
-    """If one group needs units then all take theirs, as they share the aggregate's."""
+    """Give the samples their variables' units.
+
+    If one group needs units then all take theirs, as they share the aggregate's.
+    """
     units = [_units(sample, ALIKE) for sample in samples]
     if any(np.ptp(unit) for unit in units):
         units = [u if np.ptp(u) else _units(s, _SAME) for s, u in zip(samples, units, strict=True)]
@@ -151,7 +154,8 @@ def _rows(sample: Sample) -> _Evidence:
 def _probed(sample: Sample) -> tuple[Array, Array, Array]:
     """Each marginal cost at the origin, and the move of its variable that changes it by as much.
 
-    Also its curvature, if the cost is quadratic. A slope that the shortest move outgrows is zero.
+    Also its curvature, if the cost is quadratic. A gradient that the shortest move outgrows is
+    zero.
     """
     program, count = sample.program, len(sample)
     own, upper = program.own, sample.sets.upper[0, : program.own]
@@ -192,7 +196,7 @@ def _extents(sets: Sets, origin: Array) -> Array:
 
 
 def _equilibrated(votes: Sequence[tuple[_Evidence, float]], variables: int) -> Array:
-    """By least squares in the logarithms, reweighted until it is the 1-norm."""
+    """Fit the units to the evidence, by iteratively reweighted least squares in logarithms."""
     blocks, targets, weights = [], [], []
     for position, (evidence, weight) in enumerate(votes):
         terms, ones = np.arange(len(evidence.piece)), np.ones(len(evidence.piece))

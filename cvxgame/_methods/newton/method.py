@@ -76,7 +76,10 @@ def newton(
 
 
 def _is_rough(last: Iterate, reached: Iterate, tol: float, is_small: bool) -> bool:
-    """Between rows that are nearly parallel, a small violation is a large error."""
+    """Whether a point needs more accuracy.
+
+    Between rows that are nearly parallel, a small violation is a large error.
+    """
     is_creeping = reached.infeasibility > max(_SHARPER * tol, _CREEPING * last.infeasibility)
     return is_creeping or (is_small and reached.residual > _SHARPER * tol)
 
@@ -93,7 +96,7 @@ class _Weights:
         self.tol = tol
 
     def after_failure(self) -> None:
-        """After a round that found no step."""
+        """Strengthen both proximal terms, after a round that found no step."""
         self._set(self.rho * _AFTER_FAILURE, self.gamma / _AFTER_FAILURE)
 
     def after_standstill(self, infeasibility: float) -> None:

@@ -65,7 +65,7 @@ class PriceSearch:
         self._damping, self.passes = 0.0, 0  # mu
 
     def run(self) -> PriceIterate | None:
-        """None if Newton's method does not get there; a larger proximal weight then will."""
+        """Solve for the prices. Returns None on failure, which a larger proximal weight cures."""
         # No step moves the toll of a row that no agent is in, which a warm start may bring.
         is_empty = ~self._rows & (self._oracle.excess(self._center.total) < 0)
         duals = self._oracle.instance.admissible(self._center.duals, has_room=is_empty)
@@ -105,7 +105,7 @@ class PriceSearch:
     def _sparse_step(
         self, prices: PriceIterate, jacobian: Sparse, rows: Array
     ) -> tuple[Array, Array]:
-        """With the shift as a free unknown, since its elimination would fill the matrix."""
+        """Newton's step with the shift as an unknown, since eliminating it would cause fill-in."""
         priced, shifts = np.flatnonzero(self._priced), len(self._priced)
         kept, found = np.r_[priced, shifts + rows], np.r_[prices.shift, prices.duals]
         softness = (self._softness + self._damping * self._dual_curvature)[rows]
@@ -142,7 +142,7 @@ class PriceSearch:
     def _line_search(
         self, start: PriceIterate, shift: Array, duals: Array, least: float
     ) -> PriceIterate | None:
-        """(4): go along the step until the dual function's slope has turned, or the error fell."""
+        """Line search (4): stop once the dual's derivative has turned, or the error is smaller."""
         along_shift, along_duals = shift - start.shift, duals - start.duals
         along_price = self._price @ along_shift
         toward, along = np.r_[along_price, along_duals], np.r_[along_shift, along_duals]

@@ -61,7 +61,7 @@ class NewtonRun(OracleRun):
         return super().start(values, duals)
 
     def iterates(self, start: Iterate, options: Options) -> Iterator[Iterate]:
-        """If the first round finds no prices, the sample has misled, and the run begins anew."""
+        """Newton's iterates from the sample's prices, or from a cold start if those fail."""
         if self._rho is not None:
             rounds = newton(self, start, options, self._rho)
             if (first := next(rounds)).step_length:

@@ -34,7 +34,7 @@ _MOST_DENSE = 2_000_000  # variables of a router whose agents each have their ow
 
 
 def why_not_covered(instance: Instance) -> str | None:
-    """For a game of flows: what the method cannot take, if anything."""
+    """The reason why the method cannot solve this flow game, or None if it can."""
     if len(instance.batches) > len(instance.players) or instance.model.stack.has_rivals:
         return "the game has rivals or nonlinear coupling"
     for batch in instance.batches:
@@ -108,7 +108,7 @@ class PathsRun:
         self._team.close()
 
     def _parts(self, batch: BatchData) -> Iterator[BatchData]:
-        """One for each thread; or small ones, if each agent needs a dense row of costs."""
+        """Split a batch into one part for each thread, or smaller ones if costs differ by agent."""
         program = batch.program
         read = batch.reading([program.marginal(True).value, program.contribution])
         is_dense = any(name not in ("scale", "weight") for name in read.data)

@@ -63,7 +63,7 @@ class Restricted:
         return np.split(self._here.flows, self._firsts[1:-1])
 
     def solve(self, goal: float, budget: float) -> float:
-        """Until the relative costs of the cycles and the tolls' errors are below the `goal`.
+        """Take Newton steps until the cycles' costs and the tolls' errors are below `goal`.
 
         `budget` is in steps around a cycle. Returns the length of the last Newton step.
         """
@@ -218,7 +218,7 @@ class Restricted:
 
 
 def _side_by_side(parts: Sequence[Sparse]) -> Sparse:
-    """Along the diagonal, with each row's entries in their order."""
+    """The block diagonal of the matrices, with each row's entries kept in their order."""
     cols, entries = (
         np.cumsum([0, *side]) for side in zip(*((m.shape[1], m.nnz) for m in parts), strict=True)
     )

@@ -93,7 +93,7 @@ class Router:
         return np.asarray(self.idle_externality(s) + observes.totals(self.flows.data, len(s)))
 
     def search(self, signal: Signal, moves_all: bool) -> Candidates:
-        """If it `moves_all`, the candidates' arcs are all those with flow too."""
+        """Search for improving cycles. With `moves_all`, every arc with flow is a candidate too."""
         used, flows, count = self._used, self.flows.data, len(self._batch)
         point = used.point(flows, signal.s)
         costs = used.costs(point) + used.adds.charges(signal.prices, len(flows))
@@ -229,7 +229,7 @@ class Router:
         )
 
     def _shortest(self, costs: Array, widths: Sparse) -> Sparse:
-        """All demand on shortest paths from each agent's largest source, whatever their widths."""
+        """Load all demand on shortest paths from each agent's largest source, ignoring capacity."""
         nothing, zeros = sp.csr_array(self.flows.shape), np.zeros(len(self._batch))
         agents = self._as_agents(costs, nothing, np.zeros(0), widths, zeros)
         return trees.search(self._graph, agents, loads=True).flows
@@ -255,7 +255,7 @@ class Router:
         return np.asarray(~(errors <= PATHS.leak * self._supplies))
 
     def _by_solver(self, is_open: Array, costs: Array) -> Sparse:
-        """For agents with several sources and sinks, or with limits in the way."""
+        """Initial flows from a solver, for agents with several sources or binding capacities."""
         found, first = [], 0
         for chunk in self._batch.split_by_variables(_CHUNK):
             span = slice(first, first := first + len(chunk))

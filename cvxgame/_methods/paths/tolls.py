@@ -28,7 +28,7 @@ class Tolls:
     def set_penalties(
         self, rows: Array, adds: Array, pays: Array, curvatures: Array, scales: Array
     ) -> None:
-        """From each meeting of a cycle and a row, with that cycle's curvature and cost scale.
+        """Set each row's penalty from the curvatures and cost scales of the cycles that meet it.
 
         A penalty adds a multiple of the mean curvature of its cycles. Where they have none, an
         excess of the row's size raises its price by a cost scale.
@@ -46,7 +46,7 @@ class Tolls:
         self.penalties = self._units * self._boosts * self._is_limited
 
     def guess_penalties(self, cost_scale: float, coefficients: Array) -> None:
-        """For rows that no cycle has met yet, from their largest coefficients."""
+        """Guess penalties, from their largest coefficients, for rows that no cycle has met."""
         guess = PATHS.flat_penalty * cost_scale / np.maximum(coefficients, TINY) / self.sizes
         self._units = np.where(self._units > 0, self._units, guess * (coefficients > 0))
 

@@ -39,5 +39,5 @@ _KERNELS: list[Callable[[Sets, int, int], Kernel | None]] = [BoxKernel.of]
 
 
 def kernel_for(sets: Sets, count: int, variables_in_group: int = 0) -> Kernel | None:
-    """The first kernel that fits."""
+    """The first closed-form solver that fits the sets."""
     return next(filter(None, (make(sets, count, variables_in_group) for make in _KERNELS)), None)
