@@ -1,4 +1,9 @@
-"""CVXPY for games: Nash and Wardrop equilibria of aggregative games with shared constraints."""
+"""CVXPY for games: Nash and Wardrop equilibria of aggregative games with shared constraints.
+
+The package is imported as `import cvxgame as cg`. Modules and members whose names start with an
+underscore are private. `cg.plot` and `cg.models` load on first use, and `cg.__version__` gives the
+version.
+"""
 
 from importlib import import_module
 from pkgutil import extend_path
@@ -52,7 +57,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """These load on first use, so that `import cvxgame` stays quick."""
+    """Load `plot`, `models` and `__version__` on first use, so that the import stays quick."""
     if name in ("plot", "models"):
         return import_module(f"cvxgame.{name}")
     if name == "__version__":

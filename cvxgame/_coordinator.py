@@ -1,4 +1,4 @@
-"""The one loop: stopping, history, progress and interruption. A method only supplies iterates."""
+"""The loop that all methods share: stopping, history, progress and interruption."""
 
 from __future__ import annotations
 
@@ -76,10 +76,34 @@ class _Game(Protocol):
 
 
 class Coordinator:
-    """The central operator: it broadcasts prices and tolls, and hears only sums from the agents.
+    """A solve that runs one round, or iteration, at a time.
 
-    The arguments are those of `Game.solve`. Iterate to get one `Round` at a time, call `result`
-    for the present point, or `run` to go on to the end.
+    A coordinator is an iterator. `next(coordinator)` does one round and returns its `Round`, and
+    time between rounds does not count toward `time_limit`. It is also a context manager, which
+    calls `close` on exit.
+
+    Parameters
+    ----------
+    game
+        The `Game` to solve.
+    concept
+        `"nash"`, `"wardrop"` or `"social"`, as in `Game.solve`.
+    method
+        A method of `Game.solve`. The default chooses by the game's structure.
+    **options
+        The other options of `Game.solve`, with the same defaults. They are `solver`, `tol`,
+        `max_iters`, `time_limit`, `start`, `verbose`, `client`, `step`, `dual_step`,
+        `inner_weight`, `stop`, `backend` and `threads`.
+
+    Examples
+    --------
+    >>> import cvxgame as cg
+    >>> from cvxgame.models import markets
+    >>> with cg.Coordinator(markets.river_basin(), "nash") as coordinator:
+    ...     residuals = [record.residual for record in coordinator]
+    ...     eq = coordinator.result()
+    >>> eq.converged, len(residuals) == eq.iterations
+    (True, True)
     """
 
     def __init__(
@@ -162,7 +186,7 @@ class Coordinator:
         self._earlier, self._is_examined = self._iterate, False
 
     def _next_form(self) -> Any:
-        """Choose the methods and the start for it. Returns the multipliers of that start."""
+        """Choose methods and a start for the game's next form. Return the start's multipliers."""
         instance, self._certified = self._forms.pop(0)()
         self._instance = self._posed(instance)
         self._values, duals = start_from(self._instance, self._start)
@@ -198,7 +222,20 @@ class Coordinator:
         return self._history[-1]
 
     def run(self) -> Equilibrium:
-        """Go on until the run ends, and return its result."""
+        """Do all remaining rounds, and return the result.
+
+        Returns
+        -------
+        Equilibrium
+            The final result, as `Game.solve` gives it.
+
+        Examples
+        --------
+        >>> import cvxgame as cg
+        >>> from cvxgame.models import markets
+        >>> cg.Coordinator(markets.river_basin(), "nash").run().converged
+        True
+        """
         try:
             for _ in self:
                 pass
@@ -207,7 +244,32 @@ class Coordinator:
         return self.result()
 
     def result(self) -> Equilibrium:
-        """The present point. A run that has ended short of an equilibrium warns."""
+        """Return the result at the present point. An unfinished run can go on afterwards.
+
+        Returns
+        -------
+        Equilibrium
+            The present point. Its `status` is `"running"` until the run ends.
+
+        Raises
+        ------
+        GameError
+            If the coordinator was closed before it gave its final result.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the run has ended short of an equilibrium.
+
+        Examples
+        --------
+        >>> import cvxgame as cg
+        >>> from cvxgame.models import markets
+        >>> with cg.Coordinator(markets.river_basin(), "nash", "extragradient") as coordinator:
+        ...     first = next(coordinator)
+        ...     coordinator.result().status
+        'running'
+        """
         if self._final is not None:
             return self._final
         if self._has_point and not self._close.alive:
@@ -239,7 +301,7 @@ class Coordinator:
         return result
 
     def close(self) -> None:
-        """Release the agents' memory and threads. The final `result` does this too."""
+        """End the run, and release its memory and threads. The final `result` does this too."""
         self._status = self._status or _INTERRUPTED
         if self._progress is not None:
             self._progress.close()
@@ -261,7 +323,7 @@ class Coordinator:
             return self._judged or self._equilibrium()
 
     def _warn_of_handover(self, last: str) -> None:
-        """If the user chose the method, by its name or by that of a solver."""
+        """Warn if the method that the user chose, by name or through `solver`, gave up."""
         is_chosen = self._handovers and (self._options.method != "auto" or self._options.solver)
         if is_chosen and self._handovers[0][0] != last:
             first, reason = self._handovers[0]
@@ -348,9 +410,10 @@ class Coordinator:
                 self._examine()
 
     def _conclude(self, has_rounds: bool) -> None:
-        """End the run, unless the certificate objects.
+        """End the run, unless the certificate rejects the point.
 
-        Then go on from the better strategies that it has found, or to a tighter goal.
+        After a rejection, the run goes on from the better strategies that the certificate has
+        found, or to a tighter tolerance.
         """
         self._status, self._objection = "converged", None
         try:
@@ -378,7 +441,10 @@ class Coordinator:
                 self._hand_over(reason, [FALLBACK], self._iterate.duals)
 
     def _escape(self, objection: Objection) -> None:
-        """Fewer agents move each time, as a move that pays for one may not pay for all at once."""
+        """Restart from the better strategies that the certificate has found.
+
+        Fewer agents move each time, as a move that pays for one may not pay for all at once.
+        """
         share = 1.0 if self._concept == "social" else 0.5**self._escapes
         self._values, self._is_warm = list(objection.moved(self._held, share)), True
         self._options = replace(self._options, solutions={})
@@ -404,7 +470,7 @@ class Coordinator:
                 self._hand_over(reason, self._methods[1:], 0 * self._iterate.duals)
 
     def _examine(self) -> None:
-        """A first-order method cannot tell an infeasible or unbounded game from a slow one."""
+        """Test for infeasibility and unboundedness, which a first-order method cannot detect."""
         is_near = self._iterate.residual <= NEAR * self._options.tol
         if self._method.is_first_order and not (is_near or self._is_examined):
             self._is_examined = True

@@ -1,4 +1,4 @@
-"""A game: its groups and shared constraints, and all that can be asked of it."""
+"""A game: its agents and coupling constraints, and the methods that solve and examine it."""
 
 from __future__ import annotations
 
@@ -44,14 +44,52 @@ _NO_COST = 1e-9  # of the costs' magnitudes: a total that a solve cannot tell fr
 
 
 class Game:
-    """Agents that each minimize J_i(x_i, sigma) over their own set, under shared constraints.
+    r"""A game in which each agent minimizes its own cost, subject to shared constraints.
 
-    `groups` are Agents and Populations. `coupling` is a list of constraints, or a mapping that
-    names them. `externality` is a cost in the aggregates that no agent bears, such as minus the
-    consumers' surplus. Only "social", `compare` and `price_of_anarchy` count it. `coords` names and
-    labels axes by their length, as in `{"time": stamps}`, for the tables and plots of its results.
+    Agent :math:`i` chooses a strategy :math:`x_i` in its own convex set :math:`X_i`:
 
-    The game is compiled here, once; parameters may change between solves.
+    .. math::
+
+        \min_{x_i \in X_i} J_i(x_i, \sigma) \quad \text{subject to} \quad g(x) \le 0.
+
+    The *aggregate* :math:`\sigma` is an `Average` or a `Total` over the agents. The *coupling*
+    constraints :math:`g(x) \le 0` are shared by all agents. The values of parameters and the
+    populations' data may change between solves.
+
+    Parameters
+    ----------
+    groups
+        The agents, as one or more `Agent` and `Population` objects. Each is called a *group*.
+    coupling
+        The shared constraints, as a list or as a dict that names them. By default there are none.
+    externality
+        A cost in the aggregates that no agent bears, such as minus the consumers' surplus. Only the
+        concept `"social"`, `compare` and `price_of_anarchy` count it. By default there is none.
+    coords
+        Names and labels for the axes in the tables and plots of results, as in `{"time": stamps}`.
+        An axis is recognized by its length. By default entries are numbered.
+
+    Raises
+    ------
+    ModelError
+        If the declaration is not valid. The message names the part at fault.
+
+    Notes
+    -----
+    A game survives `pickle` and `copy.deepcopy`. To reach the copy's own variables and parameters,
+    copy them in the same call as the game.
+
+    Examples
+    --------
+    Two firms sell at the price 12 less their total output, which may not exceed 6.
+
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total = cp.Variable(nonneg=True), cg.Total()
+    >>> firms = cg.Population(x, (total - 12) * x, size=2)
+    >>> eq = cg.Game([firms], coupling={"cap": total <= 6}).solve("nash")
+    >>> eq[firms].round(2).tolist(), float(eq.multiplier("cap").round(2))
+    ([3.0, 3.0], 3.0)
     """
 
     def __init__(
@@ -82,17 +120,17 @@ class Game:
 
     @property
     def _batched(self) -> Model:
-        """With groups of one form merged, unless the parameters' present values forbid that."""
+        """The compiled model, with groups of one form merged if the parameters' values allow it."""
         merging = self._merged.merging
         return self._merged if merging is None or merging.holds() else self._model
 
     @cached_property
     def _model(self) -> Model:
-        """Group by group, as declared. Solves and certificates use `_batched`."""
+        """The model compiled group by group, as declared. Solves use `_batched` instead."""
         return Model(self._declaration)
 
     def __getstate__(self) -> tuple[dict[str, Any], str]:
-        """The compiled model knows its leaves by their addresses, so a copy compiles anew."""
+        """Leave out the compiled model, which identifies variables by their memory addresses."""
         derived = (Model, Declaration)
         kept = {name: held for name, held in vars(self).items() if not isinstance(held, derived)}
         return kept, this_process()
@@ -105,15 +143,17 @@ class Game:
 
     @property
     def groups(self) -> tuple[Group, ...]:
+        """The game's `Agent` and `Population` objects, in the order given."""
         return self._groups
 
     @property
     def coupling(self) -> tuple[Constraint, ...]:
+        """The constraints that the agents share, in the order given."""
         return self._coupling
 
     @property
     def size(self) -> int:
-        """The number of agents (the paper's M)."""
+        """The number of agents in all groups together."""
         return self._declaration.size
 
     def solve(
@@ -135,18 +175,97 @@ class Game:
         backend: str = "compiled",
         threads: int | None = None,
     ) -> Equilibrium:
-        """Find x in the feasible set Q with F(x)'(y - x) >= 0 for all y in Q.
+        r"""Compute a Nash equilibrium, a Wardrop equilibrium or a social optimum.
 
-        F stacks the marginal costs: with each agent's effect on the aggregate for `"nash"`,
-        without it for `"wardrop"`, and with its effect on everyone for `"social"`.
+        With :math:`Q` the set of strategies that meet all constraints, the result is a point
+        :math:`x \in Q` that solves the variational inequality
 
-        `solver` ("CLARABEL" or "OSQP") sends every agent problem to that solver. `start` is an
-        earlier result, or a dict with the strategies of some groups. `client` is a Dask client.
-        The first-order methods take `step` (a number or "theory") and `dual_step`; Algorithm 1
-        takes `inner_weight` (a number or "harmonic"). `stop="change"` ends them by the paper's
-        rule, and `backend="cvxpy"` makes each of their responses and projections a
-        `Problem.solve`, by any installed `solver`. A run that stops short of `tol` warns, and
-        returns its last point with `converged` false.
+        .. math::
+
+            F(x)^\top (y - x) \ge 0 \quad \text{for all } y \in Q.
+
+        The pseudo-gradient :math:`F` stacks the gradient of each agent's cost in its own variables.
+        All agents have the same multipliers on the coupling constraints, up to their `weight`. One
+        iteration of a method is called a *round*.
+
+        Parameters
+        ----------
+        concept
+            With `"nash"` each agent accounts for its own effect on the aggregate. With `"wardrop"`
+            it takes the aggregate as given. `"social"` minimizes the sum of all costs and the
+            externality.
+        method
+            One of `"interior"`, `"newton"`, `"central"`, `"paths"` and `"potential"`, or of the
+            first-order methods `"optimal_response"`, `"asymmetric_projection"` and
+            `"extragradient"`. The default, `"auto"`, chooses by the game's structure.
+        solver
+            `"CLARABEL"` or `"OSQP"`, to send every agent's problem to that solver. With
+            `backend="cvxpy"` it may be any installed solver. By default closed-form solvers are
+            used where they exist.
+        tol
+            The residual to reach, by default 1e-6. The residual is an estimate of the relative
+            error.
+        max_iters
+            The largest number of rounds. By default it is 500, or 100,000 for a first-order method
+            and for a game in which an agent's own constraints depend on other agents.
+        time_limit
+            The longest time to run, in seconds. By default there is no limit.
+        start
+            An earlier result, which may be of other agents, or a dict with the strategies of some
+            groups. By default the method chooses its starting point.
+        verbose
+            Whether to show progress on standard error.
+        client
+            A Dask client, on whose workers the agents' problems are solved. By default all work is
+            done on this machine.
+        step
+            A fixed step size for a first-order method, or `"theory"` for one within the proved
+            bound. By default the step is scaled to the game's Jacobian, and shrinks when needed.
+        dual_step
+            A separate step size for the multipliers in a first-order method. By default it is
+            `step`, or automatic if that is not given.
+        inner_weight
+            The averaging weight in the inner loop of `"optimal_response"`. It is a number in (0,
+            1], or `"harmonic"` for 1/h in inner iteration h. By default it is automatic.
+        stop
+            With `"residual"` the run ends when the residual reaches `tol`. With `"change"` a
+            first-order method ends when a round changes nothing by more than `tol`, which is the
+            rule of Paccagnan et al.
+        backend
+            `"compiled"` solves the agents' problems in batches. `"cvxpy"` makes each best response
+            and projection of a first-order method a call of `cp.Problem.solve`.
+        threads
+            The number of threads. By default all cores are used, within a container's CPU quota.
+
+        Returns
+        -------
+        Equilibrium
+            The strategies, multipliers and history. Its `converged` is true if the residual is at
+            most `tol` and the point has passed verification.
+
+        Raises
+        ------
+        ModelError
+            If an argument or a parameter's value is not valid.
+        InfeasibleError
+            If an agent has no feasible strategy, or the coupling cannot be met.
+        UnboundedError
+            If an agent can lower its cost without limit.
+        MethodError
+            If the method does not apply to this game.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the run stops short. The result then holds its last point.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> eq = game.solve("nash")
+        >>> eq.converged, eq["firms"].round(1).tolist()
+        (True, [21.1, 16.0, 2.7])
         """
         with Coordinator(
             self, concept, method, solver=solver, tol=tol, max_iters=max_iters,
@@ -159,24 +278,34 @@ class Game:
     def equilibria(
         self, concept: str, *, starts: int = STARTS, variational: bool = True, **options: Any
     ) -> list[Equilibrium]:
-        """Distinct, verified equilibria from seeded random starts. There may be others.
+        """Find distinct, verified equilibria by solving from seeded random starts.
+
+        The game may have other equilibria than those found.
 
         Parameters
         ----------
         concept
-            "nash" or "wardrop".
+            `"nash"` or `"wardrop"`, as in `solve`.
         starts
-            The number of solves. The first is that of `solve`.
+            The number of solves, by default 20. The first begins where `solve` does.
         variational
-            If false, each agent may have multipliers of its own on the coupling. A result's
-            `multiplier` is then the largest of those, and its `toll` is each agent's own.
+            Whether all agents must have the same multipliers on the coupling. If false, a result's
+            `multiplier` is the largest of the agents' multipliers, and its `toll` is each agent's
+            own.
         **options
-            They go to each `solve`.
+            Options for each `solve`.
 
         Returns
         -------
         list of Equilibrium
-            In the order in which they were found. If it is empty, a `ConvergenceWarning` says so.
+            The equilibria in the order found. If there are none, a `ConvergenceWarning` says so.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> len(game.equilibria("nash", starts=3))
+        1
         """
         return equilibria(self, concept, starts, variational, options)
 
@@ -190,10 +319,48 @@ class Game:
         variational: bool = True,
         threads: int | None = None,
     ) -> Certificate:
-        """Check a result, or strategies from anywhere, by means that no method shares.
+        """Check whether some strategies, from a solve or from elsewhere, are an equilibrium.
 
-        With `variational=False` the agents need not agree on the coupling's multipliers. The point
-        must be feasible, and no agent may gain by a feasible deviation: Definitions 1 and 2.
+        Every agent is checked for feasibility and optimality. The check uses the same compiled
+        costs and constraints as the methods do. A few agents are checked again through CVXPY alone,
+        and the certificate's `rechecked` says how many.
+
+        Parameters
+        ----------
+        point
+            A result, or a dict from each group or its name to strategies shaped like `eq[group]`.
+        concept
+            `"nash"`, `"wardrop"` or `"social"`. By default it is the result's own, so a dict needs
+            it.
+        tol
+            The largest relative violation and relative residual that are accepted, by default 1e-5.
+        client
+            A Dask client, on whose workers the agents are checked. By default all work is done on
+            this machine.
+        variational
+            Whether all agents must have the same multipliers on the coupling. If false, it is
+            enough that the point is feasible and no agent gains by a feasible deviation.
+        threads
+            The number of threads. By default all cores are used, within a container's CPU quota.
+
+        Returns
+        -------
+        Certificate
+            The verdict and the measured errors.
+
+        Raises
+        ------
+        ModelError
+            If a group is missing from `point`, or its strategies have a wrong shape or hold NaN.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> game.verify(game.solve("nash")).ok
+        True
+        >>> game.verify({"firms": [10, 10, 10]}, "nash").ok
+        False
         """
         self._declaration.warn_if_nash(concept or "", 2)
         solve = partial(self._hints, point, client)
@@ -201,30 +368,129 @@ class Game:
             return verify(self._batched, point, concept, tol, client, variational, solve)
 
     def analyze(self, eq: Equilibrium | None = None) -> TheoryReport:
-        """Which of the paper's guarantees hold. With a result, also if its tolls are unique."""
+        """Report which guarantees of uniqueness and convergence hold for this game.
+
+        The guarantees are those of Paccagnan, Gentile, Parise, Kamgarpour and Lygeros, "Nash and
+        Wardrop equilibria in aggregative games with coupling constraints".
+
+        Parameters
+        ----------
+        eq
+            A result of this game. If it is given, the report also says whether its multipliers are
+            unique.
+
+        Returns
+        -------
+        TheoryReport
+            The monotonicity constants, step sizes and bounds. Print it to read the findings.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> game.analyze().nash.unique
+        'equilibrium'
+        """
         from cvxgame._analysis.report import analyze
 
         with self._batched.errors_in_own_words():
             return analyze(self._batched, eq)
 
     def cross_check(self, concept: str, **options: Any) -> pd.DataFrame:
-        """Solve by every method that applies, and tabulate distances, rounds and times."""
+        """Solve by several methods, and tabulate their distances, rounds and times.
+
+        The methods are `"potential"`, `"newton"` and the first-order ones, as far as they apply,
+        and `"interior"` if neither of the first two converges. The reference is CVXPY's solve of
+        `potential_problem`, or else the first method that converges.
+
+        Parameters
+        ----------
+        concept
+            `"nash"`, `"wardrop"` or `"social"`, as in `solve`.
+        **options
+            Options for each `solve`, except `method`. Without `time_limit` or `max_iters`, each
+            method has 20 seconds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each method, with the Euclidean distances of its strategies and aggregates
+            from the reference. `frame.attrs["skipped"]` says why a method does not apply.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total = cp.Variable(nonneg=True), cg.Total()
+        >>> game = cg.Game([cg.Population(x, (total - 12) * x, size=2)])
+        >>> bool(game.cross_check("nash")["distance"].max() < 1e-3)
+        True
+        """
         from cvxgame._analysis.compare import cross_check
 
         return cross_check(self, self._declaration, concept, **options)
 
     def compare(self, **options: Any) -> pd.DataFrame:
-        """Nash, Wardrop and the social optimum side by side."""
+        """Tabulate the Nash equilibrium, the Wardrop equilibrium and the social optimum.
+
+        Parameters
+        ----------
+        **options
+            Options for each `solve`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each concept, with its total cost, the excess over the least total cost, and
+            its distance from the Nash equilibrium. The Wardrop row also has the proved bounds on
+            that distance. `frame.attrs["skipped"]` says why a concept is left out.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total = cp.Variable(nonneg=True), cg.Total()
+        >>> game = cg.Game([cg.Population(x, x**2 + (total - 12) * x, size=2)])
+        >>> game.compare()["total_cost"].round(1).to_dict()
+        {'nash': -23.0, 'wardrop': -18.0, 'social': -24.0}
+        """
         from cvxgame._analysis.compare import compare
 
         return compare(self, self._declaration, **options)
 
     def price_of_anarchy(self, concept: str, **options: Any) -> float:
-        """The equilibrium's total cost over the least possible, with `solve`'s options.
+        """Compute the equilibrium's total cost divided by the least possible total cost.
 
-        Where both totals are negative they are gains, and the ratio is the best over the reached.
-        The totals hold the agents' costs and the `externality`. In a market without one, the
-        least total is the cartel's, and the ratio is no loss of welfare.
+        If both totals are negative they are gains, and the ratio is the best gain over the one
+        reached. The totals include the game's `externality`. In a market without one, the social
+        optimum is the cartel, so the ratio does not measure a loss of welfare.
+
+        Parameters
+        ----------
+        concept
+            `"nash"` or `"wardrop"`, as in `solve`.
+        **options
+            Options for both solves.
+
+        Returns
+        -------
+        float
+            The ratio, which is at least 1. It is infinite if just one of the totals is zero.
+
+        Raises
+        ------
+        GameError
+            If a solve does not converge, or the two totals have opposite signs.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total = cp.Variable(nonneg=True), cg.Total()
+        >>> firms = cg.Population(x, x**2 + (total - 12) * x, size=2)
+        >>> market = cg.Game([firms], externality=-(total**2) / 2)
+        >>> round(market.price_of_anarchy("nash"), 3)
+        1.042
         """
         from cvxgame._analysis.compare import social_cost
 
@@ -251,31 +517,107 @@ class Game:
         )
 
     def derivative(self, eq: Equilibrium, parameter: cp.Parameter) -> Derivative:
-        """Of the strategies, aggregates and multipliers in a game-wide parameter."""
-        with self._batched.errors_in_own_words():
-            return outcomes.derivative(self._batched, eq, parameter)
-
-    def value(self, eq: Equilibrium, outcome: cp.Expression) -> Any:
-        """An expression's value, as `eq[outcome]` gives it, also for a loaded result.
+        """Differentiate the strategies, aggregates and multipliers with respect to a parameter.
 
         Parameters
         ----------
         eq
-            A converged result of this game. One that was loaded does not know the parameters'
-            values in its solve, so their present values count.
+            A converged result of this game. The derivative is taken at the parameter values of its
+            solve. A loaded result does not know those, so set them first.
+        parameter
+            A parameter that all agents share. For a parameter in `data`, use `gradient`.
+
+        Returns
+        -------
+        Derivative
+            The derivatives, indexed as a result is.
+
+        Raises
+        ------
+        GameError
+            If the equilibrium has no derivative in this parameter, not even a one-sided one.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+        >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+        >>> game = cg.Game([firms])
+        >>> game.derivative(game.solve("nash"), tax)[firms].round(3).tolist()
+        [-0.333, -0.333]
+        """
+        with self._batched.errors_in_own_words():
+            return outcomes.derivative(self._batched, eq, parameter)
+
+    def value(self, eq: Equilibrium, outcome: cp.Expression) -> Any:
+        """Evaluate an expression at a result, as `eq[outcome]` does, even at a loaded result.
+
+        Parameters
+        ----------
+        eq
+            A converged result of this game. A loaded result does not know the parameter values of
+            its solve, so their present values are used.
         outcome
-            Any expression in variables, aggregates, sums, data, parameters and `Multiplier`s.
+            Any expression in variables, aggregates, sums over groups, data, parameters and
+            `Multiplier` symbols.
 
         Returns
         -------
         float or numpy.ndarray
-            A float for one number. An expression that holds a population's variables or data has
-            a leading axis of agents.
+            A float for one number. An expression in a population's variables or data has a leading
+            axis of agents.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total = cp.Variable(nonneg=True), cg.Total()
+        >>> game = cg.Game([cg.Population(x, (total - 12) * x, size=2)])
+        >>> round(game.value(game.solve("nash"), 12 - total), 2)
+        4.0
         """
         return outcomes.value(self._batched, eq, outcome)
 
     def gradient(self, eq: Equilibrium, outcome: cp.Expression) -> Gradient:
-        """A dict from every parameter to the outcome's gradient, as the equilibrium follows it."""
+        """Compute the gradient of a scalar outcome of the equilibrium in every parameter.
+
+        For an outcome :math:`f` and the equilibrium :math:`x(p)` at the parameters :math:`p`, this
+        is the total derivative of :math:`f(x(p), p)`.
+
+        Parameters
+        ----------
+        eq
+            A converged result of this game.
+        outcome
+            A scalar expression in aggregates, variables of `Agent` objects, sums over groups,
+            shared parameters and `Multiplier` symbols.
+
+        Returns
+        -------
+        Gradient
+            A dict from each parameter to the gradient in it. A parameter in `data` has a row for
+            each agent, and a last row if it is also used as a shared parameter. An entry is NaN if
+            the equilibrium has no derivative in that entry alone. The attribute `is_smooth` is
+            false at a kink, where the gradient is for the side on which active constraints with
+            zero multipliers become inactive. The attribute `status` says this in words.
+
+        Raises
+        ------
+        GameError
+            If the outcome is not unique at this equilibrium, or has no finite gradient.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+        >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+        >>> game = cg.Game([firms])
+        >>> gradient = game.gradient(game.solve("nash"), tax * total)
+        >>> float(gradient[tax].round(2)), gradient.status
+        (8.0, 'smooth')
+        """
         with self._batched.errors_in_own_words():
             return outcomes.gradient(self._batched, eq, outcome)
 
@@ -292,33 +634,53 @@ class Game:
         verbose: bool = False,
         **options: Any,
     ) -> Design:
-        """Choose parameters to minimize an outcome of the equilibrium. The optimum is local.
+        r"""Choose parameters that minimize an outcome of the equilibrium.
+
+        This finds a local optimum of the bilevel problem
+
+        .. math::
+
+            \min_{p \in P} f(x, p) \quad \text{subject to } x \text{ being an equilibrium at } p.
 
         Parameters
         ----------
         outcome
-            A scalar expression, or `cp.Maximize` of one.
+            The scalar expression :math:`f`, or `cp.Minimize` or `cp.Maximize` of one.
         over
-            The game-wide parameters to choose. The search begins at their values, which they keep.
+            The shared parameters :math:`p` to choose. The search begins at the allowed point
+            nearest to their values, and leaves those values unchanged.
         constraints
             Convex constraints on those parameters, and comparisons of any outcomes, such as a
-            revenue, a peak or a `Multiplier`.
+            revenue, a peak or a `Multiplier`. By default only the parameters' attributes apply.
         concept
-            The equilibrium that the agents reach.
+            The equilibrium that the agents reach, as in `solve`.
         starts
             The number of searches. All but the first begin at seeded random points.
-        max_solves, time_limit
-            Limits on the search. By default each start has 1,000 solves.
+        max_solves
+            The largest number of solves. By default each start has 1,000.
+        time_limit
+            The longest time to search, in seconds. By default there is no limit.
         verbose
             Whether to show progress.
         **options
-            They go to each `solve`.
+            Options for each `solve`.
 
         Returns
         -------
         Design
-            If no parameters were found that meet the constraints, it has those that came nearest,
-            `converged` is false, and a `ConvergenceWarning` names the constraint.
+            The best parameters found, and their equilibrium. If none meet the constraints, it has
+            those that came nearest, `converged` is false, and a `ConvergenceWarning` names the
+            constraint.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+        >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+        >>> design = cg.Game([firms]).design(cp.Maximize(tax * total), tax, [tax <= 10])
+        >>> float(design[tax].round(2)), round(design.value, 2)
+        (6.0, 24.0)
         """
         with self._batched.errors_in_own_words():
             leader = Leader(self, outcome, over, constraints)
@@ -333,7 +695,43 @@ class Game:
         solver: str | None = None,
         backend: str = "compiled",
     ) -> Array:
-        """Each agent's argmin of J_i(x, aggregate) + toll'x over its own set."""
+        r"""Compute each agent's optimal strategy with the aggregate held fixed.
+
+        As in a Wardrop equilibrium, agent :math:`i` ignores its effect on the aggregate
+        :math:`\sigma`. Given the toll :math:`t_i`, it solves, over its own constraints alone,
+
+        .. math::
+
+            \min_{x_i \in X_i} J_i(x_i, \sigma) + t_i^\top x_i.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+        aggregate
+            The aggregate's value, or a dict with a value for each aggregate, sum and other agent's
+            variable that the group depends on, keyed by object or name. It may be left out if there
+            are none.
+        toll
+            The extra price per unit of strategy, for all agents or for each. By default it is zero.
+        solver
+            `"CLARABEL"` or `"OSQP"`, or with `backend="cvxpy"` any installed solver. By default it
+            is chosen automatically.
+        backend
+            `"compiled"` solves the agents in batches, and `"cvxpy"` by `cp.Problem.solve`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The strategies, with a leading axis of agents for a population.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> game.best_response("firms", aggregate=100).round(1).tolist()
+        [95.0, 18.8, 92.5]
+        """
         solver = solver_name(solver, backend)
         if backend == "cvxpy":
             return requests.best_response(self._declaration, group, aggregate, toll, solver)
@@ -348,9 +746,38 @@ class Game:
         solver: str | None = None,
         backend: str = "compiled",
     ) -> Array:
-        """Each agent's feasible strategy that is nearest to its point.
+        """Project a point on each agent's own constraints, in the Euclidean norm.
 
-        Constraints that depend on others need the `aggregate`, as `best_response` takes it.
+        The coupling constraints are not imposed.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+        points
+            One point for all agents, or one for each, in the shape of the strategy.
+        aggregate
+            Values as in `best_response`. They are needed only if the group's constraints depend on
+            other agents.
+        solver
+            `"CLARABEL"` or `"OSQP"`, or with `backend="cvxpy"` any installed solver. By default it
+            is chosen automatically.
+        backend
+            `"compiled"` solves the agents in batches, and `"cvxpy"` by `cp.Problem.solve`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The nearest feasible strategies, with a leading axis of agents for a population.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x = cp.Variable(bounds=[1, 2])
+        >>> game = cg.Game([cg.Population(x, x**2, size=3, name="trio")])
+        >>> game.project("trio", [0, 1.5, 7]).round(2).tolist()
+        [1.0, 1.5, 2.0]
         """
         solver = solver_name(solver, backend)
         if backend == "cvxpy":
@@ -360,23 +787,101 @@ class Game:
     def response_problem(
         self, group: Group | str, agent: int | str = 0, *, aggregate: Any = None, toll: Any = None
     ) -> cp.Problem:
-        """Minimize J_i(x, aggregate) + toll'x over one agent's set, in the group's own variables.
+        r"""Write one agent's best response to a fixed aggregate as a CVXPY problem.
 
-        `aggregate` and `toll` may be numbers or `cp.Parameter`s. After a solve,
-        `group.strategy.value` holds the answer.
+        The problem minimizes :math:`J_i(x_i, \sigma) + t^\top x_i` over the agent's own
+        constraints, for the aggregate :math:`\sigma` and the toll :math:`t`.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+        agent
+            The agent's position in the group, or its label. By default it is the first agent.
+        aggregate
+            Values as in `best_response`. Each may also be a `cp.Parameter`.
+        toll
+            The extra price per unit of strategy, as numbers or a `cp.Parameter`. By default it is
+            zero.
+
+        Returns
+        -------
+        cvxpy.Problem
+            A problem in the group's own variables. After it is solved, `group.strategy.value` holds
+            the response.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> _ = game.response_problem("firms", 1, aggregate=100).solve("CLARABEL")
+        >>> round(float(game.groups[0].strategy.value), 1)
+        18.8
         """
         return requests.response_problem(self._declaration, group, agent, aggregate, toll)
 
     def projection_problem(
         self, group: Group | str, point: Any, agent: int | str = 0, *, aggregate: Any = None
     ) -> cp.Problem:
-        """Minimize |x - point|^2 over one agent's set. `point` may be a `cp.Parameter`."""
+        r"""Write the projection on one agent's own constraints as a CVXPY problem.
+
+        The problem minimizes :math:`\lVert x_i - z \rVert_2^2` for the point :math:`z`.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+        point
+            The point to project, as numbers or a `cp.Parameter`.
+        agent
+            The agent's position in the group, or its label. By default it is the first agent.
+        aggregate
+            Values as in `best_response`. They are needed only if the group's constraints depend on
+            other agents.
+
+        Returns
+        -------
+        cvxpy.Problem
+            A problem in the group's own variables. After it is solved, `group.strategy.value` holds
+            the projection.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> round(float(game.projection_problem("firms", -2.0).solve("CLARABEL")), 2)
+        4.0
+        """
         return requests.projection_problem(self._declaration, group, point, agent, aggregate)
 
     def potential_problem(self, concept: str) -> Potential:
-        """One CVXPY problem over all agents, whose minimum is the equilibrium.
+        """Write the game as one CVXPY problem, whose minimizer is the equilibrium.
 
-        It raises MethodError where the game has no potential that CVXPY can write.
+        The objective is a *potential*, a function whose gradient is the pseudo-gradient.
+
+        Parameters
+        ----------
+        concept
+            `"nash"`, `"wardrop"` or `"social"`, as in `solve`.
+
+        Returns
+        -------
+        Potential
+            The `problem`, and expressions for the strategies and aggregates in it.
+
+        Raises
+        ------
+        MethodError
+            If the game has no potential that CVXPY can express.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> game = markets.river_basin()
+        >>> potential = game.potential_problem("nash")
+        >>> _ = potential.problem.solve("CLARABEL")
+        >>> potential["firms"].value.round(1).tolist()
+        [21.1, 16.0, 2.7]
         """
         self._declaration.warn_if_nash(concept, 2)
         return Potential(with_externality(self._declaration, concept), concept)
@@ -406,7 +911,10 @@ class Game:
         return Objection(certificate.reason if certificate.convexity == "refuted" else None, better)
 
     def _hints(self, point: Any, client: Any, concept: str) -> Equilibrium | None:
-        """The end of a solve, if it gets anywhere. Beyond the paper, it begins at the point."""
+        """Solve the game to suggest multipliers to the certificate, or return None on failure.
+
+        A generalized or non-aggregative game is solved from `point`.
+        """
         is_plain = self._declaration.is_aggregative and not self._batched.is_generalized
         start = None if is_plain else point
         with suppress(GameError), Coordinator(self, concept, start=start, client=client) as run:

@@ -34,11 +34,33 @@ _TITLES = {"nash": "Nash equilibrium", "wardrop": "Wardrop equilibrium", "social
 def aggregate(
     eq: Equilibrium, ax: Axes | None = None, *, which: Any = None, columns: Any = None
 ) -> Axes:
-    """The aggregate against the limits that the coupling sets, with tolls on a second scale.
+    """Plot the aggregate with the limits that the coupling sets, and the tolls on a second scale.
 
-    Several stand side by side, unless `which` is one of them or its name. A game without an
-    `Average` or `Total` is drawn by the sum of its strategies. `columns` labels the entries, as in
-    `Equilibrium.to_frame`.
+    A game without an `Average` or `Total` is drawn by the sum of its strategies.
+
+    Parameters
+    ----------
+    eq
+        A result of `Game.solve` or `load`.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    which
+        One aggregate, or its name. By default all aggregates stand side by side.
+    columns
+        A label for each entry, such as a time stamp. By default the game's `coords` give them.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the plot.
+
+    Examples
+    --------
+    >>> from cvxgame import plot
+    >>> from cvxgame.models import markets
+    >>> ax = plot.aggregate(markets.cournot(cap=75).solve("nash"))
+    >>> ax.get_title()
+    'Nash equilibrium'
     """
     _check(eq)
     shown = eq._aggregates if which is None else (eq._aggregate(which),)
@@ -89,9 +111,40 @@ def strategies(
     *,
     columns: Any = None,
 ) -> Axes:
-    """A group's strategies, or all: each agent's where they are few, else their mean and spread.
+    """Plot the agents' strategies.
 
-    `columns` labels the entries, as in `Equilibrium.to_frame`.
+    Vector strategies are drawn as a line for each of up to 30 agents, and otherwise by their mean
+    and spread. Scalar strategies are drawn as a bar for each of up to 60 agents, and otherwise as a
+    histogram.
+
+    Parameters
+    ----------
+    eq
+        A result of `Game.solve` or `load`.
+    group
+        A group, or its name. By default all groups are drawn together.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    columns
+        A label for each entry, such as a time stamp. By default the game's `coords` give them.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the plot.
+
+    Raises
+    ------
+    ModelError
+        If no group is given, and the groups' strategies differ in size.
+
+    Examples
+    --------
+    >>> from cvxgame import plot
+    >>> from cvxgame.models import markets
+    >>> eq = markets.river_basin().solve("nash")
+    >>> plot.strategies(eq, "firms").get_title()
+    'firms: Nash equilibrium'
     """
     _check(eq)
     groups = eq._groups if group is None else (eq._group(group),)
@@ -126,7 +179,30 @@ def strategies(
 
 
 def convergence(eq: Equilibrium, ax: Axes | None = None) -> Axes:
-    """The residual after each round. Draw several results on the same axes to compare them."""
+    """Plot the residual after each round, on a logarithmic scale.
+
+    Parameters
+    ----------
+    eq
+        A result of `Game.solve` or `load`.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made. Draw several results on the
+        same axes to compare them.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the plot.
+
+    Examples
+    --------
+    >>> from cvxgame import plot
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> ax = plot.convergence(game.solve("nash"))
+    >>> len(plot.convergence(game.solve("wardrop"), ax).lines)
+    2
+    """
     from matplotlib.ticker import MaxNLocator
 
     _check(eq)

@@ -23,6 +23,26 @@ _LINE = 98  # characters
 
 @dataclass(frozen=True)
 class Statement:
+    """One finding of `Game.analyze`, in words.
+
+    Attributes
+    ----------
+    topic
+        The heading under which the finding is printed.
+    status
+        `"proved"` if it holds on all of the agents' sets, `"estimated"` if it was only seen at
+        sampled points, or `"unknown"`.
+    text
+        The finding.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> "proved" in {statement.status for statement in game.analyze().statements}
+    True
+    """
+
     topic: str
     status: Status
     text: str
@@ -30,48 +50,113 @@ class Statement:
 
 @dataclass(frozen=True)
 class OperatorReport:
-    """What is proved of the Nash or the Wardrop operator. The rest is None."""
+    r"""What `Game.analyze` has proved of the Nash or the Wardrop pseudo-gradient :math:`F`.
+
+    The constants :math:`\alpha` and :math:`L` satisfy, for all feasible :math:`x` and :math:`y`,
+
+    .. math::
+
+        (F(x) - F(y))^\top (x - y) \ge \alpha \lVert x - y \rVert^2, \qquad
+        \lVert F(x) - F(y) \rVert \le L \lVert x - y \rVert.
+
+    An attribute is None unless it is proved.
+
+    Attributes
+    ----------
+    alpha
+        The monotonicity constant. It is positive if the operator is strongly monotone, and negative
+        if it is not monotone.
+    lipschitz
+        The Lipschitz constant.
+    exact
+        Whether `alpha` and `lipschitz` are the Jacobian's own values. Otherwise they are bounds.
+    integrable
+        Whether the operator is the gradient of a potential.
+    step_bound
+        The method `"asymmetric_projection"` converges with any step below this.
+    unique
+        `"equilibrium"` if there is only one variational equilibrium, or `"aggregate"` if all have
+        the same aggregate.
+    guaranteed
+        The methods that converge with `step="theory"`.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> nash = game.analyze().nash
+    >>> bool(nash.alpha > 0), nash.unique
+    (True, 'equilibrium')
+    """
 
     alpha: float | None
-    """The monotonicity constant: positive if strongly monotone, negative if not monotone."""
     lipschitz: float | None
     exact: bool
-    """Whether these two are the Jacobian's own values. Otherwise they are valid bounds."""
     integrable: bool | None
-    """Whether the operator is the gradient of a potential."""
     step_bound: float | None
-    """Theorem 3: "asymmetric_projection" converges with any smaller step."""
     unique: Literal["equilibrium", "aggregate"] | None
-    """What is known to be unique among variational equilibria."""
     guaranteed: tuple[str, ...]
-    """The methods that converge with `step="theory"`."""
 
 
 @dataclass(frozen=True, repr=False)
 class TheoryReport:
-    """Which of the paper's guarantees hold for a game. A member is None unless it is proved."""
+    """The guarantees that hold for a game, from `Game.analyze`.
+
+    Print the report to read its findings. An attribute is None unless it is proved. The numbered
+    results are those of Paccagnan, Gentile, Parise, Kamgarpour and Lygeros, "Nash and Wardrop
+    equilibria in aggregative games with coupling constraints".
+
+    Attributes
+    ----------
+    title
+        A line that describes the game.
+    nash
+        The `OperatorReport` of the Nash pseudo-gradient.
+    wardrop
+        The `OperatorReport` of the Wardrop pseudo-gradient.
+    dual_step_bound
+        The method `"optimal_response"` converges with any step below this (Theorem 2).
+    epsilon_bound
+        A bound on what one agent gains by deviating from a Wardrop equilibrium (Proposition 2).
+    distance_bound
+        A bound on the distance between the Nash and the Wardrop strategies of all agents together
+        (Theorem 1).
+    aggregate_distance_bound
+        A bound on the distance between the Nash and the Wardrop aggregate (Theorem 1).
+    price_condition
+        Whether a separable price has so little curvature that, with convex own costs, the Nash
+        operator is strongly monotone for any number of agents (Corollary 1).
+    population_bound
+        The Nash operator is strongly monotone with more agents than this (Corollary 2).
+    unique_multipliers
+        Whether the coupling multipliers of the result given to `analyze` are unique (Proposition
+        4).
+    statements
+        All findings in words, as a tuple of `Statement` objects.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> report = game.analyze()
+    >>> report.nash.unique, list(report.to_frame().columns)
+    ('equilibrium', ['topic', 'status', 'text'])
+    """
 
     title: str
     nash: OperatorReport
     wardrop: OperatorReport
     dual_step_bound: float | None
-    """Theorem 2: the bound on the step of "optimal_response"."""
     epsilon_bound: float | None
-    """Proposition 2: the most that one agent gains by leaving a Wardrop equilibrium."""
     distance_bound: float | None
-    """Theorem 1: on the distance between all Nash strategies and all Wardrop strategies."""
     aggregate_distance_bound: float | None
-    """Theorem 1: on the distance between their aggregates."""
     price_condition: bool | None
-    """Corollary 1: whether a separable price bends little enough for any number of agents."""
     population_bound: float | None
-    """Corollary 2: the Nash operator is strongly monotone with more agents than this."""
     unique_multipliers: bool | None
-    """Proposition 4, for the equilibrium that was passed."""
     statements: tuple[Statement, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each statement."""
+        """Return a DataFrame with the topic, status and text of each statement."""
         import pandas as pd
 
         return pd.DataFrame([vars(statement) for statement in self.statements])

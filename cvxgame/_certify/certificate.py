@@ -20,46 +20,95 @@ _LEEWAY = 10.0  # over a solve's `tol`, as the two measure sizes differently
 
 
 def tolerance_after(tol: float) -> float:
-    """For the result of a solve to `tol`."""
+    """The tolerance with which to verify the result of a solve to `tol`."""
     return min(max(_LEEWAY * tol, CERTIFICATE_TOL), 0.5)
 
 
 @dataclass(frozen=True, repr=False)
 class Certificate:
-    """An independent check of some strategies. It is true in a condition only if `ok`.
+    """The verdict of `Game.verify` on some strategies, with the measured errors.
 
-    `violation` is in the units of its constraint, and `epsilon` and `gap` in those of the costs.
-    `relative_violation` and `residual` have no units; `ok` holds both to `tol`.
+    A certificate is true in a condition if it is `ok`.
+
+    Attributes
+    ----------
+    ok
+        Whether the point is accepted as an equilibrium. This needs `relative_violation` and
+        `residual` to be at most `tol`, and `convexity` not to be refuted.
+    concept
+        The concept that was checked, `"nash"`, `"wardrop"` or `"social"`.
+    tol
+        The relative tolerance of the check.
+    agents
+        The number of agents that were checked.
+    violation
+        The largest violation of any constraint, in that constraint's units.
+    relative_violation
+        The largest violation relative to its constraint's size.
+    worst_constraint
+        The constraint with the largest relative violation, or None.
+    epsilon
+        The most that one agent gains by a feasible deviation, or an upper bound on it, in units of
+        cost.
+    epsilon_is_exact
+        Whether convexity is proved and `epsilon` is the gain itself.
+    epsilon_agent
+        The agent that gains `epsilon`, or None.
+    gap
+        An upper bound on the gap function of the variational inequality, in units of cost.
+    residual
+        The longest projected gradient step of any agent, relative to the size of its strategy. This
+        measure of optimality differs from the residual of a solve.
+    worst_agent
+        The agent with the largest residual, or None.
+    reason
+        Why the point is not accepted, or None if it is.
+    rechecked
+        The number of agents that were checked again through CVXPY alone.
+    convexity
+        What is known of each agent's cost in its own variables, or for `"social"` of the total
+        cost. It is `"proved"` convex, `"sampled"` if there is no proof but a search found no better
+        strategy, or `"refuted"`.
+    variational
+        Whether all agents had to have the same multipliers on the coupling.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> certificate = game.verify(game.solve("nash"))
+    >>> bool(certificate), certificate.agents, certificate.convexity
+    (True, 3, 'proved')
     """
 
     ok: bool
     concept: str
     tol: float
     agents: int
-    violation: float  # the most by which any constraint fails
+    violation: float
     relative_violation: float
     worst_constraint: str | None
-    epsilon: float  # the most that one agent gains by a feasible deviation
-    epsilon_is_exact: bool  # otherwise an upper bound, or a figure that assumes convexity
+    epsilon: float
+    epsilon_is_exact: bool
     epsilon_agent: str | None
-    gap: float  # an upper bound on the variational inequality's gap function
-    residual: float  # the longest projected gradient step of any agent, relative to its size
+    gap: float
+    residual: float
     worst_agent: str | None
-    reason: str | None  # why the point is not accepted
-    rechecked: int = 0  # how many agents were checked again through CVXPY alone
-    convexity: str = "sampled"  # of each agent's cost in its own variables; or "proved", "refuted"
-    variational: bool = True  # whether all agents had to be content with the same multipliers
+    reason: str | None
+    rechecked: int = 0
+    convexity: str = "sampled"
+    variational: bool = True
 
     @property
     def sampled(self) -> bool:
-        """Whether only some agents were checked. All of them are, in a game of any size."""
+        """Whether only some agents were checked. It is always false, in a game of any size."""
         return False
 
     def __bool__(self) -> bool:
         return self.ok
 
     def to_frame(self) -> pd.DataFrame:
-        """One row with a column for each field, so that certificates stack with `pd.concat`."""
+        """Return a DataFrame of one row, with a column for each field, for use in `pd.concat`."""
         import pandas as pd
 
         return pd.DataFrame([asdict(self)])

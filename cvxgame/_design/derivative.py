@@ -19,14 +19,34 @@ from cvxgame._model.groups import Group
 from cvxgame._model.symbols import Expression, Multiplier
 from cvxgame._result.equilibrium import Equilibrium
 
-ONE_SIDED = "one-sided: a constraint holds with no multiplier"
+ONE_SIDED = "one-sided: an active constraint has a zero multiplier"
 
 
 class Derivative:
-    """Of an equilibrium in a parameter. Each array has the value's shape, then the parameter's.
+    """The derivative of an equilibrium with respect to a parameter, from `Game.derivative`.
 
-    Index it as a result. What is not unique raises GameError. At a kink `is_smooth` is false, and
-    the numbers are for a rise of each entry, or for a fall where the equilibrium cannot follow one.
+    Index it as an `Equilibrium`, by a group, a variable, an aggregate, the name of one, or an
+    expression. Each array has the value's shape followed by the parameter's. Asking for a quantity
+    that is not unique at the equilibrium raises `GameError`.
+
+    Attributes
+    ----------
+    is_smooth
+        Whether the derivative is two-sided. At a kink it is false, and the numbers are for an
+        increase of each entry of the parameter, or for a decrease where an increase is impossible.
+    status
+        `"smooth"`, or the reason why the derivative is one-sided.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+    >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+    >>> game = cg.Game([firms])
+    >>> derivative = game.derivative(game.solve("nash"), tax)
+    >>> float(derivative[total].round(3)), derivative.is_smooth
+    (-0.667, True)
     """
 
     is_smooth: bool
@@ -46,7 +66,7 @@ class Derivative:
                 raise GameError(
                     f"The equilibrium has no derivative in `{self._game.describe(parameter)}`"
                     f"{where}: any change makes it jump between tied choices, leaves no feasible "
-                    "point, or gives weight to a term whose slope is infinite. Add a small "
+                    "point, or gives weight to a term whose gradient is infinite. Add a small "
                     "quadratic cost or weight, or leave out a constraint that repeats."
                 )
             self._moves.append(move)
@@ -55,7 +75,7 @@ class Derivative:
 
     @property
     def aggregate(self) -> Array | None:
-        """Of the game's Average or Total, or None unless it has just one."""
+        """The derivative of the game's `Average` or `Total`, or None unless it has just one."""
         symbol = self._game.aggregate
         return None if symbol is None else self[symbol]
 
@@ -77,19 +97,36 @@ class Derivative:
         return self._of(outcome, what)
 
     def multiplier(self, constraint: Any, group: Group | str | None = None) -> Any:
-        """The derivative of what `eq.multiplier` gives for the same arguments.
+        """Return the derivative of what `Equilibrium.multiplier` gives for these arguments.
 
         Parameters
         ----------
         constraint
-            A coupling constraint or an agent's own: the object, its name or its position.
+            A coupling constraint or an agent's own, as the object, its name or its position.
         group
-            The group whose own constraint it is, if several list it or it is given by position.
+            The group whose own constraint it is, or its name. It is needed if several groups list
+            the constraint, or an own constraint is given by position.
 
         Returns
         -------
         numpy.ndarray
-            For an own constraint that is a cone, a list with an array for each argument.
+            The derivative. An own constraint that is a cone gives a list with an array for each
+            argument.
+
+        Raises
+        ------
+        GameError
+            If the multiplier is not unique.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+        >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+        >>> game = cg.Game([firms], coupling={"cap": total <= 6})
+        >>> float(game.derivative(game.solve("nash"), tax).multiplier("cap").round(2))
+        -1.0
         """
         if not self._eq._is_coupling(constraint, group):
             owner, position = self._eq._own_position(constraint, group)
@@ -127,7 +164,7 @@ class Derivative:
         return found[0] if len(found) == 1 else found
 
     def _shaped(self, rows: Array, shape: tuple[int, ...]) -> Array:
-        """From a row for each entry of the parameter."""
+        """Reshape a row for each entry of the parameter to `shape` followed by the parameter's."""
         return np.asarray(np.moveaxis(rows, 0, -1).reshape((*shape, *self._parameter.shape)) + 0.0)
 
 

@@ -22,19 +22,57 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Trial(Frozen):
-    """One solve of the game. `value` is NaN where it gave no equilibrium, and `status` says why."""
+    """The record of one solve in the search of `Game.design`.
+
+    Attributes
+    ----------
+    start
+        The number of the search that the solve belongs to.
+    parameters
+        The values of all chosen parameters, in one flat array.
+    value
+        The outcome, or NaN if the solve gave no equilibrium.
+    status
+        How the solve ended, and so why `value` is NaN if it is.
+    seconds
+        The time since the design began.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+    >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+    >>> design = cg.Game([firms]).design(cp.Maximize(tax * total), tax, [tax <= 10])
+    >>> design.history[0].parameters.tolist()
+    [0.0]
+    """
 
     start: int
-    parameters: Array  # all of them, flat
+    parameters: Array
     value: float
     status: str
     seconds: float
 
 
 class Trials(tuple[Trial, ...]):
+    """The history of a `Design`, as a tuple with a `Trial` for each solve.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+    >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+    >>> design = cg.Game([firms]).design(cp.Maximize(tax * total), tax, [tax <= 10])
+    >>> list(design.history.to_frame().columns)
+    ['start', 'parameters', 'value', 'status', 'seconds']
+    """
+
     __slots__ = ()
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a DataFrame with a row for each solve, and a column for each field of `Trial`."""
         import pandas as pd
 
         return pd.DataFrame([vars(trial) for trial in self]).rename_axis("trial")
@@ -42,9 +80,33 @@ class Trials(tuple[Trial, ...]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The best parameters that were seen, and their verified equilibrium `eq`.
+    """The best parameters that `Game.design` found, and the equilibrium at them.
 
-    Index it by a parameter or its name. If `converged`, they are a local optimum.
+    `design[parameter]` or `design["name"]` gives a parameter's best value.
+
+    Attributes
+    ----------
+    value
+        The outcome at the best parameters.
+    eq
+        The verified equilibrium at the best parameters.
+    converged
+        Whether the parameters are a local optimum that meets the constraints.
+    status
+        Why the search ended.
+    history
+        A tuple with a record for each solve, which has its `start`, flat `parameters`, `value`,
+        `status` and `seconds`. `history.to_frame()` gives a DataFrame.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total, tax = cp.Variable(nonneg=True), cg.Total(), cp.Parameter(value=0.0)
+    >>> firms = cg.Population(x, (tax + total - 12) * x, size=2)
+    >>> design = cg.Game([firms]).design(cp.Maximize(tax * total), tax, [tax <= 10])
+    >>> design.converged, float(design[tax].round(2)), float(design.eq[total].round(2))
+    (True, 6.0, 4.0)
     """
 
     value: float

@@ -32,9 +32,10 @@ MOST_AGENTS = 10**9
 
 
 class Group:
-    """What an `Agent` and a `Population` have in common.
+    """The base class of `Agent` and `Population`.
 
-    A game works on copies, in which rivals' variables are symbols: see `Declaration`.
+    A game works on copies of its groups, in which symbols replace other agents' variables.
+    `Declaration` makes those copies.
     """
 
     size: int = 1
@@ -81,9 +82,36 @@ class Group:
         tell_apart([self, *self._variables])
 
     def sum(self, expression: Expression) -> Expression:
-        """The sum over this group's agents of an expression in their variables and data.
+        """Form the sum of an expression over this group's agents.
 
-        In an outcome it may hold aggregates too, as the cost does.
+        The sum may be used in coupling constraints, in other groups' costs and constraints, and in
+        outcomes such as that of `Game.design`.
+
+        Parameters
+        ----------
+        expression
+            One agent's term, in the group's variables and data. In an outcome it may also use
+            aggregates, as the cost does.
+
+        Returns
+        -------
+        cvxpy.Expression
+            The sum, in the shape of `expression`.
+
+        Raises
+        ------
+        ModelError
+            If the expression uses a variable that is not this group's.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, rate = cp.Variable(), cp.Parameter()
+        >>> plants = cg.Population(x, (x - 5) ** 2, data={rate: [1, 2]})
+        >>> game = cg.Game([plants], coupling=[plants.sum(rate * x) <= 10])
+        >>> game.solve("nash")[plants].round(2).tolist()
+        [4.0, 3.0]
         """
         term = cp.Expression.cast_to_const(expression)
         refuse_unreadable([term])
@@ -99,7 +127,30 @@ class Group:
         return total + 0
 
     def update(self, data: Mapping[Expression, Any]) -> None:
-        """New rows for some parameters of `data`. Every game with this group then uses them."""
+        """Replace the agents' data for some parameters, in every game that has this group.
+
+        Parameters
+        ----------
+        data
+            A dict from parameters in the population's `data` to arrays with a row for each agent.
+
+        Raises
+        ------
+        ModelError
+            If a parameter is not in the group's `data`, or the number of rows differs. An `Agent`
+            has no data, so set its parameters' `value` instead.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxgame as cg
+        >>> x, target = cp.Variable(), cp.Parameter()
+        >>> pair = cg.Population(x, (x - target) ** 2, data={target: [1, 2]})
+        >>> game = cg.Game([pair])
+        >>> pair.update({target: [3, 4]})
+        >>> game.solve("nash")[pair].round(2).tolist()
+        [3.0, 4.0]
+        """
         found = self._rows(data, "`update`")
         for parameter, rows in found.items():
             if parameter not in self._data:
@@ -127,7 +178,7 @@ class Group:
 
     @property
     def _heard(self) -> list[Expression]:
-        """The aggregates, sums and rivals that the cost or the constraints use."""
+        """The aggregates, sums and other agents' variables in the cost or the constraints."""
         return shared_variables([self.cost, *self.constraints])
 
     def __repr__(self) -> str:
@@ -241,16 +292,64 @@ class Group:
 
 
 class Agent(Group):
-    """One agent, which chooses `strategy` to minimize `cost` subject to `constraints`.
+    """One agent, which chooses a strategy to minimize its cost subject to its own constraints.
 
-    `strategy` is a variable or an affine expression of variables. The cost and the constraints may
-    use aggregates, other Agents' variables and other groups' sums. A constraint binds this agent
-    alone. A variable that no other agent pins down is private to it.
+    The cost and the constraints may use aggregates, the variables of other `Agent` objects and sums
+    over other groups. The agent takes the others' choices as given. Any further variable is private
+    to the agent, which chooses it too.
 
-    `adds` maps each Average or Total to what the agent adds to it; by default its strategy, to
-    the game's one aggregate. Under "nash" it counts the share `conduct` of its effect on them: a
-    number, a parameter, or a dict of those by aggregate. With a `weight` r it pays 1/r of each
-    shared multiplier, which selects one of Rosen's equilibria.
+    Parameters
+    ----------
+    strategy
+        A `cp.Variable`, or an affine expression of variables.
+    cost
+        A scalar expression that is convex in the agent's own variables. It may also be a number, or
+        `cp.Minimize` or `cp.Maximize` of an expression.
+    constraints
+        Convex constraints that bind this agent alone. By default only the variables' attributes,
+        such as `nonneg`, apply.
+    name
+        The name in results and messages. By default it is `"agent"`, and a result's `names` tells
+        unnamed groups apart.
+    weight
+        A positive number :math:`r`. The agent pays :math:`1/r` of each coupling multiplier, which
+        selects one of Rosen's normalized equilibria. By default it is 1.
+    adds
+        A dict from each `Average` or `Total` to the affine expression that the agent adds to it. By
+        default the agent adds its strategy to the game's one aggregate.
+    conduct
+        The share, from 0 to 1, of its own effect on the aggregates that the agent takes into
+        account in a Nash equilibrium. It is a number, a parameter, or a dict of those by aggregate.
+        By default it is 1, and 0 makes the agent a price taker.
+
+    Attributes
+    ----------
+    name
+        The declared name.
+    size
+        The number of agents, which is 1.
+    strategy
+        The declared strategy.
+    cost
+        The expression that is minimized. For `cp.Maximize` it is the negated objective.
+    constraints
+        The declared constraints, as a tuple.
+
+    Raises
+    ------
+    ModelError
+        If the declaration is not valid, as with a cost that is not scalar or an integer variable.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> a, b = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    >>> first = cg.Agent(a, cp.Maximize((12 - a - b) * a - 3 * a))
+    >>> second = cg.Agent(b, cp.Maximize((12 - a - b) * b))
+    >>> eq = cg.Game([first, second]).solve("nash")
+    >>> float(eq[first].round(2)), float(eq[second].round(2))
+    (2.0, 5.0)
     """
 
     def __init__(
@@ -269,11 +368,69 @@ class Agent(Group):
 
 
 class Population(Group):
-    """Many agents of one form, each with its own copy of the variables.
+    """Many agents whose problems have one form and differ only in their data.
 
-    `data` maps parameters to arrays with one row for each agent; `size` gives the number of
-    agents where there is no data, and `labels` their names. The rest is as for `Agent`; `weight`
-    and `conduct` may have a number for each agent.
+    Write the problem of one agent. Each of up to :math:`10^9` agents gets its own copy of the
+    variables, and its own values for the parameters in `data`. All other parameters are shared.
+
+    Parameters
+    ----------
+    strategy
+        One agent's `cp.Variable`, or an affine expression of its variables.
+    cost
+        A scalar expression that is convex in the agent's own variables. It may also be a number, or
+        `cp.Minimize` or `cp.Maximize` of an expression.
+    constraints
+        Convex constraints that bind each agent alone. By default only the variables' attributes,
+        such as `nonneg`, apply.
+    data
+        A dict from parameters to arrays with a row for each agent. An array may come from NumPy,
+        pandas, `scipy.sparse` or Dask. By default all agents are identical.
+    size
+        The number of agents. By default it follows from `data` or `labels`.
+    name
+        The name in results and messages. By default it is `"population"`, and a result's `names`
+        tells unnamed groups apart.
+    weight
+        One positive number :math:`r`, or one for each agent. An agent pays :math:`1/r` of each
+        coupling multiplier. By default it is 1.
+    adds
+        A dict from each `Average` or `Total` to the affine expression that one agent adds to it. By
+        default each agent adds its strategy to the game's one aggregate.
+    conduct
+        The share, from 0 to 1, of its own effect on the aggregates that an agent takes into account
+        in a Nash equilibrium. It is one number, one for each agent, a parameter, or a dict of those
+        by aggregate. By default it is 1, and 0 makes an agent a price taker.
+    labels
+        A name for each agent, for tables and messages. By default agents are numbered from 0.
+
+    Attributes
+    ----------
+    name
+        The declared name.
+    size
+        The number of agents.
+    strategy
+        The declared strategy of one agent.
+    cost
+        The expression that each agent minimizes. For `cp.Maximize` it is the negated objective.
+    constraints
+        The declared constraints, as a tuple.
+
+    Raises
+    ------
+    ModelError
+        If the declaration is not valid, or `data`, `size` and `labels` disagree on the number of
+        agents.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total, unit_cost = cp.Variable(nonneg=True), cg.Total(), cp.Parameter()
+    >>> firms = cg.Population(x, (unit_cost + total - 12) * x, data={unit_cost: [2, 4]})
+    >>> cg.Game([firms]).solve("nash")[firms].round(2).tolist()
+    [4.0, 2.0]
     """
 
     def __init__(
@@ -327,7 +484,7 @@ def fits(term: Expression, symbol: Expression) -> bool:
 
 
 def agent_name(group: Group, name: str, index: int) -> str:
-    """For messages, in a game that calls the group `name`."""
+    """The name of one agent in messages, in a game that calls its group `name`."""
     label = group._labels[index] if group._labels else index
     if group._is_merged:
         return str(label)
@@ -339,18 +496,18 @@ def data_label(group: Group, parameter: Expression) -> str:
 
 
 def all_constraints(group: Group) -> list[Constraint]:
-    """With those that the variables' attributes stand for, and without empty ones."""
+    """The group's nonempty constraints, including those implied by its variables' attributes."""
     implied = [constraint for v in group._variables for constraint in attribute_constraints(v)]
     return [c for c in [*group.constraints, *implied] if all(arg.size for arg in c.args)]
 
 
 def dependent_constraints(group: Group) -> list[Constraint]:
-    """Those that use aggregates, sums or rivals."""
+    """The group's own constraints that use aggregates, sums or other agents' variables."""
     return [constraint for constraint in group.constraints if shared_variables([constraint])]
 
 
 def with_bounds(group: Group) -> list[Constraint]:
-    """Its constraints, and then the domains of the variables that have `bounds`."""
+    """The group's constraints, followed by the domains of its variables that have `bounds`."""
     bounds = [rule for v in group._variables if v.attributes["bounds"] for rule in v.domain]
     return [*group.constraints, *bounds]
 

@@ -14,7 +14,7 @@ Constraint: TypeAlias = Any
 
 
 class Shared(cp.Variable):  # type: ignore[misc]
-    """What agents add up to. It is a variable to CVXPY, but not the choice of who uses it."""
+    """A quantity that depends on other agents. CVXPY sees a variable, but no agent chooses it."""
 
 
 class Aggregate(Shared):
@@ -30,11 +30,60 @@ class Aggregate(Shared):
 
 
 class Average(Aggregate):
-    """The mean of what agents add, by default their strategies: the paper's sigma."""
+    r"""The mean of what the agents add, as a CVXPY expression.
+
+    .. math::
+
+        \sigma = \frac{1}{M} \sum_{i=1}^M x_i
+
+    Here :math:`x_i` is the strategy of agent :math:`i`, or the term that its group gives in `adds`.
+    The mean is over the :math:`M` agents that add to it.
+
+    Parameters
+    ----------
+    shape
+        The shape of what one agent adds. By default it is a scalar.
+    name
+        The name in results and messages. By default it is `"average"`, with a number if a game has
+        several.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, mean = cp.Variable(), cg.Average()
+    >>> crowd = cg.Population(x, x**2 / 2 + (mean - 6) * x, size=100)
+    >>> float(cg.Game([crowd]).solve("wardrop")[mean].round(2))
+    3.0
+    """
 
 
 class Total(Aggregate):
-    """The sum of what agents add, by default their strategies."""
+    r"""The sum of what the agents add, as a CVXPY expression.
+
+    .. math::
+
+        \sigma = \sum_{i=1}^M x_i
+
+    Here :math:`x_i` is the strategy of agent :math:`i`, or the term that its group gives in `adds`.
+
+    Parameters
+    ----------
+    shape
+        The shape of what one agent adds. By default it is a scalar.
+    name
+        The name in results and messages. By default it is `"total"`, with a number if a game has
+        several.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total = cp.Variable(nonneg=True), cg.Total()
+    >>> firms = cg.Population(x, (total - 12) * x, size=3)
+    >>> float(cg.Game([firms]).solve("nash")[total].round(2))
+    9.0
+    """
 
 
 class GroupSum(Shared):
@@ -47,7 +96,7 @@ class GroupSum(Shared):
 
 
 class Rival(Shared):
-    """An Agent's `variable`, in the problems of others: a sum of one term."""
+    """The symbol that stands for one Agent's `variable` in the other agents' problems."""
 
     def __init__(self, variable: Expression, name: str) -> None:
         super().__init__(variable.shape, name=name)
@@ -55,7 +104,26 @@ class Rival(Shared):
 
 
 class Multiplier(Shared):
-    """The multiplier of a coupling constraint, for use in an outcome."""
+    """The Lagrange multiplier of a coupling constraint, as a CVXPY expression.
+
+    It is for *outcomes*, the expressions that are evaluated at an equilibrium by `eq[...]`,
+    `Game.value`, `Game.gradient` and `Game.design`. An agent's cost or constraints may not use it.
+
+    Parameters
+    ----------
+    constraint
+        The very constraint object that is in the game's `coupling`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total = cp.Variable(nonneg=True), cg.Total()
+    >>> cap = total <= 6
+    >>> eq = cg.Game([cg.Population(x, (total - 12) * x, size=2)], [cap]).solve("nash")
+    >>> float(eq[cg.Multiplier(cap) * total].round(2))
+    18.0
+    """
 
     def __init__(self, constraint: Constraint) -> None:
         if not isinstance(constraint, cp.Constraint):
@@ -78,9 +146,35 @@ def shared_variables(parts: Iterable[Expression | Constraint]) -> list[Expressio
 
 
 def power(base: Expression, exponent: Any) -> Expression:
-    """`base ** exponent` entry by entry, where the exponent may be an array or a parameter.
+    """Raise each entry of an expression to a power.
 
-    `cp.power` takes one number. In a price, the exponents are used exactly as given.
+    Unlike `cp.power`, this takes an exponent for each entry, and does not round an exponent to a
+    fraction.
+
+    Parameters
+    ----------
+    base
+        A CVXPY expression.
+    exponent
+        A number, an array or a parameter. It is a scalar or has the shape of `base`.
+
+    Returns
+    -------
+    cvxpy.Expression
+        The entrywise power.
+
+    Raises
+    ------
+    ModelError
+        If an exponent is not finite, or the shapes differ.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> load = cp.Variable(2, value=[4.0, 2.0])
+    >>> cg.power(load, [0.5, 3]).value.round(6).tolist()
+    [2.0, 8.0]
     """
     if not isinstance(exponent, cp.Expression):
         values = np.asarray(exponent, dtype=float)

@@ -36,10 +36,29 @@ _BELOW_ZERO = 1e-6  # relative: what a conic solver's error cannot explain
 
 
 class Potential(Everyone):
-    """`problem` is a `cp.Problem` whose minimum is the equilibrium.
+    """A game written as one CVXPY problem, from `Game.potential_problem`.
 
-    `potential[group]`, `potential[variable]` and `aggregate` are CVXPY expressions, shaped as on
-    a result. The coupling constraints come last in `problem.constraints`, in their order.
+    Index it by a group, a variable, an aggregate or the name of one. That gives a CVXPY expression
+    in the shape that an `Equilibrium` gives, which has a `value` once the problem is solved.
+
+    Attributes
+    ----------
+    problem
+        A `cp.Problem` whose minimizer is the equilibrium. Its last constraints are the coupling
+        constraints, in their order.
+    aggregate
+        The expression for the game's `Average` or `Total`, or None unless it has just one.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> game = markets.river_basin()
+    >>> potential = game.potential_problem("nash")
+    >>> _ = potential.problem.solve("CLARABEL")
+    >>> round(float(potential.aggregate.value), 1)
+    39.9
+    >>> round(float(potential.problem.constraints[-2].dual_value), 2)  # of "station 1"
+    0.57
     """
 
     problem: Any
@@ -125,7 +144,7 @@ class Potential(Everyone):
         return rows if rows.shape == shape else cp.reshape(rows, shape, order="C")
 
     def _stand_for_symbols(self) -> dict[Expression, Expression]:
-        """What each variable of the coupling is in this problem."""
+        """Map each symbol in the coupling constraints to its expression in this problem."""
         declaration = self._declaration
         found = dict(self._aggregates)
         for group, each in self._blocks.items():
@@ -149,7 +168,7 @@ class Potential(Everyone):
 
 
 class Minimum:
-    """The plain solve of a potential. It raises MethodError unless that ends at an equilibrium."""
+    """CVXPY's solution of a potential. It raises MethodError unless that is an equilibrium."""
 
     def __init__(self, potential: Potential, solver: str | None) -> None:
         self._potential = potential

@@ -22,7 +22,7 @@ _PLAIN = "biufmMU"  # the kinds of arrays that a file can hold without pickle
 
 @dataclass(frozen=True, eq=False)
 class Axis(Frozen):
-    """Times with a `zone` are held in UTC."""
+    """The name and the labels of one axis. Times with a `zone` are held in UTC."""
 
     name: str
     labels: Array
@@ -59,7 +59,7 @@ def as_index(labels: Any, what: str) -> pd.Index[Any]:
 def entry_labels(
     shape: tuple[int, ...], columns: Any, axes: Sequence[Axis]
 ) -> pd.Index[Any] | None:
-    """For the flat entries of a value: the caller's `columns`, or else the game's for a vector."""
+    """Labels for a value's flat entries: `columns` if given, or else the game's for a vector."""
     if columns is None:
         return next((axis.index() for axis in axes if shape == (len(axis),)), None)
     if len(index := as_index(columns, "`columns`")) != (size := int(np.prod(shape))):
@@ -108,7 +108,7 @@ def check_axes(axes: Sequence[Axis], game: Declaration) -> None:
 
 
 def _as_axis(name: str, labels: Any) -> Axis:
-    """What is no number, time or text becomes text."""
+    """Make an Axis, in which labels other than numbers, times and text become text."""
     if type(labels) is np.ndarray and labels.ndim == 1 and labels.dtype.kind in _PLAIN:
         return Axis(name, labels.copy())  # without the time that loading pandas takes
     import pandas as pd

@@ -11,7 +11,7 @@ from cvxgame._result.records import GroupResult
 
 
 def is_consistent(saved: Mapping[str, Any]) -> bool:
-    """`saved` has the fields of an `Equilibrium`. One of the wrong type may raise an error."""
+    """Whether the saved fields of an `Equilibrium` agree. One of a wrong type may raise."""
     return all(_conditions(saved))
 
 

@@ -86,7 +86,7 @@ def to_dataset(
 
 
 def _variables(group: GroupResult) -> Iterator[_Item]:
-    """The named ones, or else the strategy."""
+    """Yield the group's named variables, or its strategy if none has a name."""
     parts = [(p.name, p.shape, group.values, p.entries) for p in group.places if p.name]
     for name, shape, rows, entries in parts or [("", group.shape, group.strategies, slice(None))]:
         if isinstance(rows, SparseRows) and group.is_population:

@@ -32,7 +32,7 @@ def brief(values: Array) -> str:
 
 
 def value_range(rows: Array | SparseRows) -> str:
-    """Without making sparse rows dense."""
+    """The range of the values as text, found without making sparse rows dense."""
     if isinstance(rows, SparseRows):
         common = 0.0 if rows.common is None else rows.common
         rows = np.array(
@@ -52,7 +52,7 @@ def panel(title: str, *parts: str, ok: bool | None = None) -> Markup:
 
 
 def table(rows: Iterable[Sequence[str]], heads: Sequence[str] = ()) -> Markup:
-    """Without `heads`, the first cell of each row is its label."""
+    """An HTML table. Without `heads`, the first cell of each row is its label."""
     lines = ["".join(f'<th style="{_LABEL}">{_safe(head)}</th>' for head in heads)] * bool(heads)
     for first, *others in rows:
         label = f'<td style="{_CELL if heads else _LABEL}">{_safe(first)}</td>'

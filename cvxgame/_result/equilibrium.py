@@ -45,10 +45,43 @@ class _Source(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibrium(Frozen):
-    """The strategies, tolls and record of one solve. Trust it only if `converged` is true.
+    """The result of a solve, which is an equilibrium only if `converged` is true.
 
-    Index it by a group, a variable or an aggregate, by the name of one, or by any CVXPY expression.
-    A population's values have a leading axis of agents.
+    Index a result to read its values. `eq[group]` gives a group's strategies, `eq[variable]` any
+    variable's values, and `eq[symbol]` an `Average` or a `Total`. The name of any of these also
+    works, and `eq[expression]` evaluates any CVXPY expression. `key in eq` tests whether a key is
+    known.
+
+    A population's arrays have a leading axis of agents. A result is immutable, and can be pickled.
+
+    Attributes
+    ----------
+    concept
+        `"nash"`, `"wardrop"` or `"social"`.
+    method
+        The method that gave the result.
+    converged
+        Whether the residual reached the tolerance, and the point passed verification.
+    status
+        Why the run ended, as text for a reader. In code, test `converged`.
+    residual
+        An estimate of the relative error. `Round` describes its parts.
+    aggregate
+        The value of the game's `Average` or `Total`, or None unless it has just one.
+    seconds
+        The time that the solve took.
+    history
+        A tuple with a `Round` for each iteration. `history.to_frame()` gives a DataFrame.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxgame as cg
+    >>> x, total = cp.Variable(nonneg=True, name="output"), cg.Total()
+    >>> firms = cg.Population(x, (total - 12) * x, size=2)
+    >>> eq = cg.Game([firms]).solve("nash")
+    >>> eq[firms].round(2).tolist(), float(eq[12 - total].round(2)), "output" in eq
+    ([4.0, 4.0], 4.0, True)
     """
 
     concept: str
@@ -70,34 +103,37 @@ class Equilibrium(Frozen):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the groups, in the game's order. Unnamed groups are told apart here."""
         return tuple(group.name for group in self._groups)
 
     @property
     def aggregates(self) -> dict[str, Array]:
-        """Each Average and Total, by name. `aggregate` is None unless there is just one."""
+        """A dict with the value of each `Average` and `Total`, by name."""
         return {found.name: found.value for found in self._aggregates}
 
     @property
     def iterations(self) -> int:
+        """The number of rounds that the solve took."""
         return len(self.history)
 
     @property
     def primal_updates(self) -> int:
-        """How often every agent solved a problem."""
+        """The number of passes over the agents, in each of which every agent solved a problem."""
         return self.history[-1].primal_updates if self.history else 0
 
     @property
     def dual_updates(self) -> int:
-        """How often the multipliers moved."""
+        """The number of times that the coupling multipliers were updated."""
         return self.history[-1].dual_updates if self.history else 0
 
     @property
     def multipliers(self) -> tuple[Array, ...]:
-        """One for each coupling constraint, in their order."""
+        """The multiplier of each coupling constraint, in the order of the coupling."""
         return tuple(constraint.multiplier for constraint in self._constraints)
 
     @property
     def total_cost(self) -> float:
+        """The sum of all agents' costs, without tolls and without the game's externality."""
         return float(sum(group.costs.sum() for group in self._groups))
 
     def __getitem__(self, key: Any) -> Array:
@@ -147,25 +183,38 @@ class Equilibrium(Frozen):
         return True
 
     def multiplier(self, constraint: Any, group: Group | str | None = None) -> Any:
-        """The multiplier of a coupling constraint, or of an agent's own constraint.
+        """Return the Lagrange multiplier of a coupling constraint, or of an agent's own.
 
         It is the price per unit of `lhs - rhs`, or of `rhs - lhs` for `>=`.
 
         Parameters
         ----------
         constraint
-            The constraint itself, its name or text, or its position. A position is in the
-            coupling, unless `group` is given.
+            The constraint itself, its name or text, or its position. A position is in the coupling,
+            unless `group` is given.
         group
-            The group whose own constraint it is. It is needed for a constraint that several
-            groups list, and for an own constraint in a loaded result.
+            The group whose own constraint it is, or its name. It is needed for a constraint that
+            several groups list, and for an own constraint in a loaded result.
 
         Returns
         -------
         numpy.ndarray
-            For an own constraint, the `dual_value` that CVXPY would give in that agent's problem,
-            with a leading axis of agents for a population. As in CVXPY, an own constraint that is
-            a second-order, exponential or power cone gives a list with an array for each argument.
+            The multiplier. For an own constraint it is the `dual_value` that CVXPY would give in
+            that agent's problem, with a leading axis of agents for a population. As in CVXPY, an
+            own constraint that is a second-order, exponential or power cone gives a list with an
+            array for each argument.
+
+        Raises
+        ------
+        ModelError
+            If the result has no such constraint. The error is also a `KeyError`.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> float(eq.multiplier("station 1").round(3))
+        0.574
         """
         if self._is_coupling(constraint, group):
             return self._constraints[self._position(constraint)].multiplier
@@ -220,20 +269,10 @@ class Equilibrium(Frozen):
         )
 
     def toll(self, group: Group | str) -> Array:
-        """What all coupling constraints add to the price of a unit of the group's strategy."""
-        found = self._group(group)
-        return found.shaped(found.tolls, found.shape)
+        r"""Return the extra price per unit of strategy that the coupling constraints impose.
 
-    def costs(self, group: Group | str) -> Array:
-        """Each agent's cost, without tolls."""
-        found = self._group(group)
-        return found.shaped(found.costs, ())
-
-    def payments(self, group: Group | str) -> Array:
-        """What each agent pays at the multipliers for its own terms in the coupling.
-
-        An agent whose terms relieve a constraint is paid, and its entry is negative. With a
-        `weight` r, an agent pays 1/r of each multiplier.
+        For the coupling :math:`\sum_i A_i x_i \le b` with the multiplier :math:`\lambda`, the toll
+        of agent :math:`i` is :math:`A_i^\top \lambda`.
 
         Parameters
         ----------
@@ -243,7 +282,63 @@ class Equilibrium(Frozen):
         Returns
         -------
         numpy.ndarray
-            One number for an Agent, or one for each agent of a population.
+            The tolls, shaped like `eq[group]`.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> eq.toll("firms").round(2).tolist()
+        [1.87, 0.72, 2.37]
+        """
+        found = self._group(group)
+        return found.shaped(found.tolls, found.shape)
+
+    def costs(self, group: Group | str) -> Array:
+        """Return each agent's cost, without tolls.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for an `Agent`, or one for each agent of a population.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> eq.costs("firms").round(1).tolist()
+        [-48.4, -26.9, -6.6]
+        """
+        found = self._group(group)
+        return found.shaped(found.costs, ())
+
+    def payments(self, group: Group | str) -> Array:
+        """Return what each agent pays, at the multipliers, for its own terms in the coupling.
+
+        An agent whose terms relieve a constraint is paid, and its entry is negative. An agent with
+        the `weight` :math:`r` pays :math:`1/r` of each multiplier.
+
+        Parameters
+        ----------
+        group
+            A group of the game, or its name.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for an `Agent`, or one for each agent of a population.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> eq.payments("firms").round(1).tolist()
+        [39.5, 11.5, 6.5]
         """
         if (found := self._group(group)).payments is None:
             raise NotInResult(
@@ -253,24 +348,55 @@ class Equilibrium(Frozen):
         return found.shaped(found.payments, ())
 
     def to_sparse(self, group: Group | str) -> sp.csr_array:
-        """A group's strategies, with a flat row for each agent, and without making them dense."""
-        rows = self._group(group).strategies
-        return sp.csr_array(rows.matrix if isinstance(rows, SparseRows) else rows, copy=True)
-
-    def to_frame(self, group: Any = None, columns: Any = None) -> pd.DataFrame:
-        """A table with a row for each agent, and a column for each entry.
+        """Return a group's strategies as a SciPy sparse array, without making them dense first.
 
         Parameters
         ----------
         group
-            Anything by which the result can be indexed. A group gives its strategies and a column
-            "cost". What does not differ by agent gives one row. By default, all groups.
+            A group of the game, or its name.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A row for each agent, with its flattened strategy.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> eq.to_sparse("firms").shape
+        (3, 1)
+        """
+        rows = self._group(group).strategies
+        return sp.csr_array(rows.matrix if isinstance(rows, SparseRows) else rows, copy=True)
+
+    def to_frame(self, group: Any = None, columns: Any = None) -> pd.DataFrame:
+        """Return a table with a row for each agent, and a column for each entry.
+
+        Parameters
+        ----------
+        group
+            Any key by which the result can be indexed. A group gives its strategies and a column
+            `"cost"`. A value that does not differ by agent gives one row. By default the table has
+            all groups.
         columns
             A label for each entry, such as a time stamp. By default the game's `coords` give them.
 
         Returns
         -------
         pandas.DataFrame
+            The table.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> print(eq.to_frame("firms").round(1))  # doctest: +NORMALIZE_WHITESPACE
+                  x  cost
+        agent
+        0      21.1 -48.4
+        1      16.0 -26.9
+        2       2.7  -6.6
         """
         import pandas as pd
 
@@ -284,10 +410,10 @@ class Equilibrium(Frozen):
         return tables.value_frame(*self._read(group), name, columns, self._axes)
 
     def to_xarray(self, **coords: Any) -> xr.Dataset:
-        """A Dataset of the named variables, the aggregates and the coupling's multipliers.
+        """Return a Dataset of the named variables, the aggregates and the coupling multipliers.
 
-        A population's axis has its name and its labels. A sparse variable is made dense only
-        where it is read.
+        A population's axis has its name and its labels. A sparse variable is made dense only where
+        it is read.
 
         Parameters
         ----------
@@ -298,13 +424,21 @@ class Equilibrium(Frozen):
         Returns
         -------
         xarray.Dataset
+            The values, with `concept` and `status` as attributes.
 
         Raises
         ------
         ModelError
             If labels fit no axis, or it is not clear which axis they are for.
         GameError
-            If xarray is not installed. It is also an `ImportError`.
+            If xarray is not installed. The error is also an `ImportError`.
+
+        Examples
+        --------
+        >>> from cvxgame.models import markets
+        >>> eq = markets.river_basin().solve("nash")
+        >>> eq.to_xarray()["output"].dims
+        ('firms',)
         """
         from cvxgame._result.dataset import to_dataset
 
@@ -312,7 +446,24 @@ class Equilibrium(Frozen):
         return found.assign_attrs(concept=self.concept, status=self.status)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned NumPy archive, without pickle, that `cvxgame.load` reads."""
+        """Write the result to a file that `cvxgame.load` reads.
+
+        The file is a versioned NumPy `.npz` archive with no pickle in it. It holds the result and
+        not the game, and appears only when it is complete.
+
+        Parameters
+        ----------
+        path
+            The file to write or replace. No suffix is added.
+
+        Examples
+        --------
+        >>> import cvxgame as cg
+        >>> from cvxgame.models import markets
+        >>> markets.river_basin().solve("nash").save("result.npz")
+        >>> cg.load("result.npz").converged
+        True
+        """
         kept = {item.name: getattr(self, item.name) for item in fields(self)}
         aggregates, _ = kept.pop("_aggregates"), kept.pop("_settings")
         auxiliary, _ = kept.pop("_auxiliary"), kept.pop("_source")
@@ -366,7 +517,7 @@ class Equilibrium(Frozen):
 
     @property
     def _knows_names_only(self) -> bool:
-        """From a file or another process, it may meet a game that was declared anew."""
+        """Whether keys are matched by name, as for a result from a file or another process."""
         is_foreign = vars(self).get("_origin", this_process()) != this_process()
         return bool(is_foreign or self._groups[0].token is None)
 
@@ -376,7 +527,7 @@ class Equilibrium(Frozen):
 
     @property
     def _solutions(self) -> Mapping[Any, Any]:
-        """What the solve kept of each program in the reduced form. A loaded result has nothing."""
+        """The solutions of the reduced programs that the solve kept. A loaded result has none."""
         held = self._groups[0].multipliers
         return held.solutions if isinstance(held, Deferred) else {}
 
@@ -411,7 +562,32 @@ class Equilibrium(Frozen):
 
 
 def load(path: str | os.PathLike[str]) -> Equilibrium:
-    """Read a result that `Equilibrium.save` wrote. Index it by groups' and variables' names."""
+    """Read a result that `Equilibrium.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+
+    Returns
+    -------
+    Equilibrium
+        The result without its game. Index it by the names of groups, variables and constraints, and
+        evaluate an expression with `Game.value`.
+
+    Raises
+    ------
+    ModelError
+        If the file is damaged, has a later format version, or would expand by over 250 MB.
+
+    Examples
+    --------
+    >>> import cvxgame as cg
+    >>> from cvxgame.models import markets
+    >>> markets.river_basin().solve("nash").save("result.npz")
+    >>> cg.load("result.npz")["firms"].round(1).tolist()
+    [21.1, 16.0, 2.7]
+    """
     kinds = (Place, GroupResult, AggregateResult, ConstraintResult, OwnMultiplier, Axis)
     found = storage.read(path, {kind.__name__: kind for kind in kinds})
     try:
@@ -439,7 +615,7 @@ def _matches(owner: GroupResult, constraint: Any, group: Group | str | None) -> 
 
 
 def _with_aggregates(saved: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 need have no record of its one aggregate, and keeps the limits apart."""
+    """Fill in the fields that a file of format 1 lacks, such as the record of its aggregate."""
     found = {"_settings": {}, "_auxiliary": (), **saved}
     limits = found.pop("_aggregate_limits", None)
     if not found.get("_aggregates") and found["aggregate"] is not None:

@@ -29,12 +29,51 @@ class Frozen:
 
 @dataclass(frozen=True, eq=False)
 class Round(Frozen):
-    """One round of a method. The counts and the time are totals so far."""
+    """The record of one round, or iteration, of a method.
+
+    Attributes
+    ----------
+    index
+        The number of the round, counted from 1.
+    residual
+        The estimated relative error after the round. It is the largest of `optimality`,
+        `mispricing`, `inconsistency` and `infeasibility`.
+    aggregate
+        The aggregate after the round, or None if the game has none. Several aggregates are in one
+        flat array.
+    multipliers
+        The multipliers that the agents responded to in this round, for all rows of the coupling in
+        one flat array.
+    primal_updates
+        The number of passes over the agents so far.
+    dual_updates
+        The number of updates of the multipliers so far.
+    seconds
+        The time taken so far.
+    optimality
+        The relative error in the agents' optimality conditions.
+    mispricing
+        The relative error in the agents' gradients that comes from `inconsistency`.
+    inconsistency
+        The relative difference between the aggregate that the agents responded to and the one that
+        their strategies give.
+    infeasibility
+        The relative error in the coupling constraints.
+    step_length
+        The fraction of the method's step that was taken. It is 0 if the round found no step.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> eq = markets.river_basin().solve("nash")
+    >>> eq.history[0].index, bool(eq.history[-1].residual <= 1e-6)
+    (1, True)
+    """
 
     index: int
     residual: float
     aggregate: Array | None
-    multipliers: Array  # of all coupling rows, flat
+    multipliers: Array
     primal_updates: int
     dual_updates: int
     seconds: float
@@ -43,12 +82,16 @@ class Round(Frozen):
     mispricing: float = nan
     inconsistency: float = nan
     infeasibility: float = nan
-    step_length: float = nan  # the share of the method's step that was taken
+    step_length: float = nan
     _weights: tuple[tuple[str, float], ...] = field(default=(), repr=False)
 
     @property
     def weights(self) -> dict[str, float]:
-        """The method's own, such as a proximal weight or a step size."""
+        """A dict of the method's own step sizes or proximal weights in this round.
+
+        Depending on the method, its keys are `rho` and `gamma`, `step` and `dual_step`, or
+        `inner_weight`.
+        """
         return dict(self._weights)
 
     def _numbers(self) -> dict[str, float]:
@@ -58,10 +101,21 @@ class Round(Frozen):
 
 
 class History(tuple[Round, ...]):
+    """The history of an `Equilibrium`, as a tuple with a `Round` for each iteration.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> eq = markets.river_basin().solve("nash")
+    >>> residuals = eq.history.to_frame()["residual"]
+    >>> len(residuals) == eq.iterations
+    True
+    """
+
     __slots__ = ()
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each round, with a column for each number in it and for each weight."""
+        """Return a DataFrame with a row for each round, and a column for each scalar and weight."""
         import pandas as pd
 
         columns = None if self else list(Round(0, nan, None, np.zeros(0), 0, 0, nan)._numbers())

@@ -25,9 +25,10 @@ class OwnMultiplier:
 
 
 class Deferred:
-    """It needs the game, so a file or a pickle gets the multipliers themselves in its place.
+    """The multipliers of a group's own constraints, computed when they are first asked for.
 
-    `solutions` has what the solve kept of each program, for derivatives and the certificate.
+    That needs the game, so a file or a pickle gets the computed multipliers instead. `solutions`
+    has what the solve kept of each program, for derivatives and the certificate.
     """
 
     def __init__(

@@ -77,7 +77,7 @@ class ConstraintResult(Frozen):
 
 
 def dense(rows: Array | SparseRows) -> Array:
-    """Made once, as a loop over the agents may ask for it again and again."""
+    """The rows as a dense array. It is cached, as a loop over agents may ask many times."""
     if isinstance(rows, SparseRows) and rows not in _made:
         _made[rows] = np.asarray(rows)
     return _made[rows] if isinstance(rows, SparseRows) else rows

@@ -31,6 +31,7 @@ from cvxgame._result.history import History, Round
 from cvxgame._result.multipliers import Deferred
 
 FORMAT = 4
+_MB = 1e6  # bytes
 _HISTORY = (
     "index",
     "residual",
@@ -89,7 +90,7 @@ def write(
 
 
 def read(path: str | os.PathLike[str], records: dict[str, type]) -> dict[str, Any]:
-    """The fields that `write` was given."""
+    """Read a saved result, and return the fields that `write` was given."""
     try:
         with zipfile.ZipFile(path) as archive, silenced():
             entries = archive.infolist()
@@ -174,8 +175,8 @@ class UnreadableResult(ModelError, FileNotFoundError):
 def _check_size(path: str | os.PathLike[str], unpacked: int) -> None:
     if unpacked > os.path.getsize(path) + _MOST_GROWTH:
         raise ModelError(
-            f"{path} would expand to {unpacked / 1e6:,.0f} MB, and the limit is "
-            f"{_MOST_GROWTH / 1e6:.0f} MB over a file's own size. `Equilibrium.save` does not "
+            f"{path} would expand to {unpacked / _MB:,.0f} MB, and the limit is "
+            f"{_MOST_GROWTH / _MB:.0f} MB over a file's own size. `Equilibrium.save` does not "
             "compress. If you trust the file, write its arrays again with `numpy.savez`."
         )
 

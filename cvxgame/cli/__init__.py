@@ -1,6 +1,6 @@
-"""What a model needs to add a command to `cvxgame`.
+"""The parts with which a package adds a subcommand to the `cvxgame` program.
 
-A package names a `Command` in the entry-point group `cvxgame.commands`:
+The package names a `Command` in the entry-point group `cvxgame.commands`::
 
     def run(options: argparse.Namespace) -> cli.Report:
         report = cli.solve(my_game(options.size), options)
@@ -10,7 +10,8 @@ A package names a `Command` in the entry-point group `cvxgame.commands`:
 
     command = cli.Command("One line of help.", add_arguments, run)
 
-The common options, the summary, JSON, `--out`, errors and the exit status are supplied.
+The program supplies the common options, the summary, `--json`, `--out`, the handling of errors and
+the exit status.
 """
 
 from __future__ import annotations
@@ -37,37 +38,125 @@ __all__ = ["Command", "Report", "solve"]
 
 @dataclass(frozen=True)
 class Command:
-    """A subcommand. `run` reports bad input by raising a `GameError`."""
+    """A subcommand of the `cvxgame` program.
+
+    Attributes
+    ----------
+    help
+        One line that describes the command in `cvxgame --help`.
+    add_arguments
+        A function that adds the command's own arguments to an `argparse.ArgumentParser`.
+    run
+        A function that takes the parsed options and returns a `Report`. It reports bad input by
+        raising a `GameError`.
+    concept
+        The default of `--concept`.
+
+    Examples
+    --------
+    >>> from cvxgame import cli
+    >>> from cvxgame.models import markets
+    >>> def add_arguments(parser):
+    ...     parser.add_argument("--cap", type=float)
+    >>> def run(options):
+    ...     return cli.solve(markets.cournot(cap=options.cap), options)
+    >>> cli.Command("A Cournot market", add_arguments, run).concept
+    'nash'
+    """
 
     help: str
     add_arguments: Callable[[argparse.ArgumentParser], None]
     run: Callable[[argparse.Namespace], Report]
     concept: str = "nash"
-    """The default of `--concept`."""
 
 
 @dataclass
 class Report:
-    """What a command shows and writes. Its callables run only under `--out`."""
+    """What a command prints and writes.
+
+    `solve` makes a report, and the command adds to its lists and dicts, which start empty. The
+    functions in `tables`, `pictures` and `files` are called only if `--out` is given.
+
+    Attributes
+    ----------
+    eq
+        The result of the solve.
+    agents
+        The number of agents.
+    certificate
+        The result's certificate, or None if it was not verified.
+    notes
+        Lines on how the input was read. They are shown above the result, and under `notes` in the
+        JSON output.
+    lines
+        The model's own findings, which are shown below the result.
+    fields
+        Entries that are added to the JSON output, or replace its own. They may hold arrays.
+    tables
+        For each CSV file's name, a function that returns a DataFrame or a dict of columns. A
+        DataFrame's index is not written.
+    pictures
+        For each image file's name, a function that returns a Matplotlib figure.
+    files
+        For each other file's name, a function that writes the file to the path that it is given.
+
+    Examples
+    --------
+    >>> from cvxgame import cli
+    >>> from cvxgame.models import markets
+    >>> eq = markets.river_basin().solve("nash")
+    >>> report = cli.Report(eq, agents=3)
+    >>> report.tables["outputs.csv"] = lambda: {"output": eq["firms"]}
+    >>> report.lines.append(f"Total output: {eq.aggregate:.1f}")
+    >>> report.lines
+    ['Total output: 39.9']
+    """
 
     eq: Equilibrium
     agents: int
     certificate: Certificate | None = None
     notes: list[str] = field(default_factory=list)
-    """How the input was read: shown above the result, and under `notes` in the JSON."""
     lines: list[str] = field(default_factory=list)
-    """The model's own findings, shown below the result."""
     fields: dict[str, Any] = field(default_factory=dict)
-    """Entries that are added to the JSON object, or replace its own. Arrays are fine."""
     tables: dict[str, Callable[[], Any]] = field(default_factory=dict)
-    """For each CSV file's name, a DataFrame (its index is not written) or a dict of columns."""
     pictures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
     files: dict[str, Callable[[Path], object]] = field(default_factory=dict)
-    """For each other file's name, a function that writes it to the path that it is given."""
 
 
 def solve(game: Game, options: argparse.Namespace, **settings: Any) -> Report:
-    """Solve and verify as the common options ask. `settings` go to `game.solve` as well."""
+    """Solve and verify a game as the common command-line options ask.
+
+    Parameters
+    ----------
+    game
+        The game to solve.
+    options
+        The parsed options that a command's `run` receives.
+    **settings
+        Further options for `Game.solve`. They override those of the command line.
+
+    Returns
+    -------
+    Report
+        The result, with its certificate if it has converged and `--no-verify` is not given.
+
+    Raises
+    ------
+    GameError
+        If the time limit passes before a starting point is found.
+
+    Examples
+    --------
+    >>> from argparse import Namespace
+    >>> from cvxgame import cli
+    >>> from cvxgame.models import markets
+    >>> options = Namespace(
+    ...     concept="nash", method="auto", solver=None, tol=1e-6, max_iters=None,
+    ...     time_limit=None, verbose=False, scheduler=None, no_verify=False,
+    ... )
+    >>> cli.solve(markets.river_basin(), options).certificate.ok
+    True
+    """
     with ExitStack() as stack:
         client = None
         if options.scheduler is not None:

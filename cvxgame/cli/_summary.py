@@ -43,7 +43,7 @@ def as_json(report: Report, written: list[Path]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has neither arrays nor infinities."""
+    """Convert a value for JSON, which has neither arrays nor infinities."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
