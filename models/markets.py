@@ -1,4 +1,4 @@
-"""Markets from the economics literature. The defaults are their published data."""
+"""Markets from the economics literature, with their published data as the defaults."""
 
 from __future__ import annotations
 
@@ -32,13 +32,47 @@ def cournot(
     demand_elasticity: float = 1.1,
     cap: float | None = None,
 ) -> cg.Game:
-    """Firms choose outputs x >= 0 and sell at the price (demand / S)^(1 / demand_elasticity).
+    r"""Build a Cournot market, in which firms choose how much of one good to produce.
 
-    S is the total output. A firm's marginal cost is unit_cost + (x / scale)^(1 / supply_elasticity)
-    and it minimizes cost less revenue. "nash" is Cournot competition; "wardrop" is price taking.
+    With the total output :math:`S`, firm :math:`i` minimizes its cost less its revenue:
 
-    The agents are "firm 1", "firm 2", ..., one for each unit cost, and the constraint S <= cap
-    is "cap". The defaults are those of Murphy, Sherali and Soyster.
+    .. math::
+
+        \min_{x_i \ge 0} \; c_i x_i
+        + \frac{\beta_i K_i}{1 + \beta_i} \left(\frac{x_i}{K_i}\right)^{1 + 1/\beta_i}
+        - \left(\frac{D}{S}\right)^{1/\eta} x_i.
+
+    Its marginal cost is :math:`c_i + (x_i / K_i)^{1/\beta_i}`. The concept `"nash"` is Cournot
+    competition, and `"wardrop"` is price taking. The defaults are the five firms of Murphy, Sherali
+    and Soyster.
+
+    Parameters
+    ----------
+    unit_cost
+        The cost :math:`c_i` of each firm. Its length sets the number of firms.
+    supply_elasticity
+        The positive :math:`\beta_i`, as one number or one for each firm.
+    scale
+        The positive :math:`K_i`, as one number or one for each firm.
+    demand
+        The demand :math:`D` at a price of 1.
+    demand_elasticity
+        The positive price elasticity :math:`\eta`.
+    cap
+        A limit on the total output. By default there is none.
+
+    Returns
+    -------
+    Game
+        A game with the agents `"firm 1"`, `"firm 2"` and so on. With a cap, it has the coupling
+        constraint `"cap"`.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> eq = markets.cournot(cap=75).solve("nash")
+    >>> float(eq["firm 1"].round(1)), float(eq.multiplier("cap").round(1))
+    (10.4, 27.9)
     """
     costs = _firms_costs(unit_cost, supply_elasticity, scale, demand, demand_elasticity)
     total = cg.Total()
@@ -50,7 +84,28 @@ def cournot(
 
 @dataclass(frozen=True, eq=False)
 class Leadership:
-    """Each firm's output and profit: a row for Cournot competition, and one with a leader."""
+    """The result of `stackelberg`: a market without and with a leader.
+
+    Attributes
+    ----------
+    outputs
+        Each firm's output. Row 0 is for Cournot competition, and row 1 for the market with a
+        leader.
+    profits
+        Each firm's profit, in the same two rows.
+    leader
+        The number of the leading firm, counted from 1.
+    design
+        The `Design` that chose the leader's output. Its `eq` is the followers' equilibrium.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> found = markets.stackelberg([10, 8, 6], 1.0)
+    >>> bool(found.profits[1, 0] > found.profits[0, 0])
+    True
+    >>> found.draw().savefig("leader.png")
+    """
 
     outputs: Floats
     profits: Floats
@@ -58,6 +113,7 @@ class Leadership:
     design: cg.Design
 
     def draw(self) -> Figure:
+        """Return a Matplotlib figure of the outputs and profits, without and with the leader."""
         from matplotlib.figure import Figure
 
         figure, firms = (
@@ -88,9 +144,41 @@ def stackelberg(
     demand_elasticity: float = 1.1,
     **options: Any,
 ) -> Leadership:
-    """The market of `cournot`, in which firm `leader` first commits to an output of at most `most`.
+    """Solve the market of `cournot` with one firm as a Stackelberg leader.
 
-    The others then play Cournot. `options` go to `Game.design`.
+    The leader commits to the output that maximizes its profit, knowing that the other firms will
+    then reach a Cournot equilibrium. The optimum is local.
+
+    Parameters
+    ----------
+    unit_cost
+        The constant part of each firm's marginal cost. There must be two or more firms.
+    supply_elasticity
+        The elasticity of the rest of the marginal cost, as one number or one for each firm.
+    leader
+        The number of the leading firm, counted from 1.
+    most
+        The largest output to which the leader may commit.
+    scale
+        The output at which the marginal cost exceeds `unit_cost` by 1, as one number or one for
+        each firm.
+    demand
+        The demand at a price of 1.
+    demand_elasticity
+        The positive price elasticity of demand.
+    **options
+        Options for `Game.design`.
+
+    Returns
+    -------
+    Leadership
+        The outputs and profits, without and with the leader.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> markets.stackelberg([10, 8, 6], 1.0).profits[:, 0].round().tolist()
+    [465.0, 468.0]
     """
     costs = _firms_costs(unit_cost, supply_elasticity, scale, demand, demand_elasticity)
     numbers = range(1, len(costs) + 1)
@@ -145,16 +233,49 @@ def river_basin(
     price_slope: float = 0.01,
     weight: ArrayLike | None = None,
 ) -> cg.Game:
-    """The "firms" on a river choose outputs x >= 0, and share limits on what they pollute.
+    r"""Build the river basin game, in which firms share limits on their pollution.
 
-    With S the total output, each minimizes
+    With the total output :math:`S`, firm :math:`i` minimizes its cost less its revenue:
 
-        (linear_cost + quadratic_cost x) x - (top_price - price_slope S) x
+    .. math::
 
-    `pollution` has a row for each monitoring station, with what a unit of each firm's output
-    adds there. The multipliers of "station 1", "station 2", ... are the taxes on pollution that
-    keep to `limit`. A firm with `weight` r pays 1/r of them. The defaults are those of Haurie
-    and Krawczyk.
+        \min_{x_i \ge 0} \; (c_i + q_i x_i) x_i - (a - b S) x_i
+        \quad \text{subject to} \quad A x \le \ell.
+
+    The multipliers of the shared limits are the pollution taxes that enforce them. The defaults are
+    those of Haurie and Krawczyk.
+
+    Parameters
+    ----------
+    linear_cost
+        The coefficient :math:`c_i` of each firm. Its length sets the number of firms.
+    quadratic_cost
+        The coefficient :math:`q_i`, as one number or one for each firm.
+    pollution
+        The matrix :math:`A`. It has a row for each monitoring station, with what a unit of each
+        firm's output adds there.
+    limit
+        The limit :math:`\ell`, as one number or one for each station.
+    top_price
+        The price :math:`a` at zero output.
+    price_slope
+        The fall :math:`b` in the price for each unit of output.
+    weight
+        A positive number :math:`r` for each firm, which then pays :math:`1/r` of the taxes. By
+        default all pay in full.
+
+    Returns
+    -------
+    Game
+        A game with the population `"firms"`, and the coupling constraints `"station 1"`,
+        `"station 2"` and so on.
+
+    Examples
+    --------
+    >>> from cvxgame.models import markets
+    >>> eq = markets.river_basin().solve("nash")
+    >>> eq["firms"].round(1).tolist(), float(eq.multiplier("station 1").round(3))
+    ([21.1, 16.0, 2.7], 0.574)
     """
     size = as_floats(linear_cost, "linear_cost").size
     stations = np.atleast_2d(as_floats(pollution, "pollution"))

@@ -74,7 +74,10 @@ def measures(
 
 
 def _checked_unit(lines: Columns, unit: str | None, places: Floats) -> str | None:
-    """It warns if the lengths do not fit the coordinates. Degrees can settle an open unit."""
+    """Return the unit of the lengths, and warn if they do not fit the nodes' coordinates.
+
+    If no unit is stated, coordinates in degrees can determine it.
+    """
     table, (x, y) = lines.table, places
     lengths = lines.numbers("length", _METRES.of_cells(unit or "m"))
     apart = np.hypot(x[0] - x[1], y[0] - y[1])
@@ -116,7 +119,10 @@ def uses_of(lines: Columns) -> list[str] | None:
 
 
 def tagged_speeds(lines: Columns, imputes: bool) -> Floats:
-    """From OpenStreetMap's `maxspeed`, and if it `imputes` from `highway`. NaN where unknown."""
+    """Each road's speed from OpenStreetMap's `maxspeed` tag, or NaN where it is unknown.
+
+    If `imputes` is true, a road without a limit takes the mean of its kind of `highway`.
+    """
     table = lines.table
     if not (limits := table.find("maxspeed")):
         return np.full(len(table), np.nan)

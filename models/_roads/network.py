@@ -116,7 +116,7 @@ class Digraph:
         return named
 
     def positions(self, edge: Any, what: str) -> list[int]:
-        """Of the edges that it names, for `what`: a cap, a toll or a ban."""
+        """The positions of the edges that `edge` names. `what` is "cap", "toll" or "ban"."""
         if edge in self._named:
             return self._named[edge]
         if not isinstance(edge, tuple) or len(edge) not in (2, 3):

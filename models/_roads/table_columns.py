@@ -88,7 +88,7 @@ class Columns:
     def numbers(
         self, quantity: str, units: Mapping[str, float] | None = None, may_lack: bool = False
     ) -> Floats:
-        """Those with `units` must not be negative."""
+        """Read the column of a quantity as numbers. With `units`, none may be negative."""
         column = self.columns[quantity]
         numbers = read_numbers(self.table, column, decimal=self.decimal, units=units)
         numbers = np.where(self.is_wanted, numbers, np.nan)

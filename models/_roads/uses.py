@@ -18,9 +18,10 @@ _OTHERS = {"walk", "ped", "pedestrian", "foot", "bike", "bicycle", "cycle", "rai
 
 
 def allows(cells: Sequence[str], vehicle: str) -> Flags:
-    """For a class of that name, which is one of cars unless it says otherwise.
+    """Whether each link's allowed uses, in `cells`, admit the class named `vehicle`.
 
-    A link with no uses, or with one that is not known, is open to all.
+    A class consists of cars unless its name says trucks or buses. A link with no uses, or with one
+    that is not known, is open to all.
     """
     kind = next((k for k in ("truck", "bus") if _KINDS[k] & _uses(vehicle)), "car")
     closing = _OTHERS.union(*(_KINDS[other] for other in _KINDS if other != kind))

@@ -131,7 +131,7 @@ def zone_columns(table: Table) -> list[int]:
 
 
 def _stated_offset(table: Table, column: int) -> Floats | float:
-    """From the nearest column of zones, else from the column's name, else from a title."""
+    """A column's UTC offset, from the nearest column of zones, its own name, or a title."""
     # A zone alone may be a grid's, such as WEST.
     zones = [c for c in zone_columns(table) if re.search("(?i)time|zeit|tz|utc", table.names[c])]
     for other in table.beside(column, zones)[:1]:
@@ -152,7 +152,7 @@ def _stated_offset(table: Table, column: int) -> Floats | float:
 
 
 def looks_like_time(table: Table, column: int) -> bool:
-    """Also where `kind_of` cannot read it."""
+    """Whether a column seems to hold dates or times, even if `kind_of` cannot read them."""
     clocks = table.sample(column).str.contains(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d\d")
     return bool(2 * clocks.sum() > len(clocks)) or kind_of(table, column, numbers=False) != "other"
 

@@ -111,11 +111,11 @@ class Table:
 
     @staticmethod
     def beside(column: int, among: list[int]) -> list[int]:
-        """Those columns, by how likely each is to describe this one: the next after it first."""
+        """Order the columns `among` by distance from `column`, with those after it first."""
         return sorted(set(among) - {column}, key=lambda c: (c < column, abs(c - column)))
 
     def warn(self, note: str) -> None:
-        """For a choice that the table's header does not settle."""
+        """Record and warn of a guess that the table's header does not confirm."""
         self.notes.append(note)
         warnings.warn(f"{self.source}: {note}", stacklevel=4)
 
@@ -129,7 +129,7 @@ class Table:
             self.notes.append(f"{kind} not used: {self.quoted(filled)}.")
 
     def refuse_overfull(self) -> None:
-        """For tables from which no row may be left out."""
+        """Raise ModelError if a row has more fields than the header."""
         if self.overfull.any():
             raise ModelError(
                 f"{self.at(int(self.overfull.argmax()))}: there are more fields than the header "

@@ -97,7 +97,7 @@ def _parsed(text: str, notes: list[str]) -> object:
 
 
 def _lists_of_records(found: object) -> list[list[Any]]:
-    """Those that are nested least deeply."""
+    """The lists of records that are nested least deeply in parsed JSON."""
     level = [found]
     while level:
         lists = [x for x in level if isinstance(x, list) and x]

@@ -130,7 +130,7 @@ class Units:
         return bool({*unit_words(text)} & {*self.foreign.split()}) or is_other_quantity(text)
 
     def _in_column(self, table: Table, column: int) -> str | None:
-        """What the nearest column of such units holds."""
+        """The unit that the nearest column of units states, or None."""
         named = [c for c in table.columns if _UNIT_COLUMN.search(" ".join(words(table.names[c])))]
         for other in table.beside(column, named):
             spelled = sorted(set(table.values(other)) - {""})

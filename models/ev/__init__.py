@@ -1,4 +1,14 @@
-"""Charging of electric vehicles: the paper's fleet, or a table of real charges."""
+"""Charging of electric vehicles, for a generated fleet or a table of real charges.
+
+The model is that of Paccagnan, Gentile, Parise, Kamgarpour and Lygeros, "Nash and Wardrop
+equilibria in aggregative games with coupling constraints", called *the paper* below.
+
+.. data:: BASE_LOAD
+
+    The default demand other than charging, in kW per vehicle. It is a read-only array for the 24
+    hours from midnight. From 20:00 to 12:00 it follows the paper's Figure 1, and the afternoon
+    is filled in.
+"""
 
 from ._base_load import BASE_LOAD, BaseLoad, read_base_load
 from ._calendar import Calendar

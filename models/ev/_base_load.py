@@ -28,10 +28,27 @@ BASE_LOAD.flags.writeable = False
 
 @dataclass(frozen=True, eq=False)
 class BaseLoad:
-    """A base load, and how it was read. `str(base_load)` is that account in words."""
+    """The demand other than charging, as `read_base_load` found it in a table.
+
+    Print it to see how the table was understood.
+
+    Attributes
+    ----------
+    kw
+        The mean load in kW in each hour of the day, or in each step of a calendar.
+    notes
+        The lines of that printed account.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> base = ev.read_base_load(pd.DataFrame({"hour": range(24), "kW": 5.0}))
+    >>> base.kw.shape, base.notes[0]
+    ((24,), 'The DataFrame: base load from 24 of 24 rows, 5 to 5 kW.')
+    """
 
     kw: Floats
-    """The mean load in each hour of the day, or in each step of a calendar."""
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -52,13 +69,58 @@ def read_base_load(
     unit: str | None = None,
     swap_dates: bool = False,
 ) -> BaseLoad:
-    """Read 24 loads from midnight on, or loads with their hours or times, averaged by hour.
+    """Read the demand other than charging from a table, and average it by hour of the day.
 
-    With a fleet's `calendar` it gives a load for each step. A table with several dates must
-    then cover all steps, and any other is taken for every day.
+    The table has loads with their hours or times, or only the 24, 48 or 96 loads of a day from
+    midnight. Columns, units and formats are recognized from the table. The optional arguments
+    override that, and an error or a warning asks for one when it is needed.
 
-    `time` and `load` name columns, in place of the ones recognized, and `unit` is the load's,
-    such as "MW" or "kWh". The other arguments are those of `read_charges`.
+    Parameters
+    ----------
+    source
+        The path of delimited text, JSON or an xlsx workbook, an open file, or a DataFrame.
+    time
+        The column of hours or times, by name or by number from 1.
+    load
+        The column of loads, by name or by number from 1.
+    date_order
+        `"dmy"`, `"mdy"` or `"ymd"`, for dates whose order is ambiguous.
+    decimal
+        The decimal mark, `"."` or `","`, for numbers such as 1,234.
+    timezone
+        The zone in which hours are counted, as an IANA name or an offset such as `"UTC-07:00"`. By
+        default it is the table's own clock.
+    encoding
+        The encoding of a text file. By default it is UTF-8 or UTF-16, or else Windows-1252.
+    sheet
+        The sheet of a workbook in which several hold data.
+    calendar
+        A fleet's `Calendar`, to get a load for each of its steps. A table that spans more than a
+        day must then cover all steps, and any other is repeated every day.
+    unit
+        The unit of the loads, such as `"MW"` or `"kWh"`. By default it is the one that the table
+        states, or else kW.
+    swap_dates
+        Whether to swap day and month wherever both are at most 12, to repair a file that was
+        published so.
+
+    Returns
+    -------
+    BaseLoad
+        The loads in kW, and notes on how they were read.
+
+    Raises
+    ------
+    ModelError
+        If the table cannot be understood, or an hour or a step has no load.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> table = pd.DataFrame({"hour": range(24), "load (W)": range(500, 2900, 100)})
+    >>> ev.read_base_load(table).kw[:3].round(2).tolist()
+    [0.5, 0.6, 0.7]
     """
     # These import pandas, which the paper's base load does not need.
     from .._tables.table import read_table

@@ -40,7 +40,25 @@ class Stamps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """Steps of equal real length from a local midnight. `len(calendar)` counts them."""
+    """A horizon of equal time steps that begins at a local midnight.
+
+    `read_charges` makes one if it is given dates or a step. `len(calendar)` is the number of steps.
+    Steps keep their real length when the clock changes.
+
+    Attributes
+    ----------
+    step_minutes
+        The length of a step, in minutes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> row = {"start": "2023-05-01 18:00", "end": "2023-05-02 06:00", "kWh": 20}
+    >>> calendar = ev.read_charges(pd.DataFrame([row]), step=30).fleet.calendar
+    >>> len(calendar), str(calendar.times[1])
+    (60, '2023-05-01T00:30')
+    """
 
     step_minutes: int
     _start: float  # in seconds from 1970 that pass evenly
@@ -65,7 +83,7 @@ class Calendar:
         return _as_times(self._clock.local(even))
 
     def _spread(self, values: Floats) -> Floats:
-        """One number for each step, from those or from one for each hour of the day."""
+        """Return a value for each step, given one for each step or for each hour of the day."""
         return values if len(values) == len(self) else self._by_hour(values)
 
     def _by_hour(self, values: Floats) -> Floats:
@@ -108,7 +126,10 @@ class Calendar:
         return np.asarray(means[latest].reshape(len(self), -1).mean(axis=1))
 
     def _instants(self, stamps: Stamps) -> Floats:
-        """Of two rows with one time, the later is the one nearer to the series' newest end."""
+        """Convert a series' written times to seconds that pass evenly.
+
+        Of two rows with one time, the later is the one nearer to the series' newest end.
+        """
         steps = np.diff(stamps.written)
         order = slice(None, None, -1 if (steps < 0).sum() > (steps > 0).sum() else 1)
         is_repeat = np.ones(len(stamps.written), dtype=bool)
@@ -116,7 +137,7 @@ class Calendar:
         return self._clock.even(stamps.written, stamps.offset, is_repeat) + stamps.later
 
     def _minutes(self) -> Floats:
-        """The middle of each."""
+        """The middle of each minute of the horizon, in seconds from 1970."""
         return self._start + _MINUTE * (np.arange(len(self) * self.step_minutes) + 0.5)
 
 
@@ -198,7 +219,7 @@ def _about_changes(calendar: Calendar) -> str:
 
 
 def _day(given: Day | None, option: str) -> int | None:
-    """Counted from 1970."""
+    """The date as a number of days from 1970."""
     if given is None:
         return None
     try:

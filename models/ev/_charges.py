@@ -21,15 +21,37 @@ _LARGEST_LIKELY_KWH = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Charges:
-    """A fleet, and how it was read. `str(charges)` is that account in words."""
+    """The fleet that `read_charges` found in a table.
+
+    Print it to see how the table was understood, and which rows were left out.
+
+    Attributes
+    ----------
+    fleet
+        The `Fleet`, with a vehicle for each row that was used.
+    lines
+        The line of the file, or the row of the sheet or DataFrame, that each vehicle came from.
+    ids
+        Each vehicle's id, or None if the table has no column of ids.
+    left_out
+        A dict with the number of rows left out for each reason.
+    notes
+        The lines of the printed account.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> table = pd.DataFrame({"start": "22:00", "end": "06:00", "kWh": [20, 0]})
+    >>> charges = ev.read_charges(table)
+    >>> len(charges.fleet), charges.left_out
+    (1, {'energy not positive': 1})
+    """
 
     fleet: Fleet
     lines: Ints
-    """The line of the file (the row of the sheet or DataFrame) that each vehicle came from."""
     ids: NDArray[Any] | None
-    """Each vehicle's id, where the table has a column of them."""
     left_out: dict[str, int]
-    """The number of rows left out for each reason."""
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -55,18 +77,74 @@ def read_charges(
     step: int | None = None,
     swap_dates: bool = False,
 ) -> Charges:
-    """Read delimited text, JSON, an xlsx workbook or a DataFrame with one charge in each row.
+    """Read a table of charging sessions as a fleet, with one vehicle for each row.
 
-    Each row with both times, an end after its start and positive energy becomes a vehicle on
-    a cyclic day. Partly covered hours count pro rata, a stay of over a day has the whole day,
-    and `charger_limit` (kW) is raised where a row shows more.
+    A row is used if it has both times, ends after it starts, and has a positive energy of at most
+    10,000 kWh. By default all vehicles are placed on one repeating day. Partly covered hours count
+    pro rata, and a stay of over a day has the whole day.
 
-    With `from_date`, `to_date` (both included) or `step` (minutes; 60 by default), the charges
-    that start on those days lie on the real calendar instead, until the last of them ends.
+    With `from_date`, `to_date` or `step`, the charges that start on those days are placed on a real
+    `Calendar` instead, which runs until the last of them ends.
 
-    `start`, `end` and `energy` name columns, or number them from 1, in place of the ones
-    recognized; `"Date+Time"` joins two. The other arguments settle what a file leaves open, and
-    a `ModelError` or a warning asks for one when it is needed.
+    Columns, units and formats are recognized from the table. The optional arguments override that,
+    and an error or a warning asks for one when it is needed.
+
+    Parameters
+    ----------
+    source
+        The path of delimited text, JSON or an xlsx workbook, an open file, or a DataFrame.
+    start
+        The column of start times, by name or by number from 1. `"Date+Time"` joins two columns.
+    end
+        The column of end times, given like `start`.
+    energy
+        The column of energies, by name or by number from 1.
+    feeder
+        The column of feeder labels. By default the fleet has no feeders.
+    charger_limit
+        The chargers' power in kW. It is raised for a row whose energy needs more.
+    energy_unit
+        `"Wh"`, `"kWh"` or `"MWh"`. By default it is the one that the table states, or else kWh.
+    date_order
+        `"dmy"`, `"mdy"` or `"ymd"`, for dates whose order is ambiguous.
+    decimal
+        The decimal mark, `"."` or `","`, for numbers such as 1,234.
+    timezone
+        The zone in which hours are counted, as an IANA name or an offset such as `"UTC-07:00"`. By
+        default it is the table's own clock.
+    encoding
+        The encoding of a text file. By default it is UTF-8 or UTF-16, or else Windows-1252.
+    sheet
+        The sheet of a workbook in which several hold data.
+    from_date
+        The calendar's first day, as a date or text such as `"2019-03-04"`. By default it is the
+        table's first.
+    to_date
+        The last day on which a charge may start. By default it is the table's last.
+    step
+        The calendar's step in minutes, which must divide a day. By default it is 60.
+    swap_dates
+        Whether to swap day and month wherever both are at most 12, to repair a file that was
+        published so.
+
+    Returns
+    -------
+    Charges
+        The fleet, and notes on how it was read.
+
+    Raises
+    ------
+    ModelError
+        If the table cannot be understood, or no row can be used.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> table = pd.DataFrame({"start": ["22:30"], "end": ["06:00"], "kWh": [21.5]})
+    >>> fleet = ev.read_charges(table).fleet
+    >>> fleet.need.tolist(), fleet.rate[0, 21:].round(1).tolist()
+    ([21.5], [0.0, 3.7, 7.4])
     """
     # These import pandas, which a generated fleet does not need.
     from .._tables.table import read_table
@@ -127,7 +205,7 @@ def read_charges(
 
 
 def _read_energy(table: "Table", column: int, given: str | None, decimal: str | None) -> Floats:
-    """The column in kWh."""
+    """Read a column of energies, and convert them to kWh."""
     from .._tables.numbers import read_numbers
     from ._columns import KWH
 

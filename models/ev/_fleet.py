@@ -19,15 +19,36 @@ MAX_PLUGGED = 50_000_000  # steps of all stays together
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """Vehicles on a calendar, or on a cyclic day whose hour `t` begins at t:00."""
+    """Electric vehicles, each with the energy that it needs and the power that it can draw.
+
+    The horizon is a repeating day whose hour `t` begins at t:00, or a `Calendar`. `len(fleet)` is
+    the number of vehicles.
+
+    Attributes
+    ----------
+    rate
+        The most that each vehicle can draw in each step, in kW, which is zero while it is away. It
+        has a row of 24 for each vehicle. On a calendar it is a SciPy sparse array with a column for
+        each step.
+    need
+        The energy that each vehicle needs, in kWh.
+    feeder
+        The label of the feeder, or supply line, of each vehicle. By default there are none.
+    calendar
+        The `Calendar`, or by default None for a repeating day.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cvxgame.models import ev
+    >>> fleet = ev.Fleet(rate=np.full((2, 24), 3.7), need=[10, 20])
+    >>> len(fleet)
+    2
+    """
 
     rate: Any
-    """The most that each vehicle can draw in each step, in kW: one row of 24 a vehicle. On a
-    calendar it is a SciPy sparse array, with a column for each step."""
     need: Floats
-    """The energy that each vehicle needs, in kWh."""
     feeder: NDArray[Any] | None = None
-    """The label of each vehicle's feeder."""
     calendar: Calendar | None = None
     # The ids that a reader found. A fleet that is made from this one does not inherit them.
     _ids: list[str] | None = field(default=None, init=False, repr=False)
@@ -68,12 +89,34 @@ def generate_fleet(
     feeders: int | None = None,
     seed: int = 0,
 ) -> Fleet:
-    """Draw the paper's fleet, with charger limits from U[1, 5] kW.
+    """Draw a random fleet on a repeating day, with chargers of 1 to 5 kW.
 
-    "figure" is the fleet behind the paper's Figure 1: needs from U[1.5, 4.5] kWh, scaled to a
-    mean of 3, plugged in from the evening to the morning. "printed" is the one in its text:
-    needs from U[0.5, 1.5] kWh and random windows, lengthened where too short for the need.
-    With `feeders`, vehicles are dealt in turn to feeders 1, 2, ...
+    Parameters
+    ----------
+    size
+        The number of vehicles, at most 10,000,000.
+    preset
+        `"figure"` is the fleet of the paper's Figure 1. Its needs are uniform from 1.5 to 4.5 kWh
+        and scaled to a mean of 3, and it is plugged in from evening to morning. `"printed"` is the
+        fleet of the paper's text. Its needs are uniform from 0.5 to 1.5 kWh, and its stays are
+        random and lengthened where the need requires it.
+    feeders
+        The number of feeders. Vehicles are assigned in turn to feeders 1, 2 and so on. By default
+        there are none.
+    seed
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Fleet
+        The vehicles.
+
+    Examples
+    --------
+    >>> from cvxgame.models import ev
+    >>> fleet = ev.generate_fleet(4, feeders=2)
+    >>> fleet.rate.shape, fleet.feeder.tolist(), float(fleet.need.mean().round(6))
+    ((4, 24), [1, 2, 1, 2], 3.0)
     """
     if not isinstance(size, Integral) or not isinstance(feeders, Integral | None):
         raise ModelError("The numbers of vehicles and of feeders must be whole numbers.")
@@ -113,7 +156,7 @@ def fold(arrival: Floats, stay: Floats, energy: Floats, limit: float) -> tuple[F
 def lay_out(
     start: Floats, end: Floats, energy: Floats, limit: float, calendar: Calendar
 ) -> tuple[Any, int]:
-    """The same on a calendar, for stays in its seconds."""
+    """Rates on a calendar for stays given in its seconds, and the number of limits raised."""
     start, end = (
         (times - calendar._start) / (60 * calendar.step_minutes) for times in (start, end)
     )

@@ -29,20 +29,51 @@ def charging_game(
     feeder_caps: Mapping[Any, ArrayLike] | None = None,
     site_cap: ArrayLike | None = None,
 ) -> cg.Game:
-    """Each of the "cars" minimizes its cost subject to 0 <= x <= rate and sum(x) >= need.
+    r"""Build the game in which each vehicle charges at the least cost to itself.
 
-    With d the base load and sigma the mean charge, both in kW per vehicle, the cost is
+    Vehicle :math:`i` chooses its power :math:`x_i` in each hour, given its `rate` :math:`r_i` and
+    its `need` :math:`e_i`:
 
-        "sqrt"       0.15 sqrt((d + sigma) / 12) @ x
-        "affine"     0.15 (d + sigma) / 12 @ x
-        "quadratic"  0.05 |x|^2 + (d + sigma) @ x
+    .. math::
 
-    `cap` bounds sigma, and `site_cap` the total kW. `feeder_caps` bounds the total kW on each
-    feeder that it names. Each cap is one number or 24. The coupling constraints are named "cap"
-    and "cap on feeder A".
+        \min_{x_i} J(x_i, \sigma) \quad \text{subject to} \quad
+        0 \le x_i \le r_i, \quad \mathbf{1}^\top x_i \ge e_i.
 
-    On a calendar, sums and costs count each step by its hours. The base load and the caps may
-    then also have a number for each step.
+    The price rises with the base load :math:`d` and the mean charge :math:`\sigma`, both in kW per
+    vehicle. On a calendar, energies and costs count each step by its hours, and the base load and
+    the caps may also have a number for each step.
+
+    Parameters
+    ----------
+    fleet
+        The vehicles.
+    cost
+        The form of :math:`J`. `"sqrt"` is :math:`0.15 x_i^\top \sqrt{(d + \sigma) / 12}`,
+        `"affine"` is :math:`0.15 x_i^\top (d + \sigma) / 12`, and `"quadratic"` is
+        :math:`0.05 x_i^\top x_i + x_i^\top (d + \sigma)`.
+    base_load
+        The 24 numbers :math:`d`, from midnight. By default they are `BASE_LOAD`.
+    cap
+        A limit on the mean charge in kW, as one number or 24. By default there is none.
+    feeder_caps
+        A dict from up to 200 feeder labels to limits on their total kW, each one number or 24. By
+        default there are none.
+    site_cap
+        A limit on the total kW of all vehicles, as one number or 24. By default there is none.
+
+    Returns
+    -------
+    Game
+        A game with the population `"cars"` and the aggregate `"mean_charge"`. The lower of `cap`
+        and `site_cap` is the coupling constraint `"cap"`, on the mean charge. The limit on a feeder
+        A is `"cap on feeder A"`.
+
+    Examples
+    --------
+    >>> from cvxgame.models import ev
+    >>> eq = ev.charging_game(ev.generate_fleet(10), cap=0.5).solve("nash")
+    >>> eq["cars"].shape, float(eq.aggregate.max().round(3))
+    ((10, 24), 0.5)
     """
     calendar, steps = fleet.calendar, fleet.rate.shape[1]
     hours, base = (
@@ -85,7 +116,7 @@ def charging_game(
 
 
 def mean_cap(fleet: Fleet, cap: ArrayLike | None, site_cap: ArrayLike | None) -> Floats | None:
-    """The lower of the two in each step, per vehicle."""
+    """The limit on the mean charge in each step: the lower of `cap` and `site_cap` per vehicle."""
     given = [(cap, 1, "The cap"), (site_cap, len(fleet), "The site's cap")]
     caps = [
         by_step(kw, fleet.calendar, what) / share for kw, share, what in given if kw is not None

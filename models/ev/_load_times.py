@@ -130,7 +130,10 @@ def _from_counts(table: Table, column: int) -> tuple[Floats, Floats]:
 
 
 def _rows_of_a_day(usual: float, last: Floats) -> int | None:
-    """If the counts start again each day, which has one hour more at most."""
+    """The number of periods in a day, if the counts restart daily, or else None.
+
+    A day may have one hour more than usual.
+    """
     fitting = [n for n in ROWS_OF_A_DAY if abs(usual - n) <= n / HOURS >= np.nanmax(last) - n]
     return fitting[0] if fitting and np.nanmax(last) >= fitting[0] else None
 

@@ -27,10 +27,31 @@ _MOST_DAYS = 16  # that one axis can show step by step: two weeks, and the stays
 def draw_load(
     eq: cg.Equilibrium, *, base_load: ArrayLike = BASE_LOAD, cap: ArrayLike | None = None
 ) -> Figure:
-    """The paper's Figure 1, for a result of `charging_game` with this base load and cap.
+    """Draw the base load, the charging and the toll over a repeating day.
 
-    The day is drawn from noon to noon, so that the night is in one piece. The toll is the
-    mean over vehicles, which differ only where feeders are capped.
+    The day runs from noon to noon, so that the night is in one piece. The toll is the mean over the
+    vehicles, whose tolls differ only where feeders are capped.
+
+    Parameters
+    ----------
+    eq
+        A result of `charging_game`, for a fleet that has no calendar.
+    base_load
+        The base load that the game was given. By default it is `BASE_LOAD`.
+    cap
+        The game's limit on the mean charge, as one number or 24. By default none is drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, in the manner of the paper's Figure 1.
+
+    Examples
+    --------
+    >>> from cvxgame.models import ev
+    >>> eq = ev.charging_game(ev.generate_fleet(10), cap=0.5).solve("nash")
+    >>> len(ev.draw_load(eq, cap=0.5).axes)
+    3
     """
     from matplotlib.figure import Figure
 
@@ -72,9 +93,38 @@ def draw_calendar(
     cap: ArrayLike | None = None,
     site_cap: ArrayLike | None = None,
 ) -> Figure:
-    """The equilibrium beside charging at full power on arrival, for a fleet on a calendar.
+    """Draw the charging on a calendar, in equilibrium and at full power on arrival.
 
-    Beyond two weeks it shows each day's peaks, and below them the week of the highest.
+    For more than 16 days, the figure shows each day's peak, and below that the week in which
+    charging on arrival peaks.
+
+    Parameters
+    ----------
+    eq
+        A result of `charging_game` for this fleet.
+    fleet
+        The vehicles, which must have a calendar.
+    base_load
+        The base load that the game was given. By default it is `BASE_LOAD`.
+    cap
+        The game's limit on the mean charge. By default none is drawn.
+    site_cap
+        The game's limit on the total charge. By default none is drawn.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, with the base load and any cap's toll below the charging.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import ev
+    >>> row = {"start": "2023-05-01 18:00", "end": "2023-05-02 06:00", "kWh": 20}
+    >>> fleet = ev.read_charges(pd.DataFrame([row]), step=60).fleet
+    >>> eq = ev.charging_game(fleet, site_cap=2).solve("nash")
+    >>> len(ev.draw_calendar(eq, fleet, site_cap=2).axes)
+    3
     """
     from matplotlib.dates import ConciseDateFormatter
     from matplotlib.figure import Figure

@@ -29,7 +29,7 @@ class Stays(NamedTuple):
 
 
 class DatedStays(NamedTuple):
-    """In seconds from 1970 that pass evenly."""
+    """The starts and ends of stays, in seconds from 1970 that ignore changes of the clock."""
 
     start: Floats
     end: Floats

@@ -23,7 +23,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Tariff:
-    """`prices` by hour. `before` is the equilibrium at a flat price, and `design.eq` at these."""
+    """The result of `design_tariff`: hourly prices, and the charging without and with them.
+
+    Attributes
+    ----------
+    prices
+        The price per kWh in each of the 24 hours from midnight.
+    base_load
+        The base load in each hour, in kW per vehicle.
+    before
+        The equilibrium at a flat price.
+    design
+        The `Design` that chose the prices. Its `eq` is the equilibrium at them, and its `value` the
+        variance of the load.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cvxgame.models import ev
+    >>> tariff = ev.design_tariff(ev.Fleet(np.full((1, 24), 2.0), need=[40]))
+    >>> tariff.prices.shape
+    (24,)
+    >>> tariff.draw().savefig("tariff.png")
+    """
 
     prices: Floats
     base_load: Floats
@@ -31,7 +53,7 @@ class Tariff:
     design: cg.Design
 
     def draw(self) -> Figure:
-        """The load before and after, and the tariff, from noon to noon."""
+        """Return a Matplotlib figure of the prices, and of the load without and with them."""
         from matplotlib.figure import Figure
 
         order, edges = np.roll(np.arange(HOURS), 12), np.arange(HOURS + 1)
@@ -62,10 +84,44 @@ def design_tariff(
     discomfort: float = 0.05,
     **options: Any,
 ) -> Tariff:
-    """The 24 prices, none negative and at most `mean_price` on average, with the flattest load.
+    r"""Choose the 24 hourly prices that minimize the variance of the load over the day.
 
-    Each of the "cars" takes its need, and minimizes prices @ x + discomfort |x - habit|^2. Its
-    habit is to charge at full power on arrival. `options` go to `Game.design`.
+    The load is the base load plus the mean charge. At the prices :math:`p`, vehicle :math:`i`
+    charges exactly its need, within its rate, so as to minimize
+
+    .. math::
+
+        p^\top x_i + w \lVert x_i - h_i \rVert_2^2.
+
+    Its habit :math:`h_i` is to charge at full power on arrival. No price is negative, and the
+    optimum is local.
+
+    Parameters
+    ----------
+    fleet
+        The vehicles, on a repeating day and not on a calendar.
+    base_load
+        The other demand in each of the 24 hours, in kW per vehicle. By default it is `BASE_LOAD`.
+    mean_price
+        The most that the prices may be on average.
+    discomfort
+        The weight :math:`w` on departing from the habit.
+    **options
+        Options for `Game.design`.
+
+    Returns
+    -------
+    Tariff
+        The prices, and the equilibria at a flat price and at these prices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cvxgame.models import ev
+    >>> tariff = ev.design_tariff(ev.Fleet(np.full((1, 24), 2.0), need=[40]))
+    >>> before, after = tariff.before.aggregate, tariff.design.eq.aggregate
+    >>> bool((ev.BASE_LOAD + after).var() < (ev.BASE_LOAD + before).var())
+    True
     """
     if fleet.calendar is not None:
         raise cg.ModelError(
@@ -94,7 +150,10 @@ def design_tariff(
 
 
 def _on_arrival(fleet: Fleet) -> Floats:
-    """A stay begins after an hour away. One that fills the day begins at noon."""
+    """Each vehicle's power in each hour if it charges at its limit from arrival.
+
+    A stay begins after an hour away. One that fills the day begins at noon.
+    """
     is_arrival = (fleet.rate > 0) & (np.roll(fleet.rate, 1, axis=1) == 0)
     first = np.where(is_arrival.any(axis=1), is_arrival.argmax(axis=1), HOURS // 2)
     hours = (first[:, None] + np.arange(HOURS)) % HOURS

@@ -1,4 +1,8 @@
-"""Route choice: drivers trade their preferred routes against queues."""
+"""Route choice, in which drivers trade their preferred routes against queues.
+
+The model is that of Paccagnan, Gentile, Parise, Kamgarpour and Lygeros, "Nash and Wardrop
+equilibria in aggregative games with coupling constraints", called *the paper* below.
+"""
 
 from ._files import read_roads
 from ._game import RouteChoice

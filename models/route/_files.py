@@ -46,13 +46,54 @@ def read_roads(
     sheet: str | None = None,
     length_unit: str | None = None,
 ) -> Any:
-    """A NetworkX `MultiGraph` of roads by their ids, or a `MultiDiGraph` if they have directions.
+    """Read a road network from tables of nodes and edges, as of Oldenburg, GMNS or OSMnx.
 
-    The tables' rows are `id x y`, `id from to length` and `edge-id class`. Under a header, edges
-    may also have a direction, a speed and a time. Lengths are in `length_unit` ("m", "km", "mi"
-    or "ft"), or else the header's, or metres. Without a speed, roads in `main_classes` allow
-    50 km/h, and all others 30. `crop = (x0, x1, y0, y1)` keeps the nodes in that rectangle and the
-    roads between them. What was assumed or left out is listed in `graph.graph["notes"]`.
+    Each table is a file or a DataFrame. Without a header its columns are in the order below. Under
+    a header, edges may also have a direction, a speed and a travel time.
+
+    Parameters
+    ----------
+    nodes
+        The table of nodes, with the columns `id x y`.
+    edges
+        The table of roads, with the columns `id from to length`.
+    classes
+        A table with the columns `edge-id class`. By default no road is a main road.
+    crop
+        A rectangle `(x0, x1, y0, y1)`. Only the nodes in it, and the roads between them, are kept.
+        By default all are kept.
+    main_classes
+        The classes of the main roads. Where no speed is given, main roads allow 50 km/h and all
+        others 30.
+    encoding
+        The encoding of text files. By default it is UTF-8 or UTF-16, or else Windows-1252.
+    decimal
+        The decimal mark, `"."` or `","`. By default it is recognized from the numbers.
+    sheet
+        The sheet of a workbook in which several hold data.
+    length_unit
+        `"m"`, `"km"`, `"mi"` or `"ft"`. By default it is the one that the table states, or else
+        metres.
+
+    Returns
+    -------
+    networkx.MultiGraph or networkx.MultiDiGraph
+        The roads, keyed by their ids. The graph is directed if the roads have directions.
+        `graph.graph["notes"]` lists what was assumed or left out.
+
+    Raises
+    ------
+    ModelError
+        If a table cannot be understood, or no road joins two nodes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cvxgame.models import route
+    >>> nodes = pd.DataFrame({"id": [1, 2], "x": [0, 500], "y": [0, 0]})
+    >>> edges = pd.DataFrame({"id": [7], "from": [1], "to": [2], "length": [500]})
+    >>> route.read_roads(nodes, edges, length_unit="m").edges[1, 2, 7]
+    {'length': 500.0, 'speed_kph': 30.0}
     """
     import networkx as nx
 

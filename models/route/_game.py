@@ -25,20 +25,64 @@ if TYPE_CHECKING:
 
 
 class RouteChoice:
-    """Each driver chooses the probability x of taking each directed edge, to
+    r"""The game in which each driver trades a preferred route against travel time.
 
-        minimize    gamma / 2 |x - preferred|^2 + travel_time(sigma) @ x
-        subject to  0 <= x <= 1,  B x = b,
+    Driver :math:`i` chooses the probability :math:`x_i` of taking each directed edge:
 
-    where sigma is the share of all drivers on each edge, B is the incidence matrix, b marks the
-    origin and the destination, and the preferred route is the quickest on empty roads.
+    .. math::
 
-    `graph` is any NetworkX graph. `capacity`, `peak` and `smoothing` are as in `travel_time`;
-    `capacity` may also name an attribute of the edges. `caps` maps an edge, or a tuple of edges,
-    to the most that their shares may add up to.
+        \min_{x_i} \; \frac{\gamma_i}{2} \lVert x_i - \hat x_i \rVert_2^2 + t(\sigma)^\top x_i
+        \quad \text{subject to} \quad 0 \le x_i \le 1, \quad B x_i = b_i.
 
-    `game` is the game, with the population "drivers" and the coupling constraint "caps".
-    `edges` gives the order of the edges in every array.
+    Here :math:`\sigma` is the share of all drivers on each edge, :math:`t` is `travel_time`,
+    :math:`B` is the incidence matrix, and :math:`b_i` marks the origin and the destination. The
+    preferred route :math:`\hat x_i` is the quickest on empty roads.
+
+    Parameters
+    ----------
+    graph
+        Any NetworkX graph. An undirected road gives two edges. Each needs a `travel_time` in
+        seconds, or a `length` in metres. The speed is its `speed_kph`, or else follows from
+        OpenStreetMap's tags, or is 30 km/h.
+    drivers
+        The origins, destinations and weights :math:`\gamma_i`, as `Drivers`.
+    capacity
+        The share of all drivers that an edge lets through in a second, by default 0.004. It is one
+        number, one for each edge, or the name of an attribute of the edges.
+    peak
+        The duration of the peak period in seconds, by default 30.
+    smoothing
+        Half the width of the range of shares over which a queue sets in. The default is that of
+        `travel_time`.
+    caps
+        A dict from an edge `(from, to)`, or a tuple of edges, to the most that their shares may add
+        up to. By default there are none.
+
+    Attributes
+    ----------
+    game
+        The `Game`. It has the population `"drivers"`, the aggregate `"share"` and, with caps, the
+        coupling constraint `"caps"`.
+    edges
+        The directed edges, in the order that every array has them.
+    free_time
+        The seconds on each edge when it is empty.
+    preferred
+        A row for each driver, with 1 on the edges of its preferred route and 0 elsewhere.
+
+    Raises
+    ------
+    InfeasibleError
+        If no road leads from a driver's origin to its destination.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> town = route.generate_town(2)
+    >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+    >>> eq = model.game.solve("wardrop")
+    >>> len(model.edges), eq["drivers"].shape, eq.converged
+    (8, (2, 8), True)
     """
 
     def __init__(
@@ -86,11 +130,53 @@ class RouteChoice:
         return cg.Game([drivers], coupling=caps, coords={"edge": self._roads.labels()})
 
     def travel_time(self, share: Any) -> Any:
-        """The seconds on each edge, given the share of drivers on each."""
+        """Compute the seconds on each edge, including the wait in its queue.
+
+        Parameters
+        ----------
+        share
+            The share of all drivers on each edge, as numbers or a CVXPY expression.
+
+        Returns
+        -------
+        numpy.ndarray or cvxpy.Expression
+            The times. They are an expression if `share` is one.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town = route.generate_town(2)
+        >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+        >>> eq = model.game.solve("wardrop")
+        >>> bool((model.travel_time(eq.aggregate) >= model.free_time).all())
+        True
+        """
         return travel_time(share, self.free_time, **self._queue)
 
     def routes(self, eq: cg.Equilibrium, driver: int) -> list[Route]:
-        """One driver's strategy as routes with probabilities, the likeliest first."""
+        """Split one driver's strategy into routes, each with its probability.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+        driver
+            The driver's position, counted from 0.
+
+        Returns
+        -------
+        list of Route
+            The routes, with the likeliest first.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town = route.generate_town(2)
+        >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+        >>> eq = model.game.solve("wardrop")
+        >>> [(way.nodes, round(way.probability, 1)) for way in model.routes(eq, 0)]
+        [((0, 1, 3), 0.5), ((0, 2, 3), 0.5)]
+        """
         if not 0 <= driver < len(self._origins):
             raise cg.ModelError(
                 f"Drivers are numbered 0 to {len(self._origins) - 1}, not {driver}."
@@ -99,7 +185,27 @@ class RouteChoice:
         return self._routes(driver, flows[driver], self.travel_time(flows.mean(axis=0)))
 
     def edge_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each directed edge: its share of the drivers, and its times and toll."""
+        """Tabulate each directed edge's share of the drivers, its times and its toll.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each edge, in the order of `edges`.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town = route.generate_town(2)
+        >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+        >>> eq = model.game.solve("wardrop")
+        >>> list(model.edge_table(eq).columns)
+        ['from', 'to', 'share', 'free_seconds', 'queue_seconds', 'toll_seconds']
+        """
         import pandas as pd
 
         share = self._flows(eq).mean(axis=0)
@@ -112,7 +218,27 @@ class RouteChoice:
         )
 
     def route_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each route of each driver."""
+        """Tabulate the routes of all drivers, with their probabilities and travel times.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each route of each driver.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town = route.generate_town(2)
+        >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+        >>> eq = model.game.solve("wardrop")
+        >>> list(model.route_table(eq).columns)
+        ['driver', 'origin', 'destination', 'probability', 'seconds', 'nodes']
+        """
         import pandas as pd
 
         flows, nodes = self._flows(eq), self._roads.nodes
@@ -131,7 +257,26 @@ class RouteChoice:
         )
 
     def cap_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each cap: the share of drivers under it, and its toll on each of them."""
+        """Tabulate each cap, the share of drivers on its edges, and its toll in seconds.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cap, with the columns `edges`, `cap`, `share` and `toll_seconds`.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town, drivers = route.generate_town(2), route.Drivers([0], [3])
+        >>> model = route.RouteChoice(town, drivers, caps={(0, 1): 0.2})
+        >>> model.cap_table(model.game.solve("wardrop"))["share"].round(3).tolist()
+        [0.2]
+        """
         import pandas as pd
 
         share = self._capped @ self._flows(eq).mean(axis=0)
@@ -142,7 +287,29 @@ class RouteChoice:
         )
 
     def draw(self, eq: cg.Equilibrium, *, before: cg.Equilibrium | None = None) -> Figure:
-        """A map of the queueing time. `before`, a result without the caps, goes beside it."""
+        """Draw a map on which colour shows the queueing time, and width the share of drivers.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+        before
+            A result for the same roads and drivers without the caps, to draw beside it. By default
+            there is one map.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The map.
+
+        Examples
+        --------
+        >>> from cvxgame.models import route
+        >>> town = route.generate_town(2)
+        >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+        >>> eq = model.game.solve("wardrop")
+        >>> model.draw(eq).savefig("queues.png")
+        """
         from .._roads.picture import Panel, draw_map
 
         def panel(result: cg.Equilibrium, suffix: str) -> Panel:

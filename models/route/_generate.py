@@ -19,7 +19,23 @@ BLOCK_METRES = 80.0
 
 
 class Drivers(NamedTuple):
-    """Each driver's origin and destination, and the weight gamma on its preferred route."""
+    """The drivers of a `RouteChoice`, as a named tuple.
+
+    Attributes
+    ----------
+    origins
+        The node at which each driver starts.
+    destinations
+        The node at which each driver ends.
+    gamma
+        The weight on keeping to the preferred route, as one number or one for each driver.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> route.Drivers(origins=[0, 1], destinations=[3, 2])
+    Drivers(origins=[0, 1], destinations=[3, 2], gamma=2.0)
+    """
 
     origins: Sequence[Hashable]
     destinations: Sequence[Hashable]
@@ -27,10 +43,28 @@ class Drivers(NamedTuple):
 
 
 def random_drivers(graph: Any, count: int = 60, *, seed: int = 0) -> Drivers:
-    """The paper's drivers: two different nodes at random, and gamma uniform on [0.5, 3.5].
+    """Draw drivers, each with two different random nodes and `gamma` uniform on [0.5, 3.5].
 
-    The nodes are those of the largest part of the graph in which each can reach every other.
-    With one seed, a smaller population is the start of a larger one.
+    Parameters
+    ----------
+    graph
+        A NetworkX graph. The nodes are drawn from its largest strongly connected component.
+    count
+        The number of drivers.
+    seed
+        The seed of the random numbers. With one seed, a smaller population is the start of a larger
+        one.
+
+    Returns
+    -------
+    Drivers
+        The origins, destinations and weights.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> len(route.random_drivers(route.generate_town(), 5).origins)
+    5
     """
     import networkx as nx
 
@@ -53,10 +87,30 @@ def random_drivers(graph: Any, count: int = 60, *, seed: int = 0) -> Drivers:
 
 
 def generate_town(size: int = 6, *, seed: int = 0) -> Any:
-    """An uneven `size` by `size` grid of streets, as a NetworkX graph.
+    """Generate an uneven square grid of streets, with blocks of about 80 metres.
 
-    Two main roads cross near the middle. From size 4 on, a river leaves three bridges between
-    north and south. Nodes are numbered by rows from the south-west.
+    Two main roads cross near the middle. From size 4 on, a river leaves only three bridges between
+    north and south.
+
+    Parameters
+    ----------
+    size
+        The number of nodes along each side, from 2 to 300.
+    seed
+        The seed of the nodes' random displacements.
+
+    Returns
+    -------
+    networkx.Graph
+        The town. Nodes are numbered by rows from the south-west, and have `x` and `y`. Edges have a
+        `length` in metres and a `speed_kph`.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> town = route.generate_town(3)
+    >>> town.number_of_nodes(), town.number_of_edges()
+    (9, 12)
     """
     import networkx as nx
 

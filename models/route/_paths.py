@@ -14,7 +14,29 @@ NEGLIGIBLE = 1e-7
 
 
 class Route(NamedTuple):
-    """A path, the probability that the driver takes it, and its travel time with queues."""
+    """One path of a driver, as a named tuple from `RouteChoice.routes`.
+
+    Attributes
+    ----------
+    nodes
+        The nodes in order, from the origin to the destination.
+    edges
+        The directed edges in order.
+    probability
+        The probability that the driver takes this path.
+    seconds
+        The path's travel time, including queues.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> town = route.generate_town(2)
+    >>> model = route.RouteChoice(town, route.Drivers([0, 1], [3, 2]))
+    >>> eq = model.game.solve("wardrop")
+    >>> likeliest = model.routes(eq, 0)[0]
+    >>> likeliest.nodes[0], likeliest.nodes[-1], len(likeliest.edges)
+    (0, 3, 2)
+    """
 
     nodes: tuple[Hashable, ...]
     edges: tuple[Edge, ...]

@@ -27,16 +27,43 @@ def travel_time(
     peak: float = PEAK,
     smoothing: ArrayLike | None = None,
 ) -> Any:
-    """Seconds on an edge that a `share` sigma of the drivers takes.
+    r"""Compute the seconds on an edge: its free-flow time plus the mean wait in its queue.
 
-    With f the `capacity`, h the `peak` and Delta the `smoothing`, the wait in the queue is
+    If the share :math:`\sigma` of all drivers takes the edge, the wait is
 
-        0                                      up to f h - Delta
-        (sigma - f h + Delta)^2 / (8 f Delta)  in between
-        (sigma - f h) / (2 f)                  from f h + Delta on.
+    .. math::
 
-    Delta defaults to the paper's, but to no more than f h, so that an empty road has no queue.
-    Numbers give an array, and a CVXPY expression gives an expression.
+        \begin{cases}
+        0 & \sigma \le f h - \Delta, \\
+        (\sigma - f h + \Delta)^2 / (8 f \Delta) & \lvert \sigma - f h \rvert < \Delta, \\
+        (\sigma - f h) / (2 f) & \sigma \ge f h + \Delta.
+        \end{cases}
+
+    Parameters
+    ----------
+    share
+        The share :math:`\sigma`, as a number, a vector over edges or a CVXPY expression.
+    free_time
+        The seconds on the empty edge. By default it is 0, which gives the wait alone.
+    capacity
+        The share :math:`f` of all drivers that the edge lets through in a second, by default 0.004.
+    peak
+        The duration :math:`h` of the peak period in seconds, by default 30.
+    smoothing
+        The half-width :math:`\Delta` of the quadratic piece. By default it is the paper's
+        :math:`(\sqrt{(fh)^2 + 4fh} - fh) / 2`, but at most :math:`fh`, so that an empty road has no
+        queue.
+
+    Returns
+    -------
+    numpy.ndarray or cvxpy.Expression
+        The times, in the shape of `share`. They are an expression if `share` is one.
+
+    Examples
+    --------
+    >>> from cvxgame.models import route
+    >>> route.travel_time([0.0, 0.12, 0.52], free_time=10).round(2).tolist()
+    [10.0, 13.75, 60.0]
     """
     symbolic = isinstance(share, cp.Expression)
     sigma = share if symbolic else cp.Constant(np.asarray(share, dtype=float))

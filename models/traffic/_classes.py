@@ -23,18 +23,32 @@ _AT_ONCE = 2_000_000  # distances, from several origins to all nodes
 
 @dataclass(frozen=True, eq=False)
 class VehicleClass:
-    """Vehicles that have their own trips and costs, and share the roads with the other classes.
+    """Vehicles that have their own trips and costs, and share the roads with other classes.
 
-    Parameters
+    All arguments but `trips` are given by keyword.
+
+    Attributes
     ----------
     trips
-        The vehicles from each origin to each destination, by `(origin, destination)`.
+        A dict from `(origin, destination)` to the number of vehicles.
     car_equivalents
         The volume that one vehicle adds to a link.
-    toll_weight, length_weight
-        The time that a unit of toll, or of length, is worth. By default those of the assignment.
+    toll_weight
+        The time that a unit of toll is worth. By default it is that of the `Assignment`.
+    length_weight
+        The time that a unit of length is worth. By default it is that of the `Assignment`.
     banned
-        The links that the class may not use, each as `(from, to)` or `(from, to, key)`.
+        The links that the class may not use, each as `(from, to)` or `(from, to, key)`. The key
+        numbers parallel links from 0. By default there are none.
+
+    Examples
+    --------
+    >>> from cvxgame.models import traffic
+    >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+    >>> trucks = traffic.VehicleClass({(1, 2): 4}, car_equivalents=2.5, banned=[(1, 2, 0)])
+    >>> model = traffic.Assignment(network, classes={"trucks": trucks})
+    >>> float(model.game.solve("wardrop")["volume"][1].round(2))
+    10.0
     """
 
     trips: Mapping[tuple[int, int], float]
@@ -92,7 +106,7 @@ class Demand:
         return np.asarray(out_of_others | (self._is_zone[heads] & (heads == origins)))
 
     def least_costs(self, costs: Floats, origins: slice = slice(None)) -> Floats:
-        """Of the cheapest path for each entry of `trips`, in the rows of those origins."""
+        """The cost of the cheapest path for each entry of `trips`, in the rows of `origins`."""
         graph, starts = self._graph(costs)
         starts, trips, found = starts[origins], self.trips[origins], []
         step = _AT_ONCE // len(self._roads.nodes) + 1
@@ -125,7 +139,7 @@ class Demand:
         return np.concatenate([breadth_first_order(graph, at)[1][ends] < 0 for at, ends in each])
 
     def _gather(self, trips: Any) -> None:
-        """A trip within its zone uses no link."""
+        """Set `origins` and `trips`, leaving out trips within a zone, which use no link."""
         is_pair = (isinstance(pair, tuple) and len(pair) == 2 for pair in trips)
         if not isinstance(trips, Mapping) or not all(is_pair):
             raise cg.ModelError(f"`trips`{self._whose} must map (origin, destination) to a demand.")

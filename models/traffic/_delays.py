@@ -50,7 +50,7 @@ class Bpr:
 
 
 class GivenDelay:
-    """It is checked at loads from the `preload` up to `most` above it."""
+    """The user's link times, which are checked at loads from `preload` to `preload + most`."""
 
     def __init__(self, delay: Any, network: Network, preload: Floats, most: float) -> None:
         self._function, self._most = _as_function(delay, len(network)), most
@@ -87,7 +87,11 @@ class GivenDelay:
         return np.asarray(means[0] * (high - low))
 
     def _check(self, network: Network, preload: Floats) -> None:
-        """By the slope at each probe, as a time also falls across a pole that no flow reaches."""
+        """Refuse times that are negative or that decrease with the load.
+
+        The test is on the derivative at each sampled load, since a time also falls across a pole
+        that no flow reaches.
+        """
 
         def refuse(is_wrong: Any, fault: str, load: Floats) -> None:
             if is_wrong.any():

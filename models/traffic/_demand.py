@@ -116,7 +116,7 @@ def _stacked(table: Table) -> Table:
 
 
 def _long_columns(table: Table, chosen: str | int | None) -> list[int]:
-    """Of the origin, the destination and the trips."""
+    """The positions of the columns that hold the origin, the destination and the trips."""
     filled = [c for c in table.columns if len(table.sample(c))]
     ends = named_columns(table.names, _ENDS)
     if len(ends) < 2:

@@ -1,4 +1,4 @@
-"""Read and write the files of the Transportation Networks collection (TNTP), and tell others."""
+"""Read and write files of the Transportation Networks collection (TNTP), and detect GMNS."""
 
 from __future__ import annotations
 
@@ -49,23 +49,41 @@ _ORIGIN = re.compile(r"origin[\s:;]*([^\s;]+)(.*)", re.I)
 def read_network(
     path: FilePath, *, encoding: str | None = None, length_unit: str | None = None
 ) -> Network:
-    """Read a TNTP network file, or the links of a GMNS network.
+    r"""Read the links of a road network in the TNTP or the GMNS format.
+
+    TNTP is the format of the Transportation Networks collection, and GMNS is the General Modeling
+    Network Specification.
 
     Parameters
     ----------
     path
-        A `*_net.tntp` file; or GMNS's `link.csv`, or its folder. A `node.csv` and a `config.csv`
-        beside it give the zones and the units.
+        A `*_net.tntp` file, or GMNS's `link.csv` or its folder. A `node.csv` and a `config.csv`
+        beside `link.csv` give the zones and the units.
     encoding
-        For a file that is neither UTF-8 nor UTF-16.
+        The encoding of a file that is neither UTF-8 nor UTF-16.
     length_unit
-        Of GMNS's lengths, if nothing else states it: "m", "km", "mi" or "ft".
+        The unit of GMNS's lengths if nothing else states it: `"m"`, `"km"`, `"mi"` or `"ft"`. A
+        TNTP file keeps its own units.
 
     Returns
     -------
     Network
         The links in the file's order, without those that are closed. From GMNS, times are in
         minutes and lengths in kilometres.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be understood, or contradicts its own header.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cvxgame.models import traffic
+    >>> header = "~ init_node term_node capacity length free_flow_time b power ;\n"
+    >>> _ = Path("small_net.tntp").write_text(header + "1 2 900 5 6 0.15 4 ;\n")
+    >>> traffic.read_network("small_net.tntp").capacity.tolist()
+    [900.0]
     """
     path = (
         Path(path, "link.csv") if Path(path).is_dir() and Path(path, "link.csv").is_file() else path
@@ -156,25 +174,43 @@ def read_trips(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> dict[tuple[int, int], float]:
-    """Read the demand between origins and destinations.
+    r"""Read the demand between origins and destinations.
 
     Parameters
     ----------
     path
         A `*_trips.tntp` file, or a table as delimited text, JSON, a workbook or a DataFrame. The
-        table has the columns origin, destination and trips, as GMNS's `demand.csv` does. Or it is
-        a matrix, with the origins down its left side and the destinations above it.
+        table has the columns origin, destination and trips, as GMNS's `demand.csv` does. Or it is a
+        matrix, with the origins down its left side and the destinations above it.
     network
-        If given, zones become its nodes, and an unknown one is an error that cites the line.
-    encoding, decimal, sheet
-        They settle what a file leaves open.
+        If it is given, zones are translated to its nodes, and an unknown zone is an error that
+        cites the line.
+    encoding
+        The encoding of a file that is neither UTF-8 nor UTF-16.
     column
-        The name of the column of trips, if a table has several.
+        The column of trips, for a table that has several.
+    decimal
+        A table's decimal mark, `"."` or `","`. By default it is recognized from the numbers.
+    sheet
+        The sheet of a workbook in which several hold data.
 
     Returns
     -------
     dict
         The positive demands, by the nodes `(origin, destination)`.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be understood, or contradicts its own header.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cvxgame.models import traffic
+    >>> _ = Path("small_trips.tntp").write_text("Origin 1\n2 : 40; 3 : 15;\n")
+    >>> traffic.read_trips("small_trips.tntp")
+    {(1, 2): 40.0, (1, 3): 15.0}
     """
     if isinstance(path, str | os.PathLike) and column is None:
         is_named = str(path).lower().endswith(".tntp")
@@ -241,7 +277,28 @@ def _check_total(file: TntpFile, total: float, ends_cleanly: bool) -> None:
 def read_positions(
     path: FilePath, *, encoding: str | None = None
 ) -> dict[int, tuple[float, float]]:
-    """The (x, y) of each node in a `*_node.tntp` file."""
+    r"""Read the coordinates of the nodes, for drawing a map.
+
+    Parameters
+    ----------
+    path
+        A `*_node.tntp` file.
+    encoding
+        The encoding of a file that is neither UTF-8 nor UTF-16.
+
+    Returns
+    -------
+    dict
+        The position `(x, y)` of each node.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cvxgame.models import traffic
+    >>> _ = Path("small_node.tntp").write_text("Node X Y ;\n1 0 0 ;\n2 3 4 ;\n")
+    >>> traffic.read_positions("small_node.tntp")
+    {1: (0.0, 0.0), 2: (3.0, 4.0)}
+    """
     file = TntpFile(path, encoding)
     places: dict[int, tuple[float, float]] = {}
     for line, cells in file.rows(NODE_COLUMNS, list(NODE_COLUMNS), 3, "node"):
@@ -253,7 +310,36 @@ def read_positions(
 
 
 def read_flows(path: FilePath, network: Network, *, encoding: str | None = None) -> Floats:
-    """The volumes of a `*_flow.tntp` file, in the order of the network's links."""
+    r"""Read the volume on each link, as from a published solution.
+
+    Parameters
+    ----------
+    path
+        A `*_flow.tntp` file.
+    network
+        The network that the file is for.
+    encoding
+        The encoding of a file that is neither UTF-8 nor UTF-16.
+
+    Returns
+    -------
+    numpy.ndarray
+        The volumes, in the order of the network's links.
+
+    Raises
+    ------
+    ModelError
+        If the file lacks a link of the network, or has one that the network lacks.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from cvxgame.models import traffic
+    >>> network = traffic.Network([1, 2], [2, 1], capacity=10, free_time=1)
+    >>> _ = Path("small_flow.tntp").write_text("From To Volume\n2 1 5\n1 2 8\n")
+    >>> traffic.read_flows("small_flow.tntp", network).tolist()
+    [8.0, 5.0]
+    """
     file = TntpFile(path, encoding)
     waiting: dict[tuple[int, int], deque[int]] = defaultdict(deque)
     for link, ends in enumerate(zip(network.tails.tolist(), network.heads.tolist(), strict=True)):

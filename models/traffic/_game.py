@@ -30,40 +30,70 @@ _MOST_DENSE = 1_000_000  # origins times nodes, in data that are then quicker de
 
 
 class Assignment:
-    """Each origin chooses the flow x of its own trips on every link, to
+    r"""Static traffic assignment, as a game with one agent for each origin.
 
-        minimize    cost(volume) @ x
-        subject to  x >= 0,  B x = b,  x = 0 on banned links and on those out of other zones,
+    Origin :math:`i` chooses the flow :math:`x_i` of its own trips on every link:
 
-    where B is the incidence matrix and b holds the origin's trips. The volume is the sum of all
-    flows, in car equivalents. A link's cost is its time + toll_weight * toll + length_weight *
-    length. "wardrop" is the user equilibrium, "social" the system optimum, and in "nash" each
-    origin routes its trips as one fleet.
+    .. math::
+
+        \min_{x_i} \; c(v)^\top x_i \quad \text{subject to} \quad x_i \ge 0, \quad B x_i = b_i.
+
+    Here :math:`B` is the incidence matrix, and :math:`b_i` holds the origin's trips. The flow is
+    zero on banned links, and on links out of other zones that may not be crossed. The volume
+    :math:`v` is the sum of all flows, in car equivalents. A link's cost :math:`c` is
+    `time + toll_weight * toll + length_weight * length`.
+
+    The concept `"wardrop"` is the user equilibrium, and `"social"` the system optimum. Under
+    `"nash"` each origin routes its trips as one fleet.
 
     Parameters
     ----------
     network
         The links.
     trips
-        The demand by `(origin, destination)`, if all vehicles are alike.
+        A dict from `(origin, destination)` to the demand, if all vehicles are alike.
     classes
-        In place of `trips`, a `VehicleClass` for each name.
-    toll_weight, length_weight
-        The time that a unit of toll, or of length, is worth.
+        In place of `trips`, a dict from names to `VehicleClass` objects.
+    toll_weight
+        The time that a unit of toll is worth. By default the network's tolls do not count.
+    length_weight
+        The time that a unit of length is worth. By default lengths do not count.
     caps
-        The most volume on a link `(from, to)`, or on a tuple of links together.
+        A dict from a link `(from, to)`, or a tuple of links, to the most volume that they may carry
+        together. By default there are none.
     cap_ratio
-        It caps every link at that multiple of its capacity.
+        If it is given, every link is capped at this multiple of its capacity.
     preload
         A fixed volume on each link, such as that of buses. It counts in the times and the caps.
     delay
-        The links' times in place of the network's own: a function that takes their volumes, with
-        the preload, and gives a CVXPY expression. It may also be an expression in one variable.
+        A function from the links' volumes, including the preload, to a CVXPY expression of their
+        times. It may also be such an expression in one variable. By default the times are the
+        network's own.
 
     Attributes
     ----------
     game
-        It has the population "origins", or one for each class, and the coupling constraint "caps".
+        The `Game`. It has the population `"origins"`, or one for each class, the aggregate
+        `"volume"` and, with caps, the coupling constraint `"caps"`.
+    network
+        The links.
+    origins
+        The nodes at which trips start, in increasing order.
+
+    Raises
+    ------
+    InfeasibleError
+        If no path leads from an origin to one of its destinations.
+
+    Examples
+    --------
+    Forty vehicles choose between two parallel links.
+
+    >>> from cvxgame.models import traffic
+    >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+    >>> model = traffic.Assignment(network, {(1, 2): 40})
+    >>> model.game.solve("wardrop")["volume"].round(2).tolist()
+    [30.0, 10.0]
     """
 
     def __init__(
@@ -138,11 +168,34 @@ class Assignment:
     def design_tolls(
         self, links: Iterable[Any] | None = None, *, most: float | None = None, **options: Any
     ) -> Tolls:
-        """The tolls, in units of time, under which the user equilibrium has the least total cost.
+        """Choose the tolls under which the user equilibrium has the least total cost.
 
-        `links` lists those that may have one, as (from, to); by default all. No toll is negative,
-        or above `most`. The optimum is local, so the search begins both with no tolls and with
-        the marginal-cost ones, which are best if every link has one. `options` go to `Game.design`.
+        Tolls are nonnegative and in units of time. The optimum is local. The search begins from the
+        marginal-cost tolls, which are optimal if every link may have one. Unless that reaches the
+        system optimum, a second search begins from no tolls.
+
+        Parameters
+        ----------
+        links
+            The links that may have a toll, each as `(from, to)` or `(from, to, key)`. By default
+            all may.
+        most
+            The largest toll allowed. By default there is no limit.
+        **options
+            Options for `Game.design`.
+
+        Returns
+        -------
+        Tolls
+            The tolls, and the user equilibria without and with them.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.design_tolls([(1, 2, 0)]).tolls.round(2).tolist()
+        [0.5, 0.0]
         """
         where = tolled_links(self._roads, links)
         tolls = cp.Parameter(where.shape[1], "tolls", nonneg=True)
@@ -164,13 +217,55 @@ class Assignment:
         return Tolls(where @ design[tolls], before, design, self._roads, self._congestion)
 
     def link_costs(self, volume: ArrayLike) -> Floats:
-        """Each link's time at these volumes, plus its toll and length at the common weights."""
+        """Compute each link's time, plus its toll and length at the assignment's weights.
+
+        Parameters
+        ----------
+        volume
+            The volume on each link, in car equivalents and without the preload.
+
+        Returns
+        -------
+        numpy.ndarray
+            The cost of each link, in units of time.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.link_costs([30, 10]).tolist()
+        [4.0, 4.0]
+        """
         return self._delay.times(self._load(volume)) + self._charge
 
     def objective(self, volume: ArrayLike | cg.Equilibrium) -> float:
-        """Beckmann's function, which the user equilibrium minimizes: the costs' integrals.
+        r"""Evaluate Beckmann's function, which the user equilibrium minimizes.
 
-        If the classes weigh tolls or lengths differently, give the result and not its volumes.
+        For the volumes :math:`v_a` and the link costs :math:`c_a`, it is
+
+        .. math::
+
+            \sum_a \int_0^{v_a} c_a(u) \, du.
+
+        Parameters
+        ----------
+        volume
+            The volume on each link without the preload, or a result of this model's game. If the
+            classes weigh tolls or lengths differently, it must be the result.
+
+        Returns
+        -------
+        float
+            The function's value.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.objective([30, 10])
+        105.0
         """
         if isinstance(volume, cg.Equilibrium):
             pairs = zip(self._classes, self._flows(volume), strict=True)
@@ -188,10 +283,29 @@ class Assignment:
         return float(self._delay.integrals(self._preload, load).sum() + charged)
 
     def relative_gap(self, eq: cg.Equilibrium) -> float:
-        """The share of all costs that would be saved if every trip took its cheapest path.
+        """Compute the share of all costs that would be saved if each trip took its cheapest path.
 
-        The paths come from Dijkstra's algorithm, not from the solver. Costs include the caps'
-        tolls, and for "social" and "nash" they are marginal costs, so each concept gives 0.
+        The paths come from Dijkstra's algorithm, independently of the solve. Costs include the
+        caps' tolls. For `"social"` and `"nash"` they are marginal costs, so that an exact solution
+        of any concept has a gap of 0.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        float
+            The relative gap.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> abs(model.relative_gap(model.game.solve("wardrop"))) < 1e-6
+        True
         """
         each_flows, load = self._flows(eq), self._load(self._volume_in(eq))
         times, slopes = self._delay.times(load), self._delay.slopes(load)
@@ -212,9 +326,26 @@ class Assignment:
         return float((paid - least) / paid) if paid else 0.0
 
     def link_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each link, in the network's order. `cap_toll` is in units of time.
+        """Tabulate each link's volume, capacity, time, cost and toll.
 
-        `volume` is in car equivalents, without the preload. Each class has a column of vehicles.
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each link, in the network's order. `volume` is in car equivalents, without the
+            preload, and `cap_toll` is in units of time. Each class has a column of its vehicles.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.link_table(model.game.solve("wardrop"))["time"].round(2).tolist()
+        [4.0, 4.0]
         """
         import pandas as pd
 
@@ -234,10 +365,27 @@ class Assignment:
         )
 
     def trip_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each origin and destination, with the cost of the cheapest path between them.
+        """Tabulate the demand and the cost of the cheapest path for each origin and destination.
 
-        `cost` includes the caps' tolls, and at a user equilibrium every used path has it.
-        `free_cost` is that with the preload alone. With no weights and no caps, both are times.
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair and class. `cost` includes the caps' tolls, and at a user
+            equilibrium every used path has that cost. `free_cost` is the cost with only the preload
+            on the roads. With no weights and no caps, both are times.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.trip_table(model.game.solve("wardrop")).round(2).to_dict("records")
+        [{'origin': 1, 'destination': 2, 'demand': 40.0, 'cost': 4.0, 'free_cost': 1.0}]
         """
         import pandas as pd
 
@@ -255,7 +403,27 @@ class Assignment:
         return pd.concat(tables, ignore_index=True)
 
     def cap_table(self, eq: cg.Equilibrium) -> pd.DataFrame:
-        """A row for each of `caps`, and then for each link under `cap_ratio`."""
+        """Tabulate each cap, the volume on its links, and the toll that enforces it.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `caps`, and then for each link under `cap_ratio`. `volume` includes
+            the preload, and `toll` is in units of time.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40}, caps={(1, 2, 0): 20})
+        >>> model.cap_table(model.game.solve("wardrop"))["toll"].round(2).tolist()
+        [3.0]
+        """
         import pandas as pd
 
         volume = self._capped @ self._load(self._volume_in(eq))
@@ -265,14 +433,52 @@ class Assignment:
         )
 
     def write_flows(self, eq: cg.Equilibrium, path: FilePath) -> None:
-        """Write the volumes and the link costs as a TNTP flow file."""
+        """Write the links' volumes and costs as a TNTP flow file.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+        path
+            The file to write or replace.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.write_flows(model.game.solve("wardrop"), "small_flow.tntp")
+        >>> traffic.read_flows("small_flow.tntp", network).round(2).tolist()
+        [30.0, 10.0]
+        """
         volume = self._volume_in(eq)
         write_flows(path, self.network, volume, self.link_costs(volume))
 
     def draw(
         self, eq: cg.Equilibrium, positions: Mapping[int, tuple[float, float]] | None = None
     ) -> Figure:
-        """A map of volumes and delays. Without `positions` the layout is schematic."""
+        """Draw a map on which colour shows each link's delay, and width its volume.
+
+        Parameters
+        ----------
+        eq
+            A result of this model's game.
+        positions
+            A dict from nodes to `(x, y)`, as `read_positions` gives. By default a GMNS network's
+            own positions are used, and any other layout is schematic.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The map.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.draw(model.game.solve("wardrop")).savefig("volumes.png")
+        """
         from .._roads.picture import Panel, draw_map, placed
 
         volume = self._volume_in(eq)
@@ -310,12 +516,12 @@ class Assignment:
         return np.asarray(sum(each.size * flows.sum(axis=0) for each, flows in pairs))
 
     def _cap_tolls(self, eq: cg.Equilibrium) -> Floats:
-        """On each link, for one car equivalent."""
+        """The toll that the caps put on each link, for one car equivalent."""
         tolls = eq.multiplier("caps") if self._cap_names else np.zeros(0)
         return np.asarray(np.maximum(self._capped.T @ tolls, 0.0))
 
     def _load(self, volume: ArrayLike) -> Floats:
-        """With the preload."""
+        """The volume on each link plus its preload."""
         given = np.asarray(volume, dtype=float)
         rounding = (given < 0) & (given > -1e-6 * self._all_trips)
         return self._preload + one_each(

@@ -15,12 +15,47 @@ from .._arrays import Flags, Floats, Ints, one_each
 
 @dataclass(init=False, eq=False)
 class Network:
-    """Directed links between numbered nodes. The time on a link is
+    r"""A road network of directed links between numbered nodes.
 
-        free_time * (1 + b * (volume / capacity) ** power).
+    The time on a link is the function of the Bureau of Public Roads (BPR). With the volume
+    :math:`v`, the capacity :math:`C` and the free-flow time :math:`t_0`, it is
 
-    Each quantity is one number, or one for each link. Nodes below `first_thru_node` may start
-    or end a trip, but not be crossed. `notes` lists what a reader assumed.
+    .. math::
+
+        t(v) = t_0 \left(1 + b \, (v / C)^p\right).
+
+    The constructor takes the attributes below. Each quantity from `capacity` to `toll` may be given
+    as one number for all links. `len(network)` is the number of links.
+
+    Attributes
+    ----------
+    tails
+        The node at which each link starts, as an integer.
+    heads
+        The node at which each link ends, as an integer.
+    capacity
+        Each link's capacity :math:`C`. It scales the time, and is not a limit on the volume.
+    free_time
+        Each link's free-flow time :math:`t_0`.
+    b
+        Each link's factor :math:`b`.
+    power
+        Each link's exponent :math:`p`.
+    length
+        Each link's length, which counts by the assignment's `length_weight`.
+    toll
+        Each link's fixed toll, which counts by the assignment's `toll_weight`.
+    first_thru_node
+        Nodes with smaller numbers are zones, which may start or end a trip but not be crossed. By
+        default any node may be crossed.
+    notes
+        What was assumed in reading the network from a file.
+
+    Examples
+    --------
+    >>> from cvxgame.models import traffic
+    >>> traffic.Network([1, 2, 1], [2, 3, 3], capacity=900, free_time=[4, 4, 10])
+    Network(3 nodes, 3 links)
     """
 
     tails: Ints
@@ -77,7 +112,7 @@ class Network:
         return len(self.tails)
 
     def _is_zone(self, nodes: Ints) -> Flags:
-        """Whether each may start or end a trip, but not be crossed."""
+        """Whether each of the nodes may start or end a trip, but not be crossed."""
         first = -np.inf if self.first_thru_node is None else self.first_thru_node
         return (nodes < first) | np.isin(nodes, list(self._centroids))
 

@@ -22,7 +22,27 @@ _SHOWN = 1e-3  # of the largest toll: a smaller one is not marked
 
 @dataclass(frozen=True, eq=False)
 class Tolls:
-    """`tolls` has one for each link. `before` is the equilibrium without, and `design.eq` with."""
+    """The result of `Assignment.design_tolls`.
+
+    Attributes
+    ----------
+    tolls
+        The toll on each link of the network, in units of time.
+    before
+        The user equilibrium without the tolls.
+    design
+        The `Design` that chose the tolls. Its `eq` is the user equilibrium with them, and its
+        `value` the total cost, not counting the tolls paid.
+
+    Examples
+    --------
+    >>> from cvxgame.models import traffic
+    >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+    >>> model = traffic.Assignment(network, {(1, 2): 40})
+    >>> found = model.design_tolls()
+    >>> round(found.before.total_cost, 1), round(found.design.value, 1)
+    (160.0, 159.2)
+    """
 
     tolls: Floats
     before: cg.Equilibrium
@@ -31,7 +51,26 @@ class Tolls:
     _delays: Callable[[Floats], Floats]
 
     def draw(self, positions: Mapping[int, tuple[float, float]] | None = None) -> Figure:
-        """Maps of volumes and delays, before and after."""
+        """Draw maps of the volumes and delays, without and with the tolls.
+
+        Parameters
+        ----------
+        positions
+            A dict from nodes to `(x, y)`, as `read_positions` gives. By default the layout is
+            schematic.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The two maps.
+
+        Examples
+        --------
+        >>> from cvxgame.models import traffic
+        >>> network = traffic.Network([1, 1], [2, 2], 10, free_time=[1, 2], b=1, power=1)
+        >>> model = traffic.Assignment(network, {(1, 2): 40})
+        >>> model.design_tolls().draw().savefig("tolls.png")
+        """
         from .._roads.picture import Panel, draw_map, placed
 
         sides = {
