@@ -1,10 +1,23 @@
-"""Homes with batteries and a factory buy power at a price that rises with their total demand.
+r"""
+Energy: batteries beside a factory
+==================================
 
-The homes' data are generated. The batteries move demand out of the evening, and a limit on the
-line adds a toll there.
+Homes with batteries and a factory buy power at the price :math:`p_t = 0.1 + 0.002\, s_t`, where
+:math:`s_t` is their total demand. A home with the demand :math:`d` chooses its charging power
+:math:`u` and its stored energy :math:`e`:
+
+.. math::
+
+   \min_{u,\, e}\quad & p^\top (d + u) + 0.03\, \|u\|^2 \\
+   \text{s.t.}\quad & e_{t+1} = e_t + u_t, \quad e_{24} = e_0, \\
+   & 0 \le e_t \le E, \quad |u_t| \le 3 .
+
+The factory needs 300 kWh, within limits on its power and its ramps. The line allows
+:math:`s_t \le 48`, which adds a toll in the evening. The homes' data are generated.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgame as cg
@@ -39,3 +52,9 @@ factory = cg.Agent(
 )
 
 game = cg.Game([homes, factory], coupling={"line": total <= 48})
+
+if __name__ == "__main__":
+    eq = game.solve("nash")
+    print(f"The toll is highest in hour {eq.multiplier('line').argmax()}.")
+    cg.plot.aggregate(eq).set(xlabel="hour", ylabel="total demand (kW)")
+    plt.show()

@@ -1,10 +1,21 @@
-"""An exchange economy. Each consumer's budget is the value of what it owns at the market's prices.
+r"""
+Markets: an exchange economy
+============================
 
-An auctioneer chooses the prices to maximize the value of the excess demand, so in equilibrium every
-market clears. With these Cobb-Douglas utilities the prices are 1/2, 1/3 and 1/6.
+A consumer with the tastes :math:`\alpha` owns the goods :math:`w`. Its budget is their value at the
+market's prices :math:`p`, so its constraint depends on another agent's choice:
+
+.. math::
+
+   \max_{x \ge 0}\; \sum_k \alpha_k \log x_k \quad \text{s.t.} \quad p^\top x \le p^\top w .
+
+An auctioneer chooses prices that add up to 1, to maximize the value of the excess demand,
+:math:`p^\top \sum_i (x^i - w^i)`. In equilibrium every market clears, at the prices 1/2, 1/3
+and 1/6.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 
 import cvxgame as cg
 
@@ -26,3 +37,15 @@ auctioneer = cg.Agent(
     prices, cp.Maximize(prices @ excess_demand), [cp.sum(prices) == 1], name="auctioneer"
 )
 game = cg.Game([consumers, auctioneer])
+
+if __name__ == "__main__":
+    eq = game.solve("nash")
+    print("Prices:", eq[prices].round(3))
+
+    goods, below = ["good 1", "good 2", "good 3"], 0
+    for k, bought in enumerate(eq[consumers], start=1):
+        plt.bar(goods, bought, bottom=below, label=f"consumer {k}")
+        below = below + bought
+    plt.gca().set(ylabel="consumption", ylim=(0, 7))
+    plt.legend(ncols=3, loc="upper center")
+    plt.show()

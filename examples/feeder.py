@@ -1,10 +1,22 @@
-"""Homes charge cars on a feeder whose voltage must not sag. Run it to see prices and bills.
+r"""
+Energy: nodal prices on a feeder
+================================
 
-The voltage limit's multipliers raise the price at each node, the more so the farther it is from the
-substation. Every figure in the report is an expression that the result evaluates.
+Homes charge cars on a feeder with three nodes, in steps of two hours. The price :math:`p_t` rises
+with the total load. A home that needs the energy :math:`\theta` solves
+
+.. math::
+
+   \min_{0 \le x \le 7}\; 2\, p^\top x + 0.01\, \|x\|^2
+   \quad \text{s.t.} \quad 2 \sum_t x_t = \theta .
+
+With the loads :math:`\ell_t` by node and the resistances :math:`R`, the voltages must meet
+:math:`1 - R\, \ell_t \ge 0.94`. The multipliers of that shared constraint raise the price at each
+node, the more so the farther it is from the substation.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -45,5 +57,9 @@ def report(eq):
 
 if __name__ == "__main__":
     equilibrium = game.solve("wardrop")
-    print(*(table.round(3) for table in report(equilibrium)), sep="\n\n")
+    prices, bills = report(equilibrium)
+    print(prices.round(3), bills.round(3), sep="\n\n")
     print(f"\nThe lowest voltage is {equilibrium[cp.min(voltage)]:.3f} per unit.")
+
+    prices.T.plot(marker="o", xlabel="time", ylabel="price of a kilowatt-hour")
+    plt.show()

@@ -1,10 +1,22 @@
-"""Firms sell in three towns, and ship over links of limited capacity from where they produce.
+r"""
+Markets: firms on a network
+===========================
 
-Sales and shipments are two aggregates. Two firms play Cournot, and one takes prices. The link from
-the north to the centre is full, and its multiplier is the price of using it.
+Firms sell in three towns, at prices :math:`p` that fall with each town's total sales. A firm makes
+:math:`g` in its home town :math:`h`, ships :math:`f` over the links, and sells :math:`s`:
+
+.. math::
+
+   \max_{g,\, f,\, s \ge 0}\quad & p^\top s - c\, g - g^2 / 4 - \mathbf{1}^\top f \\
+   \text{s.t.}\quad & s = g\, e_h + B f ,
+
+where :math:`B` is the incidence matrix. Each link carries at most 25 in all. Two firms play
+Cournot, and the third takes prices as given. The link from the north to the centre is full, and its
+multiplier is the price of using it.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 
@@ -31,3 +43,11 @@ firms = cg.Population(
     conduct=[1, 1, 0],
 )
 game = cg.Game([firms], coupling={"capacity": shipped <= 25})
+
+if __name__ == "__main__":
+    eq = game.solve("nash")
+    print("Prices:", eq[price].round(1), "Link tolls:", eq.multiplier("capacity").round(1))
+
+    table = eq.to_frame(sales, columns=list(roads)).T
+    table.plot.bar(stacked=True, rot=0, ylabel="sales")
+    plt.show()

@@ -1,10 +1,21 @@
-"""Homes shift their use between six periods, and each pays a charge on the system's peak.
+r"""
+Energy: a charge on the system's peak
+=====================================
 
-`cp.max` has a kink wherever two periods tie for the peak, and the charge draws the load onto it:
-in equilibrium the three busiest periods carry the same load.
+Homes shift their use between six periods, and each pays a charge on the peak of the total load
+:math:`s`. A home with the habit :math:`h` solves
+
+.. math::
+
+   \min_{x \ge 0}\quad & \|x - h\|^2 + 4 \max_t s_t \\
+   \text{s.t.}\quad & \sum_t x_t = \sum_t h_t .
+
+The maximum has a kink wherever two periods tie for the peak, and the equilibrium lies on that kink:
+the three busiest periods carry the same load.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgame as cg
@@ -20,3 +31,13 @@ homes = cg.Population(
     name="homes",
 )
 game = cg.Game([homes])
+
+if __name__ == "__main__":
+    eq = game.solve("nash")
+    print("Load:", eq[load].round(1))
+
+    plt.stairs(habits.sum(axis=0), fill=True, color="0.85", label="by habit")
+    plt.stairs(eq[load], baseline=None, linewidth=2, label="with the charge")
+    plt.gca().set(xlabel="period", ylabel="total load (kW)")
+    plt.legend()
+    plt.show()

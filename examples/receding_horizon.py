@@ -1,9 +1,22 @@
-"""Batteries plan 12 hours ahead, carry out the first hour, and plan again. Run it with Python.
+r"""
+Control: a receding horizon
+===========================
 
-The game is compiled once. `update` gives it each battery's new charge, and `start` the last plan.
+Batteries plan 12 hours ahead, carry out the first hour, and plan again. With the forecast demand
+:math:`d` and the mean charging power :math:`\sigma`, a battery of capacity :math:`E` solves
+
+.. math::
+
+   \min_{x}\quad & (d + \sigma)^\top x + 0.2\, \|x\|^2 \\
+   \text{s.t.}\quad & e_{t+1} = e_t + x_t, \quad e_{12} \ge E / 2, \\
+   & 0 \le e_t \le E, \quad |x_t| \le 1 .
+
+The game is declared once. ``update`` gives it each battery's new charge :math:`e_0`, and ``start``
+the last plan.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgame as cg
@@ -38,4 +51,11 @@ def simulate(hours):
 
 
 if __name__ == "__main__":
-    print(f"The peak falls from {demand.max():.2f} to {simulate(24).max():.2f} kW per home.")
+    load = simulate(24)
+    print(f"The peak falls from {demand.max():.2f} to {load.max():.2f} kW per home.")
+
+    plt.stairs(demand[:24], fill=True, color="0.85", label="demand")
+    plt.stairs(load, baseline=None, linewidth=2, label="with the batteries")
+    plt.gca().set(xlabel="hour", ylabel="kW per home")
+    plt.legend()
+    plt.show()

@@ -1,9 +1,21 @@
-"""A supplier flattens the load with a time-of-use tariff, and holds its revenue fixed.
+r"""
+Energy: designing a tariff
+==========================
 
-Homes pay the tariff, and dislike moving away from their habits. Run it to see the design.
+Homes pay a time-of-use tariff :math:`\tau`, and dislike moving away from their habits :math:`h`.
+Each keeps its daily use, and minimizes :math:`\tau^\top x + \|x - h\|^2 / 4`. The supplier foresees
+the equilibrium load :math:`s(\tau)`, and solves
+
+.. math::
+
+   \min_{\tau \ge 0}\quad & \|\tau - 0.3\|^2 \\
+   \text{s.t.}\quad & \tau^\top s(\tau) = R, \quad \max_t s_t(\tau) \le 0.8\, P ,
+
+where :math:`R` and :math:`P` are the revenue and the peak under the flat price of 0.3.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgame as cg
@@ -33,5 +45,14 @@ def best_tariff():
 
 if __name__ == "__main__":
     design = best_tariff()
-    print(design)
     print(f"The revenue is {design.eq[revenue]:.2f}, and the load {design.eq[load].round(1)}.")
+
+    _, (above, below) = plt.subplots(2, sharex=True)
+    above.stairs(np.full(6, 0.3), fill=True, color="0.85", label="flat")
+    above.stairs(design[tariff], baseline=None, linewidth=2, label="designed")
+    above.set(ylabel="tariff")
+    above.legend()
+    below.stairs(habits.sum(axis=0), fill=True, color="0.85")
+    below.stairs(design.eq[load], baseline=None, linewidth=2)
+    below.set(xlabel="period", ylabel="load (kWh)")
+    plt.show()

@@ -1,9 +1,20 @@
-"""Cars and buses share two roads, and delay each other unequally. Solve it for "wardrop".
+r"""
+Traffic: cars and buses
+=======================
 
-The cars split as 106/11 and 70/11, and the buses as 19/11 and 25/11.
+Sixteen drivers and four bus lines each split one trip between two roads, to minimize their own
+time. With the volumes :math:`c` of cars and :math:`b` of buses, the times are
+
+.. math::
+
+   t^{\text{car}} = 2 c + b + (0, 6), \qquad t^{\text{bus}} = c / 2 + 3 b .
+
+The classes delay each other unequally. In the Wardrop equilibrium the cars split as 106/11 and
+70/11, and the buses as 19/11 and 25/11.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgame as cg
@@ -16,3 +27,13 @@ bus_time = cars / 2 + 3 * buses
 drivers = cg.Population(x, car_time @ x, [cp.sum(x) == 1], size=16, name="drivers", adds={cars: x})
 lines = cg.Population(y, bus_time @ y, [cp.sum(y) == 1], size=4, name="lines", adds={buses: y})
 game = cg.Game([drivers, lines])
+
+if __name__ == "__main__":
+    eq = game.solve("wardrop")
+    print("Times by car:", eq[car_time].round(2), "By bus:", eq[bus_time].round(2))
+
+    plt.bar(["road 1", "road 2"], eq[cars], label="cars")
+    plt.bar(["road 1", "road 2"], eq[buses], bottom=eq[cars], label="buses")
+    plt.ylabel("vehicles")
+    plt.legend()
+    plt.show()
