@@ -1,13 +1,13 @@
 """The site: `pip install ".[docs]"`, then `sphinx-build docs DIR`."""
 
 import sys
-from importlib.metadata import version
+from importlib import metadata
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 
 project = "cvxgame"
-release = version("cvxgame")
+release = metadata.version("cvxgame")
 html_title = "cvxgame"
 html_theme = "furo"
 html_show_copyright = False
@@ -34,6 +34,7 @@ nb_execution_timeout = 300
 nb_execution_raise_on_error = True
 nb_merge_streams = True
 
+add_module_names = False
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

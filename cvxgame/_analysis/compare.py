@@ -44,7 +44,7 @@ class Solvable(Protocol):
 def cross_check(
     game: Solvable, declaration: Declaration, concept: str, **options: Any
 ) -> pd.DataFrame:
-    """Solve by every method that applies, and measure each answer against the central one.
+    """Solve by each of `_METHODS` that fits, and measure each answer against the central one.
 
     The reference is the plain solve of `potential_problem`, in which the compiler has no part. A
     game without one takes the first method that converges. `frame.attrs["skipped"]` says why each

@@ -20,7 +20,7 @@ def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
     earlier = target.stat() if target.is_file() else None
     try:
         if earlier:
-            temporary.touch(0o600)  # nobody else may read it while it is written
+            temporary.touch(stat.S_IRUSR | stat.S_IWUSR)  # private while it is written
         yield temporary
         if earlier:
             with suppress(OSError, AttributeError):  # not every system or user can set a group

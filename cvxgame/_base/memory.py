@@ -15,7 +15,7 @@ _ALWAYS_FITS = 1e8  # bytes: less than Python and CVXPY take themselves
 
 
 class TooLarge(GameError, MemoryError):
-    pass
+    """Raised when a game needs more memory than the process may use."""
 
 
 def check_memory(needed: float, what: str) -> None:

@@ -99,10 +99,11 @@ class Adjoint:
 
 
 class Gradient(dict[Expression, Array]):
-    """From each parameter to an outcome's gradient in it. Data have a row for each agent.
+    """A dictionary from each parameter to the gradient of an outcome in that parameter.
 
-    At a kink `is_smooth` is false, and the numbers are for the side on which constraints that have
-    no multiplier come loose. An entry that cannot change by itself is NaN.
+    The gradient in a population's data has a row for each agent. At a kink of the solution map,
+    `is_smooth` is false, and the gradient is for the side on which active constraints with a zero
+    multiplier become slack. An entry is NaN if a change in it alone leaves no nearby equilibrium.
     """
 
     def __init__(self, adjoint: Adjoint, shared: Sequence[Expression], data: Sequence[Expression]):

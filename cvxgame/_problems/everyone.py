@@ -34,7 +34,7 @@ LARGEST = Limits(10_000_000, 10_000)
 QUICK = Limits(100_000, 400)
 
 
-class TooLarge(MethodError):
+class ProblemTooLarge(MethodError):
     """Raised when a game exceeds the `Limits` of one CVXPY problem."""
 
 
@@ -54,7 +54,7 @@ class Everyone:
         self._limits, self._written_out = limits, 0
         size = sum(g.size * v.size for g in declaration.groups for v in g._variables)
         if size > limits.variables:
-            raise TooLarge(
+            raise ProblemTooLarge(
                 f"The game has {size:,} variables, and one CVXPY problem may have at most "
                 f"{limits.variables:,} here. Use fewer agents, or `game.verify`."
             )
@@ -97,7 +97,7 @@ class Everyone:
     def _write_out(self, count: int) -> None:
         self._written_out += count
         if self._written_out > (most := self._limits.written_out):
-            raise TooLarge(
+            raise ProblemTooLarge(
                 f"One CVXPY problem may have at most {most:,} agents here who are written out one "
                 "by one: `Agent`s, and those of a population with an atom that takes no axis of "
                 "agents. Use fewer agents, or `game.verify`."

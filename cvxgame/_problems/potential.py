@@ -20,7 +20,7 @@ from cvxgame._problems.everyone import (
     QUICK,
     Everyone,
     Limits,
-    TooLarge,
+    ProblemTooLarge,
     added_up,
     entries_of,
 )
@@ -78,7 +78,7 @@ class Potential(Everyone):
             self._build(declaration, limits, None)
             return
         except MethodError as error:
-            if isinstance(error, TooLarge) or not any(map(Crowd.suits, declaration.groups)):
+            if isinstance(error, ProblemTooLarge) or not any(map(Crowd.suits, declaration.groups)):
                 raise
         # Written out, each agent has signs of its own, and a fault reads as the modeler typed it.
         self._build(declaration, limits, _few)

@@ -21,7 +21,9 @@ def assessed(amount, money, *, curvature=2.0, error=0.0, signal=1.0, cap=1.0, to
     oracle.assess(oracle.place([y], 1.0, False, True), np.zeros(1))
     oracle.recenter()
     answered = np.full((4, 1), (curvature + 3 * signal + 5 - error) * money / amount)
-    reply = oracle.adopt([(y, ProximalStep(lambda: 0 * y, lambda _: answered, 0.0, np.zeros((1, 1))))])
+    reply = oracle.adopt(
+        [(y, ProximalStep(lambda: 0 * y, lambda _: answered, 0.0, np.zeros((1, 1))))]
+    )
     return oracle.assess(reply, np.array([toll]), np.array([signal * amount]))
 
 

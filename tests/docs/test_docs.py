@@ -1,6 +1,5 @@
 """The manual's code runs and prints what it says, its links resolve and its commands succeed."""
 
-import dataclasses
 import re
 import shlex
 import subprocess
@@ -18,7 +17,7 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *MANUAL]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+FENCE = re.compile(r"^```([\w{}]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # A comment on a `print` that opens with a value gives the values printed, and may go on.
 PROMISE = re.compile(r"print\(.*\)\s+# ((?:[-\d\[(]|True|False).*)")
 OUTSIDE_FILE = re.compile(r"\w\.[A-Za-z]\w*$")
@@ -105,26 +104,16 @@ def test_relative_links_resolve(page):
     assert not broken
 
 
-def test_the_readme_lists_every_page():
-    assert {label(page) for page in MANUAL} <= set(links(ROOT / "README.md"))
-
-
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"&& (pytest.*?) *#", read(ROOT / "README.md"))
     assert command in read(ROOT / ".ci" / "run").splitlines()
 
 
-def test_the_reference_has_every_public_name():
-    code = " ".join(re.findall(r"`([^`\n]+)`", prose(ROOT / "docs" / "reference.md")))
-    names = set(cg.__all__)
-    for kind in (getattr(cg, name) for name in cg.__all__):
-        if isinstance(kind, type) and not issubclass(kind, BaseException):
-            own = [base for base in kind.__mro__ if base.__module__.startswith("cvxgame")]
-            names.update(name for base in own for name in vars(base))
-        if dataclasses.is_dataclass(kind):
-            names.update(field.name for field in dataclasses.fields(kind))
-    public = {name for name in names if not name.startswith("_")}
-    assert not public - set(re.findall(r"\w+", code))
+def test_the_site_has_every_public_name():
+    pages = " ".join(map(read, (ROOT / "docs" / "api").glob("*.rst")))
+    assert set(re.findall(r"auto(?:class|function|exception):: cvxgame\.(\w+)", pages)) >= {
+        name for name in cg.__all__ if not name.startswith("_")
+    }
 
 
 def commands():

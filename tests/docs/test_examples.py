@@ -12,6 +12,19 @@ from scipy.special import softmax
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+def test_ev_charging_against_its_potential():
+    model = runpy.run_path(str(EXAMPLES / "ev_charging.py"))
+    x = cp.Variable((100, 24), bounds=[0, 3])
+    sigma = cp.sum(x, axis=0) / 100
+    rules = [cp.sum(x, axis=1) >= np.linspace(4, 12, 100), cp.abs(cp.diff(x, axis=1)) <= 0.2]
+    potential = cp.sum(cp.power(model["BASE_LOAD"] + sigma, 1.5))
+    problem = cp.Problem(cp.Minimize(potential), [*rules, sigma <= 1.2])
+    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    assert_allclose(model["eq"].aggregate, sigma.value, atol=1e-4)
+    assert model["difference"] < 1e-4
+    assert np.abs(model["first"].aggregate - sigma.value).max() > 0.05  # the ramp limit binds
+
+
 def test_cournot():
     eq = runpy.run_path(str(EXAMPLES / "cournot.py"))["game"].solve("nash")
     # Each firm makes the price, 40, less its unit cost and the permit.
