@@ -283,9 +283,7 @@ class Coordinator:
             return self.run() if has_ended else self.result()
         if self._status is not None:
             self._final = result
-            log.info(
-                "%s ended after %d rounds: %s", result.method, result.iterations, result.status
-            )
+            log.info("%s ended in round %d: %s", result.method, result.iterations, result.status)
             self.close()
             self._warn_of_handover(result.method)
             if not result.converged:

@@ -1,10 +1,14 @@
 """The site: `pip install ".[docs]"`, then `sphinx-build docs DIR`."""
 
+import logging
+import re
 import sys
 from importlib import metadata
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+# The theme turns on logging, which would print a line for each solve in the gallery.
+logging.getLogger("cvxgame").setLevel(logging.WARNING)
 
 project = "cvxgame"
 release = metadata.version("cvxgame")
@@ -40,6 +44,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
@@ -57,3 +62,14 @@ sphinx_gallery_conf = {
     "capture_repr": (),
     "abort_on_example_error": True,
 }
+
+
+def _hide_private_constructors(app, kind, name, member, options, signature, returns):
+    """A constructor with private arguments is called by the library alone."""
+    if kind == "class" and re.search(r"[( ]_", signature or ""):
+        return "", returns
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", _hide_private_constructors)

@@ -76,7 +76,7 @@ class AgentOracle:
         for batch in instance.batches if log.isEnabledFor(logging.INFO) else ():
             is_free = solver is None and backend != "cvxpy"
             means = (is_free and kernel_name(batch)) or f"{solver or 'CLARABEL'} ({backend})"
-            log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
+            log.info("%s (size %d) is solved by %s", batch.program.name, len(batch), means)
 
     def place(
         self, values: Sequence[Array | None] | None, multiple: float, roughly: bool, side: Side

@@ -70,7 +70,7 @@ class Team:
         for batch in instance.batches:
             is_kept = any(each.batch.group == batch.group for each in kept)
             means = "one sparse factorization" if is_kept else "their own blocks"
-            log.info("%s: %d agents, answering by %s", batch.program.name, len(batch), means)
+            log.info("%s (size %d) is solved by %s", batch.program.name, len(batch), means)
 
     def total(self, method: Callable[..., R], *args: Any) -> R:
         found: list[R] = [getattr(players, method.__name__)(*args) for players in self.kept]

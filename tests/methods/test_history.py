@@ -70,10 +70,10 @@ def test_the_log_tells_what_was_chosen_and_what_gave_up(caplog):
         cg.Game([ramps]).solve("nash")
         charging().game.solve("nash")
     for line in (
-        "population: 60 agents, answering by CLARABEL",
+        "population (size 60) is solved by CLARABEL",
         "nash by central: the game has cones that only Clarabel takes",
         "central gave up: the price's Jacobian is not symmetric",
         "newton takes over",
-        "cars: 6 agents, answering by BoxKernel",
+        "cars (size 6) is solved by BoxKernel",
     ):
         assert line in caplog.text

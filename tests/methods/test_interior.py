@@ -201,7 +201,7 @@ def test_smooth_costs_need_no_cones(name, caplog):
         with caplog.at_level("INFO", "cvxgame"):
             assert_allclose(interior(cg.Game([group]), "nash")["g"], answer(weights), atol=1e-5)
     assert (
-        caplog.text.count("answering by one sparse factorization") + caplog.text.count("own blocks")
+        caplog.text.count("solved by one sparse factorization") + caplog.text.count("own blocks")
         == 2
     )
 
