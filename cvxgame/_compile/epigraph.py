@@ -210,8 +210,8 @@ class Epigraph:
 
     def _differentiated(self, atom: Expression) -> Node:
         """The atom itself. Its domain becomes bounds on variables, inside which iterates stay."""
-        is_steep, nodes = atoms.is_steep_at_edge(atom), {}
-        has_edge = is_steep or type(atom) is atom_types.xexp or (exponent(atom) or 0) % 2 != 0
+        is_xexp, nodes = type(atom) is atom_types.xexp, {}
+        has_edge = atoms.is_steep_at_edge(atom) or is_xexp or (exponent(atom) or 0) % 2 != 0
         for arg, node in zip(atom.args, self._arguments(atom), strict=True):
             if has_edge and structure.degree(arg):
                 inside = node + 1.0 if type(atom) is atom_types.log1p else node
@@ -225,7 +225,9 @@ class Epigraph:
                 node = inside - 1.0 if type(atom) is atom_types.log1p else inside
                 node += unit * _OFF_THE_EDGE
             nodes[arg] = node
-        return self._translate.combine(atom, nodes.__getitem__)
+        found = self._translate.combine(atom, nodes.__getitem__)
+        # Unlike a logarithm, x exp(x) has a value outside the domain that CVXPY gives it.
+        return found * apply("inside", nodes[atom.args[0]]) if is_xexp else found
 
     def _rows(self, node: Node) -> Array:
         """Each entry, once for every variable that it holds."""

@@ -9,7 +9,7 @@ import pytest
 from charging import charging, exact
 from numpy.testing import assert_allclose
 from random_games import WRONG, draw
-from scipy.special import softmax
+from scipy.special import lambertw, softmax
 
 import cvxgame as cg
 from cvxgame._interior.subsystem import Direction
@@ -204,6 +204,13 @@ def test_smooth_costs_need_no_cones(name, caplog):
         caplog.text.count("solved by one sparse factorization") + caplog.text.count("own blocks")
         == 2
     )
+
+
+def test_xexp_is_differentiated_up_to_the_edge_of_its_domain():
+    x, gain, gains = cp.Variable(nonneg=True), cp.Parameter(), np.linspace(0.2, 9, 20)
+    group = cg.Population(x, cp.xexp(x) - gain * x, data={gain: gains})
+    stationary = lambertw(gains * np.e).real - 1  # where (1 + x) exp(x) equals the gain
+    assert_allclose(interior(cg.Game([group]), "nash")[x], stationary.clip(0), atol=1e-6)
 
 
 def test_a_smooth_term_with_the_wrong_sign_is_refused():
