@@ -30,6 +30,7 @@ STARTS = 20  # by default
 MOST_STARTS = 100_000  # far more than anyone waits for
 _APART = 100.0  # times the certificate's tolerance: nearer points are one equilibrium
 _SIZES = 1.5  # the standard deviation of the logarithm of a variable that has no two bounds
+_ON_A_FACE = 2 / 3  # of the starts
 _LEAST_SHARE = 1e-2  # of a row's multiplier
 
 
@@ -124,7 +125,10 @@ def _random_strategies(instance: Instance, random: np.random.Generator) -> dict[
 
 
 def _random_point(batch: BatchData, random: np.random.Generator) -> Array:
-    """Each agent's strategy. In half of the starts all draw alike, so the aggregate moves."""
+    """Each agent's strategy. In half of the starts all draw alike, so the aggregate moves.
+
+    Equilibria often differ in which variables are idle, so most starts put some on their bounds.
+    """
     agents = AgentBatch(batch)
     lower, upper = agents.sets.lower, agents.sets.upper
     shape = (len(batch) if random.random() < 1 / 2 else 1, batch.program.y.size)
@@ -136,7 +140,11 @@ def _random_point(batch: BatchData, random: np.random.Generator) -> Array:
     )
     with np.errstate(invalid="ignore"):
         boxed = lower + (upper - lower) * random.beta(1 / 2, 1 / 2, shape)
-    return agents.strategies(spread(np.where(np.isfinite(boxed), boxed, free), len(batch)))
+    y = spread(np.where(np.isfinite(boxed), boxed, free), len(batch))
+    if random.random() < _ON_A_FACE:
+        bound = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
+        y = np.where(np.isfinite(bound) & (random.random(y.shape) < 1 / 2), bound, y)
+    return agents.strategies(y)
 
 
 def _are_near(first: Equilibrium, second: Equilibrium, instance: Instance, near: float) -> bool:

@@ -31,7 +31,7 @@ from cvxgame._model.identity import renumber, this_process
 from cvxgame._model.symbols import Constraint
 from cvxgame._problems import requests
 from cvxgame._problems.potential import Potential
-from cvxgame._result.axes import as_axes, check_axes
+from cvxgame._result.axes import as_axes, for_game
 from cvxgame._result.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
@@ -41,6 +41,28 @@ if TYPE_CHECKING:
     from cvxgame._analysis.findings import TheoryReport
 
 _NO_COST = 1e-9  # of the costs' magnitudes: a total that a solve cannot tell from zero
+
+
+class _Compiled:
+    """A game's declaration and models, which hold until one of its groups is assigned to."""
+
+    def __init__(self, declaration: Declaration, groups: tuple[Group, ...]) -> None:
+        self._groups, self._seen = groups, Group._all_revisions
+        self._revisions = [group._revision for group in groups]
+        self.declaration = declaration
+        self.merged = merged_model(declaration) or self.model
+
+    @cached_property
+    def model(self) -> Model:
+        """The model compiled group by group, as declared. Solves prefer the merged one."""
+        return Model(self.declaration)
+
+    def is_stale(self) -> bool:
+        if (count := Group._all_revisions) != self._seen:
+            if [group._revision for group in self._groups] != self._revisions:
+                return True
+            self._seen = count
+        return False
 
 
 class Game:
@@ -68,6 +90,9 @@ class Game:
     coords
         Names and labels for the axes in the tables and plots of results, as in `{"time": stamps}`.
         An axis is recognized by its length. By default entries are numbered.
+    dims
+        The axes of named variables, aggregates and coupling constraints, as in
+        `{"load": ["bus", "time"]}`. They are needed only where lengths do not tell axes apart.
 
     Raises
     ------
@@ -99,6 +124,7 @@ class Game:
         *,
         externality: cp.Expression | None = None,
         coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Any] | None = None,
     ) -> None:
         self._groups = tuple(groups) if isinstance(groups, Iterable) else (groups,)
         if not self._groups or not all(isinstance(group, Group) for group in self._groups):
@@ -108,32 +134,39 @@ class Game:
             names, coupling = [str(name) for name in coupling], list(coupling.values())
         self._coupling = as_constraints(coupling, "coupling")
         self._coupling_names, self._externality = names, as_externality(externality)
-        self._axes = as_axes({} if coords is None else coords)
+        axes = as_axes({} if coords is None else coords)
         self._compile()
-        check_axes(self._axes, self._declaration)
+        self._axes = for_game(axes, {} if dims is None else dims, self._declaration)
 
     def _compile(self) -> None:
-        self._declaration = Declaration(
+        declaration = Declaration(
             self._groups, self._coupling, self._coupling_names, self._externality
         )
-        self._merged = merged_model(self._declaration) or self._model
+        self._compiled = _Compiled(declaration, self._groups)
+
+    @property
+    def _current(self) -> _Compiled:
+        if self._compiled.is_stale():
+            self._compile()
+        return self._compiled
+
+    @property
+    def _declaration(self) -> Declaration:
+        return self._current.declaration
 
     @property
     def _batched(self) -> Model:
         """The compiled model, with groups of one form merged if the parameters' values allow it."""
-        merging = self._merged.merging
-        return self._merged if merging is None or merging.holds() else self._model
+        merged = self._current.merged
+        return merged if merged.merging is None or merged.merging.holds() else self._model
 
-    @cached_property
+    @property
     def _model(self) -> Model:
-        """The model compiled group by group, as declared. Solves use `_batched` instead."""
-        return Model(self._declaration)
+        return self._current.model
 
     def __getstate__(self) -> tuple[dict[str, Any], str]:
         """Leave out the compiled model, which identifies variables by their memory addresses."""
-        derived = (Model, Declaration)
-        kept = {name: held for name, held in vars(self).items() if not isinstance(held, derived)}
-        return kept, this_process()
+        return {k: held for k, held in vars(self).items() if k != "_compiled"}, this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
         vars(self).update({"_externality": None, "_axes": (), **state[0]})

@@ -13,7 +13,7 @@ import numpy as np
 from cvxgame._base.arrays import Array, spread
 from cvxgame._base.errors import ModelError
 from cvxgame._model.groups import Group
-from cvxgame._result.axes import entry_labels
+from cvxgame._result.axes import axes_of, entry_labels
 from cvxgame._result.equilibrium import Equilibrium
 from cvxgame._result.records import AggregateResult, GroupResult
 
@@ -88,7 +88,8 @@ def aggregate(
     if len(shown) > 1:
         _name_ticks(ax, [f"{k}" for found in shown for k in range(found.value.size)])
     if len(shown) == 1 or columns is not None:
-        _label_entries(ax, eq, shown[0].value.shape if len(shown) == 1 else flat.shape, columns)
+        shape = shown[0].value.shape if len(shown) == 1 else flat.shape
+        _label_entries(ax, eq, shown[0].name, shape, columns)
     scales = [ax]
     tolls = _mean_toll(eq, flat.size) if len(eq._aggregates) <= 1 else None
     if tolls is not None:
@@ -173,7 +174,7 @@ def strategies(
         _profiles(ax, rows)
         ax.set_ylabel("strategy")
         _name_entries(ax, found.shape)
-        _label_entries(ax, eq, found.shape, columns)
+        _label_entries(ax, eq, found.strategy_name, found.shape, columns)
     _finish([ax], f"{found.name}: {_title(eq)}" if len(groups) == 1 else _title(eq))
     return ax
 
@@ -295,8 +296,10 @@ def _name_entries(ax: Axes, shape: tuple[int, ...], label: str = "entry") -> Non
     ax.set(xlabel=label, xlim=(-margin, size - 1 + margin))
 
 
-def _label_entries(ax: Axes, eq: Equilibrium, shape: tuple[int, ...], columns: Any) -> None:
-    if (labels := entry_labels(shape, columns, eq._axes)) is None:
+def _label_entries(
+    ax: Axes, eq: Equilibrium, name: str, shape: tuple[int, ...], columns: Any
+) -> None:
+    if (labels := entry_labels(shape, columns, axes_of(shape, eq._axes, name))) is None:
         return
     if labels.dtype.kind == "M" and not labels.hasnans:
         _name_times(ax, labels)

@@ -106,9 +106,9 @@ class Coupling:
             entries = rows[(rows >= link.rows.start) & (rows < link.rows.stop)] - link.rows.start
             if entries.size:
                 some = link.rows.start < self.first_copy_row and entries.size < link.excess.size
-                shown = ", ".join(map(str, entries[:_SHOWN_ENTRIES])) + (
-                    ", ..." if entries.size > _SHOWN_ENTRIES else ""
-                )
+                places = np.unravel_index(entries[:_SHOWN_ENTRIES], link.excess.shape or (1,))
+                indices = np.transpose(places).tolist() if len(places) > 1 else places[0]
+                shown = ", ".join(map(str, indices)) + ", ..." * (entries.size > _SHOWN_ENTRIES)
                 found[f"{link.text} (entries {shown})" if some else link.text] = None
         return " and ".join(found)
 

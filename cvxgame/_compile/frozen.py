@@ -1,7 +1,6 @@
 """Turn one group's problem into a game of its own, with parameters for the shared variables."""
 
 from collections.abc import Mapping
-from copy import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -27,7 +26,7 @@ def frozen(group: Group, name: str, observed: Mapping[Expression, Any], has_pric
     """
     known = _known.setdefault(group, {})
     if has_prices not in known:
-        say, alone = group._describe, copy(group)
+        say, alone = group._describe, group._replaced()
         parameters = {symbol: cp.Parameter(symbol.shape, say(symbol)) for symbol in observed}
         terms = [term for term in summands(group.cost) if has_prices or not uses_aggregate(term)]
         alone.cost, *constraints = map(Substitution(parameters), [total(terms), *group.constraints])

@@ -51,7 +51,7 @@ def check_result(game: Declaration, eq: Any, needs_present_data: bool = True) ->
         return
     for group, name in zip(game.groups, game.names, strict=True):
         if eq._setting(group) not in (None, group._declared._updates):
-            raise foreign(f"the data of {name} have been updated since")
+            raise foreign(f"the data or the problem of {name} have been updated since")
 
 
 def check_parameter(game: Declaration, parameter: Any) -> None:

@@ -84,7 +84,7 @@ class Declaration:
         """
         stack = Stack({**self.stack.counts, **dict.fromkeys(terms, 1)})
         agent._is_auxiliary, agent._describe, agent._adds = True, self.describe, terms
-        groups, names = [*map(copy, self.groups), agent], [*self.names, agent.name]
+        groups, names = [*(g._replaced() for g in self.groups), agent], [*self.names, agent.name]
         for group, original in zip(groups, [*self.groups, agent], strict=True):
             if original in problems:
                 group.cost, group.constraints = problems[original][0], tuple(problems[original][1:])
@@ -134,6 +134,12 @@ class Declaration:
     def position(self, group: Group | str) -> int:
         if isinstance(group, Group | str) and group in self._positions:
             return self._positions[group]
+        if isinstance(group, cp.Variable) and group in self.owners:
+            name = self.names[self.position(self.owners[group])]
+            raise ModelError(
+                f"`{self.describe(group)}` is a variable, where a group is needed. Give its Agent "
+                f"or Population, or that group's name, {name!r}."
+            )
         raise ModelError(
             f"{group!r} is not in this game, whose groups are {listed(np.array(self.names))}."
         )
@@ -154,9 +160,9 @@ class Declaration:
         return list(dict.fromkeys(found))
 
     def settings(self) -> dict[str, Any]:
-        """By their tags: the parameters' values, and how often each group's data were updated."""
+        """By their tags: the parameters' values, and how often each group was changed."""
         values = {tag(p): dense(p.value).copy() for p in self.parameters if p.value is not None}
-        return values | {tag(g): g._declared._updates for g in self.groups if g._data}
+        return values | {tag(g): g._declared._updates for g in self.groups if not g._is_auxiliary}
 
     def coupling_position(self, constraint: Constraint) -> int:
         for position, known in enumerate(self.coupling):

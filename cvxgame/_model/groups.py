@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from functools import partial
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import cvxpy as cp
 import numpy as np
@@ -29,6 +30,7 @@ from cvxgame._model.symbols import (
 )
 
 MOST_AGENTS = 10**9
+_ASSIGNABLE = frozenset({"name", "size", "strategy", "cost", "constraints"})
 
 
 class Group:
@@ -46,7 +48,10 @@ class Group:
     _is_auxiliary = False  # whether the game has added this agent, which results do not show
     _original: Group | None = None  # of a game's copy
     _view = View()
-    _updates = 0
+    _updates = 0  # of the data or of the declaration
+    _revision = 0  # how often the declaration has been assigned to
+    _is_complete = False  # whether the constructor has finished
+    _all_revisions: ClassVar[int] = 0  # of all groups, so that a game sees at once that none is new
 
     def __init__(
         self,
@@ -56,12 +61,19 @@ class Group:
         name: str | None,
         adds: Mapping[Expression, Any] | None,
     ) -> None:
+        self._set_name(name)
+        self._data: Mapping[Expression, Any] = {}
+        self._weights: Any = None
+        self._declare(strategy, cost, constraints, adds)
+        tell_apart([self])
+
+    def _set_name(self, name: str | None) -> None:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError(f"A group's name must be text that is not empty, not {name!r}.")
         self.name = name or type(self).__name__.lower()
         self._is_named = name is not None
-        self._data: Mapping[Expression, Any] = {}
-        self._weights: Any = None
+
+    def _declare(self, strategy: Expression, cost: Any, constraints: Any, adds: Any) -> None:
         if not isinstance(strategy, cp.Expression) or not own_variables(strategy):
             raise ModelError(
                 f"{self.name}: the strategy must be a `cp.Variable` or an affine expression of "
@@ -79,7 +91,32 @@ class Group:
         self._describe = Describer([*self._parts, *(self._adds or ())])
         self._variables = list(dict.fromkeys(v for p in self._parts for v in own_variables(p)))
         self._check_declaration()
-        tell_apart([self, *self._variables])
+        tell_apart(self._variables)
+
+    def __setattr__(self, attribute: str, value: Any) -> None:
+        """Check an assignment as a declaration. Every game that has the group then follows it."""
+        if not (attribute in _ASSIGNABLE and self._is_complete):
+            super().__setattr__(attribute, value)
+            return
+        new = self._replaced(**{attribute: value})  # so that a refusal changes nothing
+        if attribute == "name":
+            new._set_name(value)
+        elif attribute == "size":
+            new._resize(value)
+        else:
+            new._declare(new.strategy, new.cost, new.constraints, new._adds)
+        counts = {"_updates": self._updates + 1, "_revision": self._revision + 1}
+        vars(self).update(vars(new), _is_complete=True, **counts)
+        Group._all_revisions += 1
+
+    def _replaced(self, **attributes: Any) -> Group:
+        """A copy with other attributes, which are not checked. It shares the group's data."""
+        found = copy(self)
+        vars(found).update(attributes, _is_complete=False)
+        return found
+
+    def _resize(self, size: int) -> None:
+        raise ModelError(f"{self.name}: an Agent has no other size. Use a Population for several.")
 
     def sum(self, expression: Expression) -> Expression:
         """Form the sum of an expression over this group's agents.
@@ -190,7 +227,7 @@ class Group:
         return vars(self), this_process()
 
     def __setstate__(self, state: tuple[dict[str, Any], str]) -> None:
-        vars(self).update(state[0])
+        vars(self).update({"_is_complete": True, **state[0]})
         if state[1] != this_process():
             renumber([*self._parts, *self._data, *(self._adds or ())])
 
@@ -289,6 +326,7 @@ class Group:
             if len(w) not in (1, self.size) or not ((w > 0) & np.isfinite(w)).all():
                 raise ModelError(f"{self.name}: `weight` must be one positive number{each}.")
         self._conduct = read_conduct(conduct, self.name, self.size)
+        self._is_complete = True
 
 
 class Agent(Group):
@@ -333,7 +371,8 @@ class Agent(Group):
     cost
         The expression that is minimized. For `cp.Maximize` it is the negated objective.
     constraints
-        The declared constraints, as a tuple.
+        The declared constraints, as a tuple. An assignment to this or another attribute, as in
+        `group.constraints += (x <= 1,)`, changes every game that has the group.
 
     Raises
     ------
@@ -415,7 +454,8 @@ class Population(Group):
     cost
         The expression that each agent minimizes. For `cp.Maximize` it is the negated objective.
     constraints
-        The declared constraints, as a tuple.
+        The declared constraints, as a tuple. An assignment to this or another attribute, as in
+        `group.constraints += (x <= 1,)`, changes every game that has the group.
 
     Raises
     ------
@@ -454,6 +494,15 @@ class Population(Group):
         self.size = self._count(size, labels is not None)
         self._check_rows(self._data)
         self._set_behaviour(weight, conduct)
+
+    def _resize(self, size: int) -> None:
+        self.size = self._count(size, bool(self._labels))
+        columns = (c for c in (self._weights, *self._conduct.values()) if type(c) is np.ndarray)
+        if any(len(column) not in (1, size) for column in columns):
+            raise ModelError(
+                f"{self.name}: `weight` or `conduct` has a number for each of the present agents. "
+                "For other agents, make a new Population."
+            )
 
     def _count(self, size: int | None, has_labels: bool) -> int:
         counts = {f"`{self._describe(p)}` has": len(rows) for p, rows in self._data.items()}

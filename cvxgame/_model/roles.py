@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from copy import copy
 from typing import Any
 
 from cvxgame._base.errors import ModelError
@@ -145,7 +144,7 @@ class Roles:
         return Stack(counts)
 
     def _copy(self, group: Group, cost: Expression, *constraints: Constraint) -> Group:
-        found, terms = copy(group), self._terms[group]  # it shares the data, so updates reach it
+        found, terms = group._replaced(), self._terms[group]
         found._original, found._describe = group, self._say
         found.cost, found.constraints, found._adds = cost, constraints, terms
         found._variables = [v for v in group._variables if group in self._owners[v]]

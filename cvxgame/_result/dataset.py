@@ -9,7 +9,7 @@ import numpy as np
 from cvxgame._base.arrays import Array
 from cvxgame._base.errors import GameError, ModelError
 from cvxgame._base.sparse_rows import SparseRows
-from cvxgame._result.axes import Axis, as_index, refuse_equal_lengths, refuse_unfitting
+from cvxgame._result.axes import Axis, as_index, axes_of, refuse_equal_lengths, refuse_unfitting
 from cvxgame._result.records import AggregateResult, ConstraintResult, GroupResult
 
 
@@ -60,26 +60,25 @@ def to_dataset(
     lengths = {name: len(index) for name, index in labels.items() if name not in agents}
     refuse_equal_lengths(lengths)
     refuse_unfitting(lengths, (item.shape for item in items))
-    for axis in axes:
-        if axis.name not in {*labels, *agents} and len(axis) not in lengths.values():
-            labels[axis.name], lengths[axis.name] = axis.index(), len(axis)
-
     named = {length: name for name, length in lengths.items()}
+    kept = [axis for axis in axes if axis.name not in {*labels, *agents} and len(axis) not in named]
+    for axis in kept:
+        labels[axis.name], lengths[axis.name] = axis.index(), len(axis)
+
     counts, found = Counter([*agents, *lengths, *(item.name for item in items)]), {}
     for item in items:
         name = item.name if counts[item.name] == 1 else item.full_name
         while name in found or name in agents or name in lengths:
             name += "_"
         dims = [item.population] * (item.population is not None)
-        for k, length in enumerate(item.shape):
-            is_clear = item.shape.count(length) == 1
-            if not is_clear and named.get(length) in given:
+        for k, axis in enumerate(axes_of(item.shape, kept, item.name)):
+            if (length := item.shape[k]) in named and item.shape.count(length) > 1:
                 raise ModelError(
                     f"`{name}` has shape {item.shape}, so it is ambiguous which of its axes "
                     f"`{named[length]}` is for. Leave that keyword out, and name the axes with the "
                     "Dataset's `rename` and `assign_coords`."
                 )
-            dims.append(named[length] if is_clear and length in named else f"{name}_dim_{k}")
+            dims.append(named.get(length, f"{name}_dim_{k}") if axis is None else axis.name)
         found[name] = xr.Variable(dims, item.values, {"long_name": item.meaning or name})
     coords = {name: np.asarray(each) for name, each in agents.items()}
     return xr.Dataset(found, coords | {name: (name, index) for name, index in labels.items()})

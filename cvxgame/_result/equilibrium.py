@@ -21,7 +21,7 @@ from cvxgame._model.groups import Group
 from cvxgame._model.identity import has_tag, tags, this_process
 from cvxgame._model.symbols import Aggregate, Expression, Multiplier, Shared
 from cvxgame._result import display, storage, tables
-from cvxgame._result.axes import Axis
+from cvxgame._result.axes import Axis, axes_of, placed
 from cvxgame._result.consistency import is_consistent
 from cvxgame._result.display import brief
 from cvxgame._result.history import Frozen, History
@@ -157,11 +157,14 @@ class Equilibrium(Frozen):
         found = found or [at for at in places if isinstance(name, str) and name == at[1].name]
         if not found and isinstance(key, str) and key in self.aggregates:
             return self.aggregates[key], None
+        if not found and isinstance(key, str) and any(key == c.name for c in self._constraints):
+            return self.multiplier(key), None
         if len(found) != 1:
             raise NotInResult(
                 f"{key!r} is not one group or variable of this result, whose groups are "
                 f"{listed(np.array(self.names))}. Index it by a group, a variable, an aggregate or "
-                "the name of one; once loaded, it knows names only."
+                "the name of one, or by a coupling constraint's name for its multiplier. Once "
+                "loaded, it knows names only."
             )
         group, place = found[0]
         return group.shaped(dense(group.values)[:, place.entries], place.shape), group.if_population
@@ -370,17 +373,21 @@ class Equilibrium(Frozen):
         rows = self._group(group).strategies
         return sp.csr_array(rows.matrix if isinstance(rows, SparseRows) else rows, copy=True)
 
-    def to_frame(self, group: Any = None, columns: Any = None) -> pd.DataFrame:
+    def to_frame(self, group: Any = None, columns: Any = None, *, dims: Any = None) -> pd.DataFrame:
         """Return a table with a row for each agent, and a column for each entry.
 
         Parameters
         ----------
         group
             Any key by which the result can be indexed. A group gives its strategies and a column
-            `"cost"`. A value that does not differ by agent gives one row. By default the table has
-            all groups.
+            `"cost"`. A value that does not differ by agent gives one row, or a row for each entry
+            of its first axis if it is a matrix that `coords` label. By default the table has all
+            groups.
         columns
             A label for each entry, such as a time stamp. By default the game's `coords` give them.
+        dims
+            The names of the value's axes in the game's `coords`, as in `["bus", "time"]`. They are
+            needed for an expression whose axes cannot be told apart by their lengths.
 
         Returns
         -------
@@ -401,13 +408,21 @@ class Equilibrium(Frozen):
         import pandas as pd
 
         if group is None:
-            frames = {name: self.to_frame(name, columns) for name in self.names}
+            frames = {name: self.to_frame(name, columns, dims=dims) for name in self.names}
             return pd.concat(frames, names=["group"])
         if isinstance(group, Group) or (isinstance(group, str) and group in self.names):
-            return tables.group_frame(self._group(group), columns, self._axes)
+            found = self._group(group)
+            name = found.strategy_name
+            axes = self._axes if dims is None else placed(self._axes, name, found.shape, dims)
+            return tables.group_frame(found, columns, axes_of(found.shape, axes, name))
         name = group.name() if isinstance(group, cp.Variable) and has_name(group) else "value"
-        name = group if isinstance(group, str) else name
-        return tables.value_frame(*self._read(group), name, columns, self._axes)
+        name = part = group if isinstance(group, str) else name
+        value, population = self._read(group)
+        if isinstance(group, Multiplier):
+            part = self._constraints[self._position(group.constraint)].name or name
+        shape = value.shape[population is not None :]
+        axes = self._axes if dims is None else placed(self._axes, part, shape, dims)
+        return tables.value_frame(value, population, name, columns, axes_of(shape, axes, part))
 
     def to_xarray(self, **coords: Any) -> xr.Dataset:
         """Return a Dataset of the named variables, the aggregates and the coupling multipliers.

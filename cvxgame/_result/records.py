@@ -51,6 +51,11 @@ class GroupResult(Frozen):
     def if_population(self) -> GroupResult | None:
         return self if self.is_population else None
 
+    @property
+    def strategy_name(self) -> str:
+        """For `dims`: the name of the strategy's variable, which comes first."""
+        return next((p.name for p in self.places[:1] if p.shape == self.shape), None) or self.name
+
     def shaped(self, rows: Array | SparseRows, shape: tuple[int, ...]) -> Array:
         rows = spread(dense(rows), len(self.values))
         return rows.reshape((len(rows), *shape) if self.is_population else shape)

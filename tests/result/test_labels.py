@@ -107,6 +107,61 @@ def test_a_square_variable_makes_labels_ambiguous():
         eq.to_xarray(node=[4, 5])
 
 
+BUSES, BRANCHES = ["mill", "farm", "inn"], ["a-b", "b-c", "c-d"]
+
+
+def feeder(**options):
+    """Buses, branches and times all come in threes. A home at bus k uses k + 1 at all times."""
+    load, x = cg.Total((3, 3), name="load"), cp.Variable(3, name="x")
+    place, wish = cp.Parameter(3), cp.Parameter()
+    data = {place: np.eye(3), wish: [1, 2, 3]}
+    homes = cg.Population(x, cp.sum_squares(x - wish), data=data, adds={load: cp.outer(place, x)})
+    flow = np.triu(np.ones((3, 3))) @ load
+    coords = {"bus": BUSES, "branch": BRANCHES, "time": TIMES}
+    game = cg.Game([homes], {"line": flow <= 9}, coords=coords, **options)
+    return SimpleNamespace(eq=game.solve("nash"), **locals())
+
+
+def test_dims_tell_axes_of_one_length_apart(tmp_path):
+    m = feeder(dims={"load": ["bus", "time"], "line": ["branch", "time"], "x": "time"})
+    m.eq.save(tmp_path / "saved.npz")
+    for eq in (m.eq, cg.load(tmp_path / "saved.npz")):
+        data = eq.to_xarray()
+        assert data["line"].dims == ("branch", "time") and data["x"].dims[1] == "time"
+        assert_allclose(data["load"].sel(bus="farm"), 2)
+        assert eq.to_frame("load").loc["inn", TIMES[0]] == pytest.approx(3)
+        assert list(eq.to_frame("line").index) == BRANCHES
+        assert list(eq.to_frame("population").columns) == [*TIMES, "cost"]
+    assert list(m.eq.to_frame(cg.Multiplier(m.game.coupling[0])).index) == BRANCHES
+    assert m.eq.to_frame(m.flow).columns[0] == "value[0,0]"
+    flows = m.eq.to_frame(m.flow, dims=["branch", "time"])
+    assert flows.loc["b-c", TIMES[1]] == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("dims", "words"),
+    [
+        (None, "ambiguous.*`dims`"),
+        (["bus"], "must map names to axes"),
+        ({"flow": ["bus", "time"]}, "'flow', which is not the name"),
+        ({"load": ["node", "time"]}, "`coords` are bus, branch, time"),
+        ({"load": ["bus"]}, r"its shape is \(3, 3\)"),
+        ({"load": ["bus", "bus"]}, "a different axis"),
+    ],
+)
+def test_dims_that_do_not_fit(dims, words):
+    with pytest.raises(cg.ModelError, match=words):
+        feeder(dims=dims)
+
+
+def test_a_labelled_matrix_is_a_table():
+    m = street(coords={"time": TIMES, "aisle": ["left", "right"]})
+    table = m.eq.to_frame(m.plan + np.arange(6).reshape(2, 3))
+    assert table.loc["right", TIMES[0]] == pytest.approx(4)
+    table = m.eq.to_frame(cp.outer(np.array([1, 10]), m.level))
+    assert table.loc["b", ("right", TIMES[2])] == pytest.approx(30)
+
+
 def test_without_xarray_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     monkeypatch.delitem(sys.modules, "cvxgame._result.dataset", raising=False)
