@@ -106,6 +106,8 @@ class Coordinator:
     (True, True)
     """
 
+    _stays_near = False  # see `Options.stays_near`
+
     def __init__(
         self,
         game: _Game,
@@ -174,7 +176,7 @@ class Coordinator:
             options = replace(options, step=game._theory_step(instance, method))
         solutions = start._solutions if isinstance(start, Equilibrium) else {}
         options = replace(options, is_warm=start is not None, is_guess=isinstance(start, Mapping))
-        self._options = replace(options, solutions=solutions)
+        self._options = replace(options, solutions=solutions, stays_near=self._stays_near)
         self._start, self._verbose, self._goal = start, verbose, options.tol
         self._iterates: Iterator[Iterate] | None = None
         self._restarts = self._escapes = self._tightenings = 0

@@ -1,11 +1,13 @@
 """Several equilibria of one game, by solves from seeded random starts. See docs/generalized.md.
 
-An equilibrium that is not variational has a multiplier for each agent on each coupling row. So each
-start also draws the share of a row's multiplier that each agent pays.
+An unstable equilibrium often lies between two stable ones, so some starts are midpoints of those
+found so far. An equilibrium that is not variational has a multiplier for each agent on each
+coupling row. So each start also draws the share of a row's multiplier that each agent pays.
 """
 
 import numbers
 import warnings
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -31,6 +33,7 @@ MOST_STARTS = 100_000  # far more than anyone waits for
 _APART = 100.0  # times the certificate's tolerance: nearer points are one equilibrium
 _SIZES = 1.5  # the standard deviation of the logarithm of a variable that has no two bounds
 _ON_A_FACE = 2 / 3  # of the starts
+_FEW = 10  # agents: in a larger group, idling half of them would only halve the aggregate
 _LEAST_SHARE = 1e-2  # of a row's multiplier
 
 
@@ -41,7 +44,7 @@ def equilibria(
     _check_starts(starts)
     check_variational(concept, is_variational)
     with Coordinator(game, concept, **options) as first:
-        results = [first._quietly()]
+        plain = first._quietly()
     model, random = game._batched, np.random.default_rng(0)
     instance = model.instance(concept)
     is_free = options.get("method", "auto") == "auto" and not options.get("solver")
@@ -52,35 +55,47 @@ def equilibria(
             "`variational=False` takes the interior-point method. Leave out `method`, `solver` and "
             "`backend`, and write the game without exponential, power or semidefinite cones."
         )
+    found: list[Equilibrium] = []
+    pairs: deque[tuple[Equilibrium, Equilibrium]] = deque()  # whose midpoints are still to be tried
+    near = _APART * tolerance_after(options.get("tol", DEFAULT_TOL))
+
+    def keep(result: Equilibrium) -> None:
+        is_paid_back = (result._duals[~instance.is_equality] < 0).any()
+        is_new = not any(_are_near(result, known, instance, near) for known in found)
+        if result.converged and is_new and not is_paid_back:
+            pairs.extend((known, result) for known in found if len(pairs) < starts)
+            found.append(result)
+
+    keep(plain)
     for k in range(1, starts):
         given = {**options, "start": _random_strategies(instance, random)}
         # Proximal steps end at stable equilibria, and Newton's steps at any.
         has_shares = varies_shares and k % 4 != 1
         if has_newton_steps and (has_shares or k % 2 == 0):
             given["method"] = "interior"
+            if pairs and not has_shares:
+                one, other = pairs.popleft()
+                given["start"] = {name: (one[name] + other[name]) / 2 for name in one.names}
         with suppress(GameError), silenced():
             run = (
                 _WithShares(game, random, concept, given)
                 if has_shares
-                else Coordinator(game, concept, **given)
+                else _NearGuess(game, concept, **given)
             )
             with run:
-                results.append(run._quietly())
+                keep(run._quietly())
 
-    found: list[Equilibrium] = []
-    near = _APART * tolerance_after(options.get("tol", DEFAULT_TOL))
-    for result in results:
-        is_paid_back = (result._duals[~instance.is_equality] < 0).any()
-        is_new = not any(_are_near(result, known, instance, near) for known in found)
-        if result.converged and is_new and not is_paid_back:
-            found.append(result)
     if not found:
         message = (
-            f"No equilibrium was found from {starts} starts ({results[0].status}). "
+            f"No equilibrium was found from {starts} starts ({plain.status}). "
             "The game may have none, or more `starts` may find one."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return found
+
+
+class _NearGuess(Coordinator):
+    _stays_near = True
 
 
 class _OwnMultipliers:
@@ -127,7 +142,7 @@ def _random_strategies(instance: Instance, random: np.random.Generator) -> dict[
 def _random_point(batch: BatchData, random: np.random.Generator) -> Array:
     """Each agent's strategy. In half of the starts all draw alike, so the aggregate moves.
 
-    Equilibria often differ in which variables are idle, so most starts put some on their bounds.
+    Among few agents, equilibria differ in which variables are idle, so some start on their bounds.
     """
     agents = AgentBatch(batch)
     lower, upper = agents.sets.lower, agents.sets.upper
@@ -141,7 +156,7 @@ def _random_point(batch: BatchData, random: np.random.Generator) -> Array:
     with np.errstate(invalid="ignore"):
         boxed = lower + (upper - lower) * random.beta(1 / 2, 1 / 2, shape)
     y = spread(np.where(np.isfinite(boxed), boxed, free), len(batch))
-    if random.random() < _ON_A_FACE:
+    if len(batch) <= _FEW and random.random() < _ON_A_FACE:
         bound = np.where(np.abs(lower) <= np.abs(upper), lower, upper)
         y = np.where(np.isfinite(bound) & (random.random(y.shape) < 1 / 2), bound, y)
     return agents.strategies(y)

@@ -44,7 +44,8 @@ eq = gentle.solve("wardrop")
 # Check it against the centralized optimum
 # ----------------------------------------
 # This Wardrop equilibrium minimizes a potential, the integral of the price. ``potential_problem``
-# gives that minimization as one CVXPY problem. ``verify`` checks every car's optimality.
+# gives that minimization as one CVXPY problem. ``verify`` checks every car's optimality. It is
+# the only check for Nash, which has no potential under this price.
 
 central = gentle.potential_problem("wardrop")
 central.problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)

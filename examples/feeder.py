@@ -11,8 +11,9 @@ with the total load. A home that needs the energy :math:`\theta` solves
    \quad \text{s.t.} \quad 2 \sum_t x_t = \theta .
 
 With the loads :math:`\ell_t` by node and the resistances :math:`R`, the voltages must meet
-:math:`1 - R\, \ell_t \ge 0.94`. The multipliers of that shared constraint raise the price at each
-node, the more so the farther it is from the substation.
+:math:`1 - R\, \ell_t \ge 0.94`. A kilowatt at a node uses up that node's column of :math:`R`,
+so the multipliers :math:`\lambda_t` of this shared constraint add :math:`R^\top \lambda_t` to its
+price. ``adds`` puts each home's power in its node's row of the load.
 """
 
 import cvxpy as cp
@@ -50,7 +51,7 @@ nodal_prices = price[None, :] + resistance.T @ cg.Multiplier(no_sag) / 2
 
 def report(eq):
     """The price of a kilowatt-hour at each node, and each home's bill."""
-    prices = pd.DataFrame(eq[nodal_prices], nodes, times.strftime("%H:%M"))
+    prices = eq.to_frame(nodal_prices).rename(columns=lambda time: f"{time:%H:%M}")
     bills = eq.to_frame(energy_cost, columns=["energy"]).assign(network=eq.payments(homes))
     return prices, bills.assign(total=bills.sum(axis=1), peak_kw=eq[cp.max(power)])
 

@@ -17,7 +17,7 @@ _UNIQUE = "The variational equilibrium is unique (Lemma 1)."
 _THEOREMS = {
     "optimal_response": "Theorem 2",
     "asymmetric_projection": "Theorem 3",
-    "extragradient": "1/L of the extended operator",
+    "extragradient": "1/L, for the operator in strategies and multipliers",
 }
 
 

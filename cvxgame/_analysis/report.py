@@ -93,7 +93,10 @@ def _epsilon(facts: Facts, topic: _Topic) -> float | None:
         lack = "a cost's gradient in the aggregate" if facts.is_bounded else "the agents' sets"
         topic.say("unknown", f"How near Wardrop is to Nash: no bound on {lack} (Assumption 2).")
     else:
-        given = f", R = {facts.radius:.4g}, L2 = {facts.externality:.4g}" * (bound > 0)
+        given = (
+            f", for strategies of norm up to R = {facts.radius:.4g} and costs with the Lipschitz "
+            f"constant L2 = {facts.externality:.4g} in the aggregate"
+        ) * (bound > 0)
         text = f"Every Wardrop equilibrium is an epsilon-Nash one, with epsilon = {bound:.4g}"
         topic.say("proved", f"{text} (Proposition 2{given}).")
     return bound
@@ -134,7 +137,7 @@ def _price_condition(facts: Facts, topic: _Topic) -> bool | None:
     if found is None:
         return None
     holds, margin = found
-    condition = "Corollary 1's condition (p' > x0 p''/8, and p' > -x0 p'')"
+    condition = "Corollary 1's condition (p' > x0 p''/8 and p' > -x0 p'', with 0 <= x <= x0)"
     if holds:
         topic.say("proved", f"{condition} holds, with a margin of {margin:.4g}.")
     elif holds is None:

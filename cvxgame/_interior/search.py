@@ -35,6 +35,7 @@ class _Style(NamedTuple):
     responds: bool = False  # whether the agents first respond to that point's aggregate
 
 
+_ROOM_OF_GUESS = 1e-3  # so little that the guess keeps its own active set
 _DAMPED = PathRules(damping=5.0, short_predictor=0.3, patience=50)
 _LOCAL = PathRules(damping=1.0, short_predictor=0.3)
 # Damped paths find the equilibria that attract. Newton's own steps from near the boundary also find
@@ -50,17 +51,20 @@ _STYLES = (
 
 
 class SearchingSystem(GameSystem):
-    def search(self, is_warm: bool, has_multipliers: bool, goes_on: bool) -> Iterator[bool]:
+    def search(
+        self, is_warm: bool, has_multipliers: bool, goes_on: bool, stays_near: bool
+    ) -> Iterator[bool]:
         """Follow paths until one reaches an equilibrium.
 
         The first is that of `iterate`, except that a warm start without multipliers is only a
-        guess, near which a path begins.
+        guess, near which a path begins. If it `stays_near`, the guess keeps its own active set at
+        first, and otherwise it takes that of the best responses.
 
         If the search `goes_on`, the standard path is not the last.
         """
         paths: list[Path] = [partial(self.iterate, is_warm, has_multipliers)]
         if is_warm and not has_multipliers:
-            paths = [self._from_guess, self._from_standard_start]
+            paths = [self._near_guess] * stays_near + [self._from_guess, self._from_standard_start]
         if goes_on:
             paths.append(self._with_merit_function)
             paths += [partial(self._from_random_point, k) for k in range(SEARCH.random_starts)]
@@ -79,6 +83,11 @@ class SearchingSystem(GameSystem):
                 "may have none, or a guess as `start` may lead to one"
             )
         raise Stalled(reason)
+
+    def _near_guess(self) -> Iterator[bool]:
+        """Newton's steps from the guess itself, which can end at an equilibrium that repels."""
+        self._restart(room=_ROOM_OF_GUESS)
+        yield from self._refined(partial(self._follow_path, rules=PathRules()))
 
     def _from_guess(self) -> Iterator[bool]:
         """Whole Newton steps from the active set of the best responses, or else a path."""

@@ -25,6 +25,8 @@ from cvxgame._interior.team import Team
 from cvxgame._methods.farkas import unmet_coupling
 from cvxgame._methods.options import Options, Stop
 from cvxgame._methods.start import SIGNAL_SHARES
+from cvxgame._model.groups import dependent_constraints
+from cvxgame._model.symbols import own_variables
 from cvxgame._reduce.flatten import has_known_cones
 from cvxgame._reduce.reduced import ReducedBatch, Solution
 
@@ -68,7 +70,9 @@ class InteriorRun:
         has_multipliers = self._is_warm and self._give_start(options)
         steps = system.iterate(self._is_warm, has_multipliers)
         if (is_generalized := self.instance.model.is_generalized) or options.is_guess:
-            steps = system.search(self._is_warm, has_multipliers, goes_on=is_generalized)
+            steps = system.search(
+                self._is_warm, has_multipliers, is_generalized, options.stays_near
+            )
         try:
             for is_on_active_set in steps:
                 self.passes += 1
@@ -81,7 +85,7 @@ class InteriorRun:
                 yield replace(found, step_length=system.step_length, weights={"gap": system.gap})
         except Stalled as reason:
             self._refuse_infeasible(self._unjudged())
-            raise Stop(str(reason)) from None
+            raise Stop(f"{reason}{_beyond_reach(self.instance)}") from None
 
     def without_circulation(self, iterate: Iterate, tol: float) -> Iterate:
         if not self._players.total(Players.remove_circulation):
@@ -198,3 +202,17 @@ def _restored(
     """The result in the declared form."""
     found = batch_result(AgentBatch(batch.batch), batch.presolve.invert(x), aggregate, prices)
     return replace(found, solution=Solution(found.span, x.copy(), z))
+
+
+def _beyond_reach(instance: Instance) -> str:
+    """A hint at an own constraint that its agent cannot act on, or else nothing."""
+    declared = instance.model.declared
+    for group in declared.groups if instance.concept == "wardrop" else ():
+        for rule in dependent_constraints(group):
+            if not own_variables(rule):
+                return (
+                    ". No Wardrop agent can act on its own constraint "
+                    f"`{declared.describe(rule)}`. If you mean a shared limit with a toll, which "
+                    "is another game, move it to `coupling`"
+                )
+    return ""

@@ -35,6 +35,7 @@ class Options:
     backend: str = "compiled"
     is_warm: bool = False
     is_guess: bool = False  # whether the start is the caller's own strategies
+    stays_near: bool = False  # whether an equilibrium that repels is wanted, if one is near those
     # What the start's solve kept of each program.
     solutions: Mapping[Any, Any] = field(default_factory=dict)
 

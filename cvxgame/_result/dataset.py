@@ -71,14 +71,14 @@ def to_dataset(
         while name in found or name in agents or name in lengths:
             name += "_"
         dims = [item.population] * (item.population is not None)
-        for k, axis in enumerate(axes_of(item.shape, kept, item.name)):
+        for k, known in enumerate(axes_of(item.shape, kept, item.name)):
             if (length := item.shape[k]) in named and item.shape.count(length) > 1:
                 raise ModelError(
                     f"`{name}` has shape {item.shape}, so it is ambiguous which of its axes "
                     f"`{named[length]}` is for. Leave that keyword out, and name the axes with the "
                     "Dataset's `rename` and `assign_coords`."
                 )
-            dims.append(named.get(length, f"{name}_dim_{k}") if axis is None else axis.name)
+            dims.append(named.get(length, f"{name}_dim_{k}") if known is None else known.name)
         found[name] = xr.Variable(dims, item.values, {"long_name": item.meaning or name})
     coords = {name: np.asarray(each) for name, each in agents.items()}
     return xr.Dataset(found, coords | {name: (name, index) for name, index in labels.items()})

@@ -222,3 +222,10 @@ def test_a_constraint_that_is_not_convex_for_its_agent_is_refused(limit):
 def test_methods_that_need_fixed_sets_refuse_by_name(method):
     with pytest.raises(cg.MethodError, match=f"depends on other agents, and method='{method}'"):
         budgets().game.solve("wardrop", method=method)
+
+
+def test_a_limit_on_the_aggregate_alone_points_at_the_coupling():
+    x, mean = cp.Variable(bounds=[0, 3]), cg.Average()
+    game = cg.Game([cg.Population(x, (x - 2) ** 2, [mean <= 1], size=3)])
+    with pytest.warns(cg.ConvergenceWarning, match=r"`average <= 1`.*move it to `coupling`"):
+        assert not game.solve("wardrop").converged

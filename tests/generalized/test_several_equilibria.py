@@ -91,3 +91,14 @@ def test_equilibria_that_are_not_variational():
 def test_a_bad_number_of_starts_is_refused(starts):
     with pytest.raises(cg.ModelError, match="`starts` must be a whole number"):
         battle().equilibria("nash", starts=starts)
+
+
+def test_every_subset_of_three_firms_may_be_the_active_one():
+    """Each of k active firms sells 1 / (2k - 1), and the others are priced out."""
+    x, total = cp.Variable(nonneg=True), cg.Total()
+    firms = cg.Population(x, x**2 / 2 + x * (2 * (total - x) - 1), size=3)
+    found = np.array([eq[firms] for eq in cg.Game([firms]).equilibria("nash", starts=40)])
+    is_active = found > 1e-3
+    assert len(np.unique(is_active, axis=0)) == len(found) == 7
+    expected = is_active / (2 * is_active.sum(axis=1, keepdims=True) - 1)
+    assert found == pytest.approx(expected, abs=1e-6)

@@ -228,3 +228,10 @@ def test_an_unbounded_agent_is_named(curved):
     group = cg.Population(x, cost, [x >= 0], {a: [2, -1, 2]}, name="firms")
     with pytest.raises(cg.UnboundedError, match=r"firms\[1\]"):
         solve(cg.Game([group]), "wardrop")
+
+
+def test_the_entries_of_a_matrix_that_cannot_be_met_are_named_by_row_and_column():
+    x, total = cp.Variable((2, 3), bounds=[1, 2]), cg.Total((2, 3))
+    limit = total <= np.array([[9, 9, 9], [1, 9, 9]])
+    with pytest.raises(cg.InfeasibleError, match=r"\(entries \[1, 0\]\)"):
+        cg.Game([cg.Population(x, cp.sum_squares(x), size=2)], [limit]).solve("nash")
