@@ -1,4 +1,4 @@
-"""What the checks against CVXPY cost: the compiler's audit, and the certificate's second leg.
+"""What the checks against CVXPY cost: the compiler's audit, and the certificate's own.
 
 The README's game is declared, solved and verified with each check on and off, in turns.
 """

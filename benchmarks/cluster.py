@@ -187,7 +187,7 @@ def main():
         f"{batteries:,} vehicles with a ramp limit and a state of charge": declare(
             generate_fleet(batteries), battery=True
         ),
-        f"{large:,} vehicles in the kernel": game(large),
+        f"{large:,} vehicles solved in closed form": game(large),
     }
     print(f"{os.cpu_count()} cores, shared by the coordinator, the scheduler and the workers")
     with workers(1) as client:

@@ -50,9 +50,8 @@ def tolls(folder):
     before, after = found.before.total_cost / least - 1, found.design.value / least - 1
     if after > NEAR_OPTIMUM:
         sys.exit(f"The tolls leave the total time {after:.2%} above the optimum.")
-    result = (
-        f"{len(found.design.history)} solves; from {before:.2%} over the optimum to {after:.4%}"
-    )
+    solves = len(found.design.history)
+    result = f"{solves} solves; from {before:.2%} over the optimum to {abs(after):.4%}"
     rows = [["Tolls on all 76 links of Sioux Falls", seconds(took), result]]
     charged = cp.Parameter(len(model.network), nonneg=True, value=np.zeros(len(model.network)))
     given = (model._declare(charged), model._times() @ model._volume, charged)
@@ -112,7 +111,7 @@ def main():
     parser.add_argument("--games", type=int, default=200, help="random ones")
     options = parser.parse_args()
     size = 1000 if options.quick else 10_000
-    rows = [gradient("vehicles, with the kernel", charging.declare(ev.generate_fleet(size)))]
+    rows = [gradient("vehicles", charging.declare(ev.generate_fleet(size)))]
     for kind in ("ramp", "battery", "cone"):
         rows.append(
             gradient(f"devices: {kind}", device_games.declare(kind, device_games.draw(size)))

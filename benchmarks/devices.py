@@ -1,4 +1,4 @@
-"""Games without a kernel (a ramp limit, a battery, a cone), beside the best solve by hand.
+"""Devices with a ramp limit, a battery or a cone, beside the best solve by hand.
 
 Each case runs in a process of its own (see device_games.py). The exit status is 1 if cvxgame is not
 certified, or disagrees with its peer.
@@ -53,7 +53,7 @@ def main():
             )
     header = ["Game", "Agents", "Method", "cvxgame", "Again", "By hand"]
     header += ["By hand / cvxgame", "verify"]
-    print_table("Games without a kernel", header, rows)
+    print_table("Devices", header, rows)
 
     rows, size = [], sizes[0] if is_quick else CENTRAL
     for kind, tool in dict.fromkeys([*((kind, "CLARABEL") for kind in PEERS), *PEERS.items()]):

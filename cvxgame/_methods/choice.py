@@ -142,8 +142,9 @@ def _check_takes_dependent_rows(instance: Instance, options: Options) -> None:
 def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[list[Method], str]:
     """A later method takes over if an earlier one gives up. Also, why the first was chosen."""
     name, reason = options.method, "it was asked for"
+    is_flow = name in ("auto", "interior") and not on_cluster and _suits_paths(instance)
     if name == "auto":
-        name, reason = _chosen(instance, options, on_cluster)
+        name, reason = _chosen(instance, options, on_cluster, is_flow)
     methods = [METHODS[name]]
     if instance.model.is_generalized:
         return methods, reason
@@ -151,6 +152,8 @@ def candidates(instance: Instance, options: Options, on_cluster: bool) -> tuple[
         return [Method(name, _leave_idle_steps), METHODS["interior"], FALLBACK], reason
     if name == "interior" and not (on_cluster or has_interior_form(instance)):
         methods.append(METHODS["central"])
+    if name == "interior" and is_flow:  # nearly tied routes can hide the active set from it
+        methods.append(METHODS["paths"])
     if name == "paths" and has_interior_form(instance):
         methods.append(METHODS["interior"])
     return methods + [FALLBACK] * (name in _WITHOUT_RESPONSES), reason
@@ -164,7 +167,9 @@ def diagnose(instance: Instance, client: Any) -> None:
         any(iterate.residual <= DEFAULT_TOL for iterate in islice(iterates, MOST_ROUNDS))
 
 
-def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str, str]:
+def _chosen(
+    instance: Instance, options: Options, on_cluster: bool, is_flow: bool
+) -> tuple[str, str]:
     if instance.model.is_generalized:
         return "interior", "some agent's constraints or nonsmooth terms depend on the others"
     if options.backend == "cvxpy":
@@ -176,17 +181,13 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
     if variables < _TINY and not is_steep:
         return "newton", "the game is tiny"
 
-    slow = [batch for batch in instance.batches if not kernel_name(batch)]
-    # A central model needs a convex price, and the Jacobian in rivals' strategies has no diagonal.
-    has_model = not (on_cluster or instance.model.stack.has_rivals)
-    is_flow = has_model and variables >= _TINY and _is_flow(instance)
-    is_flow = is_flow and any(map(_needs_paths, slow)) and not why_not_covered(instance)
     if is_flow and (variables >= _FLOWS_WORTH_COMPILING or loops_are_compiled()):
         return "paths", "every agent routes flow"
 
     is_narrow = instance.aggregate_size + len(instance.bound) <= WIDE
     if is_narrow and not is_steep:
-        has_kernels = sum(batch.variables for batch in slow) <= _NEGLIGIBLE_SHARE * variables
+        slow = sum(batch.variables for batch in instance.batches if not kernel_name(batch))
+        has_kernels = slow <= _NEGLIGIBLE_SHARE * variables
         if has_kernels and _free(instance) >= _MOSTLY_FIXED * variables:
             return "newton", "the agents have closed-form responses to few prices"
         if options.is_warm and variables < _TINY_IF_WARM:
@@ -194,7 +195,8 @@ def _chosen(instance: Instance, options: Options, on_cluster: bool) -> tuple[str
 
     if has_interior_form(instance):
         return "interior", "it suits any game whose cones are linear or of second order"
-    is_central = has_model and variables >= _TINY
+    # A central model needs a convex price, and the Jacobian in rivals' strategies has no diagonal.
+    is_central = not (on_cluster or instance.model.stack.has_rivals) and variables >= _TINY
     return "central" if is_central else "newton", "the game has cones that only Clarabel takes"
 
 
@@ -219,6 +221,17 @@ def _needs_paths(batch: BatchData) -> bool:
     is_store = program.own - program.strategy.size >= _STORE_SHARE * program.own
     outside = (network.tails == network.nodes - 1) | (network.heads == network.nodes - 1)
     return not (is_store or outside.mean() >= _STORE_SHARE)
+
+
+def _suits_paths(instance: Instance) -> bool:
+    model, batches = instance.model, instance.batches
+    if model.is_generalized or model.stack.has_rivals or sum(b.variables for b in batches) < _TINY:
+        return False
+    return (
+        _is_flow(instance)
+        and any(_needs_paths(batch) for batch in batches if not kernel_name(batch))
+        and not why_not_covered(instance)
+    )
 
 
 def _is_flow(instance: Instance) -> bool:

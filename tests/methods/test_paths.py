@@ -57,3 +57,14 @@ def test_a_small_game_does_not_wait_for_the_compiler(monkeypatch):
     assert game.solve("wardrop").method == "paths"
     monkeypatch.setattr("cvxgame._methods.choice.loops_are_compiled", lambda: False)
     assert game.solve("wardrop").method == "interior"
+
+
+def test_paths_take_over_where_the_interior_point_method_finds_no_active_set(monkeypatch):
+    town = route.generate_town(4)
+    game = route.RouteChoice(town, route.random_drivers(town, 10)).game
+    monkeypatch.setattr("cvxgame._methods.choice.loops_are_compiled", lambda: False)
+    expected = game.solve("wardrop").aggregate
+    monkeypatch.setattr("cvxgame._interior.system.System._refine_active_set", lambda _: ())
+    eq = game.solve("wardrop")
+    assert (eq.method, eq.converged) == ("paths", True)
+    assert_allclose(eq.aggregate, expected, atol=1e-5)
