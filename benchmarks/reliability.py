@@ -124,7 +124,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--games", type=int, default=2_000, help="of the first four generators")
     parser.add_argument("--generator", choices=GENERATORS, help="only this one")
-    parser.add_argument("--first-seed", type=int, default=600_000, help="debug on lower ones")
+    parser.add_argument("--first-seed", type=int, default=800_000, help="debug on lower ones")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--time-limit", type=float, default=30, help="seconds for each game")

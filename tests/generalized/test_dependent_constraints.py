@@ -187,7 +187,7 @@ def test_looped_agents_are_compiled_once():
     assert [eq[agent] for agent in game.groups] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 8])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 8, 600_582])
 def test_random_games(seed):
     drawn = generalized_games.draw(seed)
     assert drawn.error(drawn.game().solve(drawn.concept)) < generalized_games.WRONG

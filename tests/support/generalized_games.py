@@ -175,13 +175,26 @@ class Drawn:
 
 
 def _least(cost, constraints):
-    """Infinite if rounding has left the agent no feasible point, as then it cannot deviate."""
+    """Infinite if rounding has left the agent no feasible point, as then it cannot deviate.
+
+    The solver's point pays for what it breaks, at the multipliers, or that would pass for a gain.
+    """
+    constraints = list(map(_in_logarithms, constraints))
     problem = cp.Problem(cp.Minimize(cost), constraints)
     with warnings.catch_warnings(action="ignore"):
         try:
-            return problem.solve("CLARABEL")
+            least = problem.solve("CLARABEL")
         except cp.SolverError:
-            return problem.solve("SCS", eps=1e-9)
+            least = problem.solve("SCS", eps=1e-9)
+    if not np.isfinite(least):
+        return least
+    return least + sum(np.sum(np.abs(c.dual_value) * c.violation()) for c in constraints)
+
+
+def _in_logarithms(constraint):
+    """An exponential can reach millions, where Clarabel breaks its limit by whole units."""
+    level, limit = constraint.args
+    return level.args[0] <= np.log(limit.value) if isinstance(level, cp.exp) else constraint
 
 
 def draw(seed):
