@@ -39,6 +39,17 @@ def test_caps_that_no_flow_meets_are_refused():
         game.solve("wardrop", method="paths")
 
 
+@pytest.mark.parametrize("demands", [(0.1, 0.2, -0.3), (0.1, 0.7, -0.8)])
+def test_caps_are_refused_without_help_though_the_demands_add_up_inexactly(demands):
+    assert sum(demands) != 0
+    x, volume = cp.Variable(3, nonneg=True), cg.Total(3)
+    flow = np.array([[1, 0, -1], [0, 1, 1], [-1, -1, 0]]) @ x == np.array(demands)
+    drivers = cg.Population(x, (1 + volume) @ x, [flow], size=4)
+    with pytest.raises(cg.InfeasibleError, match="cannot be met") as raised:
+        cg.Game([drivers], [volume <= 0.5]).solve("wardrop", method="paths")
+    assert any(entry.path.parent.name == "paths" for entry in raised.traceback)
+
+
 def test_an_equality_can_have_a_subsidy():
     game = parallel_roads(lambda x, volume: (1 + volume) @ x, lambda volume: [volume[0] == 3])
     assert game.solve("wardrop", method="paths").multiplier(0) == pytest.approx(-2.5, abs=1e-4)

@@ -140,8 +140,9 @@ class Router:
 
     def least_payment(self, prices: Array) -> float:
         """A lower bound on what the agents pay at these prices, whichever flows they choose."""
-        tolls, sources = self._tolls(prices), (self._demands < 0).sum(axis=1)
-        if tolls.min() < 0 or sources.max() > 1:
+        tolls, largest_sources = self._tolls(prices), -self._demands.min(axis=1).toarray().ravel()
+        # Demands that fail to add up to zero by rounding make no second source.
+        if tolls.min() < 0 or (largest_sources < (1 - ROUNDING) * self._supplies).any():
             return -np.inf
         flows = self._shortest(tolls, self._widths)
         paid = self._on(flows).adds.charges(prices, flows.nnz) @ flows.data
