@@ -167,9 +167,12 @@ class PathSettings:
     """The largest directional derivative at a step's end, relative to minus that at its start."""
     shortest_cut: float = 0.2
     """The least share of a rejected step that is tried next."""
-    penalty: float = 3.0
+    penalty: float = 0.3
     flat_penalty: float = 3.0
-    """A row's penalty is that multiple of its cycles' curvature, or this one of their scale."""
+    """A row's penalty is that multiple of its cycles' curvature, or this one of their scale.
+
+    The penalty couples all cycles that meet the row, so a larger one slows the sweeps.
+    """
     stuck: float = 0.5
     boost: float = 4.0
     most_boost: float = 1e8
