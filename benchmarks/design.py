@@ -51,7 +51,7 @@ def tolls(folder):
     if after > NEAR_OPTIMUM:
         sys.exit(f"The tolls leave the total time {after:.2%} above the optimum.")
     solves = len(found.design.history)
-    result = f"{solves} solves; from {before:.2%} over the optimum to {abs(after):.4%}"
+    result = f"{solves} solves; from {before:.2%} over the optimum to {after:z.4%}"
     rows = [["Tolls on all 76 links of Sioux Falls", seconds(took), result]]
     charged = cp.Parameter(len(model.network), nonneg=True, value=np.zeros(len(model.network)))
     given = (model._declare(charged), model._times() @ model._volume, charged)
